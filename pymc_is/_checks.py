@@ -1,0 +1,71 @@
+"""Checks of arguments that several entry points share, and the package's warning."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+class ImportanceWarning(UserWarning):
+    """A result is doubtful. The message gives the cause and the cure."""
+
+
+def warn(problems: Iterable[str]) -> None:
+    """One warning for all the problems, attributed to the caller's own line."""
+    message = " ".join(problems)
+    if not message:
+        return
+    package, level, frame = str(Path(__file__).parent), 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ImportanceWarning, stacklevel=level)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number, which may be written as 1e4."""
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not float(value).is_integer() or float(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(float(value))
+
+
+def probability(value: Any, name: str) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
+def one_of(value: Any, name: str, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def unknown_name(name: object, known: Iterable[str], where: str) -> ValueError:
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return ValueError(f"{where} names {name!r}, which is not among {known[:20]}.{hint}")
+
+
+def seed_sequence(random_seed: Any) -> np.random.SeedSequence:
+    """The root of all randomness in one call. NumPy's global state is never used."""
+    if isinstance(random_seed, np.random.Generator):
+        random_seed = random_seed.integers(1 << 62, size=2).tolist()
+    elif isinstance(random_seed, np.random.RandomState):
+        random_seed = random_seed.randint(1 << 30, size=4).tolist()
+    elif isinstance(random_seed, np.random.SeedSequence):
+        random_seed = random_seed.generate_state(4).tolist()
+    try:
+        return np.random.SeedSequence(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "random_seed must be None, a non-negative integer, a sequence of them or a NumPy "
+            f"Generator, not {random_seed!r}."
+        ) from None

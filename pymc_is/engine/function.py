@@ -1,0 +1,182 @@
+"""PyTensor graphs as batched functions: nodes where they serve, else one point at a time."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_pymc
+from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_is import _compat
+from pymc_is.engine import nodes
+from pymc_is.engine.lowering import FOREIGN_CODE, Lowering
+from pymc_is.engine.nodes import Node
+from pymc_is.engine.program import Program
+
+_log = logging.getLogger("pymc_is")
+
+
+def as_tensor(variable: Variable) -> Any:
+    """A plain tensor, also for a variable of `pymc.dims`."""
+    return variable.values if hasattr(variable.type, "dims") else pt.as_tensor(variable)
+
+
+def data_of(outputs: Sequence[Variable], blockers: Sequence[Variable] = ()) -> list[Any]:
+    """The shared variables that hold data, such as `pm.Data` and the lengths of dims."""
+    return [
+        variable
+        for variable in graph_inputs(outputs, list(blockers))
+        if isinstance(variable, SharedVariable) and hasattr(variable.type, "dtype")
+    ]
+
+
+class Batched:
+    """`outputs` as a function of `inputs`, for arrays with the points on the last axis.
+
+    Parameters
+    ----------
+    inputs, outputs
+        The graph, which is cut at `inputs` and never changed. Shared variables are read now.
+    examples
+        One valid value of each input.
+    backend
+        Compile with this PyTensor backend and go point by point, in place of using nodes.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        examples: Sequence[np.ndarray],
+        backend: str | None = None,
+    ) -> None:
+        self._variables = [variable.type() for variable in inputs]
+        swaps = dict(zip(inputs, self._variables, strict=True))
+        outputs = [as_tensor(output) for output in outputs]
+        swaps |= {
+            shared: shared.type.constant_type(shared.type, shared.get_value())
+            for shared in data_of(outputs, inputs)
+        }
+        self._graph = clone_replace(outputs, swaps)
+        self._examples = [np.asarray(example) for example in examples]
+        self._mode = None if backend is None else _compat.pytensor_mode(backend)
+        self.inputs = [nodes.placeholder(example.shape) for example in self._examples]
+        lowering = Lowering(self.inputs, self._examples)
+        self._generator = lowering.generator
+        self.outputs: list[Node] = []
+        if backend is None:
+            try:
+                self._stable = _stabilized(self._variables, self._graph)
+                given = dict(zip(self._stable.inputs, self.inputs, strict=False))
+                self.outputs = lowering.lower(self._stable.outputs, given)
+                return
+            except Exception as error:
+                # Whatever went wrong, PyTensor's own evaluation is right or says why not.
+                _log.debug("Evaluating point by point: %r", error)
+        self.outputs = self._one_point_nodes()
+
+    @cached_property
+    def program(self) -> Program:
+        return Program([*self.inputs, self._generator], self.outputs)
+
+    def __call__(
+        self, *arrays: np.ndarray, n: int | None = None, rng: np.random.Generator | None = None
+    ) -> list[np.ndarray]:
+        """Evaluate at `n` points. `rng` feeds the graph's random variables, if it has any."""
+        n = arrays[0].shape[-1] if n is None else n
+        return self.program(*arrays, np.broadcast_to(np.array(rng, dtype=object), (n,)))
+
+    def verify(self, *arrays: np.ndarray) -> None:
+        """Compare with PyTensor's own evaluation at a few points; use that if they differ."""
+        if not hasattr(self, "_stable"):
+            return
+        try:
+            with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+                interpreted = pytensor.function(
+                    self._stable.inputs,
+                    self._stable.outputs,
+                    mode=Mode(linker="py", optimizer=None),
+                    on_unused_input="ignore",
+                    accept_inplace=True,
+                )
+        except NotImplementedError:
+            return
+        single = any(v.type.dtype == "float32" for v in self._variables)
+        tolerance = 1e-3 if single else 1e-5
+        ours = self(*arrays)
+        for point in range(arrays[0].shape[-1]):
+            try:
+                with FOREIGN_CODE, warnings.catch_warnings(), np.errstate(all="ignore"):
+                    warnings.simplefilter("ignore")
+                    theirs = interpreted(*self._typed([array[..., point] for array in arrays]))
+            except (ValueError, ArithmeticError, IndexError, NotImplementedError):
+                continue
+            for mine, other in zip(ours, theirs, strict=True):
+                close = mine[..., point].shape == np.shape(other) and np.all(
+                    np.isclose(mine[..., point], other, tolerance, tolerance) | np.isnan(other)
+                )
+                if not close:
+                    _log.debug("Evaluating point by point: the batched values differ.")
+                    self.outputs = self._one_point_nodes()
+                    self.__dict__.pop("program", None)
+                    return
+
+    def _typed(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+        pairs = zip(values, self._variables, strict=True)
+        return [np.asarray(value).astype(variable.type.dtype) for value, variable in pairs]
+
+    def _one_point_nodes(self) -> list[Node]:
+        self.__dict__.pop("_stable", None)
+        graph = replace_rng_nodes(self._graph)
+        rngs = find_rng_nodes(graph)
+        function = compile_pymc(self._variables, graph, mode=self._mode, on_unused_input="ignore")
+        shapes = [np.shape(result) for result in function(*self._typed(self._examples))]
+        starts = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+
+        def loop(*arrays: np.ndarray) -> np.ndarray:
+            results = np.empty((starts[-1], arrays[0].shape[-1]))
+            typed = self._typed(arrays[: len(self._variables)])
+            with FOREIGN_CODE:
+                if rngs:
+                    reseed_rngs(rngs, int(arrays[-1][0].integers(1 << 62)))
+                for point in range(results.shape[-1]):
+                    try:
+                        values = function(*(array[..., point].copy() for array in typed))
+                        results[:, point] = np.concatenate([np.ravel(value) for value in values])
+                    except (ArithmeticError, ValueError, IndexError):
+                        results[:, point] = np.nan
+            return results
+
+        loop.work = 1 + 20_000 // starts[-1]  # type: ignore[attr-defined]
+        args = [*self.inputs, self._generator] if rngs or not self.inputs else self.inputs
+        joined = nodes.call(loop, args, (starts[-1],))
+        return [
+            nodes.take(joined, np.arange(start, stop).reshape(shape))
+            for start, stop, shape in zip(starts, starts[1:], shapes, strict=False)
+        ]
+
+
+def _stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:
+    """A copy with PyTensor's numerically stable forms, such as softplus for log(sigmoid)."""
+    inputs = [*inputs, *find_rng_nodes(outputs)]
+    graph = FunctionGraph(inputs, list(outputs), clone=True)
+    with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rewrite_graph(
+            graph,
+            include=("lower_xtensor", "canonicalize", "stabilize"),
+            exclude=("local_log_sum_exp", "local_log_add_exp"),  # `operations` has faster forms
+        )
+    return graph

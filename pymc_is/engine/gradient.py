@@ -1,0 +1,123 @@
+"""Reverse-mode differentiation of nodes. The result is nodes, so it can be applied twice."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pymc_is.engine import nodes
+from pymc_is.engine.nodes import Node, apply
+
+
+class NoGradient(Exception):
+    """An operation on the way has no known derivative."""
+
+
+_TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)
+_STEPS = ("sign", "floor", "ceil", "trunc", "floordiv", "float")
+
+# The derivative of y = f(x), from x and y.
+_UNARY: dict[str, Callable[[Node, Node], Node]] = {
+    "square": lambda x, y: 2.0 * x,
+    "sqrt": lambda x, y: 0.5 / y,
+    "abs": lambda x, y: apply("sign", x),
+    "exp": lambda x, y: y,
+    "expm1": lambda x, y: y + 1.0,
+    "log": lambda x, y: 1.0 / x,
+    "log1p": lambda x, y: 1.0 / (x + 1.0),
+    "sin": lambda x, y: apply("cos", x),
+    "cos": lambda x, y: -apply("sin", x),
+    "tanh": lambda x, y: 1.0 - y * y,
+    "arctan": lambda x, y: 1.0 / (x * x + 1.0),
+    "softplus": lambda x, y: apply("sigmoid", x),
+    "sigmoid": lambda x, y: y * (1.0 - y),
+    "log1mexp": lambda x, y: -1.0 / apply("expm1", -x),
+    "gammaln": lambda x, y: apply("digamma", x),
+    "digamma": lambda x, y: apply("trigamma", x),
+    "erf": lambda x, y: _TWO_OVER_ROOT_PI * apply("exp", -(x * x)),
+    "erfc": lambda x, y: -_TWO_OVER_ROOT_PI * apply("exp", -(x * x)),
+    "erfcx": lambda x, y: 2.0 * x * y - _TWO_OVER_ROOT_PI,
+}
+
+
+def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
+    """The derivatives of the scalar `output` with respect to each of `inputs`."""
+    varying = nodes.dependents([output], inputs)
+    adjoint = {output: nodes.const(1.0)}
+    for node in reversed(nodes.in_order([output], inputs)):
+        if node not in adjoint or (node.op == "map" and node.param in _STEPS):
+            continue
+        for i, arg in enumerate(node.args):
+            if arg in varying and not arg.boolean:
+                part = _pull_back(node, i, adjoint[node])
+                adjoint[arg] = adjoint[arg] + part if arg in adjoint else part
+    return [adjoint.get(x, nodes.const(np.zeros(x.shape))) for x in inputs]
+
+
+def _pull_back(node: Node, i: int, g: Node) -> Node:
+    x, param = node.args[i], node.param
+    match node.op:
+        case "map":
+            return _sum_to(nodes.broadcast(_elementwise(node, i, g), node.shape), x.shape)
+        case "broadcast":
+            return _sum_to(g, x.shape)
+        case "reshape":
+            return nodes.reshape(g, x.shape)
+        case "take":
+            return nodes.reshape(nodes.scatter(g, param, x.size), x.shape)
+        case "scatter":
+            return nodes.take(g, param)
+        case "concat":
+            return nodes.take(g, np.arange(param[i], param[i + 1]))
+        case "linear":
+            return nodes.linear(param.T, g)
+        case "matmul":
+            other = nodes.transpose(node.args[1 - i])
+            return _sum_to(nodes.matmul(other, g) if i else nodes.matmul(g, other), x.shape)
+        case "cumsum":
+            backwards = np.flip(nodes.positions(x), param)
+            return nodes.take(nodes.cumsum(nodes.take(g, backwards), param), backwards)
+        case "total" if param == "plain":
+            return nodes.broadcast(g, x.shape)
+        case "total" if param == "logaddexp":
+            return g * apply("sigmoid", x - node.args[1 - i])
+        case "total":
+            return (2.0 * g) * x if param == "square" else g * (apply("sigmoid", x) - 0.5)
+        case "reduce":
+            g, y = (nodes.keep_axes(part, x.shape, param[1]) for part in (g, node))
+            if param[0] == "sum":
+                return nodes.broadcast(g, x.shape)
+            return g * y / x if param[0] == "prod" else g * apply("eq", x, y)
+    raise NoGradient(node.op)
+
+
+def _elementwise(y: Node, i: int, g: Node) -> Node:
+    x, a, b = y.args[i], y.args[0], y.args[-1]
+    match y.param:
+        case "add":
+            return g
+        case "sub":
+            return -g if i else g
+        case "neg":
+            return -g
+        case "mul":
+            return g * (a if i else b)
+        case "div":
+            return -(g * y) / b if i else g / b
+        case "pow":
+            return g * y * apply("log", a) if i else g * b * apply("pow", a, b - 1.0)
+        case "where":
+            return apply("where", a, g, 0.0) if i == 1 else apply("where", a, 0.0, g)
+        case "maximum" | "minimum":
+            return apply("where", apply("neq" if i else "eq", a, y), g, 0.0)
+        case "logaddexp":
+            return g * apply("exp", x - y)
+        case name if name in _UNARY:
+            return g * _UNARY[name](x, y)
+    raise NoGradient(y.param)
+
+
+def _sum_to(g: Node, shape: nodes.Shape) -> Node:
+    """Undo broadcasting."""
+    padded = (1,) * (len(g.shape) - len(shape)) + shape
+    axes = [axis for axis, n in enumerate(padded) if n != g.shape[axis]]
+    return nodes.reshape(nodes.reduce("sum", g, axes), shape)

@@ -1,0 +1,182 @@
+"""Node forms of PyTensor's arithmetic, reductions and linear algebra, by the Op's class name."""
+
+import importlib
+from collections.abc import Callable
+from functools import partial
+from functools import reduce as fold
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_is.engine import linalg, nodes
+from pymc_is.engine.elementwise import FUNCTIONS
+from pymc_is.engine.nodes import Node, apply
+
+_RENAMED = {
+    "truediv": "div",
+    "intdiv": "floordiv",
+    "sqr": "square",
+    "switch": "where",
+    "invert": "not",
+    "psi": "digamma",
+    "scalarmaximum": "maximum",
+    "scalarminimum": "minimum",
+}
+_BITWISE: dict[str, Callable[..., Any]] = {
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "not": np.invert,
+}
+_REDUCES = {"add": "sum", "mul": "prod", "maximum": "max", "minimum": "min"}
+_REDUCES |= {"and": "all", "or": "any"}
+
+
+def _name(scalar_op: Any) -> str:
+    name = type(scalar_op).__name__.lower()
+    return _RENAMED.get(name, name)
+
+
+def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) -> Node | None:
+    """An elementwise Op on arguments of `dtypes`, or None where NumPy has no form of it."""
+    name = _name(op)
+    if name in _BITWISE and result != "bool":
+        return apply(lambda *x: _BITWISE[name](*(v.astype(int) for v in x)).astype(float), *args)
+    if name in ("add", "mul", "maximum", "minimum"):
+        return cast(fold(partial(apply, name), args), result)
+    if name == "log" and (stable := _log_of_exponentials(args[0])) is not None:
+        return nodes.reshape(stable, args[0].shape)
+    if name in FUNCTIONS:
+        return cast(apply(name, *args), result)
+    match name:
+        case "cast" | "identity":
+            truncates = dtypes[0].startswith("float") and "int" in result
+            return cast(apply("trunc", args[0]) if truncates else args[0], result)
+        case "second":
+            return nodes.broadcast(args[1], np.broadcast_shapes(args[0].shape, args[1].shape))
+        case "clip":
+            return apply("minimum", apply("maximum", args[0], args[1]), args[2])
+        case "reciprocal":
+            return 1.0 / args[0]
+        case "polygamma":
+            return apply(special.polygamma, *args)
+        case "roundhalfawayfromzero":
+            return apply("trunc", args[0] + 0.5 * apply("sign", args[0]))
+    if getattr(op, "nfunc_spec", None) is None or op.nfunc_spec[1] != len(args):
+        return None
+    module, _, attribute = op.nfunc_spec[0].rpartition(".")
+    return cast(apply(getattr(importlib.import_module(module or "numpy"), attribute), *args), result)
+
+
+def cast(x: Node, dtype: str) -> Node:
+    return nodes.truth(x) if dtype == "bool" else nodes.numeric(x)
+
+
+def reduction(op: Any, x: Node) -> Node | None:
+    kind = _REDUCES.get(_name(op.scalar_op))
+    return None if kind is None else nodes.reduce(kind, x, op.axis)
+
+
+def _axes(op: Any, x: Node) -> tuple[int, ...]:
+    axes = range(len(x.shape)) if op.axis is None else np.atleast_1d(op.axis)
+    return tuple(int(axis) % len(x.shape) for axis in axes)
+
+
+def log_sum_exp(x: Node, axes: tuple[int, ...]) -> Node:
+    """With length-one axes in place of `axes`."""
+    if len(axes) == 1 and x.shape[axes[0]] == 2:
+        places = np.split(nodes.positions(x), 2, axes[0])
+        return apply("logaddexp", *(nodes.take(x, place) for place in places))
+    top = nodes.keep_axes(nodes.reduce("max", x, axes), x.shape, axes)
+    top = apply("minimum", apply("maximum", top, -1e308), 1e308)
+    total = nodes.reduce("sum", apply("exp", x - top), axes)
+    return top + apply("log", nodes.keep_axes(total, x.shape, axes))
+
+
+def _log_of_exponentials(x: Node) -> Node | None:
+    """The logarithm of `x`, if it is a sum of exponentials, without overflow."""
+    x = x.args[0] if x.op == "reshape" else x
+    if x.op == "reduce" and x.param[0] == "sum" and x.args[0].applies("exp"):
+        return log_sum_exp(x.args[0].args[0], x.param[1])
+    if x.applies("exp"):
+        return x.args[0]
+    if x.applies("add"):
+        logs = [
+            apply("log", a) if a.constant and (a.param >= 0).all() else _log_of_exponentials(a)
+            for a in x.args
+        ]
+        if logs[0] is not None and logs[1] is not None:
+            pairs = zip(logs, x.args, strict=True)
+            return apply("logaddexp", *(nodes.reshape(log, a.shape) for log, a in pairs if log))
+    return None
+
+
+def _log_sum_exp(op: Any, x: Node) -> Node:
+    axes = _axes(op, x)
+    shape = tuple(n for axis, n in enumerate(x.shape) if axis not in axes)
+    return nodes.reshape(log_sum_exp(x, axes), shape)
+
+
+def _dot(op: Any, a: Node, b: Node) -> Node:
+    left = a if len(a.shape) > 1 else nodes.reshape(a, (1, a.size))
+    right = b if len(b.shape) > 1 else nodes.reshape(b, (b.size, 1))
+    product = nodes.matmul(left, right)
+    if min(len(a.shape), len(b.shape)) > 1:
+        return product
+    return nodes.reshape(product, a.shape[:-1] + b.shape[1:])
+
+
+def _cumulative(op: Any, x: Node) -> Node:
+    x, axis = (nodes.flatten(x), 0) if op.axis is None else (x, op.axis % len(x.shape))
+    if op.mode == "add":
+        return nodes.cumsum(x, axis)
+    return nodes.call(partial(np.cumprod, axis=axis), [x], x.shape)
+
+
+def _cholesky(op: Any, a: Node) -> Node:
+    if op.lower:
+        return nodes.call(linalg.cholesky, [a], a.shape)
+    return nodes.transpose(nodes.call(linalg.cholesky, [nodes.transpose(a)], a.shape))
+
+
+def _solve_triangular(a: Node, b: Node, lower: bool, b_ndim: int) -> Node:
+    column = b if b_ndim == 2 else nodes.reshape(b, (*b.shape, 1))
+    shape = (*np.broadcast_shapes(a.shape[:-2], column.shape[:-2]), *column.shape[-2:])
+    if a.constant:
+        identity = np.eye(a.shape[-1])[..., None]
+        inverse = nodes.const(linalg.solve_triangular(a.param[..., None], identity, lower)[..., 0])
+        x = nodes.matmul(inverse, column)
+    else:
+        x = nodes.call(partial(linalg.solve_triangular, lower=lower), [a, column], shape)
+    return x if b_ndim == 2 else nodes.reshape(x, shape[:-1])
+
+
+def _triangular(op: Any, a: Node, b: Node) -> Node | None:
+    if op.unit_diagonal or getattr(op, "trans", 0):
+        return None
+    return _solve_triangular(a, b, op.lower, op.b_ndim)
+
+
+def _cholesky_solve(op: Any, factor: Node, b: Node) -> Node:
+    lower = factor if op.lower else nodes.transpose(factor)
+    half = _solve_triangular(lower, b, True, op.b_ndim)
+    return _solve_triangular(nodes.transpose(lower), half, False, op.b_ndim)
+
+
+#: Rules that also hold with leading batch axes, as under `Blockwise`.
+MATRIX_RULES: dict[str, Callable[..., Node | None]] = {
+    "Dot": _dot,
+    "Cholesky": _cholesky,
+    "SolveTriangular": _triangular,
+    "CholeskySolve": _cholesky_solve,
+}
+
+RULES: dict[str, Callable[..., Node | None]] = {
+    **MATRIX_RULES,
+    "CumOp": _cumulative,
+    "LogSumExp": _log_sum_exp,
+    "LogAddExp": lambda op, *terms: fold(partial(apply, "logaddexp"), terms),
+    "LogSoftmax": lambda op, x: x - log_sum_exp(x, _axes(op, x)),
+    "Softmax": lambda op, x: apply("exp", x - log_sum_exp(x, _axes(op, x))),
+}

@@ -1,0 +1,1 @@
+"""Weights, tails, errors and resampling: NumPy in, NumPy out."""

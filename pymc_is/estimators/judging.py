@@ -1,0 +1,101 @@
+"""When an estimate cannot be trusted, in sentences that give the cause and the cure.
+
+Every threshold of the package's `reliable` flags is here. docs/diagnostics.md explains them.
+"""
+
+import numpy as np
+
+from pymc_is.estimators.means import Mean
+from pymc_is.estimators.weights import Weights
+
+CV_LIMIT = 5.0
+FEWEST_EFFECTIVE = 50.0
+K_NO_VARIANCE = 0.5
+K_NO_ERROR_BAR = 0.7
+
+_WIDER = "Use a proposal with heavier tails, or closer to the target."
+
+
+def heavy_tail(k: float, peak: float, n: int) -> bool:
+    """Whether a tail of shape `k`, whose top is `peak` times the mean, voids the error bar.
+
+    Almost equal weights can have any k. A true power tail of shape k also puts the largest of
+    n terms at about n**k times their mean, so the alarm needs some of that too.
+    """
+    return (k > K_NO_ERROR_BAR and peak > n**0.2) or (k > K_NO_VARIANCE and peak > n**0.33)
+
+
+def weight_problems(weights: Weights) -> list[str]:
+    problems = nan_problems(weights.n_nan, weights.n)
+    if weights.cv >= CV_LIMIT:
+        problems.append(
+            f"The weights are too uneven: their CV is {weights.cv:.3g} (unreliable from "
+            f"{CV_LIMIT:g}), so {weights.n} draws are worth {weights.ess:.0f}. {_WIDER}"
+        )
+    elif weights.ess < FEWEST_EFFECTIVE:
+        problems.append(
+            f"The effective sample size is only {weights.ess:.0f}, too few to trust an error "
+            "bar. Take more draws."
+        )
+    if heavy_tail(weights.tail.k, weights.relative.max(), weights.n):
+        problems.append(
+            f"The weights have a heavy tail (Pareto k = {weights.tail.k:.2f}): their variance "
+            f"may be infinite, and the errors too small. {_WIDER}"
+        )
+    return problems
+
+
+def nan_problems(n_nan: int, n: int) -> list[str]:
+    if not n_nan:
+        return []
+    return [
+        f"The log density was NaN at {n_nan} of {n} draws, which were given no weight. Make the "
+        "model return -inf where it is undefined, or bound its variables."
+    ]
+
+
+def mean_problems(mean: Mean, label: str) -> list[str]:
+    """The doubts about a self-normalized mean, beyond those about its weights."""
+    if not np.isfinite(mean.value):
+        return [_not_finite(label)]
+    if mean.pareto_k > K_NO_ERROR_BAR and heavy_tail(mean.pareto_k, mean.peak, mean.n_draws):
+        return [
+            f"The mean of {label} rests on a few extreme draws (Pareto k = {mean.pareto_k:.2f}) "
+            "and may not exist. Report quantiles, or the mean of a logarithm."
+        ]
+    if 0 < mean.n_terms < FEWEST_EFFECTIVE / 2:
+        return [
+            f"The mean of {label} rests on about {mean.n_terms:.0f} draws. Take more draws, or "
+            "for a rare event use probability()."
+        ]
+    return []
+
+
+def plain_problems(mean: Mean, label: str) -> list[str]:
+    """The doubts about a mean of f·w. The weights alone do not matter to it."""
+    if not np.isfinite(mean.value):
+        return [_not_finite(label)]
+    if mean.n_terms == 0:
+        return [never_hit(label, mean.n_draws)]
+    if heavy_tail(mean.pareto_k, mean.peak, mean.n_draws):
+        return [
+            f"The terms of {label} have a heavy tail (Pareto k = {mean.pareto_k:.2f}): their "
+            f"variance may be infinite, or the integral may not exist. {_WIDER}"
+        ]
+    if mean.n_terms < FEWEST_EFFECTIVE:
+        return [
+            f"The estimate of {label} rests on about {mean.n_terms:.0f} of {mean.n_draws} "
+            "draws. Take more draws, or aim the proposal where the integrand is large."
+        ]
+    return []
+
+
+def never_hit(label: str, n: int) -> str:
+    return (
+        f"In {n} draws {label} was never hit: it was zero at every one, which does not show that "
+        "the answer is 0. Aim the proposal at it, as probability() does."
+    )
+
+
+def _not_finite(label: str) -> str:
+    return f"At some draws that have weight, {label} is NaN or infinite. Check its definition."

@@ -1,0 +1,144 @@
+"""Weighted means with their errors, and weighted intervals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_is.estimators.pareto import fit_tail, largest, tail_length
+from pymc_is.estimators.variance import Design, GroupSums
+from pymc_is.estimators.weights import Weights
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Mean:
+    """An estimate of one number, and what is needed to judge it.
+
+    `value`, `mcse` and `sd` are in units of exp(`log_unit`). The estimate is an average of
+    terms: `pareto_k` is their tail's shape, `peak` the largest over their mean size, and
+    `n_terms` the number of equal terms that would do as well.
+    """
+
+    value: float
+    mcse: float
+    dof: float
+    sd: float
+    pareto_k: float
+    peak: float
+    n_terms: float
+    n_draws: int
+    sums: GroupSums
+    log_unit: float = 0.0
+
+    @property
+    def ess(self) -> float:
+        if self.sd <= _ROUNDING * 8 * abs(self.value) or self.mcse == 0:
+            return float(self.n_draws)
+        return (self.sd / self.mcse) ** 2
+
+
+def _weighted(values: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """The values as floats, with zero wherever the weight is: 0·NaN must not reach a sum."""
+    values = np.asarray(values, dtype=float)
+    return values if np.isfinite(values).all() else np.where(w > 0, values, 0.0)
+
+
+def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -> Mean:
+    """Σ w f / Σ w, with the delta method's error: that of the mean of w·(f - estimate)."""
+    w = weights.relative
+    with np.errstate(all="ignore"):
+        values = _weighted(values, w)
+        # Centring on a typical value first keeps the digits of an f with a large offset.
+        origin = values[w.argmax()]
+        centred = values - origin
+        shift = w @ centred / weights.n
+        centred -= shift
+        terms = w * centred
+        sd = float(np.sqrt(terms @ centred / weights.n))
+        sums = design.sums(terms)
+        error, dof = sums.error(design.replicated)
+        value = float(origin + shift)
+        k, peak, n_terms = _describe(np.abs(terms, terms))
+    mcse = max(error, _ROUNDING * (abs(value) + sd)) if sd > 0 else error
+    return Mean(value, mcse, dof, sd, k, peak, n_terms, weights.n, sums)
+
+
+def plain_mean(values: np.ndarray | float, weights: Weights, design: Design) -> Mean:
+    """Σ w f / n."""
+    running = RunningMean.of(weights.relative * _weighted(np.asarray(values), weights.relative), design)
+    return running.finish(design.replicated, weights.log_mean)
+
+
+def _describe(sizes: np.ndarray) -> tuple[float, float, float]:
+    total, top = sizes.sum(), sizes.max()
+    if not np.isfinite(total):
+        return np.inf, np.inf, 0.0
+    if total == 0:
+        return fit_tail(sizes).k, 0.0, 0.0
+    sizes /= top
+    total /= top
+    return fit_tail(sizes).k, np.count_nonzero(sizes) / total, total**2 / (sizes @ sizes)
+
+
+@dataclass(frozen=True)
+class RunningMean:
+    """All that a plain mean needs of its terms, in memory that hardly grows with their number."""
+
+    sums: GroupSums
+    sizes: np.ndarray  # the sums of |term| and of term²
+    n_nonzero: int
+    top: np.ndarray
+    keep: int
+
+    @classmethod
+    def of(
+        cls, terms: np.ndarray, design: Design, n_groups: int = 0, n_total: int = 0
+    ) -> "RunningMean":
+        """From some of `n_total` terms in `n_groups` groups; by default from all of them."""
+        keep = tail_length(max(n_total, len(terms))) + 1
+        sizes = np.abs(terms)
+        with np.errstate(all="ignore"):
+            sums = GroupSums.of(terms, design.labels, n_groups) if n_groups else design.sums(terms)
+            totals = np.array([sizes.sum(), sizes @ sizes])
+        return cls(sums, totals, int(np.count_nonzero(sizes)), largest(sizes, keep), keep)
+
+    def scaled(self, factor: float) -> "RunningMean":
+        sizes = self.sizes * [factor, factor**2]
+        return RunningMean(
+            self.sums.scaled(factor), sizes, self.n_nonzero, self.top * factor, self.keep
+        )
+
+    def merged(self, other: "RunningMean") -> "RunningMean":
+        top = largest(np.concatenate([self.top, other.top]), self.keep)
+        sums, n_nonzero = self.sums.merged(other.sums), self.n_nonzero + other.n_nonzero
+        return RunningMean(sums, self.sizes + other.sizes, n_nonzero, top, self.keep)
+
+    def finish(self, replicated: bool, log_unit: float) -> Mean:
+        sums, (total, squares) = self.sums, self.sizes
+        error, dof = sums.error(replicated)
+        k, peak, n_terms = np.inf, np.inf, 0.0
+        if np.isfinite(squares):
+            k = fit_tail(self.top, self.n_nonzero).k
+            peak = self.top.max() * self.n_nonzero / total if total else 0.0
+            n_terms = total**2 / squares if squares else 0.0
+        # Log densities carry rounding errors in proportion to their size.
+        mcse = max(error, _ROUNDING * (4 + min(abs(log_unit), 1e9)) * total / sums.n)
+        sd = float(np.sqrt(sums.term_variance))
+        return Mean(sums.mean, mcse, dof, sd, k, peak, n_terms, sums.n, sums, log_unit)
+
+
+def interval(values: np.ndarray, weights: Weights, prob: float, shortest: bool) -> np.ndarray:
+    """The equal-tailed interval that holds `prob` of the weight, or the shortest one."""
+    keep = weights.relative > 0
+    values = np.asarray(values, dtype=float)[keep]
+    order = np.argsort(values)
+    values, above = values[order], np.cumsum(weights.relative[keep][order])
+    above /= above[-1]
+    if not shortest:
+        return values[np.searchsorted(above, [(1 - prob) / 2, (1 + prob) / 2])]
+    below = np.concatenate([[0.0], above[:-1]])
+    ends = np.searchsorted(above, below[below + prob <= 1] + prob).clip(max=len(values) - 1)
+    with np.errstate(invalid="ignore"):
+        start = np.argmin(values[ends] - values[: len(ends)])
+    return values[[start, ends[start]]]

@@ -1,0 +1,97 @@
+"""The variance of a mean under each way of choosing points.
+
+Each rule needs only a count, a mean and a sum of squares for each group of draws, so it serves
+stored draws and running sums alike.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class GroupSums:
+    """For each group: how many terms, their mean, and their squared distances from it."""
+
+    counts: np.ndarray
+    means: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, terms: np.ndarray, labels: np.ndarray, n_groups: int) -> "GroupSums":
+        if n_groups == 1:
+            mean = terms.mean()
+            return cls(*(np.array([x]) for x in (len(terms), mean, ((terms - mean) ** 2).sum())))
+        counts = np.bincount(labels, minlength=n_groups)
+        means = np.bincount(labels, terms, n_groups) / np.maximum(counts, 1)
+        return cls(counts, means, np.bincount(labels, (terms - means[labels]) ** 2, n_groups))
+
+    def merged(self, other: "GroupSums") -> "GroupSums":
+        counts = self.counts + other.counts
+        share, gap = other.counts / np.maximum(counts, 1), other.means - self.means
+        squares = self.squares + other.squares + gap**2 * self.counts * share
+        return GroupSums(counts, self.means + gap * share, squares)
+
+    def scaled(self, factor: float | np.ndarray) -> "GroupSums":
+        return GroupSums(self.counts, self.means * factor, self.squares * np.square(factor))
+
+    @property
+    def n(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def mean(self) -> float:
+        return float(self.counts @ self.means / self.n)
+
+    @property
+    def term_variance(self) -> float:
+        between = self.counts @ (self.means - self.mean) ** 2
+        return float((self.squares.sum() + between) / max(self.n - 1, 1))
+
+    def within(self) -> np.ndarray:
+        """Each stratum's part of the variance of the mean."""
+        return self.counts * self.squares / np.maximum(self.counts - 1, 1) / self.n**2
+
+    def error(self, replicated: bool) -> tuple[float, float]:
+        """The standard error of the mean, and its degrees of freedom.
+
+        Groups are independent replicates if `replicated`, and else strata of independent draws.
+        """
+        if not replicated:
+            parts = self.within()
+            if self.n < 2:
+                return np.inf, 1.0
+            if not parts.sum() > 0:
+                return float(parts.sum()), np.inf
+            shares = parts / parts.sum()
+            dof = 1 / (shares**2 / np.maximum(self.counts - 1, 1)).sum()  # Satterthwaite
+            return float(np.sqrt(parts.sum())), float(dof)
+        shares = self.counts / self.n
+        concentration = shares @ shares
+        if np.count_nonzero(shares) < 2:
+            return np.inf, 1.0
+        gaps = shares * (self.means - self.mean)
+        error = np.sqrt((gaps**2 / (1 - shares)).sum())
+        # Replicates of a step function can agree exactly and all miss a sliver of the cube.
+        one_draw = np.sqrt(self.term_variance) / self.n
+        return float(error if error > 1e-6 * one_draw else one_draw), float(1 / concentration - 1)
+
+
+@dataclass(frozen=True)
+class Design:
+    """How draws depend on each other: `labels` number their replicates, or else their strata."""
+
+    labels: np.ndarray
+    replicated: bool
+
+    @classmethod
+    def independent(cls, n: int) -> "Design":
+        return cls(np.zeros(n, dtype=np.intp), replicated=False)
+
+    @cached_property
+    def _n_groups(self) -> int:
+        return int(self.labels.max()) + 1
+
+    def sums(self, terms: np.ndarray) -> GroupSums:
+        return GroupSums.of(terms, self.labels, self._n_groups)

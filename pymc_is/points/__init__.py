@@ -1,0 +1,1 @@
+"""Points of the unit cube, of shape (coordinates, points): independent, Sobol or stratified."""
