@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -33,11 +33,11 @@ def as_tensor(variable: Variable) -> Any:
     return variable.values if hasattr(variable.type, "dims") else pt.as_tensor(variable)
 
 
-def data_of(outputs: Sequence[Variable], blockers: Sequence[Variable] = ()) -> list[Any]:
+def data_of(outputs: Sequence[Variable]) -> list[Any]:
     """The shared variables that hold data, such as `pm.Data` and the lengths of dims."""
     return [
         variable
-        for variable in graph_inputs(outputs, list(blockers))
+        for variable in graph_inputs(outputs)
         if isinstance(variable, SharedVariable) and hasattr(variable.type, "dtype")
     ]
 
@@ -53,6 +53,8 @@ class Batched:
         One valid value of each input.
     backend
         Compile with this PyTensor backend and go point by point, in place of using nodes.
+    fixed
+        Variables to replace first, such as observed ones by their data.
     """
 
     def __init__(
@@ -61,15 +63,14 @@ class Batched:
         outputs: Sequence[Variable],
         examples: Sequence[np.ndarray],
         backend: str | None = None,
+        fixed: Mapping[Variable, Variable] | None = None,
     ) -> None:
         self._variables = [variable.type() for variable in inputs]
         swaps = dict(zip(inputs, self._variables, strict=True))
-        outputs = [as_tensor(output) for output in outputs]
-        swaps |= {
-            shared: shared.type.constant_type(shared.type, shared.get_value())
-            for shared in data_of(outputs, inputs)
-        }
-        self._graph = clone_replace(outputs, swaps)
+        swaps |= {old: old.type.filter_variable(new) for old, new in (fixed or {}).items()}
+        graph = clone_replace([as_tensor(output) for output in outputs], swaps)
+        frozen = {data: data.type.constant_type(data.type, data.get_value()) for data in data_of(graph)}
+        self._graph = clone_replace(graph, frozen) if frozen else graph
         self._examples = [np.asarray(example) for example in examples]
         self._mode = None if backend is None else _compat.pytensor_mode(backend)
         self.inputs = [nodes.placeholder(example.shape) for example in self._examples]

@@ -246,6 +246,8 @@ def _rows(x: Node, count: int) -> list[Node]:
 
 
 def _by_rule(op: Any, args: list[Node]) -> Node | None:
+    if hasattr(op, "elementwise"):  # this package's own Ops
+        return apply(op.elementwise, *args)
     if isinstance(op, CAReduce):
         return operations.reduction(op, args[0])
     rules = operations.RULES

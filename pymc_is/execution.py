@@ -1,0 +1,184 @@
+"""Run seeded blocks on threads, and log densities on an executor, with a progress bar."""
+
+import os
+import threading
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import cloudpickle
+import numpy as np
+from pymc.progress_bar import CustomProgress, default_progress_theme
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
+from threadpoolctl import ThreadpoolController
+
+from pymc_is import _checks
+from pymc_is.target.density import Target
+
+A = TypeVar("A")
+R = TypeVar("R")
+
+_WORK_PER_CHUNK = 2_000_000
+_LARGEST_CHUNK = 8192
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads would fight ours, and how they split a sum changes its last digits."""
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+class Runner:
+    """The threads and the executor of one call. Leaving it waits for all its threads to end."""
+
+    def __init__(self, target: Target, cores: Any = None, executor: Any = None) -> None:
+        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+        default = available or os.cpu_count() or 1
+        self.cores = default if cores is None else _checks.count(cores, "cores")
+        self.target = target
+        self.n_evaluations = 0
+        self._remote = None if executor is None else _Remote(target, executor)
+        self._lock, self._local = threading.Lock(), threading.local()
+        self._stopping = False
+        self._pool = ThreadPoolExecutor(self.cores, "pymc_is")
+        self._exits = ExitStack()
+        # The cut must not depend on who computes: a batch's shape decides its last digits.
+        size = int(np.clip(_WORK_PER_CHUNK // target.work, 64, _LARGEST_CHUNK))
+        self._chunk = 1 << (size.bit_length() - 1)
+
+    def __enter__(self) -> "Runner":
+        self._exits.enter_context(one_blas_thread())
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stopping = True
+        self._pool.shutdown(cancel_futures=True)
+        self._exits.close()
+
+    def map(self, function: Callable[[A], R], items: Iterable[A]) -> Iterator[R]:
+        """Results in order, with only a few computed ahead."""
+        if self.cores == 1 or getattr(self._local, "busy", False):
+            yield from map(function, items)
+            return
+
+        def task(item: A) -> R:
+            self._local.busy = True
+            return function(item)
+
+        ahead: deque[Future[R]] = deque()
+        try:
+            for item in items:
+                ahead.append(self._pool.submit(task, item))
+                if len(ahead) > 2 * self.cores:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
+        finally:
+            for future in ahead:
+                future.cancel()
+
+    def logp(self, z: np.ndarray) -> np.ndarray:
+        """The target's log density."""
+        n = z.shape[-1]
+        with self._lock:
+            self.n_evaluations += n
+        chunks = [z[:, start : start + self._chunk] for start in range(0, n, self._chunk)]
+        if self._remote is not None:
+            return np.concatenate([np.zeros(0), *self._remote.logp(chunks, self._check)])
+        if len(chunks) == 1:
+            return self._logp(z)
+        return np.concatenate([np.zeros(0), *self.map(self._logp, chunks)])
+
+    def _logp(self, z: np.ndarray) -> np.ndarray:
+        self._check()
+        return self.target.logp(np.ascontiguousarray(z))
+
+    def _check(self) -> None:
+        if self._stopping:
+            raise InterruptedError("The call has ended.")
+
+
+class _Remote:
+    """Sends chunks of points to workers, and the model only to those that lack it."""
+
+    def __init__(self, target: Target, executor: Any) -> None:
+        self._is_dask = hasattr(executor, "scheduler_info")
+        if not (self._is_dask or isinstance(executor, Executor)):
+            raise TypeError(
+                "executor must be a concurrent.futures executor or a Dask Client, not "
+                f"{executor!r}. Dask comes with the extra: pip install 'pymc_is[dask]'."
+            )
+        self._executor = executor
+        try:
+            self._key, self._payload = target.keep(
+                _Remote, lambda: (uuid.uuid4().hex, cloudpickle.dumps((target.model, target.backend)))
+            )
+        except Exception as error:
+            raise TypeError(
+                f"The model cannot be pickled for the executor ({error}). Let its custom Ops open "
+                "their files and connections when they are called, or leave executor out."
+            ) from None
+
+    def logp(self, chunks: list[np.ndarray], check: Callable[[], None]) -> list[np.ndarray]:
+        results: dict[int, np.ndarray] = {}
+        small = len(self._payload) < 1 << 16
+        for payload in (self._payload if small else None, self._payload):
+            options = {"pure": False} if self._is_dask else {}
+            futures = {
+                i: self._executor.submit(_worker_logp, self._key, payload, chunk, **options)
+                for i, chunk in enumerate(chunks)
+                if i not in results
+            }
+            try:
+                for i, future in futures.items():
+                    check()
+                    if (logp := future.result()) is not None:
+                        results[i] = logp
+            finally:
+                for future in futures.values():
+                    if not future.done():
+                        future.cancel()
+        return [results[i] for i in range(len(chunks))]
+
+
+_WORKER_TARGETS: dict[str, Target] = {}
+_WORKER_LOCK = threading.Lock()
+
+
+def _worker_logp(key: str, payload: bytes | None, z: np.ndarray) -> np.ndarray | None:
+    """Runs on a worker. None asks for the model."""
+    with _WORKER_LOCK:
+        if key not in _WORKER_TARGETS:
+            if payload is None:
+                return None
+            if len(_WORKER_TARGETS) >= 4:
+                del _WORKER_TARGETS[next(iter(_WORKER_TARGETS))]
+            with one_blas_thread():
+                _WORKER_TARGETS[key] = Target(*cloudpickle.loads(payload))
+        target = _WORKER_TARGETS[key]
+    with one_blas_thread():
+        return target.logp(np.ascontiguousarray(z))
+
+
+@contextmanager
+def progress(show: Any, title: str, total: int) -> Iterator[Callable[..., None]]:
+    """A bar in PyMC's style. It yields a function that takes the arguments of Rich's `update`."""
+    if not show:
+        yield lambda **fields: None
+        return
+    columns = [TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()]
+    console = Console(theme=default_progress_theme)
+    with CustomProgress(*columns, TimeElapsedColumn(), console=console) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda **fields: bar.update(task, **fields)

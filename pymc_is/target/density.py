@@ -1,0 +1,131 @@
+"""The model's log density and Deterministics, for batches of points."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+from pymc_is.engine import nodes, simplify
+from pymc_is.engine.gradient import NoGradient, gradient
+from pymc_is.engine.program import Program
+from pymc_is.target.space import Space, Values
+
+T = TypeVar("T")
+
+
+class Target:
+    """A model as it was when this was built. Threads may share it."""
+
+    def __init__(self, model: pm.Model, backend: str | None = None) -> None:
+        terms = _exact_terms(model)
+        self.model, self.backend = model, backend
+        self.space = space = Space(model)
+        self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
+        offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
+        self.terms.verify(*space.split(space.initial_point[:, None] + offsets))
+        self.total = sum((simplify.total(term) for term in self.terms.outputs), nodes.const(0.0))
+        self._fast = Program(self.terms.inputs, [self.total])
+        self.work = self._fast.work + space.dim
+        self._kept: dict[Any, Any] = {}
+
+    def keep(self, key: Any, build: Callable[[], T]) -> T:
+        """Something derived from this model, built once."""
+        if key not in self._kept:
+            self._kept[key] = build()
+        return self._kept[key]
+
+    def logp(self, z: np.ndarray) -> np.ndarray:
+        """The log density at each point: -inf outside the support, NaN where it is undefined."""
+        outside = ~np.isfinite(z).all(axis=0)
+        if outside.any():
+            logp = np.full(z.shape[-1], -np.inf)
+            logp[~outside] = self.logp(z[:, ~outside])
+            return logp
+        (logp,) = self._fast(*self.space.split(z))
+        unclear = np.flatnonzero(~(logp < np.inf))
+        if len(unclear):
+            logp[unclear] = self._careful(*self.space.split(z[:, unclear]))[0]
+        return logp
+
+    @cached_property
+    def _careful(self) -> Program:
+        """The terms as PyMC wrote them. One that is -inf settles it, whatever the others are."""
+        total, impossible = nodes.const(0.0), nodes.const(False)
+        for term in self.terms.outputs:
+            total = total + nodes.reduce("sum", term)
+            is_zero = nodes.reduce("any", nodes.apply("eq", term, -np.inf))
+            impossible = nodes.apply("or", impossible, is_zero)
+        return Program(self.terms.inputs, [nodes.apply("where", impossible, -np.inf, total)])
+
+    def culprit(self, z: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> str:
+        """The names of the terms for which `test` holds somewhere at the point `z`."""
+        model = self.model
+        names = [v.name for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
+        terms = self.terms(*self.space.split(np.nan_to_num(z)[:, None]))
+        found = [repr(name) for name, term in zip(names, terms, strict=False) if test(term).any()]
+        return ", ".join(found) or "the model"
+
+    @cached_property
+    def _gradient(self) -> Program | None:
+        try:
+            return Program(self.terms.inputs, [nodes.concat(gradient(self.total, self.terms.inputs))])
+        except NoGradient:
+            return None
+
+    @property
+    def gradient(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """The gradient of `logp`, where every operation in it has a known derivative."""
+        program = self._gradient
+        return None if program is None else lambda z: program(*self.space.split(z))[0]
+
+    def derived(self, values: Values, names: tuple[str, ...], rng: np.random.Generator) -> Values:
+        """The free variables and Deterministics called `names`."""
+        wanted = tuple(name for name in names if name not in values)
+        if wanted:
+            function = self.keep(
+                wanted, lambda: self.space.natural_function([self.model[name] for name in wanted])
+            )
+            results = function(*(values[name] for name in self.space.variables), rng=rng)
+            values = values | dict(zip(wanted, results, strict=True))
+        return {name: values[name] for name in names}
+
+
+def _exact_terms(model: pm.Model) -> list[Any]:
+    """The terms of the log density, or an error where one is random."""
+    for rv in model.basic_RVs:
+        kinds = {kind.__name__ for kind in type(rv.owner.op).__mro__}
+        if "SimulatorRV" in kinds:
+            raise ValueError(
+                f"{rv.name!r} is a pm.Simulator, whose log density is random. Importance weights "
+                "need an exact one: use pm.sample_smc for this model."
+            )
+        data = [model.rvs_to_values[rv], *rv.owner.inputs]
+        if "MinibatchRandomVariable" in kinds or any(
+            v.owner and "Minibatch" in type(v.owner.op).__name__ for v in ancestors(data)
+        ):
+            raise ValueError(
+                f"{rv.name!r} uses pm.Minibatch or total_size, which makes the log density "
+                "random. Importance weights need an exact one: give the model all its data."
+            )
+    try:
+        terms = model.logp(sum=False)
+    except (ValueError, NotImplementedError, RuntimeError) as error:
+        raise ValueError(
+            f"PyMC cannot give this model an exact log density: {error} Every random quantity "
+            "must be a named variable of the model, with a logp."
+        ) from None
+    for term in terms:
+        if any(isinstance(v.type, RandomType) for v in ancestors([term], _shapes_in(term))):
+            raise ValueError(
+                f"The log density term {term.name!r} is random: it uses a .dist() or another "
+                "random draw. Make that a named variable of the model."
+            )
+    return terms
+
+
+def _shapes_in(term: Any) -> list[Any]:
+    return [v for v in ancestors([term]) if v.owner and "Shape" in type(v.owner.op).__name__]
