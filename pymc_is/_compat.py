@@ -10,6 +10,9 @@ import xarray as xr
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 
+#: The class of all models, frozen ones included.
+Model: Any = getattr(pm.model.core, "BaseModel", pm.Model)
+
 #: `az.InferenceData` on ArviZ 0.x, `xr.DataTree` on 1.x.
 InferenceData = Any
 
@@ -29,8 +32,13 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def default_ci_prob() -> float:
-    return float(az.rcParams["stats.ci_prob"])
+def interval_style(prob: float | None) -> tuple[float, bool, tuple[str, str]]:
+    """The probability of `az.summary`'s interval, whether it is the shortest, and its columns."""
+    prob = float(az.rcParams["stats.ci_prob"]) if prob is None else prob
+    if not ARVIZ_1:
+        return prob, True, (f"hdi_{50 * (1 - prob):g}%", f"hdi_{50 * (1 + prob):g}%")
+    kind = az.rcParams["stats.ci_kind"]
+    return prob, kind == "hdi", (f"{kind}{100 * prob:g}_lb", f"{kind}{100 * prob:g}_ub")
 
 
 def pytensor_mode(backend: str) -> Any:

@@ -10,12 +10,19 @@ def lower_inverse(factor: np.ndarray) -> np.ndarray:
     return linalg.solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
 
 
+def triangular(root: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of `root @ root.T`, without squaring the condition number."""
+    lower = np.linalg.qr(root.T, mode="r").T
+    return lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
+
+
 class StudentT(Proposal):
-    """With location `centre` and scale matrix `factor @ factor.T`, for a lower `factor`."""
+    """With location `centre` and scale matrix `factor @ factor.T`."""
 
     mirror_from = 0
 
     def __init__(self, centre: np.ndarray, factor: np.ndarray, df: float) -> None:
+        factor = triangular(factor)
         self.centre, self.factor, self.df = centre[:, None], factor, df
         self._inverse = lower_inverse(factor)
         d = len(centre)

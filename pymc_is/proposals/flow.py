@@ -1,6 +1,6 @@
 """A triangular map from standard normal noise: a Gaussian that can bend, taper and lean.
 
-In whitened coordinates x, taken in a fixed order,
+In whitened coordinates x,
 
     x_j = location_j(x_<j) + exp(log_scale_j(x_<j)) * shape_j(noise_j).
 
@@ -25,28 +25,24 @@ _BEND = 3.0  # where a shape turns from its centre to its tails, before fitting
 
 @dataclass(frozen=True)
 class Layout:
-    """Which terms a flow has. Each count is of leading coordinates, in `order`.
+    """Which terms a flow has. Each count is of leading whitened coordinates.
 
     The first `linear` are correlated with all later ones. The first `curved` also move later
     scales, and later locations by their squares; the first `crossed` by their products too.
     The first `shaped` have a shape.
     """
 
-    order: np.ndarray
+    dim: int
     linear: int
     curved: int = 0
     crossed: int = 0
     shaped: int = 0
 
-    @classmethod
-    def gaussian(cls, dim: int) -> "Layout":
-        return cls(np.arange(dim), dim)
-
     @cached_property
     def terms(self) -> list[tuple[int, int]]:
         """Each feature as a pair of coordinates, the later one first, with -1 for none."""
         terms = [(-1, -1)]
-        for j in range(min(self.linear, len(self.order) - 1)):
+        for j in range(min(self.linear, self.dim - 1)):
             partners = range(j + 1) if j < self.crossed else [j] * (j < self.curved)
             terms += [(j, -1), *((j, i) for i in partners)]
         return terms
@@ -55,7 +51,7 @@ class Layout:
     def masks(self) -> np.ndarray:
         """Which features each location, and each log scale, may use."""
         later, earlier = np.array(self.terms).T
-        location = later < np.arange(len(self.order))[:, None]
+        location = later < np.arange(self.dim)[:, None]
         scales = (later < self.curved) & ((earlier < 0) | ((earlier == later) & (later < 3)))
         return np.array([location, location & scales])
 
@@ -111,7 +107,7 @@ class Shapes:
 
 @dataclass(frozen=True, eq=False)
 class Flow(Proposal):
-    """`centre` and the lower `factor` whiten the coordinates, once these are in order."""
+    """A point is `centre + factor @ x`. The columns of `factor` set the order of x."""
 
     layout: Layout
     centre: np.ndarray
@@ -122,7 +118,7 @@ class Flow(Proposal):
 
     @classmethod
     def gaussian(cls, centre: np.ndarray, factor: np.ndarray, layout: Layout | None = None) -> "Flow":
-        layout = layout or Layout.gaussian(len(centre))
+        layout = layout or Layout(len(centre), 0)
         return cls(layout, centre, factor, np.zeros(layout.masks.shape), np.zeros((3, layout.shaped)))
 
     @property
@@ -130,7 +126,7 @@ class Flow(Proposal):
         return len(self.centre)
 
     def uniform_for(self, coordinate: int) -> int | None:
-        return int(self._back[coordinate])
+        return int(np.flatnonzero(self.factor[coordinate])[-1])
 
     def widened(self, scale: float = 1.0, tail: float = 1.0) -> "Flow":
         """With each conditional scale, and the weight of each shaped tail, multiplied."""
@@ -140,19 +136,16 @@ class Flow(Proposal):
         return replace(self, coefficients=coefficients, shape_parameters=shapes)
 
     @cached_property
-    def _back(self) -> np.ndarray:
-        return np.argsort(self.layout.order)
-
-    @cached_property
-    def _inverse(self) -> np.ndarray:
-        return lower_inverse(self.factor)
+    def inverse(self) -> np.ndarray:
+        sizes = np.linalg.norm(self.factor, axis=1)
+        return np.linalg.inv(self.factor / sizes[:, None]) / sizes
 
     @cached_property
     def _log_constant(self) -> float:
-        return -np.log(np.diag(self.factor)).sum() - len(self.centre) * _LOG_ROOT_TWO_PI
+        return -np.linalg.slogdet(self.factor)[1] - len(self.centre) * _LOG_ROOT_TWO_PI
 
     def whiten(self, z: np.ndarray) -> np.ndarray:
-        return self._inverse @ (z[self.layout.order] - self.centre[:, None])
+        return self.inverse @ (z - self.centre[:, None])
 
     @cached_property
     def _body(self) -> tuple[int, int, np.ndarray]:
@@ -163,7 +156,7 @@ class Flow(Proposal):
         among = np.zeros((d - head, d - head))
         among[:, : len(layout.terms) - known] = self.coefficients[0, head:, known:]
         mixing = self.factor[:, head:] @ lower_inverse(np.eye(d - head) - among)
-        return head, known, np.hstack([self.factor[:, :head], mixing])[self._back]
+        return head, known, np.hstack([self.factor[:, :head], mixing])
 
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
         layout = self.layout
@@ -185,7 +178,7 @@ class Flow(Proposal):
                 if j < head:
                     layout.fill(rows, x, ready[j], ready[j + 1])
             z = mixing @ x
-        z += self.centre[self._back, None]
+        z += self.centre[:, None]
         return Draws(z, logq)
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
+from pymc_is import _compat
 from pymc_is.engine.function import data_of
 from pymc_is.target.density import Target
 
@@ -35,7 +36,7 @@ def model_from(model: Any, argument: str = "model") -> pm.Model:
         model = pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("No model was found. Call this inside `with model:`, or pass model=.")
-    if not isinstance(model, pm.Model):
+    if not isinstance(model, _compat.Model):
         raise TypeError(
             f"{argument} must be a pm.Model, not a {type(model).__name__}. For a Bambi model, "
             "call its build() and pass its backend.model."

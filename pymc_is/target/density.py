@@ -69,6 +69,14 @@ class Target:
         found = [repr(name) for name, term in zip(names, terms, strict=False) if test(term).any()]
         return ", ".join(found) or "the model"
 
+    def infinite_density(self, z: np.ndarray) -> str:
+        """The message for a point where the log density is +inf."""
+        return (
+            f"The log density of {self.culprit(z, np.isposinf)} is +inf at some points, which "
+            "would take all the weight. Check it for a division by zero or an overflow, and bound "
+            "its variables."
+        )
+
     @cached_property
     def _gradient(self) -> Program | None:
         try:

@@ -1,0 +1,1 @@
+"""Fit a proposal to a target, on pilot draws that no final estimate uses."""

@@ -1,0 +1,254 @@
+"""The automatic proposal: start simply, and escalate only while the pilots ask for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_is.adaptation.blend import Blend, Part, Safety, joined
+from pymc_is.adaptation.clustering import cluster
+from pymc_is.adaptation.goal import Goal
+from pymc_is.adaptation.modes import Mode, distinct, find_modes, iteration_cost
+from pymc_is.adaptation.propriety import endless_direction
+from pymc_is.adaptation.refining import Fit, refine
+from pymc_is.adaptation.tempering import temper
+from pymc_is.proposals.base import Proposal
+from pymc_is.proposals.conditional import Conditional
+from pymc_is.proposals.elliptical import StudentT
+from pymc_is.proposals.flow import Flow, Layout
+from pymc_is.proposals.product import Priors
+from pymc_is.target.density import Target
+from pymc_is.target.latents import Latents, latents_of
+
+_MOST_MODES = 32
+_LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
+
+
+class NoMass(ValueError):
+    """The goal was zero at every point that was tried."""
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """A fit, the goal that it lives on, and the route to it in words."""
+
+    fit: Fit
+    goal: Goal
+    route: str
+    latents: Latents | None = None
+    problems: tuple[str, ...] = ()
+
+    def carried(self, proposal: Proposal) -> Proposal:
+        return proposal if self.latents is None else Conditional(proposal, self.latents)
+
+    @property
+    def proposal(self) -> Proposal:
+        return self.carried(self.fit.blend.proposal(self.goal, self.fit.safety(self.goal)))
+
+    @property
+    def description(self) -> str:
+        count = len(self.fit.blend.parts)
+        return self.route + (f", {count} components" if count > 1 else "")
+
+
+def adapt(target: Target, goal: Goal, starts: np.ndarray, rng: np.random.Generator) -> Adapted:
+    return _Search(target, goal, starts, rng).run()
+
+
+def adapt_from_draws(
+    target: Target, goal: Goal, z: np.ndarray, rng: np.random.Generator
+) -> Adapted:
+    """Start from draws that resemble the goal, and also search, in case they missed a mode."""
+    search = _Search(target, goal, z[:, rng.integers(z.shape[-1], size=4)], rng)
+    blend = cluster(goal, z, np.ones(z.shape[-1]), rng)
+    search.offer(Adapted(refine(goal, blend, rng, rounds=4), goal, "fitted to the given draws"))
+    return search.run()
+
+
+def laplace(target: Target, goal: Goal, starts: np.ndarray, rng: np.random.Generator) -> Proposal:
+    """Laplace's approximation at the heaviest mode, with a heavy-tailed guard and no fitting."""
+    if goal.discrete.any():
+        raise ValueError("proposal='laplace' needs continuous variables. Use proposal='auto'.")
+    modes = _Search(target, goal, starts, rng).modes(goal, slice(None))
+    if not modes:
+        raise _no_mass(target, starts)
+    return _at_modes(modes).proposal(goal, Safety(guard=1 / 8))
+
+
+def _at_modes(modes: list[Mode]) -> Blend:
+    masses = np.array([mode.log_mass for mode in modes])
+    shares = np.maximum(np.exp(masses - masses.max()), 0.1)
+    parts = (Part(Flow.gaussian(mode.centre, mode.factor)) for mode in modes)
+    return Blend(tuple(parts), shares / shares.sum())
+
+
+def _no_mass(target: Target, starts: np.ndarray) -> NoMass:
+    if (target.logp(starts[:, :1]) == np.inf).any():
+        return NoMass(target.infinite_density(starts[:, 0]))
+    culprit = target.culprit(starts[:, 0], lambda term: ~np.isfinite(term))
+    return NoMass(
+        f"All weights are zero: the log density of {culprit} is -inf or NaN wherever it was "
+        "tried. Check the model and its data with model.debug(), or pass initvals."
+    )
+
+
+@dataclass
+class _Search:
+    target: Target
+    goal: Goal
+    starts: np.ndarray
+    rng: np.random.Generator
+    best: Adapted | None = None
+    problems: list[str] = field(default_factory=list)
+
+    def offer(self, candidate: Adapted) -> None:
+        if candidate.fit.efficiency > 0 and candidate.fit.beats(self.best and self.best.fit):
+            self.best = candidate
+
+    def _below(self, efficiency: float) -> bool:
+        return self.best is None or (
+            self.best.fit.efficiency < efficiency and not self.goal.budget.spent
+        )
+
+    def run(self) -> Adapted:
+        routes: list[tuple[float, Callable[[], None]]] = [
+            (np.inf, self._from_modes),
+            (0.85, self._given_hyperparameters),
+            (0.5, self._by_splitting),
+            (0.3, self._by_tempering),
+        ]
+        for enough, route in routes:
+            if self._below(enough):
+                route()
+        if self.best is None:
+            raise _no_mass(self.target, self.starts)
+        if not any("improper" in problem for problem in self.problems):
+            self._check_propriety(self.best)
+        if self.best.fit.efficiency < 0.02:
+            self.problems.append(
+                f"Adaptation used up its budget with only {self.best.fit.efficiency:.2%} of the "
+                f"pilot draws effective: these {self.goal.dim} coordinates are too many, or too "
+                "far from Gaussian, for importance sampling. Use pm.sample, marginalize or "
+                "reparametrize the model, or give a proposal."
+            )
+        return replace(self.best, problems=tuple(dict.fromkeys(self.problems)))
+
+    def modes(self, goal: Goal, coordinates: np.ndarray | slice) -> list[Mode]:
+        def scattered(n: int) -> np.ndarray:
+            return Priors.of(self.target).scattered(n, self.rng)[coordinates]
+
+        cost = iteration_cost(goal)
+        count = int(np.clip(min(3e7 / (goal.work + 4 * goal.dim**2), 5e3) / cost, 3, 32))
+        count = max(count, min(16, int(goal.budget.left / (100 * cost))))
+        modes = find_modes(goal, np.hstack([self.starts[coordinates], scattered(count)]))
+        # A mode that few starts reached suggests others that none did.
+        for _ in range(3):
+            lonely = len(modes) > 1 and min(mode.hits for mode in modes) < 4
+            if goal.budget.spent or (modes and not lonely):
+                break
+            modes = distinct(modes + find_modes(goal, scattered(4 * count)))
+        masses = np.array([mode.log_mass for mode in modes])
+        lone = [m for m in modes if m.hits == 1 and m.converged and m.log_mass > masses.max() - 3]
+        if len(modes) > _MOST_MODES or (len(lone) > 1 and len(modes) > 2):
+            self.problems.append(
+                f"The search kept finding new modes ({len(modes)} so far), so some were probably "
+                "missed. Break the model's symmetries, for instance by ordering mixture components."
+            )
+        return modes[:_MOST_MODES]
+
+    def _from_modes(self) -> None:
+        goal = self.goal
+        affordable = iteration_cost(goal) * 30 < goal.budget.left and goal.dim <= _LARGEST_SEARCH
+        latents = latents_of(self.target) if goal.dim > 30 else None
+        if goal.discrete.any() or not affordable or (latents and self._is_hierarchy(latents)):
+            return
+        modes = self.modes(goal, slice(None))
+        if modes:
+            self._check_ridge(modes[0])
+            fit = refine(goal, _at_modes(modes), self.rng, rounds=20, give_up=0.0 if modes[0].converged else 0.01)
+            self.offer(Adapted(fit, goal, "Laplace, then a fitted flow"))
+
+    def _is_hierarchy(self, latents: Latents) -> bool:
+        """Many latents in small blocks: conditioning is cheap, and the joint mode misleads."""
+        return latents.n_others > 0 and latents.block_size <= 12
+
+    def _given_hyperparameters(self) -> None:
+        latents = latents_of(self.target)
+        if latents is None or (latents.n_others == 0 and self.best is not None):
+            return
+        others, rng, modes = ~latents.mask, self.rng, []
+        route = f"{', '.join(latents.names)} by Laplace's method given the other variables"
+        blend = Blend((Part(None),), np.ones(1))
+        if latents.n_others:
+            marginal = self.goal.on_chart(latents, marginal=True)
+            if marginal.discrete.any():
+                z = temper(marginal, self._wide_start(others), rng)
+                if z is None:
+                    return
+                blend = cluster(marginal, z, np.ones(z.shape[-1]), rng)
+            elif modes := self.modes(marginal, others):
+                latents, blend = latents.started_at(modes[0].centre), _at_modes(modes)
+            else:
+                return
+            blend = refine(self.goal.on_chart(latents, marginal=True), blend, rng).blend
+        joint = self.goal.on_chart(latents)
+        parts = tuple(replace(p, flow=_with_noise(p.flow, latents.size)) for p in blend.parts)
+        blend = replace(blend, parts=parts)
+        fit = Fit.tried(joint, blend, 1024, rng)
+        if not latents.exact and fit.misfit > 0.05:
+            better = refine(joint, blend, rng, rounds=4)
+            fit = better if better.beats(fit) else fit
+        self.offer(Adapted(fit, joint, route, latents))
+
+    def _by_splitting(self) -> None:
+        """Cover with several parts what one cannot: a ring, or a shoulder that is no mode."""
+        best = self.best
+        if best is not None and best.fit.efficiency > 0.02 and best.goal.dim <= 30:
+            pilot = Fit.tried(best.goal, best.fit.blend, 8192, self.rng).pilot.tempered(512)
+            blend = cluster(best.goal, pilot.z, pilot.weights.relative, self.rng)
+            fit = refine(best.goal, blend, self.rng, rounds=6)
+            self.offer(replace(best, fit=fit, route=f"{best.route}, split by EM"))
+
+    def _by_tempering(self) -> None:
+        z = temper(self.goal, self._wide_start(), self.rng)
+        if z is not None:
+            blend = cluster(self.goal, z, np.ones(z.shape[-1]), self.rng)
+            fit = refine(self.goal, blend, self.rng, rounds=8)
+            self.offer(Adapted(fit, self.goal, "tempering, then a fitted mixture"))
+
+    def _wide_start(self, coordinates: np.ndarray | None = None) -> Proposal:
+        """The prior where there is one, else a heavy-tailed spread over the search's starts."""
+        priors, goal = Priors.of(self.target), self.goal
+        variables = self.target.space.variables.values()
+        plain = all(not v.improper and "Custom" not in type(v.rv.owner.op).__name__ for v in variables)
+        if coordinates is None and plain and goal.dim <= 100:
+            return priors.whole
+        keep = np.ones(goal.dim, bool) if coordinates is None else coordinates
+        z = priors.scattered(512, self.rng)[keep & ~goal.tabled]
+        low, centre, high = np.quantile(z, [0.15, 0.5, 0.85], axis=1)
+        rest = StudentT(centre, np.diag(np.maximum((high - low) / 2, 0.5)), 4.0) if len(z) else None
+        return joined(goal.tabled[keep], goal.support, rest)
+
+    def _check_ridge(self, mode: Mode) -> None:
+        self.problems += endless_direction(self.target, self.goal, None, mode.centre, mode.factor)
+
+    def _check_propriety(self, best: Adapted) -> None:
+        pilot, flow = best.fit.pilot, best.fit.blend.parts[0].flow
+        if flow is not None:
+            factor = np.zeros((best.goal.dim, len(flow.centre)))
+            factor[~best.goal.tabled] = flow.factor
+            centre = pilot.z[:, pilot.logp.argmax()]
+            self.problems += endless_direction(self.target, best.goal, best.latents, centre, factor)
+
+
+def _with_noise(flow: Flow | None, size: int) -> Flow:
+    """`flow`, followed by `size` independent standard normals."""
+    if flow is None:
+        return Flow.gaussian(np.zeros(size), np.eye(size))
+    old, dim = flow.layout, flow.layout.dim + size
+    factor = np.eye(dim)
+    factor[: old.dim, : old.dim] = flow.factor
+    layout = Layout(dim, old.linear, old.curved, old.crossed, old.shaped)
+    wider = Flow.gaussian(np.pad(flow.centre, (0, size)), factor, layout)
+    wider.coefficients[:, : old.dim, : len(old.terms)] = flow.coefficients
+    return replace(wider, shape_parameters=flow.shape_parameters)

@@ -1,0 +1,41 @@
+"""Recognize a posterior whose integral is infinite, by following rays out of its bulk."""
+
+import numpy as np
+
+from pymc_is.adaptation.goal import Goal
+from pymc_is.target.density import Target
+from pymc_is.target.latents import Latents
+
+
+def endless_direction(
+    target: Target, goal: Goal, latents: Latents | None, centre: np.ndarray, factor: np.ndarray
+) -> list[str]:
+    """A problem if, along an axis or the last column of `factor`, the density falls no faster
+    than 1 / distance."""
+    space = target.space
+    variables = list(space.variables.values())
+    improper = space.mask([v for v in variables if v.improper])
+    if not (improper.any() or target.model.potentials):
+        return []
+    order = np.arange(space.dim) if latents is None else np.argsort(latents.mask, kind="stable")
+    logged = space.mask([v for v in variables if v.transform is not None])[order]
+    scales = np.linalg.norm(factor, axis=1)
+    # On a logarithmic scale, rays must end before the variable itself overflows.
+    axes = np.diag(np.where(logged, 30.0, 1e4 * np.maximum(scales, 1.0)))[:, ~goal.tabled][:, :200]
+    ridge = factor[:, -1] * min(1e3, 30 / max(np.abs(factor[logged, -1]).max(initial=0), 1e-300))
+    rays = np.column_stack([axes, ridge, -axes, -ridge])
+    lengths = np.array([1.0, 3.0, 9.0])
+    points = centre[:, None, None] + rays[:, :, None] * lengths
+    values = goal.logp(np.column_stack([centre, points.reshape(len(centre), -1)]))
+    mass = values[1:].reshape(-1, len(lengths)) + np.log(lengths)
+    with np.errstate(invalid="ignore"):
+        level = np.isfinite(mass).all(axis=1) & (np.diff(mass, axis=1) > -0.01).all(axis=1)
+    for ray, far in zip(rays.T[level], mass[level, -1], strict=True):
+        moved = order[np.abs(ray) > 0.05 * np.abs(ray).max()]
+        if improper[moved].any() or far > values[0] - 12:
+            names = ", ".join(map(repr, dict.fromkeys(space.name_of(i) for i in moved)))
+            return [
+                f"The target appears to be improper: its density does not fall off along {names}, "
+                "so it has no mean and no evidence. Give these variables proper priors."
+            ]
+    return []
