@@ -1,0 +1,34 @@
+"""Importance sampling for PyMC."""
+
+from pymc_is._checks import ImportanceWarning
+from pymc_is.integration import integrate, probability
+from pymc_is.proposals.from_density import from_density
+from pymc_is.results.estimates import diagnose, expect, log_bayes_factor, log_evidence
+from pymc_is.results.reports import Diagnostics, Estimate
+from pymc_is.results.resampling import resample
+from pymc_is.results.tables import compare, summary
+from pymc_is.reweighting import reweight
+from pymc_is.sampling import sample
+from pymc_is.tuning import Tuning, tune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Diagnostics",
+    "Estimate",
+    "ImportanceWarning",
+    "Tuning",
+    "compare",
+    "diagnose",
+    "expect",
+    "from_density",
+    "integrate",
+    "log_bayes_factor",
+    "log_evidence",
+    "probability",
+    "resample",
+    "reweight",
+    "sample",
+    "summary",
+    "tune",
+]

@@ -54,6 +54,21 @@ def unknown_name(name: object, known: Iterable[str], where: str) -> ValueError:
     return ValueError(f"{where} names {name!r}, which is not among {known[:20]}.{hint}")
 
 
+def names(given: Any, known: list[str], argument: str) -> list[str]:
+    """The names that are given, or all the others if each begins with "~", as in ArviZ."""
+    listed = given if isinstance(given, Iterable) and not hasattr(given, "owner") else [given]
+    wanted = [str(getattr(x, "name", x)) for x in ([given] if isinstance(given, str) else listed)]
+    if wanted and all(name.startswith("~") and name not in known for name in wanted):
+        dropped = names([name[1:] for name in wanted], known, argument)
+        wanted = [name for name in known if name not in dropped]
+    for name in wanted:
+        if name not in known:
+            raise unknown_name(name, known, argument)
+    if not wanted:
+        raise ValueError(f"{argument} leaves no variable. Name one of {known[:20]}.")
+    return list(dict.fromkeys(wanted))
+
+
 def seed_sequence(random_seed: Any) -> np.random.SeedSequence:
     """The root of all randomness in one call. NumPy's global state is never used."""
     if isinstance(random_seed, np.random.Generator):

@@ -62,9 +62,13 @@ class Runner:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.stop()
+        self._exits.close()
+
+    def stop(self) -> None:
+        """Abandon the work in hand, and wait until no thread is left."""
         self._stopping = True
         self._pool.shutdown(cancel_futures=True)
-        self._exits.close()
 
     def map(self, function: Callable[[A], R], items: Iterable[A]) -> Iterator[R]:
         """Results in order, with only a few computed ahead."""
@@ -172,7 +176,7 @@ def _worker_logp(key: str, payload: bytes | None, z: np.ndarray) -> np.ndarray |
 
 
 @contextmanager
-def progress(show: Any, title: str, total: int) -> Iterator[Callable[..., None]]:
+def progress(show: Any, title: str) -> Iterator[Callable[..., None]]:
     """A bar in PyMC's style. It yields a function that takes the arguments of Rich's `update`."""
     if not show:
         yield lambda **fields: None
@@ -180,5 +184,5 @@ def progress(show: Any, title: str, total: int) -> Iterator[Callable[..., None]]
     columns = [TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()]
     console = Console(theme=default_progress_theme)
     with CustomProgress(*columns, TimeElapsedColumn(), console=console) as bar:
-        task = bar.add_task(title, total=total)
+        task = bar.add_task(title, total=None)
         yield lambda **fields: bar.update(task, **fields)

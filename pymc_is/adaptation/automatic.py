@@ -37,13 +37,18 @@ class Adapted:
     route: str
     latents: Latents | None = None
     problems: tuple[str, ...] = ()
+    caution: int = 0
+
+    def safer(self) -> "Adapted":
+        return replace(self, caution=self.caution + 1)
 
     def carried(self, proposal: Proposal) -> Proposal:
         return proposal if self.latents is None else Conditional(proposal, self.latents)
 
     @property
     def proposal(self) -> Proposal:
-        return self.carried(self.fit.blend.proposal(self.goal, self.fit.safety(self.goal)))
+        safety = self.fit.safety(self.goal, self.caution)
+        return self.carried(self.fit.blend.proposal(self.goal, safety))
 
     @property
     def description(self) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_is.adaptation.blend import Blend, Part, Safety
 from pymc_is.adaptation.fitting import fit_flow
 from pymc_is.adaptation.goal import Goal, Pilot
-from pymc_is.estimators.judging import heavy_tail
+from pymc_is.estimators.judging import has_heavy_tail
 from pymc_is.proposals.base import log_sum
 from pymc_is.proposals.elliptical import triangular
 from pymc_is.proposals.flow import Flow, Layout
@@ -54,21 +54,30 @@ class Fit:
             return self.misfit < other.misfit
         return self.efficiency > other.efficiency
 
-    def safety(self, goal: Goal) -> Safety:
-        """The closer the fit, the less is spent on tails: guard draws are the noisiest."""
-        weights = self.pilot.weights
-        if heavy_tail(weights.tail.k, weights.relative.max(), weights.n) and goal.heavy < 10:
-            return Safety(1 / 4, 1 + 0.2 / np.sqrt(goal.dim), 1.1, df=1.0)
+    def safety(self, goal: Goal, caution: int) -> Safety:
+        """The closer the fit, the less is spent on tails: guard draws are the noisiest.
+
+        `caution` counts the runs whose weights had a heavy tail all the same.
+        """
+        caution += has_heavy_tail(self.pilot.weights)
+        if caution:
+            extra = caution / np.sqrt(goal.dim)
+            return Safety(min(caution / 4, 0.5), 1 + 0.2 * extra, 1 + 0.4 * extra, 2.0 / caution)
         guard = 2.0 ** np.clip(np.ceil(np.log2(np.sqrt(self.misfit) / 4 + 1e-9)), -7, -3)
         spare = min(np.sqrt(self.misfit), 0.5) / np.sqrt(goal.dim)
         return Safety(guard, 1 + 0.25 * spare, 1 + 0.5 * spare)
 
 
 def refine(
-    goal: Goal, blend: Blend, rng: np.random.Generator, rounds: int = 12, give_up: float = 0.0
+    goal: Goal,
+    blend: Blend,
+    rng: np.random.Generator,
+    rounds: int = 12,
+    give_up: float = 0.0,
+    family: "Family | None" = None,
 ) -> Fit:
     """Stop early once the fit is close, stalls, or starts below the efficiency `give_up`."""
-    family = Family.probed(goal, blend, rng)
+    family = family or Family.probed(goal, blend, rng)
     best = fit = Fit.tried(goal, blend, family.pilot_size(blend), rng)
     stalled = 0
     for count in range(rounds):

@@ -22,7 +22,11 @@ def heavy_tail(k: float, peak: float, n: int) -> bool:
     Almost equal weights can have any k. A true power tail of shape k also puts the largest of
     n terms at about n**k times their mean, so the alarm needs some of that too.
     """
-    return (k > K_NO_ERROR_BAR and peak > n**0.2) or (k > K_NO_VARIANCE and peak > n**0.33)
+    return k > K_NO_VARIANCE and peak > n ** (1 / 3)
+
+
+def has_heavy_tail(weights: Weights) -> bool:
+    return heavy_tail(weights.tail.k, weights.relative.max(), weights.n)
 
 
 def weight_problems(weights: Weights) -> list[str]:
@@ -37,7 +41,7 @@ def weight_problems(weights: Weights) -> list[str]:
             f"The effective sample size is only {weights.ess:.0f}, too few to trust an error "
             "bar. Take more draws."
         )
-    if heavy_tail(weights.tail.k, weights.relative.max(), weights.n):
+    if has_heavy_tail(weights):
         problems.append(
             f"The weights have a heavy tail (Pareto k = {weights.tail.k:.2f}): their variance "
             f"may be infinite, and the errors too small. {_WIDER}"
@@ -95,6 +99,10 @@ def never_hit(label: str, n: int) -> str:
         f"In {n} draws {label} was never hit: it was zero at every one, which does not show that "
         "the answer is 0. Aim the proposal at it, as probability() does."
     )
+
+
+def interrupted(n: int) -> str:
+    return f"Sampling was interrupted. The result rests on the {n} draws that were finished."
 
 
 def _not_finite(label: str) -> str:

@@ -17,7 +17,8 @@ class Mean:
 
     `value`, `mcse` and `sd` are in units of exp(`log_unit`). The estimate is an average of
     terms: `pareto_k` is their tail's shape, `peak` the largest over their mean size, and
-    `n_terms` the number of equal terms that would do as well.
+    `n_terms` the number of equal terms that would do as well. `parts` are the groups' parts of
+    the value.
     """
 
     value: float
@@ -29,6 +30,7 @@ class Mean:
     n_terms: float
     n_draws: int
     sums: GroupSums
+    parts: np.ndarray
     log_unit: float = 0.0
 
     @property
@@ -61,7 +63,10 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
         value = float(origin + shift)
         k, peak, n_terms = _describe(np.abs(terms, terms))
     mcse = max(error, _ROUNDING * (abs(value) + sd)) if sd > 0 else error
-    return Mean(value, mcse, dof, sd, k, peak, n_terms, weights.n, sums)
+    parts = sums.counts * sums.means / weights.n
+    if len(parts) > 1 and not design.replicated:
+        parts += value * np.bincount(design.labels, w) / weights.n
+    return Mean(value, mcse, dof, sd, k, peak, n_terms, weights.n, sums, parts)
 
 
 def plain_mean(values: np.ndarray | float, weights: Weights, design: Design) -> Mean:
@@ -125,7 +130,8 @@ class RunningMean:
         # Log densities carry rounding errors in proportion to their size.
         mcse = max(error, _ROUNDING * (4 + min(abs(log_unit), 1e9)) * total / sums.n)
         sd = float(np.sqrt(sums.term_variance))
-        return Mean(sums.mean, mcse, dof, sd, k, peak, n_terms, sums.n, sums, log_unit)
+        parts = sums.counts * sums.means / sums.n
+        return Mean(sums.mean, mcse, dof, sd, k, peak, n_terms, sums.n, sums, parts, log_unit)
 
 
 def interval(values: np.ndarray, weights: Weights, prob: float, shortest: bool) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,11 +16,15 @@ _LEAST_SHARE = 0.2  # of its proportional share, in case the pilot missed a stra
 
 @dataclass(frozen=True)
 class Cut:
-    """`edges` from 0 to 1 along one coordinate of the cube, and what to call it."""
+    """`edges` from 0 to 1 along one coordinate of the cube, and what to call it.
+
+    `values` are the inner edges on a variable's own scale, where they are known.
+    """
 
     coordinate: int
     edges: np.ndarray
     label: str
+    values: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,16 @@ class Strata:
     @cached_property
     def probabilities(self) -> np.ndarray:
         return reduce(np.multiply.outer, [np.diff(cut.edges) for cut in self.cuts]).ravel()
+
+    def record(self) -> dict[str, Any]:
+        """What a result keeps of the strata, in plain types."""
+        cuts = [
+            {"label": cut.label, "levels": cut.edges.tolist()}
+            | ({} if cut.values is None else {"edges": cut.values.tolist()})
+            for cut in self.cuts
+        ]
+        direction = {} if self.direction is None else {"direction": self.direction.tolist()}
+        return {"cuts": cuts, "probabilities": self.probabilities.tolist(), **direction}
 
     def n_groups(self, chains: int, draws: int) -> int:
         return math.prod(self.shape)

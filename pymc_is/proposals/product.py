@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
@@ -99,7 +100,7 @@ class Priors:
                 f"from. Give it a proposal, such as {{{improper[0]!r}: pm.StudentT.dist(4)}}, or "
                 "use proposal='auto'."
             )
-        return Product(self.space, given | rest, tuple(given))
+        return Product(self.space, _parents_first(given | rest), tuple(given))
 
     def scattered(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Points to search from: prior draws, and noise where a prior cannot be drawn from."""
@@ -117,3 +118,14 @@ class Priors:
                     continue  # a CustomDist with a density alone
         z = space.flatten(values)
         return np.where(np.isnan(z), fallback, z)
+
+
+def _parents_first(factors: dict[str, Factor]) -> dict[str, Factor]:
+    needs = {k: [p.name for p in f.parents if p.name in factors] for k, f in factors.items()}
+    try:
+        return {name: factors[name] for name in TopologicalSorter(needs).static_order()}
+    except CycleError as error:
+        raise ValueError(
+            f"The proposals of {error.args[1][1:]} depend on each other in a circle. Give one of "
+            "them fixed parameters."
+        ) from None

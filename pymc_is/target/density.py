@@ -61,6 +61,11 @@ class Target:
             impossible = nodes.apply("or", impossible, is_zero)
         return Program(self.terms.inputs, [nodes.apply("where", impossible, -np.inf, total)])
 
+    def natural_logp(self, values: Values) -> np.ndarray:
+        """The log density on the variables' own scales."""
+        z = self.space.flatten(values)
+        return self.logp(z) - np.nan_to_num(self.space.log_jacobian(z))
+
     def culprit(self, z: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> str:
         """The names of the terms for which `test` holds somewhere at the point `z`."""
         model = self.model
@@ -89,6 +94,14 @@ class Target:
         """The gradient of `logp`, where every operation in it has a known derivative."""
         program = self._gradient
         return None if program is None else lambda z: program(*self.space.split(z))[0]
+
+    @cached_property
+    def examples(self) -> Values:
+        """One value of each free variable and Deterministic."""
+        names = (*self.space.variables, *(v.name for v in self.model.deterministics))
+        point = {name: x[..., None] for name, x in self.space.examples.items()}
+        values = self.derived(point, names, np.random.default_rng(0))
+        return {name: x[..., 0] for name, x in values.items()}
 
     def derived(self, values: Values, names: tuple[str, ...], rng: np.random.Generator) -> Values:
         """The free variables and Deterministics called `names`."""

@@ -1,0 +1,98 @@
+"""Look for mass where a user's proposal does not go. Its own draws could never show that."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_is.adaptation.goal import Field
+from pymc_is.estimators.weights import Weights
+from pymc_is.points.sobol import sobol_points
+from pymc_is.proposals.base import Mixture, Proposal, log_sum
+from pymc_is.proposals.elliptical import StudentT
+from pymc_is.proposals.product import Priors, Product
+from pymc_is.target.density import Target
+
+_NEGLIGIBLE = 19.0  # a log density this far below the highest seen is a mass of about 1e-8
+
+
+def probes(target: Target, z: np.ndarray, rng: np.random.Generator, n: int = 1024) -> np.ndarray:
+    """The points `z` with some coordinates moved by all sorts of distances, and prior draws."""
+    space = target.space
+    sizes = np.maximum(_spread(z), space.discrete)[:, None]
+    sizes = np.where(rng.random(n) < 0.7, sizes, 1.0) * 2.0 ** rng.uniform(-2, 6, n)
+    moving = rng.random((space.dim, n)) < rng.choice([0.0, 0.0, 0.3, 1.0], n)
+    moving[np.arange(n) % space.dim, np.arange(n)] = True
+    moved = z[:, rng.integers(z.shape[-1], size=n)] + moving * sizes * rng.standard_normal(moving.shape)
+    points = np.hstack([moved, Priors.of(target).scattered(n // 4, rng)])
+    # Far enough out, a value rounds onto its bound, which tells nothing about supports.
+    with np.errstate(invalid="ignore"):
+        again = space.flatten(space.natural(points))
+        return points[:, (np.abs(again - points) < 0.51 + 1e-6 * np.abs(points)).all(axis=0)]
+
+
+def check_coverage(
+    target: Target, density: Field, proposal: Proposal, n_draws: int, rng: np.random.Generator
+) -> list[str]:
+    """Refuse a proposal that leaves out mass of `density`; report mass that it all but leaves out."""
+    drawn = proposal.draw(sobol_points(proposal.n_uniform, 512, 1, None, rng), rng)
+    z = drawn.z[:, np.isfinite(drawn.z).all(axis=0)]
+    if not z.size:
+        z = target.space.initial_point[:, None]
+    logp = np.fmax(density(z), -np.inf)
+    best = z[:, np.argsort(-logp)[: max(z.shape[-1] // 8, 1)]]
+    points = probes(target, np.hstack([z, best.repeat(8, axis=1)]), rng)
+    heights = np.fmax(density(points), -np.inf)
+    top = max(logp.max(), heights[heights < np.inf].max(initial=-np.inf))
+    missed = (heights > top - _NEGLIGIBLE) & ~(proposal.logpdf(points) > -np.inf)
+    if missed.any():
+        point = points[:, np.where(missed, heights, -np.inf).argmax(), None]
+        name = _excluding(proposal, point)
+        value = target.space.natural(point)[name][..., 0]
+        raise ValueError(
+            f"The proposal for {name!r} leaves out a region that has mass, such as {name} = "
+            f"{np.array2string(value, precision=4, threshold=8)}, so the answer would be wrong. "
+            "Use a distribution whose support covers it, or mix one in with a list of proposals."
+        )
+    return _unreached(target, density, proposal.logpdf, z, n_draws, rng)
+
+
+def _spread(z: np.ndarray) -> np.ndarray:
+    low, high = np.quantile(z, [0.16, 0.84], axis=1)
+    return np.where(high > low, (high - low) / 2, 1.0)
+
+
+def _excluding(proposal: Proposal, point: np.ndarray) -> str:
+    while isinstance(proposal, Mixture):
+        proposal = proposal.components[0]
+    assert isinstance(proposal, Product)
+    values = proposal.space.natural(point)
+    return min(proposal.factors, key=lambda k: proposal.factors[k].logpdf(values[k], values)[0])
+
+
+def _unreached(
+    target: Target,
+    density: Field,
+    logpdf: Callable[[np.ndarray], np.ndarray],
+    z: np.ndarray,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> list[str]:
+    """Weigh, with much wider draws, the region in which one draw would outweigh all the others."""
+    centre, spread = np.median(z, axis=1), _spread(z)
+    wide = Mixture([StudentT(centre, np.diag(spread * k), 4.0) for k in (1, 3, 10, 40)], [1] * 4)
+    drawn = wide.draw(sobol_points(wide.n_uniform, 2048, 1, None, rng), rng)
+    logp, logq = np.fmax(density(drawn.z), -np.inf), logpdf(drawn.z)
+    mass = np.where(np.isfinite(logp) & np.isfinite(logq), logp - drawn.logq, -np.inf)
+    total = Weights.from_log(mass)
+    with np.errstate(invalid="ignore"):
+        beyond = logp - logq > total.log_mean + np.log(n_draws)
+    lost = Weights.from_log(np.where(beyond, mass, -np.inf))
+    share = np.exp(lost.log_mean - log_sum(mass[:, None])[0]) * lost.n if lost.ess >= 3 else 0.0
+    if share < 1 / np.sqrt(n_draws):
+        return []
+    farthest = np.abs(drawn.z[:, lost.relative.argmax()] - centre) / spread
+    return [
+        f"About {share:.0%} of the mass lies where the proposal for "
+        f"{target.space.name_of(int(farthest.argmax()))!r} almost never draws, and the error bars "
+        "do not include it. Widen or move that proposal, or use proposal='auto'."
+    ]

@@ -1,0 +1,123 @@
+"""A proposal for a rare event, by the cross-entropy method (Rubinstein, 1997).
+
+Where the event's graph shows how near a draw came, a rising level leads to it, separately for
+each of its branches. Where it does not, the start is widened until the event is hit.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_is.adaptation.automatic import Adapted, NoMass
+from pymc_is.adaptation.blend import Blend, Safety
+from pymc_is.adaptation.clustering import cluster
+from pymc_is.adaptation.goal import Budget, Field, Goal, Pilot
+from pymc_is.adaptation.refining import Family, Fit, refine
+from pymc_is.target.integrand import Integrand
+
+_ELITE = 0.1
+_MOST_LEVELS = 60
+_EVALUATIONS = 60_000  # for up to ten coordinates
+_FEWEST_HITS = 100
+
+
+def aim_at_event(start: Adapted, integrand: Integrand, rng: np.random.Generator) -> Adapted:
+    """Fit the density of `start` times the size of `integrand`, which is zero off the event."""
+
+    def flat(points: np.ndarray) -> np.ndarray:
+        return points if start.latents is None else start.latents.to_flat(points)[0]
+
+    budget, margins = Budget(_EVALUATIONS * max(1.0, start.goal.dim / 10)), integrand.margins()
+    whole = replace(start.goal, budget=budget, price=1.0, gradient=None)
+    goal = replace(whole, density=lambda z: integrand.log_size(flat(z), whole.density(z)))
+    n = 1024 if goal.dim <= 3 else 2048 if goal.dim <= 20 else 4096
+    blend, route = None, "cross-entropy levels"
+    if margins is not None:
+        blend = _through_levels(whole, start.fit.blend, lambda z: margins(flat(z)), n, rng)
+    if blend is None:
+        budget.left = max(budget.left, _EVALUATIONS / 2)
+        blend, route = _by_widening(goal, start.fit.blend, n, rng), "widening, then cross-entropy"
+    dim = int((~goal.tabled).sum())
+    # An event's wall is seldom along an axis. With principal axes it is across the last one.
+    family = Family(dim, goal.heavy, goal.heavy, dim, None if goal.heavy == dim else np.arange(dim))
+    fit = refine(goal, blend, rng, rounds=5, family=family)
+    return Adapted(_with_overview(goal, fit, rng), goal, route, start.latents)
+
+
+def _exploring(goal: Goal) -> Safety:
+    return Safety(guard=0.25, scale=1 + 0.8 / np.sqrt(goal.dim))
+
+
+def _refitted(goal: Goal, pilot: Pilot, rng: np.random.Generator, most: int = 16) -> Blend:
+    weights = pilot.tempered(max(150.0, 20.0 * goal.dim)).weights
+    return cluster(goal, pilot.z, weights.relative, rng, most)
+
+
+def _through_levels(
+    goal: Goal, start: Blend, margins: Field, n: int, rng: np.random.Generator
+) -> Blend | None:
+    first = Pilot.draw(goal, start.proposal(goal, _exploring(goal)), n, rng)
+    count, found = len(margins(first.z)), []
+    for branch in range(count):
+        floor = goal.budget.left - 0.7 * _EVALUATIONS * max(1.0, goal.dim / 10, count / 3) / count
+        reached = _climb(goal, first, lambda z, b=branch: margins(z)[b], floor, rng)  # type: ignore[misc]
+        found += [reached] if reached else []
+    if not found:
+        return None
+    goal.budget.left = max(goal.budget.left, 0.3 * _EVALUATIONS)
+    top = max(mass for _, mass in found)
+    shares = np.concatenate([b.shares * max(np.exp(mass - top), 0.05) for b, mass in found])
+    return Blend(tuple(part for b, _ in found for part in b.parts), shares / shares.sum())
+
+
+def _climb(
+    goal: Goal, pilot: Pilot, margin: Callable, floor: float, rng: np.random.Generator
+) -> tuple[Blend, float] | None:
+    """A blend for one branch and the log of its mass, or None if it was out of reach."""
+    n, level = len(pilot.logp), -np.inf
+    for _ in range(_MOST_LEVELS):
+        nearness = np.where(pilot.logp > -np.inf, np.fmax(margin(pilot.z), -np.inf), -np.inf)
+        proposed = np.sort(nearness)[int(n * (1 - _ELITE))]
+        if proposed <= level < nearness.max():  # a discrete margin moves in steps
+            proposed = nearness[nearness > level].min()
+        level = min(proposed, 0.0)
+        inside = nearness > level if level == 0 and (nearness > 0).any() else nearness >= level
+        elite = replace(pilot, logp=np.where(inside, pilot.logp, -np.inf))
+        if elite.weights.ess == 0:
+            return None
+        blend = _refitted(goal, elite, rng, most=8)
+        if level == 0:
+            return blend, elite.weights.log_mean
+        if goal.budget.left < floor:
+            return (blend, elite.weights.log_mean) if (nearness >= 0).sum() > 5 else None
+        pilot = Pilot.draw(goal, blend.proposal(goal, _exploring(goal)), n, rng)
+    return None
+
+
+def _by_widening(goal: Goal, start: Blend, n: int, rng: np.random.Generator) -> Blend:
+    pilots: list[Pilot] = []
+    for scale in (1.0, 2.0, 3.5, 6.0, 12.0, 30.0, 100.0):
+        enough = pilots and np.isfinite(pilots[-1].logp).sum() >= 4 * _FEWEST_HITS
+        if not enough:
+            pilots.append(Pilot.draw(goal, start.inflated(scale).proposal(goal, Safety(0.25)), n, rng))
+    hits = [int(np.isfinite(pilot.logp).sum()) for pilot in pilots]
+    if not max(hits):
+        raise NoMass("The event was never hit.")
+    pilot = pilots[int(np.argmax(hits))]
+    for _ in range(12):
+        blend = _refitted(goal, pilot, rng)
+        if pilot.weights.ess > 2 * _FEWEST_HITS or goal.budget.left < 0.4 * _EVALUATIONS:
+            break
+        drawn = Pilot.draw(goal, blend.proposal(goal, _exploring(goal)), 2 * n, rng)
+        pilot = drawn if drawn.weights.ess else pilot
+    return blend
+
+
+def _with_overview(goal: Goal, fit: Fit, rng: np.random.Generator) -> Fit:
+    """Add one part that spans all the others, to reach a region that none of them took up."""
+    if len(fit.blend.parts) == 1 or fit.efficiency == 0:
+        return fit
+    overview = _refitted(goal, fit.pilot, rng, most=1)
+    blend = Blend(fit.blend.parts + overview.parts, np.append(0.88 * fit.blend.shares, 0.12))
+    return replace(fit, blend=blend)

@@ -1,0 +1,248 @@
+"""`integrate` and `probability`: plain importance sampling with running sums."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_is import _checks
+from pymc_is.adaptation.choosing import Choice, Chooser
+from pymc_is.estimators import judging
+from pymc_is.estimators.means import Mean, RunningMean
+from pymc_is.estimators.variance import Design
+from pymc_is.execution import Runner, progress
+from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings
+from pymc_is.points.plan import Block, Points
+from pymc_is.points.strata import Strata
+from pymc_is.results.estimates import combined
+from pymc_is.results.reports import Estimate, estimate_of
+from pymc_is.target.cache import target_of
+from pymc_is.target.integrand import Integrand
+from pymc_is.target.normalization import normalization_of
+
+
+def integrate(
+    f: Any,
+    draws: int = 4096,
+    *,
+    proposal: Any = "auto",
+    method: str = "auto",
+    strata: Any = None,
+    allocation: str = "proportional",
+    chains: int = 4,
+    target_ess: int | None = None,
+    max_draws: int = MAX_DRAWS,
+    cores: int | None = None,
+    executor: Any = None,
+    random_seed: Any = None,
+    initvals: Any = None,
+    backend: str | None = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> Estimate:
+    """Estimate the integral of `f` times the model's density, normalized or not.
+
+    `f` is a variable's name, a PyTensor expression of the model's variables, or a NumPy function
+    whose parameters are named after variables. The automatic proposal aims at |f| times the
+    density, and `proposal="prior"` is basic Monte Carlo. The other arguments are `sample`'s.
+    No draw is stored.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Uniform("x", 0, 1)
+    ...     pmis.integrate(pm.math.exp(x**2))
+    """
+    settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
+    root, target = _checks.seed_sequence(random_seed), target_of(model, backend)
+    integrand = Integrand(target, f, "f")
+    with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
+        job = _Job(runner, root, show, target.space.starts(initvals))
+        choice = job.chooser(integrand).choose(proposal, settings.chains * settings.draws)
+        sums = job.run(choice, integrand, settings, lambda means: min(m.ess for m in means))
+    problems = [*sums.problems, *normalization_of(target).problems]
+    estimate = estimate_of(sums.means, sums.shape, problems, sums.strata)
+    _checks.warn([*estimate.problems[:3], *sums.notes])
+    return estimate
+
+
+def probability(
+    event: Any,
+    draws: int = 32768,
+    *,
+    proposal: Any = "auto",
+    method: str = "auto",
+    strata: Any = None,
+    allocation: str = "proportional",
+    chains: int = 4,
+    target_ess: int | None = None,
+    max_draws: int = MAX_DRAWS,
+    cores: int | None = None,
+    executor: Any = None,
+    random_seed: Any = None,
+    initvals: Any = None,
+    backend: str | None = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> Estimate:
+    """Estimate the probability of `event` under the normalized target, however rare it is.
+
+    `event` is given as `integrate`'s `f` is, and is true or false at each draw. A PyTensor
+    comparison such as `x > 8` is best: it shows the search how near each draw came. `proposal`
+    aims at the event. A posterior's normalizing constant comes from a second, automatic run.
+    The other arguments are `sample`'s. No draw is stored.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Normal("x")
+    ...     pmis.probability(x > 8)
+    """
+    settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
+    root, target = _checks.seed_sequence(random_seed), target_of(model, backend)
+    integrand = Integrand(target, event, "event", is_event=True)
+    with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
+        job = _Job(runner, root, show, target.space.starts(initvals))
+        chooser, total, log_total = job.chooser(integrand), None, 0.0
+        if not normalization_of(target).is_prior:
+            whole = job.chooser(None).choose("auto", 0)
+            chooser = replace(chooser, known=whole.adapted)
+            plain = Settings.checked(settings.draws, chains, "qmc", None, "proportional", None, 1)
+            total = job.run(whole, Integrand(target, lambda: 1.0, "the density"), plain)
+            log_total = total.log_value
+        choice = chooser.choose(proposal, settings.chains * settings.draws)
+        sums = job.run(choice, integrand, settings, lambda means: _bernoulli_ess(means[0], log_total))
+    (mean,) = sums.means
+    estimate = estimate_of([replace(mean, log_unit=mean.log_unit - log_total)], (), sums.problems, sums.strata)
+    if total is not None:
+        error = estimate.value * total.means[0].mcse / total.means[0].value
+        below = replace(estimate_of(total.means, (), (), {}), mcse=error, problems=tuple(total.problems))
+        both = combined(estimate.value, estimate, below)
+        estimate = replace(estimate, mcse=both.mcse, dof=both.dof, problems=both.problems)
+    estimate = replace(estimate, value=min(estimate.value, 1.0), ess=_bernoulli_ess(mean, log_total))
+    _checks.warn([*estimate.problems, *sums.notes])
+    return estimate
+
+
+def _bernoulli_ess(mean: Mean, log_total: float) -> float:
+    """The plain draws from the target that would give this error: p(1 - p) / mcse²."""
+    if not mean.value > 0:
+        return 0.0
+    with np.errstate(over="ignore"):
+        odds_against = np.expm1(log_total - mean.log_unit - np.log(mean.value))
+    return float(odds_against * (mean.value / mean.mcse) ** 2) if odds_against > 0 else mean.n_draws
+
+
+@dataclass(frozen=True)
+class _Partial:
+    """Running sums for each element of the integrand, in units of exp(`log_unit`)."""
+
+    columns: list[RunningMean]
+    log_unit: float
+    n_nan: int
+    shape: tuple[int, ...]
+
+    def merged(self, other: "_Partial") -> "_Partial":
+        unit = max(self.log_unit, other.log_unit)
+        mine, theirs = np.exp(self.log_unit - unit), np.exp(other.log_unit - unit)
+        pairs = zip(self.columns, other.columns, strict=True)
+        columns = [a.scaled(mine).merged(b.scaled(theirs)) for a, b in pairs]
+        return _Partial(columns, unit, self.n_nan + other.n_nan, self.shape)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    means: list[Mean]
+    shape: tuple[int, ...]
+    strata: dict[str, Any]
+    problems: list[str]
+    notes: list[str]
+
+    @property
+    def log_value(self) -> float:
+        return float(np.log(self.means[0].value) + self.means[0].log_unit)
+
+
+@dataclass(frozen=True)
+class _Job:
+    runner: Runner
+    root: np.random.SeedSequence
+    show: Callable[..., None]
+    starts: np.ndarray
+
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng(self.root.spawn(1)[0])
+
+    def chooser(self, integrand: Integrand | None) -> Chooser:
+        target = self.runner.target
+        return Chooser(target, self.runner.logp, self.starts, self._generator(), integrand)
+
+    def run(
+        self,
+        choice: Choice,
+        integrand: Integrand,
+        settings: Settings,
+        ess_of: Callable[[list[Mean]], float] = lambda means: np.inf,
+    ) -> _Sums:
+        chances = 2
+        while True:
+            sums = self._once(Pipeline(self.runner, choice), integrand, settings)
+            if sums.notes:
+                return sums
+            heavy = any(judging.heavy_tail(m.pareto_k, m.peak, m.n_draws) for m in sums.means)
+            if heavy and chances and choice.adapted and not choice.problems:
+                choice, chances = Choice.of(choice.adapted.safer()), chances - 1
+                continue
+            ess = ess_of(sums.means)
+            more = settings.more_draws(settings.draws, ess)
+            if more is None:
+                return replace(sums, problems=sums.problems + settings.shortfall(ess))
+            settings = replace(settings, draws=more)
+
+    def _once(self, pipeline: Pipeline, integrand: Integrand, settings: Settings) -> _Sums:
+        def response(batch: Batch) -> np.ndarray:
+            return integrand.terms(batch.values, batch.log_weight)[0].reshape(len(batch.logp), -1).T
+
+        points = pipeline.points(settings, response, self._generator())
+        total, notes = self._accumulated(pipeline, points, integrand, settings)
+        columns, strata = total.columns, points if isinstance(points, Strata) else None
+        if strata is not None:
+            if columns[0].sums.counts.min() < 2:
+                raise KeyboardInterrupt
+            factors = strata.corrections(columns[0].sums.counts)
+            columns = [replace(column, sums=column.sums.scaled(factors)) for column in columns]
+        log_unit = total.log_unit + normalization_of(self.runner.target).log_constant
+        means = [column.finish(points.method == "qmc", log_unit) for column in columns]
+        problems = [*pipeline.choice.problems, *judging.nan_problems(total.n_nan, means[0].n_draws)]
+        problems += [p for mean in means for p in judging.plain_problems(mean, integrand.label)]
+        means = [mean if mean.n_terms else replace(mean, mcse=np.nan) for mean in means]
+        return _Sums(means, total.shape, strata.record() if strata else {}, problems, notes)
+
+    def _accumulated(
+        self, pipeline: Pipeline, points: Points, integrand: Integrand, settings: Settings
+    ) -> tuple[_Partial, list[str]]:
+        chains, draws = settings.chains, settings.draws
+        n_groups = points.n_groups(chains, draws)
+
+        def digest(block: Block, batch: Batch, labels: np.ndarray, _: Any) -> _Partial:
+            terms, log_unit = integrand.terms(batch.values, batch.log_weight)
+            design = Design(labels, points.method == "qmc")
+            columns = terms.reshape(block.size, -1).T
+            sums = [RunningMean.of(column, design, n_groups, chains * draws) for column in columns]
+            return _Partial(sums, log_unit, int(np.isnan(batch.logp).sum()), terms.shape[1:])
+
+        total = None
+        self.show(description="Sampling", total=chains * draws, completed=0)
+        try:
+            for block, part in pipeline.run(points, chains, draws, self.root.spawn(1)[0], digest):
+                total = part if total is None else total.merged(part)
+                self.show(advance=block.size)
+        except KeyboardInterrupt:
+            self.runner.stop()
+            if total is None or not integrand.function.names:
+                raise
+            return total, [judging.interrupted(total.columns[0].sums.n)]
+        assert total is not None
+        return total, []

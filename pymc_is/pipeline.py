@@ -1,0 +1,156 @@
+"""The steps that `sample`, `integrate` and `probability` share:
+
+    unit-cube points -> proposal -> target log density -> log weights
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_is import _checks
+from pymc_is.adaptation.choosing import Choice
+from pymc_is.adaptation.stratifying import stratify
+from pymc_is.execution import Runner
+from pymc_is.points.plan import Block, Independent, Points, blocks
+from pymc_is.points.sobol import Sobol
+from pymc_is.target.space import Values
+
+R = TypeVar("R")
+
+MAX_DRAWS = 1 << 20
+_DEFAULT_STRATA = 16
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments that say how many points to take, and of what kind."""
+
+    draws: int
+    chains: int
+    method: str
+    strata: Any
+    allocation: str
+    target_ess: float | None
+    max_draws: int
+
+    @classmethod
+    def checked(
+        cls,
+        draws: Any,
+        chains: Any,
+        method: Any,
+        strata: Any,
+        allocation: Any,
+        target_ess: Any,
+        max_draws: Any,
+    ) -> "Settings":
+        method = _checks.one_of(method, "method", ("auto", "iid", "qmc", "stratified"))
+        allocation = _checks.one_of(allocation, "allocation", ("proportional", "neyman"))
+        if strata is not None and method in ("iid", "qmc"):
+            raise ValueError(f"strata cannot go with method={method!r}. Leave one of them out.")
+        if method == "auto":
+            method = "qmc" if strata is None else "stratified"
+        if method != "stratified" and allocation == "neyman":
+            raise ValueError("allocation='neyman' needs strata. Give them, such as strata=10.")
+        if method == "stratified" and strata is None:
+            strata = _DEFAULT_STRATA
+        if strata is not None and not isinstance(strata, dict):
+            strata = _checks.count(strata, "strata")
+        if target_ess is not None:
+            target_ess = _checks.count(target_ess, "target_ess")
+        counts = _checks.count(draws, "draws"), _checks.count(chains, "chains")
+        return cls(*counts, method, strata, allocation, target_ess, _checks.count(max_draws, "max_draws"))
+
+    def more_draws(self, draws: int, ess: float) -> int | None:
+        """The draws for a new run, where one of `draws` fell short of `target_ess`."""
+        if self.target_ess is None or ess >= self.target_ess or draws >= self.max_draws:
+            return None
+        doublings = np.clip(np.ceil(np.log2(1.2 * self.target_ess / max(ess, 1.0))), 1, 4)
+        return min(draws << int(doublings), self.max_draws)
+
+    def shortfall(self, ess: float) -> list[str]:
+        if self.target_ess is None or ess >= self.target_ess:
+            return []
+        return [
+            f"Sampling stopped at max_draws={self.max_draws} with an effective sample size of "
+            f"{ess:.0f}, short of target_ess={self.target_ess}. Raise max_draws, or use a better "
+            "proposal."
+        ]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Draws with their densities on the flat space. `logp` is -inf where a draw has no weight."""
+
+    z: np.ndarray
+    values: Values
+    logp: np.ndarray
+    logq: np.ndarray
+
+    @property
+    def log_weight(self) -> np.ndarray:
+        return self.logp - self.logq
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    runner: Runner
+    choice: Choice
+
+    def batch(self, u: np.ndarray, rng: np.random.Generator) -> Batch:
+        target = self.runner.target
+        drawn = self.choice.proposal.draw(u, rng)
+        logp, logq = self.runner.logp(drawn.z), drawn.logq
+        odd = ~(logp < np.inf) | ~np.isfinite(logq)
+        if odd.any():
+            # A guard's far draws may overflow the model, where its density is nil in any case.
+            usual = np.median(logq[np.isfinite(logq)]) if np.isfinite(logq).any() else 0.0
+            remote = logq < usual - 15 - 3 * np.sqrt(len(drawn.z))
+            void = odd & ((remote & (drawn.values is None)) | ~np.isfinite(logq))
+            void &= ~((logp > -np.inf) & (logp < np.inf))
+            logp = np.where(void, -np.inf, np.where(np.isfinite(logq), logp, np.nan))
+            logq = np.where(np.isfinite(logq), logq, 0.0)
+            if (logp == np.inf).any():
+                raise ValueError(target.infinite_density(drawn.z[:, np.nanargmax(logp)]))
+        return Batch(drawn.z, drawn.values or target.space.natural(drawn.z), logp, logq)
+
+    def points(
+        self, settings: Settings, response: Callable[[Batch], np.ndarray], rng: np.random.Generator
+    ) -> Points:
+        """`response` gives the terms that strata should make even."""
+        proposal = self.choice.proposal
+        if settings.method == "iid":
+            return Independent(proposal.n_uniform)
+        if settings.method == "qmc":
+            return Sobol(proposal.n_uniform, proposal.mirror_from)
+        return stratify(
+            self.runner.target.space,
+            proposal,
+            settings.strata,
+            settings.allocation,
+            settings.draws * settings.chains,
+            lambda u: np.nan_to_num(response(self.batch(u, rng)), posinf=0, neginf=0),
+            rng,
+        )
+
+    def run(
+        self,
+        points: Points,
+        chains: int,
+        draws: int,
+        seed: np.random.SeedSequence,
+        digest: Callable[[Block, Batch, np.ndarray, np.random.Generator], R],
+    ) -> Iterator[tuple[Block, R]]:
+        """Each block in order, with what `digest` makes of its batch and its labels."""
+        target = self.runner.target
+        work = target.work + self.choice.proposal.work + 30 * target.space.dim
+        size = int(np.clip(min(3e7 / work, 4e5 / target.space.dim), 256, 16384))
+
+        def compute(block: Block) -> tuple[Block, R]:
+            rng = block.generator(seed)
+            u, labels = points.generate(block, rng)
+            return block, digest(block, self.batch(u, rng), labels, rng)
+
+        return self.runner.map(compute, blocks(points, chains, draws, size))

@@ -1,0 +1,1 @@
+"""Build and read InferenceData, and report estimates from it."""

@@ -1,0 +1,221 @@
+"""Collect draws, and lay them out as InferenceData."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+
+from pymc_is import _checks, _compat
+from pymc_is.estimators.means import plain_mean
+from pymc_is.estimators.resampling import systematic
+from pymc_is.points.plan import Block
+from pymc_is.results.record import WeightedDraws
+from pymc_is.target.density import Target
+from pymc_is.target.normalization import normalization_of
+from pymc_is.target.space import Values
+
+_IDATA_KWARGS = ("log_likelihood", "log_prior", "include_transformed", "coords", "dims")
+_STATS = ("log_weight", "log_target", "log_proposal", "lp")
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Which variables and groups a result is to hold."""
+
+    target: Target
+    names: tuple[str, ...]
+    options: Mapping[str, Any]
+
+    @classmethod
+    def checked(cls, target: Target, var_names: Any = None, idata_kwargs: Any = None) -> "Contents":
+        known, options = list(target.examples), dict(idata_kwargs or {})
+        names = known if var_names is None else _checks.names(var_names, known, "var_names")
+        for key in options:
+            if key not in _IDATA_KWARGS:
+                raise _checks.unknown_name(key, _IDATA_KWARGS, "idata_kwargs")
+        for name in names:
+            if name in ("chain", "draw"):
+                raise ValueError(f"ArviZ keeps the name {name!r} for itself. Rename that variable.")
+        needs_all = options.get("log_likelihood") or options.get("log_prior")
+        if needs_all and not set(target.space.variables) <= set(names):
+            raise ValueError("log_likelihood and log_prior need every free variable in var_names.")
+        return cls(target, tuple(names), options)
+
+    def _transformed(self, z: np.ndarray) -> Values:
+        if not self.options.get("include_transformed"):
+            return {}
+        space, to_value = self.target.space, self.target.model.rvs_to_values
+        pairs = zip(space.variables.values(), space.split(z), strict=True)
+        return {to_value[v.rv].name: x for v, x in pairs if v.transform and not v.circular}
+
+    def values(self, z: np.ndarray, natural: Values, rng: np.random.Generator) -> Values:
+        return self.target.derived(natural, self.names, rng) | self._transformed(z)
+
+    def stats(self, z: np.ndarray, logp: np.ndarray, logq: np.ndarray) -> Values:
+        """From densities on the flat space. Those stored are on the variables' own scales."""
+        jacobian = self.target.space.log_jacobian(z)
+        jacobian[~np.isfinite(jacobian)] = 0.0
+        whole = logp + normalization_of(self.target).log_constant
+        return dict(zip(_STATS, (whole - logq, whole - jacobian, logq - jacobian, logp), strict=True))
+
+    def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
+        """The shape and type of each stored variable."""
+        target = self.target
+        own = {k: (target.examples[k].shape, target.model[k].type.dtype) for k in self.names}
+        extra = self._transformed(target.space.initial_point[:, None])
+        return own | {name: (x.shape[:-1], "float64") for name, x in extra.items()}
+
+    def _bytes(self, n: int) -> float:
+        each = sum(np.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout().values())
+        if self.options.get("log_likelihood"):
+            each += 4 * sum(np.size(x) for x in find_observations(self.target.model).values())
+        return float(n) * (2 * each + 100)
+
+    def fits_in_memory(self, n: int) -> bool:
+        return self._bytes(n) < 0.8 * _memory()
+
+    def check_memory(self, n: int) -> None:
+        if not self.fits_in_memory(n):
+            raise ValueError(
+                f"A result of {n} draws needs about {self._bytes(n) / 1e9:.3g} GB of memory, and "
+                f"there is {_memory() / 1e9:.3g} GB. Take fewer draws, store fewer variables with "
+                "var_names, or use integrate or probability, which store none."
+            )
+
+
+def _memory() -> float:
+    try:
+        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError, OSError):
+        total = 256e9  # Windows does not say
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+class Storage:
+    """Arrays for a whole run. Threads write their own blocks; `finished` is per chain."""
+
+    def __init__(self, contents: Contents, chains: int, draws: int) -> None:
+        self.contents, self.chains, self.draws = contents, chains, draws
+        self.finished = np.zeros(chains, int)
+        layout = contents.layout().items()
+        # In memory the draws run fastest, as they do in the engine and in every estimate.
+        self._values = {name: np.empty((*shape, chains, draws), kind) for name, (shape, kind) in layout}
+        self._stats = {name: np.empty((chains, draws)) for name in _STATS}
+        self._labels = np.empty((chains, draws), np.int32)
+
+    def write(self, block: Block, values: Values, stats: Values, labels: np.ndarray) -> None:
+        place = (..., block.chain, slice(block.start, block.stop))
+        with np.errstate(all="ignore"):  # a draw of no weight may hold NaN, even for an integer
+            for name, array in self._values.items():
+                array[place] = values[name]
+        for name, array in self._stats.items():
+            array[place] = stats[name]
+        self._labels[place] = labels
+
+    def complete_part(self) -> tuple[Values, Values, np.ndarray]:
+        """The values, statistics and labels of the largest finished set of equal chains."""
+        chains = 1 + int(np.argmax(np.arange(1, self.chains + 1) * self.finished))
+        part = (..., slice(chains), slice(self.finished[chains - 1]))
+        values = {k: np.moveaxis(x[part], (-2, -1), (0, 1)) for k, x in self._values.items()}
+        return values, {name: x[part] for name, x in self._stats.items()}, self._labels[part]
+
+
+def resampled(result: WeightedDraws, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """For each chain, `draws` indices into the flattened weighted draws."""
+    weights = result.weights.relative.reshape(result.labels.shape)
+    chains, length = weights.shape
+    # Chains stay independent, unless that would misweigh strata or a chain with little weight.
+    if result.record.method == "stratified" or np.ptp(weights.mean(axis=1)) > 0.2:
+        return systematic(weights.ravel(), chains * draws, rng).reshape(chains, draws)
+    return np.array([c * length + systematic(w, draws, rng) for c, w in enumerate(weights)])
+
+
+def picked(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The draws at `index` of an array that begins with the axes (chain, draw)."""
+    last = np.moveaxis(array, (0, 1), (-2, -1))
+    chosen = last.reshape(*last.shape[:-2], array.shape[0] * array.shape[1]).take(index, axis=-1)
+    return np.moveaxis(chosen, (-2, -1), (0, 1))
+
+
+def build_result(
+    result: WeightedDraws, contents: Contents, rng: np.random.Generator, seconds: float
+) -> _compat.InferenceData:
+    model, options, weights = contents.target.model, contents.options, result.weights
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    coords, dims = coords | dict(options.get("coords") or {}), dims | dict(options.get("dims") or {})
+    chains, draws = result.labels.shape
+    index = resampled(result, draws, rng)
+    stats = dict(result.stats)
+    lp = picked(stats.pop("lp"), index)
+    attrs = {
+        "created_at": datetime.now(UTC).isoformat(),
+        "inference_library": "pymc_is",
+        "pymc_version": pm.__version__,
+        "sampling_time": seconds,
+    }
+    evidence = plain_mean(1.0, weights, result.design)
+    figures = {
+        "ess": weights.ess,
+        "cv": weights.cv,
+        "pareto_k": weights.tail.k,
+        "log_evidence": weights.log_mean,
+        "log_evidence_mcse": evidence.mcse,
+        "reliable": int(not result.problems),
+        "weights": "raw",
+    }
+    weighted = _dataset(result.values, coords, dims, attrs, (chains, draws))
+    frame = {dim: weighted.coords[dim] for dim in ("chain", "draw")}
+    stats[result.record.label_name] = result.labels
+    groups = {
+        "posterior": weighted.copy(deep=False, data={k: picked(x, index) for k, x in result.values.items()}),
+        "sample_stats": _dataset({"lp": lp}, frame, {}, attrs, (chains, draws)),
+        "weighted_draws": weighted,
+        "weighted_stats": _dataset(stats, frame, {}, attrs | figures | result.record.to_attrs(), (chains, draws)),
+    }
+    data = contents.target.keep("data", lambda: (find_observations(model), find_constants(model)))
+    for name, arrays in zip(("observed_data", "constant_data"), data, strict=True):
+        if arrays:
+            dense = {k: np.array(x) for k, x in arrays.items() if not hasattr(x, "tocsr")}
+            groups[name] = _dataset(dense, coords, dims, attrs, ())
+    idata = _compat.from_groups(groups)
+    for key, compute in (("log_likelihood", pm.compute_log_likelihood), ("log_prior", pm.stats.compute_log_prior)):
+        if options.get(key):
+            names = None if options[key] is True else options[key]
+            compute(idata, var_names=names, model=model, progressbar=False)
+    return idata
+
+
+def _dataset(
+    arrays: Mapping[str, np.ndarray],
+    coords: Mapping[str, Any],
+    dims: Mapping[str, Any],
+    attrs: dict[str, Any],
+    leading: tuple[int, ...],
+) -> xr.Dataset:
+    """As ArviZ's `dict_to_dataset`, whose arguments differ by version and which is much slower."""
+    variables, indexes, multiple = {}, {}, {}
+    for name, array in arrays.items():
+        given = [*dims.get(name, ()), *[None] * array.ndim]
+        own = [given[i] or f"{name}_dim_{i}" for i in range(array.ndim - len(leading))]
+        variables[name] = (["chain", "draw"][: len(leading)] + own, array)
+        for dim, size in zip(variables[name][0], array.shape, strict=True):
+            labels = coords.get(dim)
+            if isinstance(labels, pd.MultiIndex):
+                multiple[dim] = labels
+            else:
+                indexes[dim] = labels if labels is not None and len(labels) == size else np.arange(size)
+    dataset = xr.Dataset(variables, indexes, dict(attrs))
+    for dim, labels in multiple.items():
+        dataset = dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(labels, dim))
+    return dataset

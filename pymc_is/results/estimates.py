@@ -1,0 +1,145 @@
+"""Expectations, evidences and diagnostics of a result."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_is import _checks, _compat
+from pymc_is.estimators import judging
+from pymc_is.estimators.means import plain_mean, self_normalized_mean
+from pymc_is.results.record import WeightedDraws, read
+from pymc_is.results.reports import Diagnostics, Estimate, estimate_of
+from pymc_is.target.cache import model_from
+from pymc_is.target.functions import function_of
+
+
+def evaluated(f: Any, result: WeightedDraws, model: Any = None) -> tuple[np.ndarray, str]:
+    """`f` at each weighted draw, and what to call it."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model_from(model)
+    draws = {name: result.draws_of(name) for name in result.values}
+    best = int(result.weights.relative.argmax())
+    examples = {name: np.asarray(x[best]) for name, x in draws.items()}
+    observed = {}
+    if model is not None:
+        observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        if isinstance(f, str) and f not in draws and f in [v.name for v in model.deterministics]:
+            f = model[f]
+    function = function_of(f, examples, "f", observed)
+    held = result.weights.relative > 0
+    if held.all():
+        return function(draws, len(held)), function.label
+    # A draw of no weight may lie where f is undefined, so f never sees it.
+    some = function({name: draws[name][held] for name in function.names}, int(held.sum()))
+    values = np.zeros((len(held), *some.shape[1:]))
+    values[held] = some
+    return values, function.label
+
+
+def expect(
+    f: Any, idata: _compat.InferenceData, *, self_normalized: bool = True, model: Any = None
+) -> Estimate:
+    """Estimate the expectation of `f` from the weighted draws.
+
+    Parameters
+    ----------
+    f
+        A variable's name, a PyTensor expression of the model's variables, or a NumPy function
+        whose parameters are named after variables and get arrays with one leading draw axis.
+    idata
+        A result of `sample` or `reweight`.
+    self_normalized
+        If False, the plain mean of f·w, which estimates the integral of `f` times the target's
+        density as written, normalized or not.
+    model
+        Needed only if `f` uses observed variables, or names a Deterministic that was not stored.
+    """
+    result = read(idata)
+    values, label = evaluated(f, result, model)
+    columns, weights = values.reshape(len(values), -1).T, result.weights
+    if self_normalized:
+        means = [self_normalized_mean(x, weights, result.design) for x in columns]
+        problems = [*result.problems, *(p for m in means for p in judging.mean_problems(m, label))]
+        if not values.any():
+            problems.append(judging.never_hit(label, weights.n))
+    else:
+        means = [plain_mean(x, weights, result.design) for x in columns]
+        problems = [*result.record.problems, *result.record.evidence_problems]
+        problems += judging.nan_problems(weights.n_nan, weights.n)
+        problems += [p for mean in means for p in judging.plain_problems(mean, label)]
+    estimate = estimate_of(means, values.shape[1:], problems, result.record.strata)
+    _checks.warn(estimate.problems[:3])
+    return estimate
+
+
+def log_evidence(idata: _compat.InferenceData) -> Estimate:
+    """Estimate the log of the target's integral: the log marginal likelihood, given proper priors."""
+    estimate = _log_evidence(read(idata))
+    _checks.warn(estimate.problems)
+    return estimate
+
+
+def _log_evidence(result: WeightedDraws) -> Estimate:
+    mean = replace(plain_mean(1.0, result.weights, result.design), log_unit=0.0)
+    problems = (*result.problems, *result.record.evidence_problems)
+    return replace(estimate_of([mean], (), problems, result.record.strata), value=result.weights.log_mean)
+
+
+def log_bayes_factor(a: _compat.InferenceData, b: _compat.InferenceData) -> Estimate:
+    """Estimate the log evidence of `a` less that of `b`, with both errors.
+
+    The two runs must be independent, have proper priors, and be fitted to the same data.
+    """
+    results = {"a": read(a, "a"), "b": read(b, "b")}
+    for name, result in results.items():
+        if result.record.improper_priors:
+            raise ValueError(
+                f"The priors of {list(result.record.improper_priors)} in {name} are improper, so "
+                "its evidence holds an arbitrary constant. Give them proper priors."
+            )
+    if results["a"].record.data_digest != results["b"].record.data_digest:
+        raise ValueError(
+            "a and b were fitted to different data, so their evidences cannot be compared. Fit "
+            "both models to the same observed values, on the same scale."
+        )
+    first, second = (_log_evidence(result) for result in results.values())
+    estimate = combined(first.value - second.value, first, second)
+    _checks.warn(estimate.problems)
+    return estimate
+
+
+def combined(value: float, first: Estimate, second: Estimate) -> Estimate:
+    """`value`, with the error of a sum of two independent estimates."""
+    variances = np.array([first.mcse, second.mcse]) ** 2
+    with np.errstate(all="ignore"):
+        shares = variances / variances.sum()
+        dof = np.fmin(1 / (shares**2 / [first.dof, second.dof]).sum(), np.inf)
+    return Estimate(
+        float(value),
+        float(np.sqrt(variances.sum())),
+        min(first.ess, second.ess),
+        max(first.pareto_k, second.pareto_k),
+        first.n_draws + second.n_draws,
+        float(dof),
+        tuple(dict.fromkeys(first.problems + second.problems)),
+    )
+
+
+def diagnose(idata: _compat.InferenceData) -> Diagnostics:
+    """Describe a result's weights, and say whether it can be trusted."""
+    result = read(idata)
+    weights = result.weights
+    return Diagnostics(
+        ess=weights.ess,
+        cv=weights.cv,
+        efficiency=weights.efficiency,
+        pareto_k=weights.tail.k,
+        max_weight=weights.max_share,
+        n_zero=int(np.isneginf(result.stats["log_weight"]).sum()),
+        n_nan=weights.n_nan,
+        n_draws=weights.n,
+        method=result.record.method,
+        proposal=result.record.proposal,
+        problems=result.problems,
+    )

@@ -1,0 +1,156 @@
+"""A result's weighted draws in memory, and their stored form. docs/result.md gives the layout."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_is import _compat
+from pymc_is.estimators import judging
+from pymc_is.estimators.variance import Design
+from pymc_is.estimators.weights import Weights
+from pymc_is.target.density import Target
+from pymc_is.target.normalization import normalization_of
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Record:
+    """What an estimate needs to know besides the draws.
+
+    `problems` bear on every estimate, and `evidence_problems` on the normalizing constant alone.
+    """
+
+    method: str
+    proposal: str
+    problems: tuple[str, ...] = ()
+    evidence_problems: tuple[str, ...] = ()
+    improper_priors: tuple[str, ...] = ()
+    data_digest: str = ""
+    strata: dict[str, Any] = field(default_factory=dict)
+    n_draws: int = 0
+    n_evaluations: int = 0
+
+    @classmethod
+    def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
+        known = normalization_of(target)
+        return cls(method, proposal, tuple(problems), known.problems, known.improper, known.data_digest)
+
+    @property
+    def label_name(self) -> str:
+        return "stratum" if self.method == "stratified" else "replicate"
+
+    def to_attrs(self) -> dict[str, Any]:
+        """netCDF attributes are numbers and strings, so lists and dicts go as JSON."""
+        plain = {k: v if isinstance(v, str | int) else json.dumps(v) for k, v in asdict(self).items()}
+        return {"format_version": FORMAT_VERSION, **plain}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> "Record":
+        if int(attrs.get("format_version", 0)) > FORMAT_VERSION:
+            raise ValueError(
+                f"This result has format version {attrs['format_version']}, and this pymc_is "
+                f"reads up to {FORMAT_VERSION}. Upgrade pymc_is to open it."
+            )
+        missing = [one.name for one in fields(cls) if one.name not in attrs]
+        if missing:
+            raise ValueError(
+                f"The attributes {missing} of weighted_stats were lost, so its errors cannot be "
+                "computed. Use the result as pmis.sample returned it."
+            )
+        blank, read = cls("", ""), {}
+        for one in fields(cls):
+            kind, value = type(getattr(blank, one.name)), attrs[one.name]
+            read[one.name] = kind(value if kind in (str, int) else json.loads(value))
+        return cls(**read)
+
+
+@dataclass(frozen=True)
+class WeightedDraws:
+    """Arrays that begin with the axes (chain, draw)."""
+
+    values: Mapping[str, np.ndarray]
+    stats: Mapping[str, np.ndarray]
+    labels: np.ndarray
+    record: Record
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights.from_log(self.stats["log_weight"])
+
+    @cached_property
+    def design(self) -> Design:
+        if self.record.method == "iid":
+            return Design.independent(self.labels.size)
+        return Design(self.labels.ravel().astype(np.intp), self.record.method != "stratified")
+
+    @cached_property
+    def problems(self) -> tuple[str, ...]:
+        return (*self.record.problems, *judging.weight_problems(self.weights))
+
+    def draws_of(self, name: str) -> np.ndarray:
+        """With one leading axis for the draws of all chains."""
+        array = self.values[name]
+        return array.reshape(self.labels.size, *array.shape[2:])
+
+    def doubted(self, problems: list[str]) -> "WeightedDraws":
+        if not problems:
+            return self
+        return replace(self, record=replace(self.record, problems=(*self.record.problems, *problems)))
+
+
+def is_ours(idata: Any) -> bool:
+    return _compat.is_inference_data(idata) and "weighted_stats" in _compat.groups_of(idata)
+
+
+def read(idata: Any, argument: str = "idata") -> WeightedDraws:
+    if not _compat.is_inference_data(idata):
+        raise TypeError(f"{argument} must be the result of pmis.sample, not a {type(idata).__name__}.")
+    groups = _compat.groups_of(idata)
+    if not {"weighted_stats", "weighted_draws"} <= groups.keys():
+        raise ValueError(
+            f"{argument} has no importance weights: it looks like a plain MCMC trace. Use ArviZ on "
+            "it, or get weights with pmis.sample(proposal=trace)."
+        )
+    stats, draws = groups["weighted_stats"], groups["weighted_draws"]
+    record = Record.from_attrs(stats.attrs)
+    # Selecting a single chain leaves it as a scalar coordinate.
+    stats, draws = (
+        g.expand_dims([d for d in ("chain", "draw") if d not in g.dims and d in g.coords])
+        for g in (stats, draws)
+    )
+    aligned = all(
+        dim in stats.dims and dim in draws.dims and np.array_equal(stats[dim], draws[dim])
+        for dim in ("chain", "draw")
+    )
+    if not aligned or any(len(np.unique(stats[d])) < stats.sizes[d] for d in ("chain", "draw")):
+        raise ValueError(
+            f"In {argument}, weighted_draws and weighted_stats no longer hold the same draws, once "
+            "each. Slice all groups together along chain and draw, or use the whole result."
+        )
+    values, arrays = (
+        {str(k): v.transpose("chain", "draw", ...).values for k, v in group.data_vars.items()}
+        for group in (draws, stats)
+    )
+    result = WeightedDraws(values, arrays, arrays.pop(record.label_name), record)
+    if result.labels.size != record.n_draws:
+        _check_slice(result, argument)
+    return result
+
+
+def _check_slice(result: WeightedDraws, argument: str) -> None:
+    method = result.record.method
+    if method == "stratified":
+        raise ValueError(
+            f"{argument} is a stratified result that was sliced, thinned or joined, so its weights "
+            "no longer fit its strata. Use the whole result, or pmis.resample for fewer draws."
+        )
+    if result.weights.ess == 0 or (method != "iid" and len(np.unique(result.labels)) < 4):
+        raise ValueError(
+            f"This slice of {argument} has too few weighted draws or independent replicates for an "
+            "error bar. Keep more of it, or use pmis.resample for fewer draws."
+        )

@@ -1,0 +1,132 @@
+"""Tables with a row for each element of each variable: `summary` and `compare`."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_is import _checks, _compat
+from pymc_is.estimators import judging
+from pymc_is.estimators.means import interval, self_normalized_mean
+from pymc_is.results.record import is_ours, read
+
+_Z_LIMIT = 4.0
+
+
+def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Each element's label, as `az.summary` writes it, and its draws as (chain, draw)."""
+    known = [str(name) for name in group.data_vars]
+    for name in known if var_names is None else _checks.names(var_names, known, "var_names"):
+        array = group[name]
+        array = array.expand_dims([d for d in ("chain", "draw") if d not in array.dims])
+        array = array.transpose(..., "chain", "draw")
+        columns = array.values.reshape(-1, *array.shape[-2:])
+        labels = product(*(array[dim].values for dim in array.dims[:-2]))
+        for label, column in zip(labels, columns, strict=True):
+            yield f"{name}[{', '.join(f'{part}' for part in label)}]" if label else name, column
+
+
+def summary(
+    idata: _compat.InferenceData,
+    var_names: Sequence[str] | str | None = None,
+    *,
+    ci_prob: float | None = None,
+) -> pd.DataFrame:
+    """Summarize the posterior from the weighted draws, with honest Monte Carlo errors.
+
+    Parameters
+    ----------
+    idata
+        A result of `sample` or `reweight`.
+    var_names
+        The variables to show, or with a leading "~" to leave out.
+    ci_prob
+        The probability of the credible interval. Its default and its kind are ArviZ's.
+
+    Returns
+    -------
+    DataFrame
+        Unrounded `mean`, `sd`, the interval's ends, `mcse_mean`, `ess_mean` and `pareto_k`.
+    """
+    result = read(idata)
+    checked = None if ci_prob is None else _checks.probability(ci_prob, "ci_prob")
+    prob, shortest, ends = _compat.interval_style(checked)
+    rows, doubts = {}, []
+    for label, column in elements(_compat.groups_of(idata)["weighted_draws"], var_names):
+        mean = self_normalized_mean(column.ravel(), result.weights, result.design)
+        low, high = interval(column.ravel(), result.weights, prob, shortest)
+        rows[label] = (mean.value, mean.sd, low, high, mean.mcse, mean.ess, mean.pareto_k)
+        doubts += judging.mean_problems(mean, label)
+    more = [f"The same doubts hold for {len(doubts) - 3} more."] * (len(doubts) > 3)
+    _checks.warn(result.problems or doubts[:3] + more)
+    columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def compare(
+    idata: _compat.InferenceData,
+    reference: _compat.InferenceData,
+    var_names: Sequence[str] | str | None = None,
+) -> pd.DataFrame:
+    """Set importance sampling beside an MCMC trace of the same model.
+
+    Returns
+    -------
+    DataFrame
+        `mean_is`, `mcse_is`, `mean_mcmc`, `mcse_mcmc`, their difference `z` in combined standard
+        errors, `sd_is`, and `sd_ratio`, which is that over the trace's sd.
+
+    Warns
+    -----
+    ImportanceWarning
+        Naming the elements whose means disagree by more than chance allows.
+    """
+    if not _compat.is_inference_data(reference) or "posterior" not in _compat.groups_of(reference):
+        raise TypeError("reference must be InferenceData with a posterior, as from pm.sample.")
+    trace, known = _compat.groups_of(reference)["posterior"], list(read(idata).values)
+    shared = [name for name in known if name in trace]
+    if not shared:
+        raise ValueError(f"reference has none of the variables {known}. Fit the same model.")
+    names = shared if var_names is None else _checks.names(var_names, shared, "var_names")
+    ours = summary(idata, names)
+    theirs = summary(reference, names) if is_ours(reference) else _mcmc_summary(trace, names)
+    if set(ours.index) != set(theirs.index):
+        odd = sorted(set(ours.index) ^ set(theirs.index))
+        raise ValueError(f"Only one of the results has {odd[:5]}. Use the same shapes and coords.")
+    theirs = theirs.loc[ours.index]
+    gap = ours["mean"] - theirs["mean"]
+    error = np.hypot(ours["mcse_mean"], theirs["mcse_mean"])
+    table = pd.DataFrame(
+        {
+            "mean_is": ours["mean"],
+            "mcse_is": ours["mcse_mean"],
+            "mean_mcmc": theirs["mean"],
+            "mcse_mcmc": theirs["mcse_mean"],
+            "z": (gap / error).where(gap.abs() > 1e-12 * ours["mean"].abs(), 0.0),
+            "sd_is": ours["sd"],
+            "sd_ratio": ours["sd"] / theirs["sd"],
+        }
+    )
+    apart = table["z"].abs().sort_values(ascending=False).loc[lambda z: z > _Z_LIMIT]
+    if len(apart):
+        _checks.warn(
+            [
+                f"The means of {', '.join(apart.index[:10])} differ by up to {apart.iloc[0]:.1f} "
+                "standard errors. Check that both fit the same model and data, that the chains "
+                "converged, and that neither missed a mode."
+            ]
+        )
+    return table
+
+
+def _mcmc_summary(trace: xr.Dataset, names: list[str]) -> pd.DataFrame:
+    rows = {}
+    for label, column in elements(trace, names):
+        column = column.astype(float)
+        error = float(np.squeeze(az.mcse(column))) if np.ptp(column) > 0 else 0.0
+        rows[label] = (column.mean(), column.std(ddof=1), error)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "mcse_mean"])

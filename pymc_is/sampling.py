@@ -1,0 +1,206 @@
+"""`sample`: from a model to InferenceData."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_is import _checks, _compat
+from pymc_is.adaptation.choosing import Choice, Chooser
+from pymc_is.estimators import judging
+from pymc_is.estimators.means import self_normalized_mean
+from pymc_is.execution import Runner, progress
+from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings
+from pymc_is.points.plan import Block, Points
+from pymc_is.points.strata import Strata
+from pymc_is.results.building import Contents, Storage, build_result
+from pymc_is.results.record import Record, WeightedDraws
+from pymc_is.target.cache import target_of
+
+_log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
+
+_SECOND_CHANCES = 2
+
+
+def sample(
+    draws: int = 4096,
+    *,
+    proposal: Any = "auto",
+    method: str = "auto",
+    strata: Any = None,
+    allocation: str = "proportional",
+    chains: int = 4,
+    target_ess: int | None = None,
+    max_draws: int = MAX_DRAWS,
+    cores: int | None = None,
+    executor: Any = None,
+    random_seed: Any = None,
+    var_names: Sequence[str] | None = None,
+    initvals: Any = None,
+    idata_kwargs: dict[str, Any] | None = None,
+    backend: str | None = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> _compat.InferenceData:
+    """Draw from a model's posterior by importance sampling.
+
+    Parameters
+    ----------
+    draws, chains
+        Each of `chains` independent replicates has `draws` draws.
+    proposal
+        "auto", "laplace" or "prior"; a dict of variable name to `.dist()`, with the others drawn
+        from their priors; a bare `.dist()` for a model of one variable; a `pm.Model` with the
+        same variable names; a trace, an earlier result or a `pm.fit` approximation to start
+        from; or a list of these, as an equal mixture.
+    method
+        "iid", "qmc" or "stratified". "auto" is "stratified" if `strata` is given, else "qmc".
+    strata
+        A count of equally likely strata, or a dict from variable name to a count, to a list of
+        edges on the variable's scale, or to "values" for a discrete variable.
+    allocation
+        "proportional", or "neyman" to put more draws where a pilot shows more spread.
+    target_ess, max_draws
+        Raise `draws`, up to `max_draws` a chain, until every mean has this effective sample size.
+    cores
+        Threads to use; by default all. The result does not depend on it.
+    executor
+        A `concurrent.futures` executor or a Dask `Client`, to evaluate the log density on.
+    random_seed, var_names, initvals, progressbar, model
+        As in `pm.sample`.
+    idata_kwargs
+        Any of `log_likelihood`, `log_prior`, `include_transformed`, `coords` and `dims`.
+    backend
+        "numba", "c" or "jax" compiles the log density with PyTensor and calls it point by
+        point. The default needs no compiler and is nearly always faster.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What `pm.sample` returns, with equal-weight draws in `posterior`, and the groups
+        `weighted_draws` and `weighted_stats` that `summary` and `expect` use.
+
+    Warns
+    -----
+    ImportanceWarning
+        If the result is doubtful. `diagnose` repeats the reasons.
+    """
+    began = time.perf_counter()
+    settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
+    root = _checks.seed_sequence(random_seed)
+    rng = np.random.default_rng(root.spawn(1)[0])
+    target = target_of(model, backend)
+    contents = Contents.checked(target, var_names, idata_kwargs)
+    contents.check_memory(settings.chains * settings.draws)
+
+    with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
+        chooser = Chooser(target, runner.logp, target.space.starts(initvals), rng)
+        choice = chooser.choose(proposal, settings.chains * settings.draws)
+        result, chances = None, _SECOND_CHANCES
+        count: int | None = settings.draws
+        while count is not None:
+            pipeline = Pipeline(runner, choice)
+            points = pipeline.points(replace(settings, draws=count), _response, rng)
+            storage = Storage(contents, settings.chains, count)
+            finished = _fill(storage, pipeline, points, root.spawn(1)[0], show)
+            result = _weighted(storage, points, choice, finished, result)
+            if not finished:
+                break
+            if chances and choice.adapted and judging.has_heavy_tail(result.weights):
+                # These draws become one more pilot: they show that the tails need more guard.
+                choice, chances = Choice.of(choice.adapted.safer()), chances - 1
+                continue
+            ess = _least_ess(result) if settings.target_ess else np.inf
+            count = settings.more_draws(count, ess)
+            if count is None or not contents.fits_in_memory(settings.chains * count):
+                result = result.doubted(settings.shortfall(ess))
+                break
+        assert result is not None
+        record = replace(result.record, n_evaluations=runner.n_evaluations)
+
+    idata = build_result(replace(result, record=record), contents, rng, time.perf_counter() - began)
+    weights = result.weights
+    _log.info(
+        f"Importance sampling ({record.proposal}): ESS {weights.ess:.0f} of {weights.n} draws, "
+        f"Pareto k {weights.tail.k:.2f}."
+    )
+    _checks.warn([*result.problems, *([] if finished else [judging.interrupted(weights.n)])])
+    return idata
+
+
+def _response(batch: Batch) -> np.ndarray:
+    """The terms of the evidence and of each standardized mean."""
+    w = np.nan_to_num(np.exp(batch.log_weight - np.nanmax(batch.log_weight)))
+    x = np.concatenate([x.reshape(-1, len(w)) for x in batch.values.values()])
+    x = np.where(w > 0, x, 0.0)
+    with np.errstate(all="ignore"):
+        x = x - (x @ w / w.sum())[:, None]
+        return np.vstack([w, w * x / np.sqrt(x**2 @ w / w.sum())[:, None]])
+
+
+def _fill(
+    storage: Storage,
+    pipeline: Pipeline,
+    points: Points,
+    seed: np.random.SeedSequence,
+    show: Callable[..., None],
+) -> bool:
+    """False if Ctrl-C cut the run short."""
+    contents = storage.contents
+
+    def store(block: Block, batch: Batch, labels: np.ndarray, rng: np.random.Generator) -> None:
+        values = contents.values(batch.z, batch.values, rng)
+        storage.write(block, values, contents.stats(batch.z, batch.logp, batch.logq), labels)
+
+    show(description="Sampling", total=storage.chains * storage.draws, completed=0)
+    try:
+        for block, _ in pipeline.run(points, storage.chains, storage.draws, seed, store):
+            storage.finished[block.chain] = block.stop
+            show(advance=block.size)
+    except KeyboardInterrupt:
+        pipeline.runner.stop()
+        return False
+    return True
+
+
+def _weighted(
+    storage: Storage, points: Points, choice: Choice, finished: bool, earlier: WeightedDraws | None
+) -> WeightedDraws:
+    target = storage.contents.target
+    values, stats, labels = storage.complete_part()
+    strata = points if isinstance(points, Strata) else None
+    counts = np.bincount(labels.ravel(), minlength=len(strata.probabilities) if strata else 1)
+    if not finished:
+        usable = labels.size > 1 and (counts.min() >= 2 if strata else True)
+        if earlier is not None and (not usable or earlier.labels.size > labels.size):
+            return earlier
+        if not usable:
+            raise KeyboardInterrupt
+    if strata is not None:
+        correction = np.log(strata.corrections(counts))[labels]
+        stats["log_weight"] += correction
+        stats["log_proposal"] -= correction
+    record = Record.of(target, points.method, choice.description, choice.problems)
+    record = replace(record, strata=strata.record() if strata else {}, n_draws=labels.size)
+    result = WeightedDraws(values, stats, labels, record)
+    if result.weights.ess == 0:
+        first = target.space.initial_point
+        raise ValueError(
+            f"All weights are zero: the log density was -inf or NaN at all {labels.size} draws "
+            f"(at the initial point, check {target.culprit(first, lambda t: ~np.isfinite(t))}). "
+            "Use a proposal that overlaps the target, or check the model with model.debug()."
+        )
+    return result
+
+
+def _least_ess(result: WeightedDraws) -> float:
+    means = (
+        self_normalized_mean(column, result.weights, result.design)
+        for name in result.values
+        for column in result.draws_of(name).reshape(result.labels.size, -1).T
+    )
+    return min((mean.ess for mean in means if np.isfinite(mean.value)), default=np.inf)

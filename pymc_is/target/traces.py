@@ -1,0 +1,28 @@
+"""Read a model's free variables from a trace."""
+
+import numpy as np
+
+from pymc_is import _compat
+from pymc_is.target.space import Space, Values
+
+
+def free_values(space: Space, idata: _compat.InferenceData, group: str, argument: str) -> Values:
+    """The draws of all chains, one chain after another."""
+    groups = _compat.groups_of(idata)
+    if group not in groups:
+        raise ValueError(f"{argument} has no {group} group. Pass the result of pm.sample.")
+    values = {}
+    for name, variable in space.variables.items():
+        if name not in groups[group]:
+            raise ValueError(
+                f"{argument} has no draws of the free variable {name!r}. It must come from a model "
+                "with the same variables, sampled without var_names."
+            )
+        draws = groups[group][name].transpose(..., "chain", "draw").values
+        if draws.shape[:-2] != variable.shape:
+            raise ValueError(
+                f"{name!r} has shape {draws.shape[:-2]} in {argument}, and {variable.shape} in the "
+                "model. They must match."
+            )
+        values[name] = np.asarray(draws, float).reshape(*variable.shape, -1)
+    return values
