@@ -2,6 +2,13 @@
 
 from pymc_is._checks import ImportanceWarning
 from pymc_is.integration import integrate, probability
+from pymc_is.plots import (
+    plot_comparison,
+    plot_convergence,
+    plot_proposal,
+    plot_tuning,
+    plot_weights,
+)
 from pymc_is.proposals.from_density import from_density
 from pymc_is.results.estimates import diagnose, expect, log_bayes_factor, log_evidence
 from pymc_is.results.reports import Diagnostics, Estimate
@@ -25,6 +32,11 @@ __all__ = [
     "integrate",
     "log_bayes_factor",
     "log_evidence",
+    "plot_comparison",
+    "plot_convergence",
+    "plot_proposal",
+    "plot_tuning",
+    "plot_weights",
     "probability",
     "resample",
     "reweight",

@@ -62,7 +62,7 @@ def mean_problems(mean: Mean, label: str) -> list[str]:
     """The doubts about a self-normalized mean, beyond those about its weights."""
     if not np.isfinite(mean.value):
         return [_not_finite(label)]
-    if mean.pareto_k > K_NO_ERROR_BAR and heavy_tail(mean.pareto_k, mean.peak, mean.n_draws):
+    if mean.pareto_k > K_NO_ERROR_BAR and mean.peak > np.sqrt(mean.n_draws):
         return [
             f"The mean of {label} rests on a few extreme draws (Pareto k = {mean.pareto_k:.2f}) "
             "and may not exist. Report quantiles, or the mean of a logarithm."

@@ -14,7 +14,7 @@ from pymc_is.estimators import judging
 from pymc_is.estimators.means import interval, self_normalized_mean
 from pymc_is.results.record import is_ours, read
 
-_Z_LIMIT = 4.0
+Z_LIMIT = 4.0
 
 
 def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -111,7 +111,7 @@ def compare(
             "sd_ratio": ours["sd"] / theirs["sd"],
         }
     )
-    apart = table["z"].abs().sort_values(ascending=False).loc[lambda z: z > _Z_LIMIT]
+    apart = table["z"].abs().sort_values(ascending=False).loc[lambda z: z > Z_LIMIT]
     if len(apart):
         _checks.warn(
             [
