@@ -202,12 +202,13 @@ def labels():
     with pm.Model() as model:
         shift = pm.Normal("shift")
         label = pm.Bernoulli("label", 0.4, shape=20)
+        pm.Deterministic("count", label.sum())
         pm.Normal("y", shift + pt.as_tensor([-1.0, 2.0])[label], observed=y)
     grid = np.linspace(-6, 6, 2401)
     parts = stats.norm.pdf(y[:, None, None], grid + np.array([[-1], [2]])) * [[0.6], [0.4]]
     logs = np.log(parts.sum(1)).sum(0) + stats.norm.logpdf(grid)
     w = special.softmax(logs)
-    means = {"shift": w @ grid, "label": parts[:, 1] / parts.sum(1) @ w}
+    means = {"shift": w @ grid, "count": (parts[:, 1] / parts.sum(1) @ w).sum()}
     return Case(model, means, special.logsumexp(logs) + np.log(0.005))
 
 

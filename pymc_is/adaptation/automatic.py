@@ -7,8 +7,10 @@ import numpy as np
 
 from pymc_is.adaptation.blend import Blend, Part, Safety, joined
 from pymc_is.adaptation.clustering import cluster
+from pymc_is.adaptation.enumeration import enumeration_of
 from pymc_is.adaptation.goal import Goal
 from pymc_is.adaptation.modes import Mode, distinct, find_modes, iteration_cost
+from pymc_is.adaptation.particles import LEAK_LIMIT, audited, fits_to
 from pymc_is.adaptation.propriety import endless_direction
 from pymc_is.adaptation.refining import Fit, refine
 from pymc_is.adaptation.tempering import temper
@@ -18,7 +20,8 @@ from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow, Layout
 from pymc_is.proposals.product import Priors
 from pymc_is.target.density import Target
-from pymc_is.target.latents import Latents, latents_of
+from pymc_is.target.chart import Chart
+from pymc_is.target.structure import gaussian_latents, vector_latents
 
 _MOST_MODES = 32
 _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
@@ -35,7 +38,7 @@ class Adapted:
     fit: Fit
     goal: Goal
     route: str
-    latents: Latents | None = None
+    chart: Chart | None = None
     problems: tuple[str, ...] = ()
     caution: int = 0
 
@@ -43,7 +46,7 @@ class Adapted:
         return replace(self, caution=self.caution + 1)
 
     def carried(self, proposal: Proposal) -> Proposal:
-        return proposal if self.latents is None else Conditional(proposal, self.latents)
+        return proposal if self.chart is None else Conditional(proposal, self.chart)
 
     @property
     def proposal(self) -> Proposal:
@@ -65,8 +68,8 @@ def adapt_from_draws(
 ) -> Adapted:
     """Start from draws that resemble the goal, and also search, in case they missed a mode."""
     search = _Search(target, goal, z[:, rng.integers(z.shape[-1], size=4)], rng)
-    blend = cluster(goal, z, np.ones(z.shape[-1]), rng)
-    search.offer(Adapted(refine(goal, blend, rng, rounds=4), goal, "fitted to the given draws"))
+    for fit in fits_to(goal, z[:, :: max(z.shape[-1] // 4096, 1)], rng, rounds=4):
+        search.offer(Adapted(fit, goal, "fitted to the given draws"))
     return search.run()
 
 
@@ -105,6 +108,8 @@ class _Search:
     rng: np.random.Generator
     best: Adapted | None = None
     problems: list[str] = field(default_factory=list)
+    endless: list[str] = field(default_factory=list)
+    struggled: bool = False
 
     def offer(self, candidate: Adapted) -> None:
         if candidate.fit.efficiency > 0 and candidate.fit.beats(self.best and self.best.fit):
@@ -112,23 +117,31 @@ class _Search:
 
     def _below(self, efficiency: float) -> bool:
         return self.best is None or (
-            self.best.fit.efficiency < efficiency and not self.goal.budget.spent
+            self.best.fit.efficiency < efficiency and not (self.goal.budget.spent or self.endless)
         )
 
     def run(self) -> Adapted:
         routes: list[tuple[float, Callable[[], None]]] = [
             (np.inf, self._from_modes),
-            (0.85, self._given_hyperparameters),
-            (0.5, self._by_splitting),
+            (0.85, self._by_enumeration),
+            (0.85, lambda: self._given_the_rest(vector_latents(self.target))),
+            (0.7, lambda: self._given_the_rest(gaussian_latents(self.target))),
             (0.3, self._by_tempering),
+            (0.5, self._by_splitting),
         ]
         for enough, route in routes:
             if self._below(enough):
+                self.struggled = enough <= 0.5
                 route()
         if self.best is None:
             raise _no_mass(self.target, self.starts)
-        if not any("improper" in problem for problem in self.problems):
+        if not self.endless:
             self._check_propriety(self.best)
+        fit = self.best.fit
+        doubtful = fit.efficiency < (0.7 if len(fit.blend.parts) == 1 else 0.9) or self.struggled
+        if doubtful and fit.efficiency > 0.02 and fit.misfit > 0.005 and not self.endless:
+            self.best = self._audit(self.best)
+        self.problems[:0] = self.endless
         if self.best.fit.efficiency < 0.02:
             self.problems.append(
                 f"Adaptation used up its budget with only {self.best.fit.efficiency:.2%} of the "
@@ -164,46 +177,49 @@ class _Search:
     def _from_modes(self) -> None:
         goal = self.goal
         affordable = iteration_cost(goal) * 30 < goal.budget.left and goal.dim <= _LARGEST_SEARCH
-        latents = latents_of(self.target) if goal.dim > 30 else None
-        if goal.discrete.any() or not affordable or (latents and self._is_hierarchy(latents)):
+        latents = vector_latents(self.target) if goal.dim > 30 else None
+        # With many latents in small blocks, conditioning is cheap and the joint mode misleads.
+        hierarchy = latents is not None and latents.n_others > 0 and latents.block_size <= 12
+        if goal.discrete.any() or hierarchy or not affordable:
             return
         modes = self.modes(goal, slice(None))
         if modes:
             self._check_ridge(modes[0])
-            fit = refine(goal, _at_modes(modes), self.rng, rounds=20, give_up=0.0 if modes[0].converged else 0.01)
+            fit = refine(goal, _at_modes(modes), self.rng, rounds=10, give_up=0.0 if modes[0].converged else 0.01)
             self.offer(Adapted(fit, goal, "Laplace, then a fitted flow"))
 
-    def _is_hierarchy(self, latents: Latents) -> bool:
-        """Many latents in small blocks: conditioning is cheap, and the joint mode misleads."""
-        return latents.n_others > 0 and latents.block_size <= 12
+    def _by_enumeration(self) -> None:
+        space, tabled = self.target.space, self.goal.tabled
+        if tabled.any():
+            points = np.hstack([self.starts, Priors.of(self.target).scattered(256, self.rng)])
+            names = [name for name, v in space.variables.items() if tabled[v.span].any()]
+            self._given_the_rest(enumeration_of(self.goal, points, names, self.rng))
 
-    def _given_hyperparameters(self) -> None:
-        latents = latents_of(self.target)
-        if latents is None or (latents.n_others == 0 and self.best is not None):
+    def _given_the_rest(self, chart: Chart | None) -> None:
+        if chart is None or (chart.n_others == 0 and self.best is not None):
             return
-        others, rng, modes = ~latents.mask, self.rng, []
-        route = f"{', '.join(latents.names)} by Laplace's method given the other variables"
+        others, rng, modes = ~chart.mask, self.rng, []
         blend = Blend((Part(None),), np.ones(1))
-        if latents.n_others:
-            marginal = self.goal.on_chart(latents, marginal=True)
+        if chart.n_others:
+            marginal = self.goal.on_chart(chart, marginal=True)
             if marginal.discrete.any():
                 z = temper(marginal, self._wide_start(others), rng)
                 if z is None:
                     return
                 blend = cluster(marginal, z, np.ones(z.shape[-1]), rng)
             elif modes := self.modes(marginal, others):
-                latents, blend = latents.started_at(modes[0].centre), _at_modes(modes)
+                chart, blend = chart.started_at(modes[0].centre), _at_modes(modes)
             else:
                 return
-            blend = refine(self.goal.on_chart(latents, marginal=True), blend, rng).blend
-        joint = self.goal.on_chart(latents)
-        parts = tuple(replace(p, flow=_with_noise(p.flow, latents.size)) for p in blend.parts)
+            blend = refine(self.goal.on_chart(chart, marginal=True), blend, rng).blend
+        joint = self.goal.on_chart(chart)
+        parts = tuple(replace(p, flow=_with_noise(p.flow, chart.size)) for p in blend.parts)
         blend = replace(blend, parts=parts)
         fit = Fit.tried(joint, blend, 1024, rng)
-        if not latents.exact and fit.misfit > 0.05:
+        if not chart.exact and fit.misfit > 0.05:
             better = refine(joint, blend, rng, rounds=4)
             fit = better if better.beats(fit) else fit
-        self.offer(Adapted(fit, joint, route, latents))
+        self.offer(Adapted(fit, joint, chart.description, chart))
 
     def _by_splitting(self) -> None:
         """Cover with several parts what one cannot: a ring, or a shoulder that is no mode."""
@@ -216,10 +232,18 @@ class _Search:
 
     def _by_tempering(self) -> None:
         z = temper(self.goal, self._wide_start(), self.rng)
-        if z is not None:
-            blend = cluster(self.goal, z, np.ones(z.shape[-1]), self.rng)
-            fit = refine(self.goal, blend, self.rng, rounds=8)
-            self.offer(Adapted(fit, self.goal, "tempering, then a fitted mixture"))
+        for fit in [] if z is None else fits_to(self.goal, z, self.rng):
+            self.offer(Adapted(fit, self.goal, "tempering, then a fitted flow"))
+
+    def _audit(self, best: Adapted) -> Adapted:
+        fit, leak = audited(best.goal, best.fit, self.rng)
+        if leak >= LEAK_LIMIT:
+            self.problems.append(
+                f"Markov chains found at least {leak:.1%} of the mass where the proposal almost "
+                "never draws, and adaptation could not cover it within its budget. The posterior "
+                "is too curved or too heavy-tailed: reparametrize the model, or use pm.sample."
+            )
+        return best if fit is best.fit else replace(best, fit=fit, route=f"{best.route}, refitted to chains")
 
     def _wide_start(self, coordinates: np.ndarray | None = None) -> Proposal:
         """The prior where there is one, else a heavy-tailed spread over the search's starts."""
@@ -232,10 +256,10 @@ class _Search:
         z = priors.scattered(512, self.rng)[keep & ~goal.tabled]
         low, centre, high = np.quantile(z, [0.15, 0.5, 0.85], axis=1)
         rest = StudentT(centre, np.diag(np.maximum((high - low) / 2, 0.5)), 4.0) if len(z) else None
-        return joined(goal.tabled[keep], goal.support, rest)
+        return joined(goal.tabled[keep], goal.support if goal.tabled[keep].any() else None, rest)
 
     def _check_ridge(self, mode: Mode) -> None:
-        self.problems += endless_direction(self.target, self.goal, None, mode.centre, mode.factor)
+        self.endless = endless_direction(self.target, self.goal, None, mode.centre, mode.factor)
 
     def _check_propriety(self, best: Adapted) -> None:
         pilot, flow = best.fit.pilot, best.fit.blend.parts[0].flow
@@ -243,7 +267,7 @@ class _Search:
             factor = np.zeros((best.goal.dim, len(flow.centre)))
             factor[~best.goal.tabled] = flow.factor
             centre = pilot.z[:, pilot.logp.argmax()]
-            self.problems += endless_direction(self.target, best.goal, best.latents, centre, factor)
+            self.endless = endless_direction(self.target, best.goal, best.chart, centre, factor)
 
 
 def _with_noise(flow: Flow | None, size: int) -> Flow:

@@ -26,7 +26,7 @@ def aim_at_event(start: Adapted, integrand: Integrand, rng: np.random.Generator)
     """Fit the density of `start` times the size of `integrand`, which is zero off the event."""
 
     def flat(points: np.ndarray) -> np.ndarray:
-        return points if start.latents is None else start.latents.to_flat(points)[0]
+        return points if start.chart is None else start.chart.to_flat(points)[0]
 
     budget, margins = Budget(_EVALUATIONS * max(1.0, start.goal.dim / 10)), integrand.margins()
     whole = replace(start.goal, budget=budget, price=1.0, gradient=None)
@@ -42,7 +42,7 @@ def aim_at_event(start: Adapted, integrand: Integrand, rng: np.random.Generator)
     # An event's wall is seldom along an axis. With principal axes it is across the last one.
     family = Family(dim, goal.heavy, goal.heavy, dim, None if goal.heavy == dim else np.arange(dim))
     fit = refine(goal, blend, rng, rounds=5, family=family)
-    return Adapted(_with_overview(goal, fit, rng), goal, route, start.latents)
+    return Adapted(_with_overview(goal, fit, rng), goal, route, start.chart)
 
 
 def _exploring(goal: Goal) -> Safety:

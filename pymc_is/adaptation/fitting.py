@@ -118,8 +118,8 @@ def _minimize(loss: _Loss, x: np.ndarray) -> np.ndarray:
     """
     value, gradient = loss(x)
     history: list[tuple[np.ndarray, np.ndarray]] = []
-    for iteration in range(60 if np.isfinite(value) else 0):
-        if iteration in (0, 5, 12, 22, 36):
+    for iteration in range(40 if np.isfinite(value) else 0):
+        if iteration in (0, 5, 12, 22):
             metric, history = loss.preconditioner(), []
         step, amounts = -gradient, []
         for moved, change in reversed(history):

@@ -11,12 +11,12 @@ from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.joined import Categorical
 from pymc_is.target.density import Target
-from pymc_is.target.latents import Latents
+from pymc_is.target.chart import Chart
 
 Field = Callable[[np.ndarray], np.ndarray]
 
 _WORK_BUDGET = 2e10
-_EVALUATION_BUDGET = (100_000, 2_000_000)
+_EVALUATION_BUDGET = (100_000, 4_000_000)
 _LARGEST_TABLE = 512
 
 
@@ -73,24 +73,25 @@ class Goal:
         logp = self.density(z)
         return np.where(logp < np.inf, logp, -np.inf)
 
-    def on_chart(self, latents: Latents, marginal: bool = False) -> "Goal":
-        """The same density on the latents' chart, or Laplace's marginal of the other variables."""
+    def on_chart(self, chart: Chart, marginal: bool = False) -> "Goal":
+        """The same density on a chart, or Laplace's marginal of the other variables."""
 
         def density(points: np.ndarray) -> np.ndarray:
-            z, gain = latents.to_flat(np.pad(points, ((0, latents.size * marginal), (0, 0))))
-            return self.density(z) - gain + marginal * latents.size * 0.5 * np.log(2 * np.pi)
+            z, gain = chart.to_flat(np.pad(points, ((0, chart.size * marginal), (0, 0))))
+            return self.density(z) - gain + marginal * chart.size * 0.5 * np.log(2 * np.pi)
 
-        order = np.argsort(latents.mask, kind="stable")[: latents.n_others if marginal else None]
+        order = chart.order[: chart.n_others if marginal else None]
         return replace(
             self,
             density=density,
-            work=self.work + latents.work,
-            discrete=self.discrete[order],
-            tabled=self.tabled[order],
+            work=self.work + chart.work,
+            discrete=(self.discrete & ~chart.mask)[order],
+            tabled=(self.tabled & ~chart.mask)[order],
+            support=self.support if (self.tabled & ~chart.mask).any() else None,
             scalars=self.scalars[order],
-            heavy=self.heavy - latents.size,
+            heavy=int((~self.tabled & ~chart.mask).sum()),
             gradient=None,
-            price=min(1 + latents.work / self.work, 3.0),
+            price=min(1 + chart.work / self.work, 3.0),
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_is.adaptation.goal import Goal
 
 _STEP_LENGTHS = np.array([1.0, 3.0, 0.4, 0.1, 0.02, 1e-3, 1e-5])
+_REACHES = (0.5, 0.05)
 _MOST_ITERATIONS = 120
 _PATIENCE = 30  # iterations that the others get once the best start has converged
 _NEGLIGIBLE = 12.0  # in log mass
@@ -30,7 +31,7 @@ class Mode:
 def iteration_cost(goal: Goal) -> int:
     """What one Newton step from one start costs, in evaluations."""
     d = goal.dim
-    return len(_STEP_LENGTHS) + (3 * (d + 1) if goal.gradient else d * (d + 1) + 1)
+    return len(_STEP_LENGTHS) + len(_REACHES) + (3 * (d + 1) if goal.gradient else d * (d + 1) + 1)
 
 
 def find_modes(goal: Goal, starts: np.ndarray) -> list[Mode]:
@@ -47,7 +48,10 @@ def find_modes(goal: Goal, starts: np.ndarray) -> list[Mode]:
             break
         with np.errstate(all="ignore"):
             step, scales[active], roots[active], sound = _newton(goal, z[active], scales[active])
-            trials = z[active, None] + _STEP_LENGTHS[:, None] * step[:, None]
+            # A coordinate with almost no curvature would spoil the step of all the others.
+            reach = 1 + np.abs(z[active])
+            moves = [step * t for t in _STEP_LENGTHS] + [step.clip(-reach * t, reach * t) for t in _REACHES]
+            trials = z[active, None] + np.stack(moves, axis=1)
             reached = goal.logp(trials.reshape(-1, d).T).reshape(len(active), -1)
             best = np.arange(len(active)), reached.argmax(axis=1)
             gain = reached[best] - values[active]

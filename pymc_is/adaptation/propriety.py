@@ -4,11 +4,11 @@ import numpy as np
 
 from pymc_is.adaptation.goal import Goal
 from pymc_is.target.density import Target
-from pymc_is.target.latents import Latents
+from pymc_is.target.chart import Chart
 
 
 def endless_direction(
-    target: Target, goal: Goal, latents: Latents | None, centre: np.ndarray, factor: np.ndarray
+    target: Target, goal: Goal, chart: Chart | None, centre: np.ndarray, factor: np.ndarray
 ) -> list[str]:
     """A problem if, along an axis or the last column of `factor`, the density falls no faster
     than 1 / distance."""
@@ -17,7 +17,7 @@ def endless_direction(
     improper = space.mask([v for v in variables if v.improper])
     if not (improper.any() or target.model.potentials):
         return []
-    order = np.arange(space.dim) if latents is None else np.argsort(latents.mask, kind="stable")
+    order = np.arange(space.dim) if chart is None else chart.order
     logged = space.mask([v for v in variables if v.transform is not None])[order]
     scales = np.linalg.norm(factor, axis=1)
     # On a logarithmic scale, rays must end before the variable itself overflows.

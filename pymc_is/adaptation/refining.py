@@ -32,6 +32,7 @@ class Fit:
         w = pilot.weights.relative / n
         held = w > 1e-12
         gap = pilot.logp[held] - blend.bare(goal).logpdf(pilot.z[:, held])
+        gap = gap.clip(max=1e300)
         gap = (gap - np.median(gap)).clip(-30, 30) if held.any() else gap
         misfit = float(w[held] @ (gap - w[held] @ gap) ** 2)
         # Where the goal is zero, or one weight holds all, the variance above sees nothing.
@@ -85,11 +86,11 @@ def refine(
         if hopeless or goal.budget.spent or fit.misfit < (_CLOSE if count else 1e-8):
             break
         blend = refit(goal, family, fit.blend, fit.pilot)
-        fit = Fit.tried(goal, blend, family.pilot_size(blend), rng)
+        fit = Fit.tried(goal, blend, family.pilot_size(blend, fit.efficiency), rng)
         climbing = fit.pilot.weights.log_mean > best.pilot.weights.log_mean + 1
         stalled = 0 if fit.misfit < 0.7 * best.misfit or climbing else stalled + 1
         best = fit if fit.beats(best) or (climbing and best.efficiency < 0.02) else best
-        if stalled and best.efficiency < 0.8 and family.curved < goal.heavy:
+        if stalled and 0.3 < best.efficiency < 0.8 and family.curved < goal.heavy:
             family, stalled = replace(family, curved=goal.heavy, shaped=family.dim), 0
         if stalled >= (1 if best.efficiency > 0.7 else 2 if best.efficiency > 0.1 else 4):
             break
@@ -138,8 +139,13 @@ class Family:
         layouts = self.layouts()
         return next((one for one in layouts if 3 * one.n_parameters <= ess), layouts[-1])
 
-    def pilot_size(self, blend: Blend) -> int:
-        wanted = 6 * self.layout(_LARGEST_PILOT / 2).n_parameters + 40 * (len(blend.parts) > 1)
+    @property
+    def richest(self) -> int:
+        """The parameters of the largest flow that a pilot can support."""
+        return self.layout(_LARGEST_PILOT / 2).n_parameters
+
+    def pilot_size(self, blend: Blend, efficiency: float = 1.0) -> int:
+        wanted = (6 if efficiency > 0.4 else 20) * self.richest + 40 * (len(blend.parts) > 1)
         if blend.parts[0].table is not None:
             wanted += 2048
         return int(np.clip(1 << (wanted * len(blend.parts)).bit_length(), 1024, _LARGEST_PILOT))
@@ -148,7 +154,7 @@ class Family:
 def refit(goal: Goal, family: Family, blend: Blend, pilot: Pilot) -> Blend:
     """One step of EM: share the draws among the parts, and fit each part to its own."""
     n, efficiency = pilot.weights.n, pilot.efficiency
-    pilot = pilot.tempered(n / 8)
+    pilot = pilot.tempered(float(np.clip(3.5 * family.richest * len(blend.parts), n / 8, n / 3)))
     weights = pilot.weights.relative / n
     owned = weights[None]
     if len(blend.parts) > 1:
@@ -179,7 +185,7 @@ def _refit_part(
     plenty = ess / layout.n_parameters
     trust = 0.0 if plenty < 2 else 0.9 if efficiency < 0.3 else 0.99
     # Draws that neither the goal nor the flow can reach only invite overflow.
-    near = ((weights > 1e-14) | (np.abs(flow.whiten(z)).max(axis=0) < 6)) & np.isfinite(logq)
+    near = ((weights > 1e-9) | (np.abs(flow.whiten(z)).max(axis=0) < 6)) & np.isfinite(logq)
     return Part(fit_flow(flow, z[:, near], weights[near], logq[near], trust), table)
 
 
@@ -193,8 +199,9 @@ def whitened(
     mean = x @ weights
     spread = (x - mean[:, None]) * np.sqrt(weights)
     share = ess / (ess + size**2 / 2 + 1)
-    covariance = np.eye(layout.dim)
-    covariance[:size, :size] *= 1 - share
+    kept = ess / (ess + 20)
+    covariance = np.diag(1 - kept + kept * np.square(spread).sum(axis=1))
+    covariance[:size, :size] *= 1 - share  # the rest keep their correlations
     covariance[:size, :size] += share * spread[:size] @ spread[:size].T
     sizes, axes = np.linalg.eigh(covariance)
     root = flow.factor @ axes * np.sqrt(sizes.clip(min=1e-14 * sizes[-1]))

@@ -36,8 +36,9 @@ class Program:
         #: Array elements touched per point: a measure of cost that needs no clock.
         self.work = self._steps.work + sum(tiled.steps.work for tiled in sums.values())
 
-    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        n = max((array.shape[-1] for array in arrays), default=1)
+    def __call__(self, *arrays: np.ndarray, n: int = 1) -> list[np.ndarray]:
+        """`n` is the number of points where there is no input to tell it."""
+        n = arrays[0].shape[-1] if arrays else n
         results = [np.empty((*o.shape, n), bool if o.boolean else float) for o in self.outputs]
         with np.errstate(all="ignore"):
             for start in range(0, n, self.points_per_pass):

@@ -62,6 +62,8 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
         error, dof = sums.error(design.replicated)
         value = float(origin + shift)
         k, peak, n_terms = _describe(np.abs(terms, terms))
+        if k > weights.tail.k and _is_bounded(np.abs(centred, centred), w):
+            k = weights.tail.k  # a rare value of a bounded f only looks like a tail
     mcse = max(error, _ROUNDING * (abs(value) + sd)) if sd > 0 else error
     parts = sums.counts * sums.means / weights.n
     if len(parts) > 1 and not design.replicated:
@@ -73,6 +75,11 @@ def plain_mean(values: np.ndarray | float, weights: Weights, design: Design) -> 
     """Σ w f / n."""
     running = RunningMean.of(weights.relative * _weighted(np.asarray(values), weights.relative), design)
     return running.finish(design.replicated, weights.log_mean)
+
+
+def _is_bounded(sizes: np.ndarray, w: np.ndarray) -> bool:
+    top = sizes.max(where=w > 0, initial=0.0)
+    return np.count_nonzero(sizes == top) > 2 or np.count_nonzero(sizes == sizes[0]) > len(w) / 2
 
 
 def _describe(sizes: np.ndarray) -> tuple[float, float, float]:

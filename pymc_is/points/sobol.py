@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 from pymc_is.points.plan import Block, inside
 
-REPLICATES = 32
+REPLICATES = 64
 _LARGEST_REPLICATE = 1 << 14
 _LARGEST_ARRAY = 1 << 21
 

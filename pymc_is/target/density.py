@@ -43,7 +43,7 @@ class Target:
         outside = ~np.isfinite(z).all(axis=0)
         if outside.any():
             logp = np.full(z.shape[-1], -np.inf)
-            logp[~outside] = self.logp(z[:, ~outside])
+            logp[~outside] = self.logp(z[:, ~outside]) if not outside.all() else []
             return logp
         (logp,) = self._fast(*self.space.split(z))
         unclear = np.flatnonzero(~(logp < np.inf))
