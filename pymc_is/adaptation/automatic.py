@@ -239,8 +239,8 @@ class _Search:
         fit, leak = audited(best.goal, best.fit, self.rng)
         if leak >= LEAK_LIMIT:
             self.problems.append(
-                f"Markov chains found at least {leak:.1%} of the mass where the proposal almost "
-                "never draws, and adaptation could not cover it within its budget. The posterior "
+                f"Markov chains found {leak:.2%} of the mass where a fitted proposal almost "
+                "never drew, and adaptation could not be sure to cover it within its budget. The posterior "
                 "is too curved or too heavy-tailed: reparametrize the model, or use pm.sample."
             )
         return best if fit is best.fit else replace(best, fit=fit, route=f"{best.route}, refitted to chains")

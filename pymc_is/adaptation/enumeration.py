@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_is.adaptation.goal import Goal
-from pymc_is.target.chart import Chart
+from pymc_is.target.chart import Chart, log_normal
 
 _MOST_WORK = 1_000_000
 _FLOOR = 1e-7  # on each probability, so that no value is ruled out by rounding
@@ -48,7 +48,7 @@ class Enumeration(Chart):
 
     def to_flat(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z, noise = np.empty(points.shape), points[self.n_others :]
-        z[~self.mask], gain = points[: self.n_others], -_log_normal(noise)
+        z[~self.mask], gain = points[: self.n_others], -log_normal(noise)
         for span, table in self._tables(points[: self.n_others]):
             u = special.ndtr(noise[:, span])
             last = self._allowed.sum(axis=1, keepdims=True) - 1
@@ -68,17 +68,13 @@ class Enumeration(Chart):
             points[self.n_others :, span] = special.ndtri(u.clip(1e-16, 1 - 1e-16))
             with np.errstate(divide="ignore"):
                 gain[span] = np.log(chance * (np.rint(place) == cell)).sum(axis=0)
-        return points, gain - _log_normal(points[self.n_others :])
+        return points, gain - log_normal(points[self.n_others :])
 
 
 def _at(table: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The probability below each cell, and its own."""
     reached, own = (np.take_along_axis(x, cell[:, None], 1)[:, 0] for x in (table.cumsum(1), table))
     return reached - own, own
-
-
-def _log_normal(noise: np.ndarray) -> np.ndarray:
-    return -0.5 * (noise**2 + np.log(2 * np.pi)).sum(axis=0)
 
 
 def enumeration_of(

@@ -12,8 +12,12 @@ import numpy as np
 from pymc_is.adaptation.automatic import Adapted, NoMass
 from pymc_is.adaptation.blend import Blend, Safety
 from pymc_is.adaptation.clustering import cluster
+from pymc_is.adaptation.fitting import fit_flow
 from pymc_is.adaptation.goal import Budget, Field, Goal, Pilot
 from pymc_is.adaptation.refining import Family, Fit, refine
+from pymc_is.proposals.base import Mixture
+from pymc_is.proposals.conditional import Warp
+from pymc_is.proposals.flow import Flow, Layout
 from pymc_is.target.integrand import Integrand
 
 _ELITE = 0.1
@@ -35,14 +39,42 @@ def aim_at_event(start: Adapted, integrand: Integrand, rng: np.random.Generator)
     blend, route = None, "cross-entropy levels"
     if margins is not None:
         blend = _through_levels(whole, start.fit.blend, lambda z: margins(flat(z)), n, rng)
-    if blend is None:
+    if blend is None or _misses_a_region(goal, start.fit.blend, blend, n, rng):
         budget.left = max(budget.left, _EVALUATIONS / 2)
         blend, route = _by_widening(goal, start.fit.blend, n, rng), "widening, then cross-entropy"
-    dim = int((~goal.tabled).sum())
+    chart, dim = start.chart, int((~goal.tabled).sum())
+    if chart is None and dim > 1 and not goal.discrete.any():
+        pilot = Pilot.draw(goal, blend.proposal(goal, _exploring(goal)), 2 * n, rng)
+        if pilot.efficiency < 0.2 and np.isfinite(pilot.logp).sum() > 2 * _FEWEST_HITS:
+            chart = _warp(goal, pilot)
+            goal, (points, gain) = goal.on_chart(chart), chart.from_flat(pilot.z)
+            blend = _refitted(goal, Pilot(points, pilot.logq - gain, pilot.logp - gain), rng)
     # An event's wall is seldom along an axis. With principal axes it is across the last one.
     family = Family(dim, goal.heavy, goal.heavy, dim, None if goal.heavy == dim else np.arange(dim))
     fit = refine(goal, blend, rng, rounds=5, family=family)
-    return Adapted(_with_overview(goal, fit, rng), goal, route, start.chart)
+    return Adapted(_with_overview(goal, fit, rng), goal, route, chart)
+
+
+def _warp(goal: Goal, pilot: Pilot) -> Warp:
+    """Make each coordinate nearly normal within the event, which straightens its wall."""
+    weights = pilot.tempered(4 * _FEWEST_HITS).weights.relative
+    z, weights = pilot.z[:, weights > 0], weights[weights > 0] / weights.sum()
+    centre = z @ weights
+    spread = np.sqrt(np.square(z - centre[:, None]) @ weights)
+    flow = Flow.gaussian(centre, np.diag(spread), Layout(goal.dim, 0, shaped=goal.dim))
+    return Warp(fit_flow(flow, z, weights, 0 * weights, 0.0))
+
+
+def _misses_a_region(goal: Goal, start: Blend, found: Blend, n: int, rng: np.random.Generator) -> bool:
+    """Levels can follow one part of an event and lose another: look with much wider draws."""
+    proposal = found.proposal(goal, _exploring(goal))
+    own = Pilot.draw(goal, proposal, n // 2, rng)
+    wide = Mixture([start.inflated(scale).proposal(goal, Safety()) for scale in (2, 4)], [1, 1])
+    far = Pilot.draw(goal, wide, n, rng)
+    hit = np.isfinite(far.logp)
+    unreached = far.logp[hit] - proposal.logpdf(far.z[:, hit]) > own.weights.log_mean + np.log(300)
+    mass = np.exp((far.logp - far.logq)[hit][unreached] - own.weights.log_mean).sum() / n
+    return bool(unreached.sum() > 2 and mass > 0.02)
 
 
 def _exploring(goal: Goal) -> Safety:

@@ -118,8 +118,8 @@ def _minimize(loss: _Loss, x: np.ndarray) -> np.ndarray:
     """
     value, gradient = loss(x)
     history: list[tuple[np.ndarray, np.ndarray]] = []
-    for iteration in range(40 if np.isfinite(value) else 0):
-        if iteration in (0, 5, 12, 22):
+    for iteration in range((40 if loss.trust else 120) * bool(np.isfinite(value))):
+        if iteration in (0, 5) or iteration % 12 == 0:
             metric, history = loss.preconditioner(), []
         step, amounts = -gradient, []
         for moved, change in reversed(history):

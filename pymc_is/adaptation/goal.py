@@ -16,7 +16,7 @@ from pymc_is.target.chart import Chart
 Field = Callable[[np.ndarray], np.ndarray]
 
 _WORK_BUDGET = 2e10
-_EVALUATION_BUDGET = (100_000, 4_000_000)
+_EVALUATION_BUDGET = (100_000, 6_000_000)
 _LARGEST_TABLE = 512
 
 

@@ -16,8 +16,9 @@ from pymc_is.adaptation.refining import Family, Fit, refine, whitened
 from pymc_is.adaptation.walking import wander
 from pymc_is.estimators.resampling import systematic
 
-_UNSEEN_WEIGHT = 500.0  # times the mean: a run has only a few such draws, or none
-LEAK_LIMIT = 0.003
+_UNSEEN_WEIGHT = 200.0  # times the mean: a run has only a few such draws, or none
+_MENDED = 0.1
+LEAK_LIMIT = 0.0009
 
 
 def fits_to(goal: Goal, z: np.ndarray, rng: np.random.Generator, rounds: int = 6) -> list[Fit]:
@@ -30,8 +31,8 @@ def fits_to(goal: Goal, z: np.ndarray, rng: np.random.Generator, rounds: int = 6
         rest = z[~goal.tabled]
         flow = whitened(part.flow, family.order, family.layout(n / 2), rest, even)
         single = replace(single, parts=(Part(fit_flow(flow, rest, even, 0 * even, 0.0), part.table),))
-    fits = [refine(goal, single, rng, rounds, give_up=0.01, family=family)]
-    if fits[0].efficiency < 0.7 and not goal.budget.spent:
+    fits = [refine(goal, single, rng, rounds + 3, give_up=0.003, family=family)]
+    if fits[0].efficiency < 0.5 and not goal.budget.spent:
         several: Blend = cluster(goal, z, even, rng)
         if len(several.parts) > 1:
             fits.append(refine(goal, several, rng, rounds))
@@ -39,22 +40,28 @@ def fits_to(goal: Goal, z: np.ndarray, rng: np.random.Generator, rounds: int = 6
 
 
 def audited(goal: Goal, fit: Fit, rng: np.random.Generator) -> tuple[Fit, float]:
-    """`fit`, or a better one if it leaks; and the share of the mass that this still misses."""
+    """`fit`, or a better one if it leaks; and the share of the mass that this may still miss."""
     n = 2048 if goal.work < 5000 else 512
     z = fit.pilot.z[:, systematic(fit.pilot.weights.relative, n, rng)]
     effort = float(np.clip(1e9 / (goal.work + 20 * goal.dim), 20 * n, 400 * n))
-    for last in (False, False, False, True):
+    mended, worst = False, 0.0
+    for last in (False, False, False, False, True):
         z = wander(goal, z, effort, rng)
         logp = goal.logp(z)
         leak = _leak(goal, fit, z, logp)
-        if leak < LEAK_LIMIT or last or goal.budget.spent:
+        worst = max(worst, leak)
+        if last or goal.budget.spent or (leak < LEAK_LIMIT and not mended):
             break
-        usable = [one for one in fits_to(goal, z, rng) if one.efficiency > 0.05]
-        fit = min(
-            [fit, *usable],
-            key=lambda one: (max(_leak(goal, one, z, logp), LEAK_LIMIT / 3), -one.efficiency),  # noqa: B023
-        )
-    return fit, leak
+        # A mixture is patched exactly where the chains were, so they get longer to get past it.
+        mended = leak >= LEAK_LIMIT
+        if mended:
+            tried = [fit, *(one for one in fits_to(goal, z, rng) if one.efficiency > 0.05)]
+            leaks = [max(_leak(goal, one, z, logp), 0.99 * LEAK_LIMIT) for one in tried]
+            # Among equals, the fewest parts: one flow extrapolates where patches do not.
+            ranks = [(a, len(one.blend.parts), -one.efficiency) for a, one in zip(leaks, tried, strict=True)]
+            fit = tried[ranks.index(min(ranks))]
+    # Chains are slow in just the places that leaked. Only a close fit shows that these are mended.
+    return fit, leak if fit.misfit < _MENDED else worst
 
 
 def _leak(goal: Goal, fit: Fit, z: np.ndarray, logp: np.ndarray) -> float:

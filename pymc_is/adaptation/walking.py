@@ -43,7 +43,7 @@ def wander(goal: Goal, z: np.ndarray, evaluations: float, rng: np.random.Generat
             reached = goal.logp(moved)
             taken = reached - logp - spent > -rng.standard_exponential(n)
         z[:, taken], logp[taken] = moved[:, taken], reached[taken]
-        stride = tuned(stride, taken, 0.6 if hamiltonian else 0.3)
+        stride = tuned(stride, taken, 0.65 if hamiltonian else 0.3)
     return z
 
 
@@ -53,7 +53,7 @@ def _leaps(goal: Goal, z: np.ndarray, stride: float, rng: np.random.Generator) -
     assert goal.gradient is not None
     covariance = np.atleast_2d(np.cov(z))
     root = np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-300))
-    size = stride * np.exp(rng.uniform(-2.0, 0.7, z.shape[-1]))
+    size = stride * np.exp(0.5 - 1.3 * rng.standard_exponential(z.shape[-1]))
     first = rng.standard_normal(z.shape)
     momentum = first + size / 2 * (root.T @ goal.gradient(z))
     for leap in range(1, _LEAPS + 1):

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymc_is.proposals.base import Draws, Proposal
-from pymc_is.target.chart import Chart
+from pymc_is.proposals.flow import Flow
+from pymc_is.target.chart import Chart, log_normal
 
 
 class Conditional(Proposal):
@@ -25,3 +26,22 @@ class Conditional(Proposal):
     def logpdf(self, z: np.ndarray) -> np.ndarray:
         points, gain = self.chart.from_flat(z)
         return self.inner.logpdf(points) + gain
+
+
+class Warp(Chart):
+    """The noise of a flow as a chart of the whole space, for a second flow to work on."""
+
+    exact, work, description = False, 0, "warped"
+
+    def __init__(self, flow: Flow) -> None:
+        super().__init__(np.zeros(len(flow.centre), bool))
+        self.flow = flow
+
+    def to_flat(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        drawn = self.flow.from_noise(points.copy())
+        return drawn.z, drawn.logq - log_normal(points)
+
+    def from_flat(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        noise, logq = self.flow.to_noise(z)
+        with np.errstate(all="ignore"):
+            return noise, logq - log_normal(noise)

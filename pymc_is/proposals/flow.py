@@ -159,9 +159,12 @@ class Flow(Proposal):
         return head, known, np.hstack([self.factor[:, :head], mixing])
 
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
+        return self.from_noise(_normal_scores(u))
+
+    def from_noise(self, x: np.ndarray) -> Draws:
+        """Overwrites `x`."""
         layout = self.layout
         head, known, mixing = self._body
-        x = _normal_scores(u)
         logq = self._log_constant - 0.5 * np.einsum("ib,ib->b", x, x)
         with np.errstate(all="ignore"):
             if layout.shaped:
@@ -182,6 +185,10 @@ class Flow(Proposal):
         return Draws(z, logq)
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
+        return self.to_noise(z)[1]
+
+    def to_noise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The noise that gives `z`, and the log density there."""
         with np.errstate(all="ignore"):
             x = self.whiten(z)
             location, log_scale = self.coefficients @ self.layout.features(x)
@@ -190,7 +197,7 @@ class Flow(Proposal):
             if shaped := self.layout.shaped:
                 noise[:shaped], slope = Shapes(self.shape_parameters).to_noise(noise[:shaped])
                 logq += slope
-            return np.fmax(logq - 0.5 * np.einsum("ib,ib->b", noise, noise), -np.inf)
+            return noise, np.fmax(logq - 0.5 * np.einsum("ib,ib->b", noise, noise), -np.inf)
 
 
 def _normal_scores(u: np.ndarray) -> np.ndarray:

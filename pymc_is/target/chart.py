@@ -33,3 +33,7 @@ class Chart:
     def started_at(self, others: np.ndarray) -> Self:
         """The chart, prepared for these typical values of the other coordinates."""
         return self
+
+
+def log_normal(noise: np.ndarray) -> np.ndarray:
+    return -0.5 * (noise**2 + np.log(2 * np.pi)).sum(axis=0)

@@ -63,9 +63,27 @@ def _branches(event: Node, holds: bool) -> list[Node] | None:
         return found if len(found) <= _MOST_BRANCHES else [reduce(partial(apply, "maximum"), found)]
     if name in ("gt", "ge", "lt", "le"):
         high, low = (a, b) if (name in ("gt", "ge")) == holds else (b, a)
-        if high.applies("abs"):
-            return [high.args[0] - low, -high.args[0] - low]
-        return [high - low]
+        if high.size > 1:
+            return [side - low for side in _alternatives(high, 1.0)]
+        highs, lows = _alternatives(high, 1.0), _alternatives(low, -1.0)
+        few = len(highs) * len(lows) <= _MOST_BRANCHES
+        return [x - y for x, y in product(highs, lows)] if few else [high - low]
     if name in ("eq", "neq") and (name == "eq") == holds:
         return [-apply("abs", a - b)]
     return None
+
+
+def _alternatives(x: Node, sign: float) -> list[Node]:
+    """Expressions of which `x` is the largest, or for a negative `sign` the least."""
+    extreme = "max" if sign > 0 else "min"
+    if x.op == "reshape":
+        parts = _alternatives(x.args[0], sign)
+    elif x.applies("abs") and sign > 0:
+        parts = [x.args[0], -x.args[0]]
+    elif x.applies(f"{extreme}imum"):
+        parts = [nodes.broadcast(p, x.shape) for arg in x.args for p in _alternatives(arg, sign)]
+    elif x.op == "reduce" and x.param[0] == extreme and x.size == 1 and x.args[0].size <= _MOST_BRANCHES:
+        parts = [nodes.take(p, np.array(i)) for p in _alternatives(x.args[0], sign) for i in range(p.size)]
+    else:
+        parts = [x]
+    return [nodes.reshape(part, x.shape) for part in parts] if len(parts) <= _MOST_BRANCHES else [x]
