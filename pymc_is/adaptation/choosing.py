@@ -120,7 +120,7 @@ class Chooser:
         target, goal = self.target, Goal.of(self.target, self.logp)
         if target.model.observed_RVs or target.model.potentials:
             return automatic.adapt(target, goal, self.starts, self.rng)
-        z = Priors.of(target).scattered(2048, self.rng)
+        z = Priors.of(target).scattered(8192, self.rng)
         flat = np.zeros(z.shape[-1])
         blend = cluster(goal, z, flat + 1, self.rng, most=1)
         return Adapted(Fit(blend, Pilot(z, flat, flat), 0.0), goal, "the prior")

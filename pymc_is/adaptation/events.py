@@ -10,19 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_is.adaptation.automatic import Adapted, NoMass
-from pymc_is.adaptation.blend import Blend, Safety
+from pymc_is.adaptation.blend import Blend, Part, Safety
 from pymc_is.adaptation.clustering import cluster
 from pymc_is.adaptation.fitting import fit_flow
 from pymc_is.adaptation.goal import Budget, Field, Goal, Pilot
 from pymc_is.adaptation.refining import Family, Fit, refine
 from pymc_is.proposals.base import Mixture
 from pymc_is.proposals.conditional import Warp
+from pymc_is.proposals.elliptical import triangular
 from pymc_is.proposals.flow import Flow, Layout
 from pymc_is.target.integrand import Integrand
 
 _ELITE = 0.1
 _MOST_LEVELS = 60
-_EVALUATIONS = 60_000  # for up to ten coordinates
+_EVALUATIONS = 54_000  # for up to ten coordinates
 _FEWEST_HITS = 100
 
 
@@ -35,34 +36,40 @@ def aim_at_event(start: Adapted, integrand: Integrand, rng: np.random.Generator)
     budget, margins = Budget(_EVALUATIONS * max(1.0, start.goal.dim / 10)), integrand.margins()
     whole = replace(start.goal, budget=budget, price=1.0, gradient=None)
     goal = replace(whole, density=lambda z: integrand.log_size(flat(z), whole.density(z)))
-    n = 1024 if goal.dim <= 3 else 2048 if goal.dim <= 20 else 4096
+    n = 1024 if goal.dim <= 10 else 4096
+    bendable = start.chart is None and goal.dim > 1 and not goal.discrete.any()
+    warp = _warp(start.fit.pilot) if bendable else None
+    origin = start.fit.blend if warp is None else _refitted(goal, _moved(start.fit.pilot, warp), rng, 1)
+    here = goal if warp is None else goal.on_chart(warp)
     blend, route = None, "cross-entropy levels"
     if margins is not None:
-        blend = _through_levels(whole, start.fit.blend, lambda z: margins(flat(z)), n, rng)
-    if blend is None or _misses_a_region(goal, start.fit.blend, blend, n, rng):
+        nearness = lambda z: margins(flat(z) if warp is None else warp.to_flat(z)[0])  # noqa: E731
+        blend = _through_levels(whole if warp is None else whole.on_chart(warp), origin, nearness, n, rng)
+    if blend is None or _misses_a_region(here, origin, blend, n, rng):
         budget.left = max(budget.left, _EVALUATIONS / 2)
-        blend, route = _by_widening(goal, start.fit.blend, n, rng), "widening, then cross-entropy"
-    chart, dim = start.chart, int((~goal.tabled).sum())
-    if chart is None and dim > 1 and not goal.discrete.any():
-        pilot = Pilot.draw(goal, blend.proposal(goal, _exploring(goal)), 2 * n, rng)
-        if pilot.efficiency < 0.2 and np.isfinite(pilot.logp).sum() > 2 * _FEWEST_HITS:
-            chart = _warp(goal, pilot)
-            goal, (points, gain) = goal.on_chart(chart), chart.from_flat(pilot.z)
-            blend = _refitted(goal, Pilot(points, pilot.logq - gain, pilot.logp - gain), rng)
+        blend, route = _by_widening(here, origin, n, rng), "widening, then cross-entropy"
+    dim = int((~goal.tabled).sum())
     # An event's wall is seldom along an axis. With principal axes it is across the last one.
     family = Family(dim, goal.heavy, goal.heavy, dim, None if goal.heavy == dim else np.arange(dim))
-    fit = refine(goal, blend, rng, rounds=5, family=family)
-    return Adapted(_with_overview(goal, fit, rng), goal, route, chart)
+    fit = refine(here, blend, rng, rounds=6, family=family)
+    # Next to a wall, widening only wastes draws.
+    fit = replace(_with_overview(here, fit, rng), misfit=0.05)
+    return Adapted(fit, here, route, warp or start.chart)
 
 
-def _warp(goal: Goal, pilot: Pilot) -> Warp:
-    """Make each coordinate nearly normal within the event, which straightens its wall."""
-    weights = pilot.tempered(4 * _FEWEST_HITS).weights.relative
+def _warp(pilot: Pilot) -> Warp:
+    """Make each coordinate nearly normal, so that a step outward costs the same in each."""
+    weights = pilot.weights.relative
     z, weights = pilot.z[:, weights > 0], weights[weights > 0] / weights.sum()
     centre = z @ weights
     spread = np.sqrt(np.square(z - centre[:, None]) @ weights)
-    flow = Flow.gaussian(centre, np.diag(spread), Layout(goal.dim, 0, shaped=goal.dim))
+    flow = Flow.gaussian(centre, np.diag(spread), Layout(len(z), 0, shaped=len(z)))
     return Warp(fit_flow(flow, z, weights, 0 * weights, 0.0))
+
+
+def _moved(pilot: Pilot, warp: Warp) -> Pilot:
+    points, gain = warp.from_flat(pilot.z)
+    return Pilot(points, pilot.logq - gain, pilot.logp - gain)
 
 
 def _misses_a_region(goal: Goal, start: Blend, found: Blend, n: int, rng: np.random.Generator) -> bool:
@@ -78,7 +85,7 @@ def _misses_a_region(goal: Goal, start: Blend, found: Blend, n: int, rng: np.ran
 
 
 def _exploring(goal: Goal) -> Safety:
-    return Safety(guard=0.25, scale=1 + 0.8 / np.sqrt(goal.dim))
+    return Safety(guard=0.1, scale=1 + 0.6 / np.sqrt(goal.dim))
 
 
 def _refitted(goal: Goal, pilot: Pilot, rng: np.random.Generator, most: int = 16) -> Blend:
@@ -93,7 +100,7 @@ def _through_levels(
     count, found = len(margins(first.z)), []
     for branch in range(count):
         floor = goal.budget.left - 0.7 * _EVALUATIONS * max(1.0, goal.dim / 10, count / 3) / count
-        reached = _climb(goal, first, lambda z, b=branch: margins(z)[b], floor, rng)  # type: ignore[misc]
+        reached = _climb(goal, start, first, lambda z, b=branch: margins(z)[b], floor, rng)  # type: ignore[misc]
         found += [reached] if reached else []
     if not found:
         return None
@@ -104,7 +111,7 @@ def _through_levels(
 
 
 def _climb(
-    goal: Goal, pilot: Pilot, margin: Callable, floor: float, rng: np.random.Generator
+    goal: Goal, start: Blend, pilot: Pilot, margin: Callable, floor: float, rng: np.random.Generator
 ) -> tuple[Blend, float] | None:
     """A blend for one branch and the log of its mass, or None if it was out of reach."""
     n, level = len(pilot.logp), -np.inf
@@ -118,13 +125,26 @@ def _climb(
         elite = replace(pilot, logp=np.where(inside, pilot.logp, -np.inf))
         if elite.weights.ess == 0:
             return None
-        blend = _refitted(goal, elite, rng, most=8)
+        blend = _no_thinner(_refitted(goal, elite, rng, most=4), start)
         if level == 0:
             return blend, elite.weights.log_mean
         if goal.budget.left < floor:
             return (blend, elite.weights.log_mean) if (nearness >= 0).sum() > 5 else None
         pilot = Pilot.draw(goal, blend.proposal(goal, _exploring(goal)), n, rng)
     return None
+
+
+def _no_thinner(blend: Blend, start: Blend) -> Blend:
+    """An elite is a thin slice. A fit as thin as that would creep towards the event."""
+    original = start.parts[int(start.shares.argmax())].flow
+    parts = []
+    for part in blend.parts:
+        if part.flow is not None and original is not None:
+            axes, sizes, _ = np.linalg.svd(original.inverse @ part.flow.factor)
+            factor = triangular(original.factor @ axes * sizes.clip(min=0.7))
+            part = replace(part, flow=Flow.gaussian(part.flow.centre, factor))
+        parts.append(part)
+    return replace(blend, parts=tuple(parts))
 
 
 def _by_widening(goal: Goal, start: Blend, n: int, rng: np.random.Generator) -> Blend:
@@ -147,9 +167,15 @@ def _by_widening(goal: Goal, start: Blend, n: int, rng: np.random.Generator) -> 
 
 
 def _with_overview(goal: Goal, fit: Fit, rng: np.random.Generator) -> Fit:
-    """Add one part that spans all the others, to reach a region that none of them took up."""
-    if len(fit.blend.parts) == 1 or fit.efficiency == 0:
+    """Add the product of the event's marginals, which is the classical cross-entropy proposal.
+
+    It is less efficient than the fit, but it reaches the corners and regions that the fit thins.
+    """
+    if fit.efficiency == 0 or (len(fit.blend.parts) == 1 and fit.efficiency > 0.6):
         return fit
-    overview = _refitted(goal, fit.pilot, rng, most=1)
-    blend = Blend(fit.blend.parts + overview.parts, np.append(0.88 * fit.blend.shares, 0.12))
-    return replace(fit, blend=blend)
+    (overview,) = _refitted(goal, fit.pilot, rng, most=1).parts
+    if not goal.tabled.any():
+        overview = Part(_warp(fit.pilot.tempered(500)).flow.widened(1.0, 1.12))
+    share = 0.5 if fit.efficiency < 0.4 else 0.12
+    blend = Blend((*fit.blend.parts, overview), np.append((1 - share) * fit.blend.shares, share))
+    return Fit.tried(goal, blend, 2048, rng)

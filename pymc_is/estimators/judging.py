@@ -17,16 +17,16 @@ _WIDER = "Use a proposal with heavier tails, or closer to the target."
 
 
 def heavy_tail(k: float, peak: float, n: int) -> bool:
-    """Whether a tail of shape `k`, whose top is `peak` times the mean, voids the error bar.
+    """Whether a tail of shape `k` voids the error bar.
 
-    Almost equal weights can have any k. A true power tail of shape k also puts the largest of
-    n terms at about n**k times their mean, so the alarm needs some of that too.
+    `peak` is the largest of the n terms over their root mean square. Almost equal weights can
+    have any k, but where the variance is infinite, `peak` also grows nearly as fast as √n.
     """
     return k > K_NO_VARIANCE and peak > n ** (1 / 3)
 
 
 def has_heavy_tail(weights: Weights) -> bool:
-    return heavy_tail(weights.tail.k, weights.relative.max(), weights.n)
+    return heavy_tail(weights.tail.k, weights.peak, weights.n)
 
 
 def weight_problems(weights: Weights) -> list[str]:
@@ -62,7 +62,7 @@ def mean_problems(mean: Mean, label: str) -> list[str]:
     """The doubts about a self-normalized mean, beyond those about its weights."""
     if not np.isfinite(mean.value):
         return [_not_finite(label)]
-    if mean.pareto_k > K_NO_ERROR_BAR and mean.peak > np.sqrt(mean.n_draws):
+    if mean.pareto_k > K_NO_ERROR_BAR and mean.peak > 0.3 * np.sqrt(mean.n_draws):
         return [
             f"The mean of {label} rests on a few extreme draws (Pareto k = {mean.pareto_k:.2f}) "
             "and may not exist. Report quantiles, or the mean of a logarithm."

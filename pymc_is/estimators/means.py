@@ -16,7 +16,7 @@ class Mean:
     """An estimate of one number, and what is needed to judge it.
 
     `value`, `mcse` and `sd` are in units of exp(`log_unit`). The estimate is an average of
-    terms: `pareto_k` is their tail's shape, `peak` the largest over their mean size, and
+    terms: `pareto_k` is their tail's shape, `peak` the largest over their root mean square, and
     `n_terms` the number of equal terms that would do as well. `parts` are the groups' parts of
     the value.
     """
@@ -90,7 +90,7 @@ def _describe(sizes: np.ndarray) -> tuple[float, float, float]:
         return fit_tail(sizes).k, 0.0, 0.0
     sizes /= top
     total /= top
-    return fit_tail(sizes).k, np.count_nonzero(sizes) / total, total**2 / (sizes @ sizes)
+    return fit_tail(sizes).k, np.sqrt(np.count_nonzero(sizes) / (sizes @ sizes)), total**2 / (sizes @ sizes)
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class RunningMean:
         k, peak, n_terms = np.inf, np.inf, 0.0
         if np.isfinite(squares):
             k = fit_tail(self.top, self.n_nonzero).k
-            peak = self.top.max() * self.n_nonzero / total if total else 0.0
+            peak = self.top.max() * np.sqrt(self.n_nonzero / squares) if squares else 0.0
             n_terms = total**2 / squares if squares else 0.0
         # Log densities carry rounding errors in proportion to their size.
         mcse = max(error, _ROUNDING * (4 + min(abs(log_unit), 1e9)) * total / sums.n)

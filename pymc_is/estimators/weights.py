@@ -56,6 +56,11 @@ class Weights:
     def max_share(self) -> float:
         return float(self.relative.max() / self.n)
 
+    @property
+    def peak(self) -> float:
+        """The largest weight over the root mean square."""
+        return float(self.relative.max() / np.sqrt(1 + self.variance))
+
     @cached_property
     def tail(self) -> Tail:
         return fit_tail(self.relative)
