@@ -1,0 +1,60 @@
+"""A proposal's density must be that of its draws, or every estimate is silently wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import hard_models
+from pymc_is.adaptation.enumeration import enumeration_of
+from pymc_is.adaptation.goal import Goal
+from pymc_is.proposals.base import Mixture
+from pymc_is.proposals.conditional import Warp
+from pymc_is.proposals.elliptical import StudentT
+from pymc_is.proposals.flow import Flow, Layout
+from pymc_is.target.cache import target_of
+from pymc_is.target.structure import vector_latents
+
+
+def random_flow(layout):
+    rng = np.random.default_rng(0)
+    flow = Flow.gaussian(rng.normal(size=5), rng.normal(size=(5, 5)), layout)
+    coefficients = rng.normal(0, 0.1, layout.masks.shape) * layout.masks
+    return replace(flow, coefficients=coefficients, shape_parameters=rng.normal(0, 0.2, (3, layout.shaped)))
+
+
+def assert_is_a_change_of_variables(chart, point):
+    z, gain = chart.to_flat(point[:, None] + 1e-6 * np.eye(len(point), len(point) + 1))
+    jacobian = (z[:, :-1] - z[:, -1:]) / 1e-6
+    assert gain[-1] == pytest.approx(-np.linalg.slogdet(jacobian)[1], abs=2e-3)
+    back, same = chart.from_flat(z[:, -1:])
+    np.testing.assert_allclose([*back[:, 0], *same], [*point, gain[-1]], atol=1e-7)
+
+
+@pytest.mark.parametrize("counts", [(5, 5, 5, 5), (5, 2, 1, 3), (2, 2, 2, 5), (0, 0, 0, 5), (5, 0, 0, 0)])
+def test_a_flows_density_is_that_of_its_map(counts):
+    assert_is_a_change_of_variables(Warp(random_flow(Layout(5, *counts))), np.linspace(-1, 1.5, 5))
+
+
+def test_latents_are_a_change_of_variables():
+    chart = vector_latents(target_of(hard_models.random_intercepts().model))
+    assert chart.block_size == 1
+    assert_is_a_change_of_variables(chart, np.random.default_rng(0).normal(0, 0.5, 52))
+
+
+def test_enumeration_is_a_change_of_variables():
+    target, rng = target_of(hard_models.labels().model), np.random.default_rng(0)
+    chart = enumeration_of(Goal.of(target, target.logp), target.space.starts(None), ["label"], rng)
+    assert_is_a_change_of_variables(chart, rng.normal(0, 0.5, 21))
+
+
+def test_a_mixture_weighs_its_draws_to_any_covered_density():
+    rng = np.random.default_rng(0)
+    t = StudentT(np.zeros(5), np.eye(5), 4.0)
+    mixture = Mixture([random_flow(Layout(5, 5, 2, 2, 5)), t], [0.3, 0.7])
+    drawn = mixture.draw(rng.random((mixture.n_uniform, 50_000)), rng)
+    np.testing.assert_allclose(t.logpdf(drawn.z), stats.multivariate_t(np.zeros(5), df=4).logpdf(drawn.z.T))
+    np.testing.assert_allclose(drawn.logq, mixture.logpdf(drawn.z), atol=1e-7)
+    w = np.exp(stats.norm.logpdf(drawn.z).sum(axis=0) - drawn.logq)
+    assert abs(w.mean() - 1) < 4 * stats.sem(w)

@@ -1,0 +1,73 @@
+"""Saved, sliced and resampled results."""
+
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_is as pmis
+from common import assert_close, half_normal, normal_mean, sample
+
+MODEL, MEAN, SD, EVIDENCE = normal_mean()
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "iid"}, {"strata": 4}])
+def test_a_file_gives_the_same_reports(tmp_path, options):
+    idata = sample(256, model=MODEL, **options)
+    idata.to_netcdf(tmp_path / "result.nc")
+    again = az.from_netcdf(tmp_path / "result.nc")
+    pd.testing.assert_frame_equal(pmis.summary(again), pmis.summary(idata))
+    assert pmis.diagnose(again) == pmis.diagnose(idata)
+    assert pmis.log_evidence(again).ci() == pmis.log_evidence(idata).ci()
+
+
+@pytest.mark.parametrize("writer", ["arviz0", "arviz1"])
+def test_format_1_opens_whichever_stack_wrote_it(writer):
+    idata = az.from_netcdf(Path(__file__).parents[1] / "data" / f"format1_{writer}.nc")
+    recorded, evidence = idata.weighted_stats.attrs, pmis.log_evidence(idata)
+    assert recorded["format_version"] == 1
+    assert_close(pmis.expect("mu", idata), MEAN)
+    assert_close(evidence, EVIDENCE)
+    assert evidence.mcse == pytest.approx(recorded["log_evidence_mcse"])
+    assert pmis.diagnose(idata).ess == pytest.approx(recorded["ess"])
+    assert list(pmis.summary(idata).index) == ["mu", "shift"]
+
+
+def test_a_newer_format_is_refused():
+    idata = sample(256, model=MODEL)
+    idata.weighted_stats.attrs["format_version"] = 2
+    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        pmis.summary(idata)
+
+
+@pytest.mark.parametrize("method", ["iid", "qmc"])
+@pytest.mark.parametrize("part", [{"draw": slice(None, None, 2)}, {"draw": slice(100, 600)}, {"chain": [0]}])
+def test_a_slice_has_right_errors(method, part):
+    options = {"proposal": pm.Normal.dist(1, 1), "method": method, "model": MODEL, "cores": 1}
+    found = [pmis.expect("mu", sample(1024, random_seed=s, **options).isel(**part)) for s in range(60)]
+    actual = np.mean([(one.value - MEAN) ** 2 for one in found])
+    ratio = actual / np.mean([one.mcse**2 for one in found])
+    assert stats.chi2.ppf(1e-4, 60) < 60 * ratio < stats.chi2.isf(1e-4, 60)
+
+
+def test_slices_that_cannot_have_errors_are_refused():
+    with pytest.raises(ValueError, match="stratified result that was sliced"):
+        pmis.summary(sample(256, strata=4, model=MODEL).isel(draw=slice(100)))
+    with pytest.raises(ValueError, match="replicates"):
+        pmis.summary(sample(model=MODEL).isel(chain=[0], draw=slice(100)))
+
+
+def test_resampling_gives_the_target():
+    idata = sample(proposal=pm.Exponential.dist(1), method="iid", model=half_normal())
+    for options in ({}, {"method": "rejection", "bound": np.exp(0.5)}):
+        x = pmis.resample(idata, 500, random_seed=1, **options).posterior["x"].values
+        assert x.shape == (4, 500)
+        assert stats.kstest(x.ravel(), "halfnorm").pvalue > 1e-4
+    with pytest.raises(ValueError, match="above the log of the bound"):
+        pmis.resample(idata, 500, method="rejection", bound=1.5)
+    with pytest.raises(ValueError, match="fewer than"):
+        pmis.resample(idata, 4000, method="rejection", log_bound=0.5)

@@ -1,0 +1,60 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_is as pmis
+from common import as_trace, half_normal, prior, sample
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def stratified():
+    return sample(proposal=pm.Exponential.dist(2), strata=4, model=half_normal())
+
+
+def test_the_proposal_plot_marks_the_strata(stratified):
+    ax = plt.subplots()[1]
+    assert pmis.plot_proposal(stratified, ax=ax) is ax
+    np.testing.assert_allclose([line.get_xdata()[0] for line in ax.lines], -np.log([0.75, 0.5, 0.25]) / 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "iid"}, {"strata": 4}])
+def test_the_running_estimate_ends_at_the_estimate(options):
+    idata = sample(model=half_normal(), **options)
+    x, y = pmis.plot_convergence(idata).lines[0].get_data()
+    assert (x[-1], y[-1]) == pytest.approx((16384, pmis.expect("x", idata).value))
+
+
+def test_the_weights_plot_follows_the_style(stratified):
+    with plt.rc_context({"axes.prop_cycle": plt.cycler(color=["#123456", "#654321"])}):
+        axes = pmis.plot_weights(stratified, "x")
+    assert len(axes) == 4
+    assert axes[2].lines[0].get_color() == "#123456"
+    assert axes[2].lines[0].get_ydata()[-1] == pytest.approx(1)
+
+
+def test_a_hundred_variables():
+    idata = sample(256, model=prior(pm.Normal, shape=100))
+    trace = as_trace(x=np.random.default_rng(0).normal(size=(2, 200, 100)))
+    assert len(pmis.plot_proposal(idata)) == 24
+    assert len(pmis.plot_comparison(idata, trace).get_yticklabels()) == 100
+    assert len(pmis.plot_weights(idata)) == 3
+
+
+def test_the_tuning_curve_marks_the_best():
+    tuning = pmis.tune(lambda rate: pm.Exponential.dist(rate), grid=[0.5, 1, 4], model=half_normal())
+    assert pmis.plot_tuning(tuning).lines[1].get_xdata()[0] == tuning.params["rate"] == 1
+
+
+def test_a_missing_extra_says_how_to_install_it(stratified, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
+        pmis.plot_weights(stratified)

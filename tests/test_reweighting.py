@@ -1,0 +1,81 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import signal
+
+import pymc_is as pmis
+from common import Y, as_trace, assert_close, normal_mean, prior, sample
+
+SOURCE, MEAN, SD, _ = normal_mean()
+
+
+def chains(seed=0, rho=0.0, shape=()):
+    """Stationary standard normal AR(1) chains."""
+    noise = np.random.default_rng(seed).standard_normal((4, 2200, *shape))
+    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise, axis=1)[:, 200:]
+
+
+@pytest.mark.parametrize("change", [{"prior_mean": 2, "prior_sd": 0.7}, {"y": np.append(Y, [2.0, 2.5])}])
+@pytest.mark.parametrize("kind", ["trace", "qmc", "strata"])
+def test_a_changed_prior_and_added_data(change, kind):
+    model, mean, _, evidence = normal_mean(**change)
+    idata = as_trace(mu=MEAN + SD * chains())
+    if kind != "trace":
+        idata = sample(model=SOURCE, strata=5 if kind == "strata" else None)
+    result = pmis.reweight(idata, source=SOURCE, model=model)
+    assert_close(pmis.expect("mu", result), mean)
+    assert_close(pmis.expect("shift", result), mean - change.get("prior_mean", 0))
+    assert result.observed_data["y"].size == len(change.get("y", Y))
+    if kind != "trace":
+        assert_close(pmis.log_evidence(result), evidence)
+    else:
+        with pytest.warns(pmis.ImportanceWarning, match="no evidence of its own"):
+            pmis.log_evidence(result)
+
+
+def test_errors_allow_for_autocorrelation():
+    results = (pmis.reweight(as_trace(mu=MEAN + SD * chains(s, 0.9)), source=SOURCE, model=SOURCE) for s in range(20))
+    errors = [pmis.expect("mu", result).mcse for result in results]
+    assert np.mean(errors) == pytest.approx(SD * np.sqrt(19 / 8000), rel=0.15)
+
+
+@pytest.mark.parametrize("shift", [3 / np.sqrt(5), 3.0])
+@pytest.mark.parametrize("kind", ["trace", "result"])
+def test_moment_matching_saves_a_shift_that_plain_weights_fail(shift, kind):
+    source, model = prior(pm.Normal, shape=5), prior(pm.Normal, shift, shape=5)
+    idata = as_trace(x=chains(shape=(5,))) if kind == "trace" else sample(model=source)
+    with pytest.warns(pmis.ImportanceWarning):
+        pmis.reweight(idata, source=source, model=model, moment_match=False)
+    result = pmis.reweight(idata, source=source, model=model)
+    assert_close(pmis.expect("x", result), shift)
+    assert "moment matched" in pmis.diagnose(result).proposal
+
+
+def test_a_hopeless_shift_is_flagged():
+    source, model = prior(pm.Normal, shape=5), prior(pm.Normal, 40, shape=5)
+    with pytest.warns(pmis.ImportanceWarning):
+        result = pmis.reweight(as_trace(x=chains(shape=(5,))), source=source, model=model)
+    assert not pmis.diagnose(result).reliable
+
+
+def test_a_narrower_support_with_another_transform():
+    result = pmis.reweight(as_trace(x=chains()), source=prior(pm.Normal), model=prior(pm.HalfNormal))
+    assert_close(pmis.expect("x", result), np.sqrt(2 / np.pi))
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [(prior(pm.Normal, 10), "wider support than source for 'x'"), (SOURCE, r"\['mu', 'x'\]"), (prior(pm.HalfNormal, shape=2), "'x' differs")],
+)
+def test_what_cannot_be_reweighted_is_refused_by_name(model, message):
+    source = prior(pm.Gamma, 100, 10)
+    with pytest.raises(ValueError, match=message):
+        pmis.reweight(sample(model=source), source=source, model=model)
+
+
+def test_a_wrong_source_is_noticed():
+    idata = sample(model=SOURCE)
+    with pytest.raises(ValueError, match="data of 'y'"):
+        pmis.reweight(idata, source=normal_mean(y=Y + 1)[0], model=SOURCE)
+    with pytest.warns(pmis.ImportanceWarning, match="not those of source"):
+        pmis.reweight(idata, source=normal_mean(0, 0.5)[0], model=SOURCE)
