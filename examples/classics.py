@@ -101,15 +101,46 @@ def rows() -> list[Row]:
             *(half_gauss, *half_mean, pmis.from_density(lambda x: -2 * x, 0), 0.669406),
             "self-normalized",
         ),
-        Row("3 Gaussian", model_of(pm.Flat, potential=lambda x: -(x**2) / 2), lambda x: 1.0, np.sqrt(2 * np.pi), "auto", None),
-        Row("3 exponential", model_of(pm.HalfFlat, potential=lambda x: -3 * x), lambda x: 1.0, 1 / 3, "auto", None),
+        Row(
+            "3 Gaussian",
+            model_of(pm.Flat, potential=lambda x: -(x**2) / 2),
+            lambda x: 1.0,
+            np.sqrt(2 * np.pi),
+            "auto",
+            None,
+        ),
+        Row(
+            "3 exponential",
+            model_of(pm.HalfFlat, potential=lambda x: -3 * x),
+            lambda x: 1.0,
+            1 / 3,
+            "auto",
+            None,
+        ),
         *(
-            Row(f"4 P(X >= {g})", normal, normal["x"] >= g, p, pm.Normal.dist(g), v * p**2, "probability")
+            Row(
+                f"4 P(X >= {g})",
+                normal,
+                normal["x"] >= g,
+                p,
+                pm.Normal.dist(g),
+                v * p**2,
+                "probability",
+            )
             for g, p, v in tails
         ),
         Row("5 prior", *bump, "prior", 4.00009),
         Row("5 normal", *bump, pm.Normal.dist(5), 0.357666, draws=1_000_000),
-        Row("6 best rate", damped, "x", 0.676875028, pm.Exponential.dist(1.4606), 0.706618, "self-normalized", draws=250_000),
+        Row(
+            "6 best rate",
+            damped,
+            "x",
+            0.676875028,
+            pm.Exponential.dist(1.4606),
+            0.706618,
+            "self-normalized",
+            draws=250_000,
+        ),
         Row("7 uniform", *seventh, "prior", 0.225104),
         Row("7 mixture of Betas", *seventh, betas, 0.0013165, draws=10_000),
         Row("7 inversion", *seventh, series, 0.0013165, draws=10_000),
@@ -119,10 +150,25 @@ def rows() -> list[Row]:
         Row("10 fair die", *die, "prior", 5 / 36, "probability"),
         Row("10 loaded die", *die, loaded, 1 / 36, "probability"),
         *(
-            Row(f"11 cube, p = {p}", model_of(pm.Bernoulli, p, shape=12), disconnected, exact, pm.Bernoulli.dist(0.75), v * exact**2, "probability")
+            Row(
+                f"11 cube, p = {p}",
+                model_of(pm.Bernoulli, p, shape=12),
+                disconnected,
+                exact,
+                pm.Bernoulli.dist(0.75),
+                v * exact**2,
+                "probability",
+            )
             for p, exact, v in cubes
         ),
-        Row("12 no integral", model_of(pm.Flat), lambda x: np.sin(x) * np.cos(x), np.nan, pm.Normal.dist(), None),
+        Row(
+            "12 no integral",
+            model_of(pm.Flat),
+            lambda x: np.sin(x) * np.cos(x),
+            np.nan,
+            pm.Normal.dist(),
+            None,
+        ),
     ]
 
 
@@ -130,7 +176,11 @@ def equal_weights(k: int = 25, n: int = 100) -> pmis.Diagnostics:
     """One draw for each of n values, of which the target allows k."""
     model = model_of(pm.DiscreteUniform, 1, k)
     options = {"chains": 1, "model": model, "progressbar": False}
-    return pmis.diagnose(pmis.sample(2 * n, proposal=pm.DiscreteUniform.dist(1, n), strata={"x": "values"}, **options))
+    return pmis.diagnose(
+        pmis.sample(
+            2 * n, proposal=pm.DiscreteUniform.dist(1, n), strata={"x": "values"}, **options
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -126,7 +126,8 @@ class _Remote:
         self._executor = executor
         try:
             self._key, self._payload = target.keep(
-                _Remote, lambda: (uuid.uuid4().hex, cloudpickle.dumps((target.model, target.backend)))
+                _Remote,
+                lambda: (uuid.uuid4().hex, cloudpickle.dumps((target.model, target.backend))),
             )
         except Exception as error:
             raise TypeError(

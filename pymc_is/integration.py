@@ -60,7 +60,7 @@ def integrate(
     integrand = Integrand(target, f, "f")
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
         job = _Job(runner, root, show, target.space.starts(initvals))
-        choice = job.chooser(integrand).choose(proposal, settings.chains * settings.draws)
+        choice = _choose(job.chooser(integrand), proposal, settings)
         sums = job.run(choice, integrand, settings, lambda means: min(m.ess for m in means))
     problems = [*sums.problems, *normalization_of(target).problems]
     estimate = estimate_of(sums.means, sums.shape, problems, sums.strata)
@@ -112,18 +112,33 @@ def probability(
             plain = Settings.checked(settings.draws, chains, "qmc", None, "proportional", None, 1)
             total = job.run(whole, Integrand(target, lambda: 1.0, "the density"), plain)
             log_total = total.log_value
-        choice = chooser.choose(proposal, settings.chains * settings.draws)
-        sums = job.run(choice, integrand, settings, lambda means: _bernoulli_ess(means[0], log_total))
+        choice = _choose(chooser, proposal, settings)
+        sums = job.run(
+            choice, integrand, settings, lambda means: _bernoulli_ess(means[0], log_total)
+        )
     (mean,) = sums.means
-    estimate = estimate_of([replace(mean, log_unit=mean.log_unit - log_total)], (), sums.problems, sums.strata)
+    estimate = estimate_of(
+        [replace(mean, log_unit=mean.log_unit - log_total)], (), sums.problems, sums.strata
+    )
     if total is not None:
         error = estimate.value * total.means[0].mcse / total.means[0].value
-        below = replace(estimate_of(total.means, (), (), {}), mcse=error, problems=tuple(total.problems))
+        below = replace(
+            estimate_of(total.means, (), (), {}), mcse=error, problems=tuple(total.problems)
+        )
         both = combined(estimate.value, estimate, below)
         estimate = replace(estimate, mcse=both.mcse, dof=both.dof, problems=both.problems)
-    estimate = replace(estimate, value=min(estimate.value, 1.0), ess=_bernoulli_ess(mean, log_total))
+    estimate = replace(
+        estimate, value=min(estimate.value, 1.0), ess=_bernoulli_ess(mean, log_total)
+    )
     _checks.warn([*estimate.problems, *sums.notes])
     return estimate
+
+
+def _choose(chooser: Chooser, proposal: Any, settings: Settings) -> Choice:
+    automatic = isinstance(proposal, str) and proposal == "auto"
+    if automatic and settings.has_edges and normalization_of(chooser.target).is_prior:
+        proposal = "prior"  # edges need a marginal CDF, which a fitted proposal lacks
+    return chooser.choose(proposal, settings.chains * settings.draws)
 
 
 def _bernoulli_ess(mean: Mean, log_total: float) -> float:
@@ -215,7 +230,8 @@ class _Job:
             columns = [replace(column, sums=column.sums.scaled(factors)) for column in columns]
         log_unit = total.log_unit + normalization_of(self.runner.target).log_constant
         means = [column.finish(points.method == "qmc", log_unit) for column in columns]
-        problems = [*pipeline.choice.problems, *judging.nan_problems(total.n_nan, means[0].n_draws)]
+        problems = [*pipeline.choice.problems, *pipeline.choice.reach_problems]
+        problems += judging.nan_problems(total.n_nan, means[0].n_draws)
         problems += [p for mean in means for p in judging.plain_problems(mean, integrand.label)]
         means = [mean if mean.n_terms else replace(mean, mcse=np.nan) for mean in means]
         return _Sums(means, total.shape, strata.record() if strata else {}, problems, notes)

@@ -1,6 +1,6 @@
 """The steps that `sample`, `integrate` and `probability` share:
 
-    unit-cube points -> proposal -> target log density -> log weights
+unit-cube points -> proposal -> target log density -> log weights
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +15,8 @@ from pymc_is.adaptation.stratifying import stratify
 from pymc_is.execution import Runner
 from pymc_is.points.plan import Block, Independent, Points, blocks
 from pymc_is.points.sobol import Sobol
-from pymc_is.target.space import Values
+from pymc_is.proposals.base import Draws
+from pymc_is.target.space import Space, Values
 
 R = TypeVar("R")
 
@@ -61,7 +62,15 @@ class Settings:
         if target_ess is not None:
             target_ess = _checks.count(target_ess, "target_ess")
         counts = _checks.count(draws, "draws"), _checks.count(chains, "chains")
-        return cls(*counts, method, strata, allocation, target_ess, _checks.count(max_draws, "max_draws"))
+        return cls(
+            *counts, method, strata, allocation, target_ess, _checks.count(max_draws, "max_draws")
+        )
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether some strata are set on a variable's own scale."""
+        cuts = self.strata.values() if isinstance(self.strata, dict) else ()
+        return any(isinstance(cut, str) or np.ndim(cut) for cut in cuts)
 
     def more_draws(self, draws: int, ess: float) -> int | None:
         """The draws for a new run, where one of `draws` fell short of `target_ess`."""
@@ -105,10 +114,7 @@ class Pipeline:
         logp, logq = self.runner.logp(drawn.z), drawn.logq
         odd = ~(logp < np.inf) | ~np.isfinite(logq)
         if odd.any():
-            # A guard's far draws may overflow the model, where its density is nil in any case.
-            usual = np.median(logq[np.isfinite(logq)]) if np.isfinite(logq).any() else 0.0
-            remote = logq < usual - 15 - 3 * np.sqrt(len(drawn.z))
-            void = odd & ((remote & (drawn.values is None)) | ~np.isfinite(logq))
+            void = odd & (~np.isfinite(logq) | _remote(target.space, drawn))
             void &= ~((logp > -np.inf) & (logp < np.inf))
             logp = np.where(void, -np.inf, np.where(np.isfinite(logq), logp, np.nan))
             logq = np.where(np.isfinite(logq), logq, 0.0)
@@ -154,3 +160,15 @@ class Pipeline:
             return block, digest(block, self.batch(u, rng), labels, rng)
 
         return self.runner.map(compute, blocks(points, chains, draws, size))
+
+
+def _remote(space: Space, drawn: Draws) -> np.ndarray:
+    """A fitted proposal's far draws. They may overflow the model where its mass is nil anyway."""
+    usable = np.isfinite(drawn.logq) & np.isfinite(drawn.z).all(axis=0)
+    if drawn.values is not None or not usable.any():
+        return np.zeros(len(usable), bool)
+    unlikely = drawn.logq < np.median(drawn.logq[usable]) - 15 - 3 * np.sqrt(space.dim)
+    # A transformed coordinate is a logarithm, so a step of 10 is a factor of 20,000.
+    logs = drawn.z[space.mask([v for v in space.variables.values() if v.transform is not None])]
+    steps = np.abs(logs - np.median(logs[:, usable], axis=1, keepdims=True))
+    return unlikely | (steps > 10).any(axis=0)

@@ -69,7 +69,9 @@ def _one_or_all(axes: np.ndarray) -> Any:
     return axes[0] if len(axes) == 1 else axes
 
 
-def plot_weights(idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
+def plot_weights(
+    idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
+) -> Any:
     """Plot the weights' spread, the Pareto fit to their tail, and their share of the mass.
 
     With `var_names`, a further panel for each element shows where the large weights are.
@@ -81,7 +83,9 @@ def plot_weights(idata: _compat.InferenceData, var_names: VarNames = None, *, ax
     ordered = np.sort(weights.relative)[::-1]
     logs = np.log10(ordered[ordered > 0]).clip(min=-6)
     spread.hist(logs, np.linspace(min(logs.min(), -0.1), max(logs.max(), 0.1), 61), log=True)
-    spread.set(xlabel="log10 of weight / mean", ylabel="draws", title=f"Spread: CV {weights.cv:.2g}")
+    spread.set(
+        xlabel="log10 of weight / mean", ylabel="draws", title=f"Spread: CV {weights.cv:.2g}"
+    )
 
     fit = weights.tail
     if len(fit.excess):
@@ -110,7 +114,9 @@ def plot_weights(idata: _compat.InferenceData, var_names: VarNames = None, *, ax
     return axes
 
 
-def plot_proposal(idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
+def plot_proposal(
+    idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
+) -> Any:
     """Plot each element's proposal against its target, with the edges of any strata."""
     result = read(idata)
     columns, axes = _element_panels(idata, var_names, ax)
@@ -126,7 +132,9 @@ def plot_proposal(idata: _compat.InferenceData, var_names: VarNames = None, *, a
             ("target", result.weights, {"fill": True, "alpha": 0.5, "color": "C0"}),
             ("proposal", proposal, {"color": "C1", "linewidth": 1.5}),
         ):
-            counts = np.histogram(x, len(bins) - 1, (bins[0], bins[-1]), weights=weights.relative)[0]
+            counts = np.histogram(x, len(bins) - 1, (bins[0], bins[-1]), weights=weights.relative)[
+                0
+            ]
             panel.stairs(counts / weights.n / np.diff(bins), bins, label=name, **style)
         edges = _edges(result, label, x)
         edges = edges[(edges > bins[0]) & (edges < bins[-1])] + 0.5 * (column.dtype.kind != "f")
@@ -139,7 +147,9 @@ def plot_proposal(idata: _compat.InferenceData, var_names: VarNames = None, *, a
 
 def _bins(x: np.ndarray, proposal: Weights, target: Weights, whole: bool) -> np.ndarray:
     step = max(len(x) // 50_000, 1) | 1
-    thinned = (Weights(w.relative[::step] * np.isfinite(x[::step]), 0.0, 0) for w in (proposal, target))
+    thinned = (
+        Weights(w.relative[::step] * np.isfinite(x[::step]), 0.0, 0) for w in (proposal, target)
+    )
     ends = [interval(x[::step], w, p, False) for w, p in zip(thinned, (0.96, 0.998), strict=True)]
     low, high = np.min(ends), np.max(ends)
     if whole:
@@ -156,18 +166,24 @@ def _edges(result: WeightedDraws, label: str, x: np.ndarray) -> np.ndarray:
             if "edges" in cut:
                 return np.array(cut["edges"])
             cells = np.unravel_index(result.labels.ravel(), shape)[i]
-            return np.array([np.nanquantile(x, (cells < k).mean()) for k in range(1, min(shape[i], 50))])
+            return np.array(
+                [np.nanquantile(x, (cells < k).mean()) for k in range(1, min(shape[i], 50))]
+            )
     return np.zeros(0)
 
 
-def plot_convergence(idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
+def plot_convergence(
+    idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
+) -> Any:
     """Plot each element's running mean, with its 95% band."""
     result = read(idata)
     columns, axes = _element_panels(idata, var_names, ax)
     stages = _stages(result)
     for (label, column), panel in zip(columns, axes, strict=True):
         x = column.ravel()
-        means = [self_normalized_mean(x[index], weights, design) for index, weights, design in stages]
+        means = [
+            self_normalized_mean(x[index], weights, design) for index, weights, design in stages
+        ]
         n, value = np.array([(mean.n_draws, mean.value) for mean in means]).T
         half = np.array([special.stdtrit(min(m.dof, 1e9), 0.975) * m.mcse for m in means])
         panel.fill_between(n, value - half, value + half, alpha=0.3, lw=0, label="95% band")
@@ -183,9 +199,14 @@ def _stages(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
     n, totals = len(log_weight), np.bincount(design.labels)
     if design.replicated:
         order, ends = np.argsort(design.labels, kind="stable"), np.cumsum(totals[totals > 0])
-        ends = ends[np.unique(np.geomspace(min(4, len(ends)), len(ends), 12).round().astype(int)) - 1]
+        ends = ends[
+            np.unique(np.geomspace(min(4, len(ends)), len(ends), 12).round().astype(int)) - 1
+        ]
     else:
-        order, ends = np.arange(n), np.unique(np.geomspace(max(n // 200, min(n, 50)), n, 24).round())
+        order, ends = (
+            np.arange(n),
+            np.unique(np.geomspace(max(n // 200, min(n, 50)), n, 24).round()),
+        )
     stages = []
     for end in ends:
         index = order[: int(end)]
@@ -220,7 +241,9 @@ def plot_comparison(
     step = math.ceil(len(rows) / 100)
     panel.set_yticks(rows[::step], table.index[::step], fontsize=8 if len(rows) > 40 else None)
     panel.set(xlabel="mean - weighted mean, in posterior sd", ylim=(len(rows) - 0.4, -0.6))
-    panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, fontsize="small", frameon=False)
+    panel.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, fontsize="small", frameon=False
+    )
     return panel
 
 
@@ -235,10 +258,22 @@ def plot_tuning(tuning: Tuning, var_names: VarNames = None, *, ax: Any = None) -
         curve = tuning.table.groupby(name)[tuning.criterion].min()
         finite = curve[np.isfinite(curve)]
         panel.plot(finite.index, finite, ".-")
-        panel.axvline(tuning.params[name], color="C1", ls="--", label=f"best: {tuning.params[name]:.3g}")
+        panel.axvline(
+            tuning.params[name], color="C1", ls="--", label=f"best: {tuning.params[name]:.3g}"
+        )
         if len(lost := curve.index[~np.isfinite(curve)]):
             top = panel.get_xaxis_transform()
-            panel.plot(lost, np.full(len(lost), 0.97), "^", color="C3", ms=4, transform=top, label="infinite")
-        panel.set(xlabel=name, ylabel=tuning.criterion, yscale="log" if (finite > 0).any() else "linear")
+            panel.plot(
+                lost,
+                np.full(len(lost), 0.97),
+                "^",
+                color="C3",
+                ms=4,
+                transform=top,
+                label="infinite",
+            )
+        panel.set(
+            xlabel=name, ylabel=tuning.criterion, yscale="log" if (finite > 0).any() else "linear"
+        )
         panel.legend(fontsize="small")
     return _one_or_all(axes)

@@ -62,7 +62,9 @@ def reweight(
     old, new = target_of(model_from(source, "source")), target_of(model)
     _check_variables(old, new)
     _check_data(old, idata)
-    values, logq, labels, record = (_from_result if is_ours(idata) else _from_trace)(old, new, idata)
+    values, logq, labels, record = (_from_result if is_ours(idata) else _from_trace)(
+        old, new, idata
+    )
     space, contents = new.space, Contents.checked(new)
     z = space.flatten(values)
     inside = np.isfinite(z).all(axis=0) & np.isfinite(logq)
@@ -76,7 +78,9 @@ def reweight(
             raise ValueError(new.infinite_density(z[:, np.nanargmax(logp)]))
         if not (logp > -np.inf).any():
             raise ValueError("All weights are zero: model rules out every draw. Fit it anew.")
-        matched = match_moments(runner.logp, z, logq, logp, ~space.discrete) if moment_match else None
+        matched = (
+            match_moments(runner.logp, z, logq, logp, ~space.discrete) if moment_match else None
+        )
     if matched is not None:
         # The moved draws cover the new target only if moving back stays in the source's support.
         back = space.natural(matched.back(z[:, logp > -np.inf]))
@@ -90,7 +94,9 @@ def reweight(
     for chain in range(chains):
         part = (..., slice(chain * draws, (chain + 1) * draws))
         pieces = ({name: x[part] for name, x in group.items()} for group in (stored, stats))
-        storage.write(Block(chain, 0, draws, chains, draws), next(pieces), next(pieces), labels[chain])
+        storage.write(
+            Block(chain, 0, draws, chains, draws), next(pieces), next(pieces), labels[chain]
+        )
     storage.finished[:] = draws
     result = WeightedDraws(*storage.complete_part(), replace(record, n_draws=labels.size))
     reweighted = build_result(result, contents, rng, time.perf_counter() - began)
@@ -109,7 +115,9 @@ def _from_result(old: Target, new: Target, idata: _compat.InferenceData) -> _Dra
     problems = [*theirs.problems, *_mismatch(old.natural_logp(values), result.stats["log_target"])]
     record = Record.of(new, theirs.method, f"reweighted from {theirs.proposal}", problems)
     relative = (_RELATIVE_EVIDENCE,) * (theirs.method == "mcmc")
-    record = replace(record, strata=theirs.strata, evidence_problems=record.evidence_problems + relative)
+    record = replace(
+        record, strata=theirs.strata, evidence_problems=record.evidence_problems + relative
+    )
     return values, result.stats["log_proposal"].ravel(), result.labels, record
 
 
@@ -146,7 +154,9 @@ def _mismatch(computed: np.ndarray, recorded: np.ndarray) -> list[str]:
     with np.errstate(invalid="ignore"):
         gap = computed - recorded.ravel()
     gap = gap[np.isfinite(gap)]
-    if len(gap) and np.median(np.abs(gap - np.median(gap))) < 0.01 + 1e-6 * abs(np.nanmedian(recorded)):
+    if len(gap) and np.median(np.abs(gap - np.median(gap))) < 0.01 + 1e-6 * abs(
+        np.nanmedian(recorded)
+    ):
         return []
     return [
         "The log densities recorded with the draws are not those of source. Pass the model that "
@@ -194,7 +204,9 @@ def _check_support(old: Target, new: Target, z: np.ndarray, rng: np.random.Gener
     if outside.any():
         point = theirs[:, np.where(outside, logp[allowed], -np.inf).argmax()]
         nowhere = np.flatnonzero(np.isnan(point))
-        name = repr(old.space.name_of(nowhere[0])) if len(nowhere) else old.culprit(point, np.isneginf)
+        name = (
+            repr(old.space.name_of(nowhere[0])) if len(nowhere) else old.culprit(point, np.isneginf)
+        )
         raise ValueError(
             f"model has a wider support than source for {name}, where no draw can be. Fit it with "
             "pmis.sample(proposal=idata) instead."

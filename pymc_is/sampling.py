@@ -133,13 +133,13 @@ def sample(
 
 
 def _response(batch: Batch) -> np.ndarray:
-    """The terms of the evidence and of each standardized mean."""
+    """The terms of the evidence, and of the standardized means, which together count as much."""
     w = np.nan_to_num(np.exp(batch.log_weight - np.nanmax(batch.log_weight)))
     x = np.concatenate([x.reshape(-1, len(w)) for x in batch.values.values()])
     x = np.where(w > 0, x, 0.0)
     with np.errstate(all="ignore"):
         x = x - (x @ w / w.sum())[:, None]
-        return np.vstack([w, w * x / np.sqrt(x**2 @ w / w.sum())[:, None]])
+        return np.vstack([w, w * x / np.sqrt(len(x) * x**2 @ w / w.sum())[:, None]])
 
 
 def _fill(
@@ -185,7 +185,12 @@ def _weighted(
         stats["log_weight"] += correction
         stats["log_proposal"] -= correction
     record = Record.of(target, points.method, choice.description, choice.problems)
-    record = replace(record, strata=strata.record() if strata else {}, n_draws=labels.size)
+    record = replace(
+        record,
+        reach_problems=choice.reach_problems,
+        strata=strata.record() if strata else {},
+        n_draws=labels.size,
+    )
     result = WeightedDraws(values, stats, labels, record)
     if result.weights.ess == 0:
         first = target.space.initial_point

@@ -109,7 +109,9 @@ def tune(
     jacobian = target.space.log_jacobian(reference.z)
 
     def objective(point: Any) -> float:
-        known = values | {s.name: np.full(len(jacobian), x) for s, x in zip(symbols.values(), point, strict=True)}
+        known = values | {
+            s.name: np.full(len(jacobian), x) for s, x in zip(symbols.values(), point, strict=True)
+        }
         logq = jacobian + sum(factor.logpdf(known[name], known) for name, factor in factors.items())
         log_moment, variance = reference.judge(logq)
         rows.append((*point, np.sqrt(variance) if f is None else variance, log_moment))
@@ -117,11 +119,15 @@ def tune(
 
     if grid is None:
         first = [x[0] for x in axes.values()]
-        optimize.minimize(objective, first, method="Nelder-Mead", options={"xatol": 1e-4, "fatol": 1e-9})
+        optimize.minimize(
+            objective, first, method="Nelder-Mead", options={"xatol": 1e-4, "fatol": 1e-9}
+        )
     else:
         for point in product(*axes.values()):
             objective(point)
-    table = pd.DataFrame([row[:-1] for row in rows], columns=[*axes, "cv" if f is None else "variance"])
+    table = pd.DataFrame(
+        [row[:-1] for row in rows], columns=[*axes, "cv" if f is None else "variance"]
+    )
     scores = table.iloc[:, -1]
     table["reliable"] = scores < (CV_LIMIT if f is None else np.inf)
     best = int(np.argmin([row[-1] for row in rows]))
@@ -138,10 +144,14 @@ def tune(
 
 def _by_name(family: Any, given: Any, argument: str) -> dict[str, np.ndarray]:
     if not callable(family):
-        raise TypeError("family must be a function, such as lambda rate: pm.Exponential.dist(rate).")
+        raise TypeError(
+            "family must be a function, such as lambda rate: pm.Exponential.dist(rate)."
+        )
     parameters = inspect.signature(family).parameters
     if not isinstance(given, Mapping):
-        required = [name for name, p in parameters.items() if p.default is p.empty] or list(parameters)[:1]
+        required = [name for name, p in parameters.items() if p.default is p.empty] or list(
+            parameters
+        )[:1]
         if len(required) != 1:
             raise ValueError(f"{argument} must be a dict with the keys {required}.")
         given = {required[0]: given}
@@ -179,8 +189,14 @@ class _Reference:
             raise ValueError("f must give one number for each draw. Sum its elements, or pick one.")
         aims = [None] if f is None else [integrand, None] if self_normalized else [integrand]
         starts = target.space.starts(None)
-        fits = [Chooser(target, runner.logp, starts, rng, aim).choose("auto", n).proposal for aim in aims]
-        proposal = Mixture([*fits, *(_far_reaching(target, fit, rng) for fit in fits)], [3] * len(fits) + [1] * len(fits))
+        fits = [
+            Chooser(target, runner.logp, starts, rng, aim).choose("auto", n).proposal
+            for aim in aims
+        ]
+        proposal = Mixture(
+            [*fits, *(_far_reaching(target, fit, rng) for fit in fits)],
+            [3] * len(fits) + [1] * len(fits),
+        )
         drawn = proposal.draw(sobol_points(proposal.n_uniform, n, 1, None, rng), rng)
         logp = runner.logp(drawn.z)
         held = np.isfinite(logp) & np.isfinite(drawn.logq) & (logp > np.nanmax(logp) - 1e6)
@@ -197,7 +213,9 @@ class _Reference:
             sizes = Weights.from_log(log_size - logr)
             log_mean = sizes.log_mean + np.log(np.abs(sizes.relative @ np.sign(signs)) / n)
         keep = signs != 0
-        return cls(z[:, keep], (2 * log_size - logr)[keep], sizes.relative[keep] < 1e-12, n, 2 * log_mean)
+        return cls(
+            z[:, keep], (2 * log_size - logr)[keep], sizes.relative[keep] < 1e-12, n, 2 * log_mean
+        )
 
     def judge(self, logq: np.ndarray) -> tuple[float, float]:
         """The log of the second moment, and the variance."""

@@ -6,13 +6,12 @@ Each function returns a `Case`. None of the truths uses pymc_is.
 from dataclasses import dataclass, field
 
 import numpy as np
+import posteriors
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import special, stats
-
-import posteriors
 
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -76,7 +75,9 @@ def random_intercepts(family="poisson", centred=True, rows=5):
     base = -rows * (np.exp(at) if family == "poisson" else np.logaddexp(0, at))
     terms = np.exp(totals[:, None, None] * at + base) * stats.norm.pdf(noise) * 0.1
     marginal = terms.sum(-1) + 1e-300
-    log_joint = np.log(marginal)[which].sum(0) + stats.norm.logpdf(mus, 0, 2) + stats.halfnorm.logpdf(taus)
+    log_joint = (
+        np.log(marginal)[which].sum(0) + stats.norm.logpdf(mus, 0, 2) + stats.halfnorm.logpdf(taus)
+    )
     w = special.softmax(log_joint)
     means = {"mu": w @ mus, "tau": w @ taus, "a": ((terms * at).sum(-1) / marginal @ w)[which]}
     constant = np.log(3.5 / 89 * 0.025) - special.gammaln(y + 1).sum()
@@ -95,7 +96,9 @@ def banana():
 def five_bananas():
     with pm.Model() as model:
         x = pm.Flat("x", shape=10)
-        pm.Potential("density", -(x[1::2] ** 2).sum() / 2 - 2 * ((x[::2] - x[1::2] ** 2) ** 2).sum())
+        pm.Potential(
+            "density", -(x[1::2] ** 2).sum() / 2 - 2 * ((x[::2] - x[1::2] ** 2) ** 2).sum()
+        )
     return Case(model, {"x": np.tile([1.0, 0.0], 5)}, 5 * np.log(np.pi))
 
 
@@ -164,7 +167,9 @@ def black_box():
     with pm.Model() as model:
         pm.Potential("likelihood", BlackBox(log_likelihood)(pm.Normal("theta", 0, 2, shape=4)))
     # Given the rate and the sd the model is linear and Gaussian.
-    rates, sds = (g.ravel() for g in np.meshgrid(np.linspace(-3, 1.5, 300), np.linspace(-3, 0, 150)))
+    rates, sds = (
+        g.ravel() for g in np.meshgrid(np.linspace(-3, 1.5, 300), np.linspace(-3, 0, 150))
+    )
     design = np.stack([np.exp(-np.outer(np.exp(rates), t)), np.ones((len(rates), 40))], -1)
     noise = np.exp(-2 * sds)
     precision = design.mT @ design * noise[:, None, None] + np.eye(2) / 4
@@ -250,7 +255,9 @@ def horseshoe(size=250):
     with pm.Model() as model:
         scales = pm.HalfCauchy("local", 1, shape=size) * pm.HalfCauchy("overall", 0.1)
         mean = x @ (scales * pm.Normal("z", shape=size))
-        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=x[:, :5].sum(1) + rng.normal(size=100))
+        pm.Normal(
+            "y", mean, pm.HalfNormal("sigma"), observed=x[:, :5].sum(1) + rng.normal(size=100)
+        )
     return model
 
 
@@ -259,7 +266,9 @@ def volatility(size=500):
     y = rng.normal(0, np.exp(np.cumsum(rng.normal(0, 0.1, size))))
     with pm.Model() as model:
         start = pm.Normal.dist(0, 2)
-        level = pm.GaussianRandomWalk("level", 0, pm.Exponential("step", 10), init_dist=start, shape=size)
+        level = pm.GaussianRandomWalk(
+            "level", 0, pm.Exponential("step", 10), init_dist=start, shape=size
+        )
         pm.StudentT("y", nu=pm.Exponential("nu", 0.1), sigma=pt.exp(level), observed=y)
     return model
 
@@ -275,4 +284,8 @@ SIMULATED = {
         )
     },
 }
-REAL = {"gp_pois": lambda: real("gp_pois"), "radon": lambda: real("radon"), "centred radon": centred_radon}
+REAL = {
+    "gp_pois": lambda: real("gp_pois"),
+    "radon": lambda: real("radon"),
+    "centred radon": centred_radon,
+}

@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
+from common import Y, as_trace, integrate, normal_mean, prior, probability, sample, unnormalized
 from scipy import stats
 
 import pymc_is as pmis
-from common import Y, as_trace, integrate, normal_mean, prior, probability, sample, unnormalized
 
 MODEL = normal_mean()[0]
 TRACE = as_trace(mu=np.zeros((2, 10)))
@@ -59,7 +59,10 @@ def impossible():
         ({"proposal": []}, "empty"),
         ({"proposal": as_trace(other=np.zeros((2, 10)))}, "no draws of the free variable 'mu'"),
         ({"proposal": pm.Exponential.dist(1)}, "'mu' leaves out"),
-        ({"proposal": pm.Uniform.dist(0, 1), "model": lambda: prior(pm.HalfNormal)}, "'x' leaves out"),
+        (
+            {"proposal": pm.Uniform.dist(0, 1), "model": lambda: prior(pm.HalfNormal)},
+            "'x' leaves out",
+        ),
         ({"model": impossible}, "All weights are zero.*'y'"),
         ({"model": impossible, "proposal": "prior"}, "All weights are zero"),
         ({"model": infinite}, r"'density' is \+inf"),

@@ -1,13 +1,14 @@
 """A small slice of benchmarks/calibration.py."""
 
 import pytest
-from scipy import stats
-
 from benchmarks import calibration
+from scipy import stats
 
 
 @pytest.mark.parametrize("method", calibration.METHODS)
-@pytest.mark.parametrize("name", ["half-normal, Exponential(2)", "beta-binomial", "P(X > 5), Normal(5, 1)"])
+@pytest.mark.parametrize(
+    "name", ["half-normal, Exponential(2)", "beta-binomial", "P(X > 5), Normal(5, 1)"]
+)
 def test_intervals_cover(name, method):
     coverage, warned, _ = calibration.study(name, method, range(50))
     assert coverage.min() >= stats.binom.ppf(1e-4, 50, 0.95) / 50

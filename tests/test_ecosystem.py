@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from common import Y, assert_close, normal_mean, sample
 
 import pymc_is as pmis
-from common import Y, assert_close, normal_mean, sample
 
 COV = np.array([[1.0, 0.98], [0.98, 1.0]])
 
@@ -54,7 +54,9 @@ def test_a_bambi_model():
     model.build()
     table = pmis.summary(sample(model=model.backend.model))
     within = data[["x", "y"]] - data.groupby("g")[["x", "y"]].transform("mean")
-    assert table.loc["x", "mean"] == pytest.approx(np.polyfit(within["x"], within["y"], 1)[0], abs=0.01)
+    assert table.loc["x", "mean"] == pytest.approx(
+        np.polyfit(within["x"], within["y"], 1)[0], abs=0.01
+    )
     assert "1|g[a]" in table.index
 
 

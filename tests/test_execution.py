@@ -8,13 +8,13 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import hard_models
 import numpy as np
 import pymc as pm
 import pytest
-
-import hard_models
-import pymc_is as pmis
 from common import assert_close, integrate, normal_mean, sample
+
+import pymc_is as pmis
 from pymc_is.execution import Runner
 
 
@@ -32,8 +32,13 @@ def test_one_seed_gives_one_answer_on_any_number_of_cores(options):
         pm.Bernoulli("y", logit_p=rng.normal(size=(900, 3)) @ beta, observed=rng.random(900) < 0.5)
         one, three = (sample(2048, cores=cores, **options) for cores in (1, 3))
         assert_same(one, three)
-        assert len({integrate(beta[0] ** 2 * 1e270, 1024, cores=c, **options).value for c in (1, 3)}) == 1
-        assert not np.array_equal(one.posterior["beta"], sample(2048, random_seed=2).posterior["beta"])
+        assert (
+            len({integrate(beta[0] ** 2 * 1e270, 1024, cores=c, **options).value for c in (1, 3)})
+            == 1
+        )
+        assert not np.array_equal(
+            one.posterior["beta"], sample(2048, random_seed=2).posterior["beta"]
+        )
 
 
 def test_concurrent_futures_give_the_local_answer():
@@ -72,7 +77,10 @@ def test_a_dask_cluster_gives_the_local_answer_though_a_worker_dies(tmp_path):
     with pm.Model() as model:
         pm.Potential("likelihood", Slow()(pm.Normal("theta", shape=2)))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=2, **options) as cluster, distributed.Client(cluster) as client:
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         remote = sample(1024, model=model, executor=client)
     assert (tmp_path / "killed").exists()
     builds = [Path(path).name.split()[1] for path in tmp_path.glob("worker*")]
@@ -102,7 +110,9 @@ def ctrl_c(monkeypatch):
     assert set(threading.enumerate()) <= before
 
 
-@pytest.mark.parametrize("options", [{"cores": 1}, {"cores": 2}, {"strata": 5, "progressbar": True}])
+@pytest.mark.parametrize(
+    "options", [{"cores": 1}, {"cores": 2}, {"strata": 5, "progressbar": True}]
+)
 def test_ctrl_c_returns_the_finished_draws(ctrl_c, options):
     model, mean, _, evidence = normal_mean()
     with pytest.warns(pmis.ImportanceWarning, match="interrupted"):

@@ -4,9 +4,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from common import as_trace, half_normal, prior, sample
 
 import pymc_is as pmis
-from common import as_trace, half_normal, prior, sample
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +23,9 @@ def stratified():
 def test_the_proposal_plot_marks_the_strata(stratified):
     ax = plt.subplots()[1]
     assert pmis.plot_proposal(stratified, ax=ax) is ax
-    np.testing.assert_allclose([line.get_xdata()[0] for line in ax.lines], -np.log([0.75, 0.5, 0.25]) / 2)
+    np.testing.assert_allclose(
+        [line.get_xdata()[0] for line in ax.lines], -np.log([0.75, 0.5, 0.25]) / 2
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "iid"}, {"strata": 4}])
@@ -50,7 +52,9 @@ def test_a_hundred_variables():
 
 
 def test_the_tuning_curve_marks_the_best():
-    tuning = pmis.tune(lambda rate: pm.Exponential.dist(rate), grid=[0.5, 1, 4], model=half_normal())
+    tuning = pmis.tune(
+        lambda rate: pm.Exponential.dist(rate), grid=[0.5, 1, 4], model=half_normal()
+    )
     assert pmis.plot_tuning(tuning).lines[1].get_xdata()[0] == tuning.params["rate"] == 1
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pymc as pm
 import pytest
+from common import Y, as_trace, assert_close, normal_mean, prior, sample
 from scipy import signal
 
 import pymc_is as pmis
-from common import Y, as_trace, assert_close, normal_mean, prior, sample
 
 SOURCE, MEAN, SD, _ = normal_mean()
 
@@ -15,7 +15,9 @@ def chains(seed=0, rho=0.0, shape=()):
     return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise, axis=1)[:, 200:]
 
 
-@pytest.mark.parametrize("change", [{"prior_mean": 2, "prior_sd": 0.7}, {"y": np.append(Y, [2.0, 2.5])}])
+@pytest.mark.parametrize(
+    "change", [{"prior_mean": 2, "prior_sd": 0.7}, {"y": np.append(Y, [2.0, 2.5])}]
+)
 @pytest.mark.parametrize("kind", ["trace", "qmc", "strata"])
 def test_a_changed_prior_and_added_data(change, kind):
     model, mean, _, evidence = normal_mean(**change)
@@ -34,7 +36,10 @@ def test_a_changed_prior_and_added_data(change, kind):
 
 
 def test_errors_allow_for_autocorrelation():
-    results = (pmis.reweight(as_trace(mu=MEAN + SD * chains(s, 0.9)), source=SOURCE, model=SOURCE) for s in range(20))
+    results = (
+        pmis.reweight(as_trace(mu=MEAN + SD * chains(s, 0.9)), source=SOURCE, model=SOURCE)
+        for s in range(20)
+    )
     errors = [pmis.expect("mu", result).mcse for result in results]
     assert np.mean(errors) == pytest.approx(SD * np.sqrt(19 / 8000), rel=0.15)
 
@@ -59,13 +64,19 @@ def test_a_hopeless_shift_is_flagged():
 
 
 def test_a_narrower_support_with_another_transform():
-    result = pmis.reweight(as_trace(x=chains()), source=prior(pm.Normal), model=prior(pm.HalfNormal))
+    result = pmis.reweight(
+        as_trace(x=chains()), source=prior(pm.Normal), model=prior(pm.HalfNormal)
+    )
     assert_close(pmis.expect("x", result), np.sqrt(2 / np.pi))
 
 
 @pytest.mark.parametrize(
     ("model", "message"),
-    [(prior(pm.Normal, 10), "wider support than source for 'x'"), (SOURCE, r"\['mu', 'x'\]"), (prior(pm.HalfNormal, shape=2), "'x' differs")],
+    [
+        (prior(pm.Normal, 10), "wider support than source for 'x'"),
+        (SOURCE, r"\['mu', 'x'\]"),
+        (prior(pm.HalfNormal, shape=2), "'x' differs"),
+    ],
 )
 def test_what_cannot_be_reweighted_is_refused_by_name(model, message):
     source = prior(pm.Gamma, 100, 10)

@@ -8,9 +8,9 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from common import Y, as_trace, assert_close, normal_mean, prior, sample, unnormalized
 
 import pymc_is as pmis
-from common import Y, as_trace, assert_close, normal_mean, prior, sample, unnormalized
 from pymc_is.target.cache import target_of
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
@@ -100,7 +100,14 @@ def test_the_model_and_numpys_global_state_are_left_alone():
 
     def state():
         rngs = [rv.owner.inputs[0].get_value().bit_generator.state for rv in model.basic_RVs]
-        return str((pytensor.dprint(model.basic_RVs, file="str"), model.named_vars, rngs, np.random.get_state()))  # noqa: NPY002
+        return str(
+            (
+                pytensor.dprint(model.basic_RVs, file="str"),
+                model.named_vars,
+                rngs,
+                np.random.get_state(),
+            )
+        )  # noqa: NPY002
 
     before = state()
     for proposal in ("auto", "prior"):
@@ -119,7 +126,12 @@ def test_ordinary_data_names_and_coords():
         with pytest.warns(pm.ImputationWarning):
             pm.Normal("c", nested, observed=np.array([2.0, np.nan]))
         idata = sample(1e3, chains=np.int64(3), random_seed=np.random.default_rng(1))
-    for name, truth in {"weight": [1, 2], "log_weight": [1, 2], "inner::x": [1, 0], "c": [2, 0]}.items():
+    for name, truth in {
+        "weight": [1, 2],
+        "log_weight": [1, 2],
+        "inner::x": [1, 0],
+        "c": [2, 0],
+    }.items():
         assert_close(pmis.expect(name, idata), truth)
     assert idata.posterior["weight"].shape == (3, 1000, 2)
     assert (idata.posterior["day"].values == dates.values).all()

@@ -2,9 +2,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from common import assert_close, prior, sample, unnormalized
 
 import pymc_is as pmis
-from common import assert_close, prior, sample, unnormalized
 
 DAMPED = unnormalized(lambda x: -x - pt.log1p(x), pm.HalfFlat)
 
@@ -16,7 +16,9 @@ def exponential(rate):
 def test_a_grid_finds_the_least_cv_and_sees_the_infinite_ones():
     calls = []
     grid = np.arange(0.05, 10.01, 0.05)
-    found = pmis.tune(lambda rate: calls.append(rate) or exponential(rate), grid=grid, model=DAMPED, random_seed=1)
+    found = pmis.tune(
+        lambda rate: calls.append(rate) or exponential(rate), grid=grid, model=DAMPED, random_seed=1
+    )
     assert found.params["rate"] == pytest.approx(1.46, abs=0.05)
     table = found.table.set_index(found.table["rate"].round(2))
     np.testing.assert_allclose(table.loc[[1.0, 1.45], "cv"], [0.3675, 0.093], atol=0.003)
@@ -35,14 +37,20 @@ def test_the_variance_of_f_is_the_known_one():
     ratio = pmis.tune(exponential, grid=[1.4606], f="x", model=DAMPED, random_seed=1)
     assert ratio.table["variance"][0] == pytest.approx(0.706618, rel=0.03)
     with prior(pm.Normal) as model:
-        tail = pmis.tune(lambda mu: pm.Normal.dist(mu), grid=[0, 2, 3, 4], f=model["x"] >= 3, random_seed=1)
+        tail = pmis.tune(
+            lambda mu: pm.Normal.dist(mu), grid=[0, 2, 3, 4], f=model["x"] >= 3, random_seed=1
+        )
     assert tail.params == {"mu": 3.0}
-    np.testing.assert_allclose(tail.table["variance"][[0, 2]] / 1.349898e-3**2, [740, 3.387], rtol=0.02)
+    np.testing.assert_allclose(
+        tail.table["variance"][[0, 2]] / 1.349898e-3**2, [740, 3.387], rtol=0.02
+    )
 
 
 def test_two_parameters_recover_a_gaussian():
     model = unnormalized(lambda x: -((x - 3) ** 2) / 8)
-    found = pmis.tune(lambda m, s: {"x": pm.Normal.dist(m, s)}, start={"m": 0, "s": 5}, model=model, random_seed=1)
+    found = pmis.tune(
+        lambda m, s: {"x": pm.Normal.dist(m, s)}, start={"m": 0, "s": 5}, model=model, random_seed=1
+    )
     assert found.params == pytest.approx({"m": 3, "s": 2}, abs=0.02)
 
 

@@ -19,8 +19,8 @@ from pymc_is.proposals.conditional import Conditional
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow, Layout
 from pymc_is.proposals.product import Priors
-from pymc_is.target.density import Target
 from pymc_is.target.chart import Chart
+from pymc_is.target.density import Target
 from pymc_is.target.structure import gaussian_latents, vector_latents
 
 _MOST_MODES = 32
@@ -185,7 +185,13 @@ class _Search:
         modes = self.modes(goal, slice(None))
         if modes:
             self._check_ridge(modes[0])
-            fit = refine(goal, _at_modes(modes), self.rng, rounds=10, give_up=0.0 if modes[0].converged else 0.01)
+            fit = refine(
+                goal,
+                _at_modes(modes),
+                self.rng,
+                rounds=10,
+                give_up=0.0 if modes[0].converged else 0.01,
+            )
             self.offer(Adapted(fit, goal, "Laplace, then a fitted flow"))
 
     def _by_enumeration(self) -> None:
@@ -243,13 +249,19 @@ class _Search:
                 "never drew, and adaptation could not be sure to cover it within its budget. The posterior "
                 "is too curved or too heavy-tailed: reparametrize the model, or use pm.sample."
             )
-        return best if fit is best.fit else replace(best, fit=fit, route=f"{best.route}, refitted to chains")
+        return (
+            best
+            if fit is best.fit
+            else replace(best, fit=fit, route=f"{best.route}, refitted to chains")
+        )
 
     def _wide_start(self, coordinates: np.ndarray | None = None) -> Proposal:
         """The prior where there is one, else a heavy-tailed spread over the search's starts."""
         priors, goal = Priors.of(self.target), self.goal
         variables = self.target.space.variables.values()
-        plain = all(not v.improper and "Custom" not in type(v.rv.owner.op).__name__ for v in variables)
+        plain = all(
+            not v.improper and "Custom" not in type(v.rv.owner.op).__name__ for v in variables
+        )
         if coordinates is None and plain and goal.dim <= 100:
             return priors.whole
         keep = np.ones(goal.dim, bool) if coordinates is None else coordinates

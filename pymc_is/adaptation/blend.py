@@ -23,14 +23,15 @@ class Part:
 class Safety:
     """How much wider than the fit a proposal is.
 
-    `guard` is the share of a Student-t with `df` degrees of freedom. It bounds the weights
-    wherever the fit's tails are too light (Hesterberg, 1995).
+    `guard` is the share of a Student-t with `df` degrees of freedom, `reach` times as wide as the
+    fit. It bounds the weights wherever the fit's tails are too light (Hesterberg, 1995).
     """
 
     guard: float = 1 / 16
     scale: float = 1.0
     tail: float = 1.0
     df: float = 4.0
+    reach: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,18 @@ class Blend:
         return cls((Part(flow),), np.ones(1))
 
     def bare(self, goal: Goal) -> Mixture:
-        return Mixture([joined(goal.tabled, part.table, part.flow) for part in self.parts], self.shares)
+        return Mixture(
+            [joined(goal.tabled, part.table, part.flow) for part in self.parts], self.shares
+        )
 
     def proposal(self, goal: Goal, safety: Safety) -> Proposal:
         fits, guards = [], []
         for part in self.parts:
             flow, table = part.flow, part.table
-            fits.append(joined(goal.tabled, table, flow and flow.widened(safety.scale, safety.tail)))
-            guard = flow and _guard(flow, goal.heavy, safety.df)
+            fits.append(
+                joined(goal.tabled, table, flow and flow.widened(safety.scale, safety.tail))
+            )
+            guard = flow and _guard(flow, goal.heavy, safety)
             guards.append(joined(goal.tabled, table and table.flattened(0.4), guard))
         # A light component's guard is made more likely, in case its mass was underestimated.
         even = np.sqrt(self.shares) / np.sqrt(self.shares).sum()
@@ -76,10 +81,12 @@ def joined(tabled: np.ndarray, table: Proposal | None, rest: Proposal | None) ->
     return only
 
 
-def _guard(flow: Flow, heavy: int, df: float) -> Proposal:
+def _guard(flow: Flow, heavy: int, safety: Safety) -> Proposal:
     """A t in many dimensions is far out in all of them or in none, so keep it to those in need."""
-    dim = len(flow.centre)
+    dim, factor = len(flow.centre), flow.factor * safety.reach
     if heavy in (0, dim):
-        return StudentT(flow.centre, flow.factor, df)
+        return StudentT(flow.centre, factor, safety.df)
     light = Flow.gaussian(flow.centre[heavy:], np.eye(dim - heavy) * (1 + 1 / np.sqrt(dim)))
-    return Joined(StudentT(flow.centre[:heavy], flow.factor[:heavy], df), light, np.arange(dim) < heavy)
+    return Joined(
+        StudentT(flow.centre[:heavy], factor[:heavy], safety.df), light, np.arange(dim) < heavy
+    )

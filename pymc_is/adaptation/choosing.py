@@ -1,6 +1,6 @@
 """Turn the `proposal` argument into a proposal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,16 @@ from pymc_is.target.traces import free_values
 
 @dataclass(frozen=True)
 class Choice:
-    """A frozen proposal, its description, and what is already known against it."""
+    """A frozen proposal, its description, and what is already known against it.
+
+    `reach_problems` are about mass that the proposal could draw, but almost never does.
+    """
 
     proposal: Proposal
     description: str
     problems: tuple[str, ...] = ()
     adapted: Adapted | None = None
+    reach_problems: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, adapted: Adapted) -> "Choice":
@@ -73,7 +77,7 @@ class Chooser:
         if not all(isinstance(part, Product) and part.given for part in parts):
             return choice
         problems = check_coverage(self.target, self.density, choice.proposal, n_draws, self.rng)
-        return Choice(choice.proposal, choice.description, tuple(problems))
+        return replace(choice, reach_problems=tuple(problems))
 
     def _one(self, proposal: Any) -> Choice:
         target = self.target
@@ -91,7 +95,9 @@ class Chooser:
             z = target.space.flatten(free_values(target.space, proposal, "posterior", "proposal"))
             z = z[:, np.isfinite(z).all(axis=0)]
             if z.shape[-1] < 10:
-                raise ValueError("The proposal's draws lie outside this model's support. Use 'auto'.")
+                raise ValueError(
+                    "The proposal's draws lie outside this model's support. Use 'auto'."
+                )
             return Choice.of(automatic.adapt_from_draws(target, self._goal(), z, self.rng))
         product = given.from_distributions(target, proposal)
         return Choice(product, f"given for {', '.join(product.given) or 'no variable'}")

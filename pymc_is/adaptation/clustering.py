@@ -52,7 +52,9 @@ def _em(
     score = -np.inf
     for _ in range(25):
         owned = members * weights
-        owned = owned[(owned.sum(axis=1) * ess > 3) | (owned.sum(axis=1) == owned.sum(axis=1).max())]
+        owned = owned[
+            (owned.sum(axis=1) * ess > 3) | (owned.sum(axis=1) == owned.sum(axis=1).max())
+        ]
         shares = owned.sum(axis=1)
         parts = [_part(goal, z, weights, w / w.sum(), ess * w.sum()) for w in owned]
         blend = Blend(tuple(parts), shares / shares.sum())

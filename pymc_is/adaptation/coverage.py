@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_is.adaptation.goal import Field
+from pymc_is.estimators.judging import unreached_matters
 from pymc_is.estimators.weights import Weights
 from pymc_is.points.sobol import sobol_points
-from pymc_is.proposals.base import Mixture, Proposal, log_sum
+from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.product import Priors, Product
 from pymc_is.target.density import Target
@@ -22,7 +23,9 @@ def probes(target: Target, z: np.ndarray, rng: np.random.Generator, n: int = 102
     sizes = np.where(rng.random(n) < 0.7, sizes, 1.0) * 2.0 ** rng.uniform(-2, 6, n)
     moving = rng.random((space.dim, n)) < rng.choice([0.0, 0.0, 0.3, 1.0], n)
     moving[np.arange(n) % space.dim, np.arange(n)] = True
-    moved = z[:, rng.integers(z.shape[-1], size=n)] + moving * sizes * rng.standard_normal(moving.shape)
+    moved = z[:, rng.integers(z.shape[-1], size=n)] + moving * sizes * rng.standard_normal(
+        moving.shape
+    )
     points = np.hstack([moved, Priors.of(target).scattered(n // 4, rng)])
     # Far enough out, a value rounds onto its bound, which tells nothing about supports.
     with np.errstate(invalid="ignore"):
@@ -77,22 +80,28 @@ def _unreached(
     n_draws: int,
     rng: np.random.Generator,
 ) -> list[str]:
-    """Weigh, with much wider draws, the region in which one draw would outweigh all the others."""
+    """Weigh, with much wider draws, the region of the highest weights that a run hardly enters."""
     centre, spread = np.median(z, axis=1), _spread(z)
     wide = Mixture([StudentT(centre, np.diag(spread * k), 4.0) for k in (1, 3, 10, 40)], [1] * 4)
     drawn = wide.draw(sobol_points(wide.n_uniform, 2048, 1, None, rng), rng)
     logp, logq = np.fmax(density(drawn.z), -np.inf), logpdf(drawn.z)
-    mass = np.where(np.isfinite(logp) & np.isfinite(logq), logp - drawn.logq, -np.inf)
-    total = Weights.from_log(mass)
-    with np.errstate(invalid="ignore"):
-        beyond = logp - logq > total.log_mean + np.log(n_draws)
-    lost = Weights.from_log(np.where(beyond, mass, -np.inf))
-    share = np.exp(lost.log_mean - log_sum(mass[:, None])[0]) * lost.n if lost.ess >= 3 else 0.0
-    if share < 1 / np.sqrt(n_draws):
+    held = np.flatnonzero(np.isfinite(logp) & np.isfinite(logq))
+    if not len(held):
         return []
-    farthest = np.abs(drawn.z[:, lost.relative.argmax()] - centre) / spread
+    held = held[np.argsort(logq[held] - logp[held])]
+    total = Weights.from_log(logp[held] - drawn.logq[held])
+    mass = total.relative / total.n
+    log_weight = logp[held] - logq[held] - total.log_mean - np.log(total.n / len(logp))
+    with np.errstate(over="ignore"):
+        visits = n_draws * np.cumsum(np.exp(logq[held] - drawn.logq[held])) / len(logp)
+    lost, squares = np.where(visits < 1, mass, 0.0), mass * np.exp(log_weight.clip(max=300))
+    seen, unseen = squares[visits >= 1].sum(), squares[visits < 1].sum()
+    sure = lost.sum() ** 2 > 3 * (lost @ lost)
+    if not (sure and unreached_matters(lost.sum(), unseen, seen, n_draws)):
+        return []
+    farthest = np.abs(drawn.z[:, held[lost.argmax()]] - centre) / spread
     return [
-        f"About {share:.0%} of the mass lies where the proposal for "
+        f"About {lost.sum():.1%} of the mass lies where the proposal for "
         f"{target.space.name_of(int(farthest.argmax()))!r} almost never draws, and the error bars "
         "do not include it. Widen or move that proposal, or use proposal='auto'."
     ]

@@ -33,7 +33,9 @@ class Enumeration(Chart):
         rows, values = np.nonzero(self._allowed)
         z = np.empty((len(self.mask), len(rows), others.shape[-1]))
         z[~self.mask], z[self.mask] = others[:, None], self._reference[self.mask, None, None]
-        z[np.flatnonzero(self.mask)[rows], np.arange(len(rows))] = self._lowest[rows] + values[:, None]
+        z[np.flatnonzero(self.mask)[rows], np.arange(len(rows))] = (
+            self._lowest[rows] + values[:, None]
+        )
         logs = np.full((*self._allowed.shape, others.shape[-1]), -np.inf)
         logs[self._allowed] = self._density(z.reshape(len(z), -1)).reshape(z.shape[1:])
         return np.where(logs < np.inf, logs, -np.inf)
@@ -54,7 +56,9 @@ class Enumeration(Chart):
             last = self._allowed.sum(axis=1, keepdims=True) - 1
             cell = np.minimum((np.cumsum(table, axis=1) < u[:, None]).sum(axis=1), last)
             below, chance = _at(table, cell)
-            z[self.mask, span] = self._lowest + cell + ((u - below) / chance - 0.5).clip(-0.4999, 0.4999)
+            z[self.mask, span] = (
+                self._lowest + cell + ((u - below) / chance - 0.5).clip(-0.4999, 0.4999)
+            )
             gain[span] += np.log(chance).sum(axis=0)
         return z, gain
 
@@ -99,5 +103,7 @@ def enumeration_of(
     # A value that is ruled out here must stay so when the other coordinates change.
     rows, values = np.nonzero(np.isneginf(logs) & (goal.support.table > 0))
     z = z[:, rng.integers(64, size=(8, len(rows)))]
-    z[np.flatnonzero(goal.tabled)[rows], :, np.arange(len(rows))] = (goal.support.lowest[rows] + values)[:, None]
+    z[np.flatnonzero(goal.tabled)[rows], :, np.arange(len(rows))] = (
+        goal.support.lowest[rows] + values
+    )[:, None]
     return None if len(rows) and np.isfinite(goal.logp(z.reshape(len(z), -1))).any() else chart

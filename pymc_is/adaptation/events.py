@@ -39,12 +39,16 @@ def aim_at_event(start: Adapted, integrand: Integrand, rng: np.random.Generator)
     n = 1024 if goal.dim <= 10 else 4096
     bendable = start.chart is None and goal.dim > 1 and not goal.discrete.any()
     warp = _warp(start.fit.pilot) if bendable else None
-    origin = start.fit.blend if warp is None else _refitted(goal, _moved(start.fit.pilot, warp), rng, 1)
+    origin = (
+        start.fit.blend if warp is None else _refitted(goal, _moved(start.fit.pilot, warp), rng, 1)
+    )
     here = goal if warp is None else goal.on_chart(warp)
     blend, route = None, "cross-entropy levels"
     if margins is not None:
         nearness = lambda z: margins(flat(z) if warp is None else warp.to_flat(z)[0])  # noqa: E731
-        blend = _through_levels(whole if warp is None else whole.on_chart(warp), origin, nearness, n, rng)
+        blend = _through_levels(
+            whole if warp is None else whole.on_chart(warp), origin, nearness, n, rng
+        )
     if blend is None or _misses_a_region(here, origin, blend, n, rng):
         budget.left = max(budget.left, _EVALUATIONS / 2)
         blend, route = _by_widening(here, origin, n, rng), "widening, then cross-entropy"
@@ -72,7 +76,9 @@ def _moved(pilot: Pilot, warp: Warp) -> Pilot:
     return Pilot(points, pilot.logq - gain, pilot.logp - gain)
 
 
-def _misses_a_region(goal: Goal, start: Blend, found: Blend, n: int, rng: np.random.Generator) -> bool:
+def _misses_a_region(
+    goal: Goal, start: Blend, found: Blend, n: int, rng: np.random.Generator
+) -> bool:
     """Levels can follow one part of an event and lose another: look with much wider draws."""
     proposal = found.proposal(goal, _exploring(goal))
     own = Pilot.draw(goal, proposal, n // 2, rng)
@@ -152,7 +158,9 @@ def _by_widening(goal: Goal, start: Blend, n: int, rng: np.random.Generator) -> 
     for scale in (1.0, 2.0, 3.5, 6.0, 12.0, 30.0, 100.0):
         enough = pilots and np.isfinite(pilots[-1].logp).sum() >= 4 * _FEWEST_HITS
         if not enough:
-            pilots.append(Pilot.draw(goal, start.inflated(scale).proposal(goal, Safety(0.25)), n, rng))
+            pilots.append(
+                Pilot.draw(goal, start.inflated(scale).proposal(goal, Safety(0.25)), n, rng)
+            )
     hits = [int(np.isfinite(pilot.logp).sum()) for pilot in pilots]
     if not max(hits):
         raise NoMass("The event was never hit.")

@@ -18,7 +18,9 @@ _LOWEST = np.array([-3.0, -2.5, -3.0])[:, None]  # for the log bend, the log tai
 _HIGHEST = np.array([1.5, 1.0, 3.0])[:, None]
 
 
-def fit_flow(flow: Flow, z: np.ndarray, weights: np.ndarray, logq: np.ndarray, trust: float) -> Flow:
+def fit_flow(
+    flow: Flow, z: np.ndarray, weights: np.ndarray, logq: np.ndarray, trust: float
+) -> Flow:
     """Improve `flow`. The draws `z` came from `logq`, and `weights` sum to one.
 
     `trust`, from 0 to below 1, is the multiple: 0 is plain maximum likelihood.
@@ -31,7 +33,9 @@ def fit_flow(flow: Flow, z: np.ndarray, weights: np.ndarray, logq: np.ndarray, t
 
 
 class _Loss:
-    def __init__(self, flow: Flow, z: np.ndarray, weights: np.ndarray, logq: np.ndarray, trust: float):
+    def __init__(
+        self, flow: Flow, z: np.ndarray, weights: np.ndarray, logq: np.ndarray, trust: float
+    ):
         self.layout, self.weights, self.logq, self.trust = flow.layout, weights, logq, trust
         self.x = flow.whiten(z)
         self.features = flow.layout.features(self.x)
@@ -68,15 +72,21 @@ class _Loss:
 
         by_angle = sinh / cosh - noise * shapes.gain * cosh
         by_t = (by_angle * shapes.tail - t / root) / root
-        by_skew = (squares - 1) * np.tanh(shapes.skew) - by_angle - noise * (shapes.bend / shapes.tail)
-        shape_scores = np.array([-squares - by_t * t, squares + by_angle * shapes.tail * angle, by_skew])
+        by_skew = (
+            (squares - 1) * np.tanh(shapes.skew) - by_angle - noise * (shapes.bend / shapes.tail)
+        )
+        shape_scores = np.array(
+            [-squares - by_t * t, squares + by_angle * shapes.tail * angle, by_skew]
+        )
         push = np.concatenate([-by_t / shapes.bend, rest])
         self._latest = push, precision, residual, shape_scores
         push_pull = push * pull
         slopes = np.zeros(coefficients.shape)
         slopes[0] = (push_pull * precision) @ self.features.T
         slopes[1][:, self.scale_rows] = (push_pull * residual - pull) @ self.scale_features.T
-        gradient = np.concatenate([(slopes * self.layout.masks).ravel(), (shape_scores @ pull).ravel()])
+        gradient = np.concatenate(
+            [(slopes * self.layout.masks).ravel(), (shape_scores @ pull).ravel()]
+        )
         penalty = 0.5 * self.ridge * vector @ vector
         return float(value + penalty), gradient + self.ridge * vector
 

@@ -10,8 +10,8 @@ from pymc_is.estimators.weights import Weights
 from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.joined import Categorical
-from pymc_is.target.density import Target
 from pymc_is.target.chart import Chart
+from pymc_is.target.density import Target
 
 Field = Callable[[np.ndarray], np.ndarray]
 
@@ -62,7 +62,9 @@ class Goal:
         scalars = space.mask([v for v in space.variables.values() if len(v.coordinates) == 1])
         gradient = target.gradient if with_gradient and not space.discrete.any() else None
         budget, heavy = Budget.for_work(target.work), int((~tabled).sum())
-        return cls(density, budget, target.work, space.discrete, tabled, scalars, heavy, support, gradient)
+        return cls(
+            density, budget, target.work, space.discrete, tabled, scalars, heavy, support, gradient
+        )
 
     @property
     def dim(self) -> int:
@@ -106,7 +108,9 @@ def _small_supports(target: Target) -> tuple[np.ndarray, Categorical | None]:
             continue
         params = space.natural_function(op.dist_params(variable.rv.owner)).outputs
         known = [param.param if param.constant else np.nan for param in params]
-        last = {"Bernoulli": 1, "Categorical": (params[0].shape or (1,))[-1] - 1}.get(kind, known[0])
+        last = {"Bernoulli": 1, "Categorical": (params[0].shape or (1,))[-1] - 1}.get(
+            kind, known[0]
+        )
         for end, value in zip(ends, known if kind == "DiscreteUniform" else (0, last), strict=True):
             end[variable.span] = np.broadcast_to(value, variable.shape).ravel()
     sizes = ends[1] - ends[0] + 1

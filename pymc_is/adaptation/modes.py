@@ -50,7 +50,9 @@ def find_modes(goal: Goal, starts: np.ndarray) -> list[Mode]:
             step, scales[active], roots[active], sound = _newton(goal, z[active], scales[active])
             # A coordinate with almost no curvature would spoil the step of all the others.
             reach = 1 + np.abs(z[active])
-            moves = [step * t for t in _STEP_LENGTHS] + [step.clip(-reach * t, reach * t) for t in _REACHES]
+            moves = [step * t for t in _STEP_LENGTHS] + [
+                step.clip(-reach * t, reach * t) for t in _REACHES
+            ]
             trials = z[active, None] + np.stack(moves, axis=1)
             reached = goal.logp(trials.reshape(-1, d).T).reshape(len(active), -1)
             best = np.arange(len(active)), reached.argmax(axis=1)
@@ -64,7 +66,9 @@ def find_modes(goal: Goal, starts: np.ndarray) -> list[Mode]:
     if converged[kept].any():
         kept = kept[converged[kept] | (values[kept] == values[kept].max())]
     modes = [
-        Mode(z[i], _checked_factor(goal, z[i], values[i], roots[i]), values[i], converged[i], hits[i])
+        Mode(
+            z[i], _checked_factor(goal, z[i], values[i], roots[i]), values[i], converged[i], hits[i]
+        )
         for i in kept
         if values[i] > values[kept].max() - _NEGLIGIBLE - 10 * d
     ]
@@ -77,7 +81,9 @@ def distinct(modes: list[Mode]) -> list[Mode]:
     for mode in sorted(modes, key=lambda mode: -mode.log_mass):
         for i, other in enumerate(kept):
             if np.linalg.norm(np.linalg.solve(other.factor, mode.centre - other.centre)) < 1.5:
-                kept[i] = Mode(other.centre, other.factor, other.logp, other.converged, other.hits + mode.hits)
+                kept[i] = Mode(
+                    other.centre, other.factor, other.logp, other.converged, other.hits + mode.hits
+                )
                 break
         else:
             if not kept or mode.log_mass > kept[0].log_mass - _NEGLIGIBLE:
@@ -112,7 +118,9 @@ def _derivatives(goal: Goal, z: np.ndarray, scales: np.ndarray) -> tuple[np.ndar
         h = np.maximum(1e-5 * scales, 1e-13 * np.abs(z))
         points = z[:, None] + np.vstack([np.zeros(d), np.eye(d)]) * h[:, None]
         goal.budget.left -= 3 * count * (d + 1)
-        slopes = goal.gradient(np.ascontiguousarray(points.reshape(-1, d).T)).T.reshape(points.shape)
+        slopes = goal.gradient(np.ascontiguousarray(points.reshape(-1, d).T)).T.reshape(
+            points.shape
+        )
         if np.isfinite(slopes).all(axis=(1, 2)).any() or d > 20:
             hessian = (slopes[:, 1:] - slopes[:, :1]) / h[:, :, None]
             return slopes[:, 0], (hessian + hessian.swapaxes(1, 2)) / 2

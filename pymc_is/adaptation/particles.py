@@ -30,7 +30,9 @@ def fits_to(goal: Goal, z: np.ndarray, rng: np.random.Generator, rounds: int = 6
     if part.flow is not None:
         rest = z[~goal.tabled]
         flow = whitened(part.flow, family.order, family.layout(n / 2), rest, even)
-        single = replace(single, parts=(Part(fit_flow(flow, rest, even, 0 * even, 0.0), part.table),))
+        single = replace(
+            single, parts=(Part(fit_flow(flow, rest, even, 0 * even, 0.0), part.table),)
+        )
     fits = [refine(goal, single, rng, rounds + 3, give_up=0.003, family=family)]
     if fits[0].efficiency < 0.5 and not goal.budget.spent:
         several: Blend = cluster(goal, z, even, rng)
@@ -58,7 +60,10 @@ def audited(goal: Goal, fit: Fit, rng: np.random.Generator) -> tuple[Fit, float]
             tried = [fit, *(one for one in fits_to(goal, z, rng) if one.efficiency > 0.05)]
             leaks = [max(_leak(goal, one, z, logp), 0.99 * LEAK_LIMIT) for one in tried]
             # Among equals, the fewest parts: one flow extrapolates where patches do not.
-            ranks = [(a, len(one.blend.parts), -one.efficiency) for a, one in zip(leaks, tried, strict=True)]
+            ranks = [
+                (a, len(one.blend.parts), -one.efficiency)
+                for a, one in zip(leaks, tried, strict=True)
+            ]
             fit = tried[ranks.index(min(ranks))]
     # Chains are slow in just the places that leaked. Only a close fit shows that these are mended.
     return fit, leak if fit.misfit < _MENDED else worst

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_is.adaptation.goal import Goal
-from pymc_is.target.density import Target
 from pymc_is.target.chart import Chart
+from pymc_is.target.density import Target
 
 
 def endless_direction(

@@ -66,7 +66,10 @@ class Fit:
             return Safety(min(caution / 4, 0.5), 1 + 0.2 * extra, 1 + 0.4 * extra, 2.0 / caution)
         guard = 2.0 ** np.clip(np.ceil(np.log2(np.sqrt(self.misfit) / 4 + 1e-9)), -7, -3)
         spare = min(np.sqrt(self.misfit), 0.5) / np.sqrt(goal.dim)
-        return Safety(guard, 1 + 0.25 * spare, 1 + 0.5 * spare)
+        # Draws beyond the fit make most of a close fit's error. Were there only one or two in a
+        # run, the error bar would often miss them, so a small guard is a wide one.
+        reach = 1 + np.sqrt(2.0**-7 / guard / goal.dim)
+        return Safety(guard, 1 + 0.25 * spare, 1 + 0.5 * spare, reach=reach)
 
 
 def refine(

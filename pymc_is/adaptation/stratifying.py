@@ -49,7 +49,9 @@ def stratify(
         return chosen
     count = len(chosen.probabilities)
     n = max(_PILOT, 16 * count)
-    u, labels = replace(chosen, shares=np.full(count, 1 / count)).generate(Block(0, 0, n, 1, n), rng)
+    u, labels = replace(chosen, shares=np.full(count, 1 / count)).generate(
+        Block(0, 0, n, 1, n), rng
+    )
     sums = [GroupSums.of(row, labels, count) for row in response(u)]
     return chosen.neyman(np.sqrt(sum(s.squares / (s.counts - 1) for s in sums)))
 
@@ -89,8 +91,14 @@ def _cuts(space: Space, proposal: Proposal, n_draws: int, key: Any, how: Any) ->
                 f"{argument} has edges or values, which need a proposal for {name!r} that is one "
                 "univariate distribution with fixed parameters. Give one, or give a count."
             )
-        edges, places = _equal(how, argument, n_draws), map(proposal.uniform_for, variable.coordinates)
-        return [Cut(int(p or 0), edges, _label(name, variable.flat_shape, i)) for i, p in enumerate(places)]
+        edges, places = (
+            _equal(how, argument, n_draws),
+            map(proposal.uniform_for, variable.coordinates),
+        )
+        return [
+            Cut(int(p or 0), edges, _label(name, variable.flat_shape, i))
+            for i, p in enumerate(places)
+        ]
     if isinstance(how, str) or np.ndim(how):
         points = _cut_points(factor, how, argument)
         values = np.broadcast_to(points, (*factor.shape, len(points)))
@@ -128,7 +136,9 @@ def _cut_points(factor: Factor, how: Any, argument: str) -> np.ndarray:
     return np.arange(ends.min(), max(ends.max(), ends.min() + 1))
 
 
-def _leading_direction(proposal: Proposal, response: Response, rng: np.random.Generator) -> np.ndarray:
+def _leading_direction(
+    proposal: Proposal, response: Response, rng: np.random.Generator
+) -> np.ndarray:
     """The direction of the normal scores along which the terms change most, by regression."""
     if proposal.n_uniform == 0:
         raise ValueError("strata needs a proposal with a CDF for at least one variable.")

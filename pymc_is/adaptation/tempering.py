@@ -37,7 +37,11 @@ def temper(goal: Goal, start: Proposal, rng: np.random.Generator) -> np.ndarray 
             with np.errstate(invalid="ignore"):
                 gain = reached * (new_logp - logp) + (1 - reached + 1e-300) * (new_logq - logq)
             taken = (gain > -rng.standard_exponential(n)) & np.isfinite(new_logq)
-            z[:, taken], logq[taken], logp[taken] = moved[:, taken], new_logq[taken], new_logp[taken]
+            z[:, taken], logq[taken], logp[taken] = (
+                moved[:, taken],
+                new_logq[taken],
+                new_logp[taken],
+            )
             stride = tuned(stride, taken, 0.3)
         if done or goal.budget.left < floor:
             break

@@ -10,7 +10,9 @@ from pymc_is.adaptation.goal import Goal
 _LEAPS = 16
 
 
-def differential_move(goal: Goal, z: np.ndarray, stride: float, rng: np.random.Generator) -> np.ndarray:
+def differential_move(
+    goal: Goal, z: np.ndarray, stride: float, rng: np.random.Generator
+) -> np.ndarray:
     """Symmetric moves along differences of particles, in all coordinates or in a few.
 
     A whole difference can jump between modes (ter Braak, 2006).
@@ -47,7 +49,9 @@ def wander(goal: Goal, z: np.ndarray, evaluations: float, rng: np.random.Generat
     return z
 
 
-def _leaps(goal: Goal, z: np.ndarray, stride: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _leaps(
+    goal: Goal, z: np.ndarray, stride: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """The end of a trajectory and its gain in kinetic energy. Step sizes vary widely, since the
     places worth finding, such as a funnel's neck, need much smaller ones than the bulk."""
     assert goal.gradient is not None

@@ -69,7 +69,9 @@ class Batched:
         swaps = dict(zip(inputs, self._variables, strict=True))
         swaps |= {old: old.type.filter_variable(new) for old, new in (fixed or {}).items()}
         graph = clone_replace([as_tensor(output) for output in outputs], swaps)
-        frozen = {data: data.type.constant_type(data.type, data.get_value()) for data in data_of(graph)}
+        frozen = {
+            data: data.type.constant_type(data.type, data.get_value()) for data in data_of(graph)
+        }
         self._graph = clone_replace(graph, frozen) if frozen else graph
         self._examples = [np.asarray(example) for example in examples]
         self._mode = None if backend is None else _compat.pytensor_mode(backend)

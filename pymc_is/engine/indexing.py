@@ -26,9 +26,7 @@ class DynamicShape(Exception):
     """The shape of a result differs from point to point."""
 
 
-def rearrangement(
-    op: Any, args: Sequence[Node | None], perform: Perform
-) -> list[Node] | None:
+def rearrangement(op: Any, args: Sequence[Node | None], perform: Perform) -> list[Node] | None:
     """The outputs of `op`, or None if it does more than move elements.
 
     `args` has None for an input that is no array.

@@ -66,7 +66,9 @@ def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) 
     if getattr(op, "nfunc_spec", None) is None or op.nfunc_spec[1] != len(args):
         return None
     module, _, attribute = op.nfunc_spec[0].rpartition(".")
-    return cast(apply(getattr(importlib.import_module(module or "numpy"), attribute), *args), result)
+    return cast(
+        apply(getattr(importlib.import_module(module or "numpy"), attribute), *args), result
+    )
 
 
 def cast(x: Node, dtype: str) -> Node:

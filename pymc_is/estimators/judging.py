@@ -29,6 +29,21 @@ def has_heavy_tail(weights: Weights) -> bool:
     return heavy_tail(weights.tail.k, weights.peak, weights.n)
 
 
+def unreached_matters(mass: float, unseen: float, seen: float, n: int) -> bool:
+    """Whether a region that n draws enter less than once voids their error bar.
+
+    It holds `mass` of the target and `unseen` of the weights' second moment; `seen` is the rest.
+    """
+    return unseen > 3 * seen and mass > 0.35 * np.sqrt(seen / n)
+
+
+def avoids_heavy_draws(values: np.ndarray, weights: Weights) -> bool:
+    """Whether f all but vanishes at the highest weights, so that their tail cannot harm it."""
+    terms = np.abs(np.nan_to_num(values)) * weights.relative
+    top = weights.relative >= np.quantile(weights.relative, 0.999)
+    return bool(terms[top].max() <= terms.mean())
+
+
 def weight_problems(weights: Weights) -> list[str]:
     problems = nan_problems(weights.n_nan, weights.n)
     if weights.cv >= CV_LIMIT:

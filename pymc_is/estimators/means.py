@@ -49,6 +49,7 @@ def _weighted(values: np.ndarray, w: np.ndarray) -> np.ndarray:
 def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -> Mean:
     """Σ w f / Σ w, with the delta method's error: that of the mean of w·(f - estimate)."""
     w = weights.relative
+    single = np.asarray(values).dtype == np.float32
     with np.errstate(all="ignore"):
         values = _weighted(values, w)
         # Centring on a typical value first keeps the digits of an f with a large offset.
@@ -64,7 +65,8 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
         k, peak, n_terms = _describe(np.abs(terms, terms))
         if k > weights.tail.k and _is_bounded(np.abs(centred, centred), w):
             k = weights.tail.k  # a rare value of a bounded f only looks like a tail
-    mcse = max(error, _ROUNDING * (abs(value) + sd)) if sd > 0 else error
+    rounding = float(np.finfo(np.float32).eps) if single else _ROUNDING
+    mcse = max(error, rounding * (abs(value) + sd)) if sd > 0 else error
     parts = sums.counts * sums.means / weights.n
     if len(parts) > 1 and not design.replicated:
         parts += value * np.bincount(design.labels, w) / weights.n
@@ -73,7 +75,9 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
 
 def plain_mean(values: np.ndarray | float, weights: Weights, design: Design) -> Mean:
     """Σ w f / n."""
-    running = RunningMean.of(weights.relative * _weighted(np.asarray(values), weights.relative), design)
+    running = RunningMean.of(
+        weights.relative * _weighted(np.asarray(values), weights.relative), design
+    )
     return running.finish(design.replicated, weights.log_mean)
 
 
@@ -90,7 +94,11 @@ def _describe(sizes: np.ndarray) -> tuple[float, float, float]:
         return fit_tail(sizes).k, 0.0, 0.0
     sizes /= top
     total /= top
-    return fit_tail(sizes).k, np.sqrt(np.count_nonzero(sizes) / (sizes @ sizes)), total**2 / (sizes @ sizes)
+    return (
+        fit_tail(sizes).k,
+        np.sqrt(np.count_nonzero(sizes) / (sizes @ sizes)),
+        total**2 / (sizes @ sizes),
+    )
 
 
 @dataclass(frozen=True)

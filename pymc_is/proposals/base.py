@@ -86,7 +86,9 @@ class Mixture(Proposal):
         own = [drawn.values for drawn, _ in parts if drawn.values is not None]
         if len(own) < len(parts):
             return Draws(z, logq)
-        return Draws(z, logq, {k: np.concatenate([v[k] for v in own], -1)[..., back] for k in own[0]})
+        return Draws(
+            z, logq, {k: np.concatenate([v[k] for v in own], -1)[..., back] for k in own[0]}
+        )
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
         return log_sum(self.log_parts(z))

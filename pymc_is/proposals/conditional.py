@@ -14,9 +14,7 @@ class Conditional(Proposal):
         self.work = inner.work + chart.work
 
     def uniform_for(self, coordinate: int) -> int | None:
-        return self.inner.uniform_for(
-            int(np.argsort(self.chart.order)[coordinate])
-        )
+        return self.inner.uniform_for(int(np.argsort(self.chart.order)[coordinate]))
 
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
         drawn = self.inner.draw(u, rng)

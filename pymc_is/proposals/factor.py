@@ -147,6 +147,8 @@ class Factor:
                 raise
             if n == 1:
                 return np.full((*self.shape, 1), np.nan)
-        halves = [{k: v[..., part] for k, v in values.items()} for part in np.s_[: n // 2, n // 2 :]]
+        halves = [
+            {k: v[..., part] for k, v in values.items()} for part in np.s_[: n // 2, n // 2 :]
+        ]
         sizes = (n // 2, n - n // 2)
         return np.concatenate([self.random(*a, rng) for a in zip(halves, sizes, strict=True)], -1)

@@ -117,9 +117,13 @@ class Flow(Proposal):
     mirror_from = 0
 
     @classmethod
-    def gaussian(cls, centre: np.ndarray, factor: np.ndarray, layout: Layout | None = None) -> "Flow":
+    def gaussian(
+        cls, centre: np.ndarray, factor: np.ndarray, layout: Layout | None = None
+    ) -> "Flow":
         layout = layout or Layout(len(centre), 0)
-        return cls(layout, centre, factor, np.zeros(layout.masks.shape), np.zeros((3, layout.shaped)))
+        return cls(
+            layout, centre, factor, np.zeros(layout.masks.shape), np.zeros((3, layout.shaped))
+        )
 
     @property
     def n_uniform(self) -> int:  # type: ignore[override]
@@ -168,7 +172,9 @@ class Flow(Proposal):
         logq = self._log_constant - 0.5 * np.einsum("ib,ib->b", x, x)
         with np.errstate(all="ignore"):
             if layout.shaped:
-                x[: layout.shaped], slope = Shapes(self.shape_parameters).from_noise(x[: layout.shaped])
+                x[: layout.shaped], slope = Shapes(self.shape_parameters).from_noise(
+                    x[: layout.shaped]
+                )
                 logq += slope
             rows = np.ones((known, x.shape[-1]))
             ready = np.append(layout.masks[0].sum(axis=1), known).clip(max=known)

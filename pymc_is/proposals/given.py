@@ -41,6 +41,8 @@ def from_distributions(
         shaped = _shaped(dist, variable, {s: examples[s.name] for s in sources})
         factors[variable.name] = Factor(shaped, variable.shape, sources, examples, space.observed)
         _check_kind(shaped, variable)
+        if not factors[variable.name].parents:
+            _check_parameters(factors[variable.name], variable)
     return Priors.of(target).completing(factors)
 
 
@@ -106,6 +108,20 @@ def _check_kind(dist: Any, variable: FreeVariable) -> None:
         )
 
 
+def _check_parameters(factor: Factor, variable: FreeVariable) -> None:
+    try:
+        valid = (factor.logpdf(factor.random({}, 8, np.random.default_rng(0)), {}) > -np.inf).any()
+    except ValueError:
+        valid = False
+    except NotImplementedError:
+        valid = factor.has_quantile
+    if not valid:
+        raise ValueError(
+            f"The proposal for {variable.name!r} cannot be drawn from and weighed. Check that its "
+            "parameters are valid, such as a positive scale, and that it has a logp."
+        )
+
+
 def _shaped(dist: Any, variable: FreeVariable, examples: dict[Variable, np.ndarray]) -> Any:
     """`dist`, repeated independently if it is smaller than the variable."""
     shape = dist.type.shape
@@ -117,7 +133,9 @@ def _shaped(dist: Any, variable: FreeVariable, examples: dict[Variable, np.ndarr
         return dist
     batch = len(variable.shape) - dist.owner.op.ndim_supp
     pairs = zip(shape[::-1], variable.shape[::-1], strict=False)
-    fits = all(a == b or (a == 1 and i >= dist.owner.op.ndim_supp) for i, (a, b) in enumerate(pairs))
+    fits = all(
+        a == b or (a == 1 and i >= dist.owner.op.ndim_supp) for i, (a, b) in enumerate(pairs)
+    )
     if len(shape) > len(variable.shape) or not fits:
         raise _wrong_shape(shape, variable)
     return change_dist_size(dist, variable.shape[:batch])

@@ -8,7 +8,9 @@ from pymc_is.proposals.inversion import invert
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _FARTHEST = 1e120
-_OFFSETS = np.concatenate([np.logspace(-300, -9, 700), np.logspace(-8.97, 8, 800), np.logspace(8.2, 120, 600)])
+_OFFSETS = np.concatenate(
+    [np.logspace(-300, -9, 700), np.logspace(-8.97, 8, 800), np.logspace(8.2, 120, 600)]
+)
 _MOST_PANELS = 400_000
 
 
@@ -53,7 +55,9 @@ class Tabulated:
             return np.unique(np.append(points, [low, high]).clip(low, high))
 
         edges = around(np.array([low, 0.0, high]))
-        scan = np.union1d(edges, np.linspace(max(low, min(high, 0) - 1e3), min(high, max(low, 0) + 1e3), 40_001))
+        scan = np.union1d(
+            edges, np.linspace(max(low, min(high, 0) - 1e3), min(high, max(low, 0) + 1e3), 40_001)
+        )
         values = self._raw(scan)
         peaks = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
         peaks = peaks[np.argsort(-values[peaks])[:64]]
@@ -87,7 +91,10 @@ class Tabulated:
             masses.append(whole[~split])
             if not split.any():
                 break
-            left, right = np.append(left[split], middle[split]), np.append(middle[split], right[split])
+            left, right = (
+                np.append(left[split], middle[split]),
+                np.append(middle[split], right[split]),
+            )
         order = np.argsort(np.concatenate(starts))
         return np.concatenate(starts)[order], np.concatenate(masses)[order]
 
@@ -96,7 +103,9 @@ class Tabulated:
 
     def logcdf(self, x: np.ndarray) -> np.ndarray:
         flat = np.ravel(x).clip(self._edges[0], self._edges[-1])
-        panel = (np.searchsorted(self._edges, flat, side="right") - 1).clip(max=len(self._edges) - 1)
+        panel = (np.searchsorted(self._edges, flat, side="right") - 1).clip(
+            max=len(self._edges) - 1
+        )
         below = self._below[panel] + self._mass(self._edges[panel], flat)
         with np.errstate(divide="ignore"):
             return np.log(np.minimum(below, 1.0)).reshape(np.shape(x))
@@ -107,5 +116,7 @@ class Tabulated:
         panel = np.searchsorted(self._below, inner).clip(1, len(self._edges) - 1)
         low, high = self._edges[panel - 1], self._edges[panel]
         x = invert(lambda x, _: (self.logcdf(x), self.logpdf(x)), inner, low, high)
-        x = np.select([flat == 0, flat == 1, (flat > 0) & (flat < 1)], [self.lower, self.upper, x], np.nan)
+        x = np.select(
+            [flat == 0, flat == 1, (flat > 0) & (flat < 1)], [self.lower, self.upper, x], np.nan
+        )
         return x.reshape(np.shape(u))

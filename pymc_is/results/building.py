@@ -64,7 +64,9 @@ class Contents:
         jacobian = self.target.space.log_jacobian(z)
         jacobian[~np.isfinite(jacobian)] = 0.0
         whole = logp + normalization_of(self.target).log_constant
-        return dict(zip(_STATS, (whole - logq, whole - jacobian, logq - jacobian, logp), strict=True))
+        return dict(
+            zip(_STATS, (whole - logq, whole - jacobian, logq - jacobian, logp), strict=True)
+        )
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """The shape and type of each stored variable."""
@@ -74,7 +76,9 @@ class Contents:
         return own | {name: (x.shape[:-1], "float64") for name, x in extra.items()}
 
     def _bytes(self, n: int) -> float:
-        each = sum(np.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout().values())
+        each = sum(
+            np.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout().values()
+        )
         if self.options.get("log_likelihood"):
             each += 4 * sum(np.size(x) for x in find_observations(self.target.model).values())
         return float(n) * (2 * each + 100)
@@ -110,7 +114,9 @@ class Storage:
         self.finished = np.zeros(chains, int)
         layout = contents.layout().items()
         # In memory the draws run fastest, as they do in the engine and in every estimate.
-        self._values = {name: np.empty((*shape, chains, draws), kind) for name, (shape, kind) in layout}
+        self._values = {
+            name: np.empty((*shape, chains, draws), kind) for name, (shape, kind) in layout
+        }
         self._stats = {name: np.empty((chains, draws)) for name in _STATS}
         self._labels = np.empty((chains, draws), np.int32)
 
@@ -153,7 +159,10 @@ def build_result(
 ) -> _compat.InferenceData:
     model, options, weights = contents.target.model, contents.options, result.weights
     coords, dims = coords_and_dims_for_inferencedata(model)
-    coords, dims = coords | dict(options.get("coords") or {}), dims | dict(options.get("dims") or {})
+    coords, dims = (
+        coords | dict(options.get("coords") or {}),
+        dims | dict(options.get("dims") or {}),
+    )
     chains, draws = result.labels.shape
     index = resampled(result, draws, rng)
     stats = dict(result.stats)
@@ -178,10 +187,14 @@ def build_result(
     frame = {dim: weighted.coords[dim] for dim in ("chain", "draw")}
     stats[result.record.label_name] = result.labels
     groups = {
-        "posterior": weighted.copy(deep=False, data={k: picked(x, index) for k, x in result.values.items()}),
+        "posterior": weighted.copy(
+            deep=False, data={k: picked(x, index) for k, x in result.values.items()}
+        ),
         "sample_stats": _dataset({"lp": lp}, frame, {}, attrs, (chains, draws)),
         "weighted_draws": weighted,
-        "weighted_stats": _dataset(stats, frame, {}, attrs | figures | result.record.to_attrs(), (chains, draws)),
+        "weighted_stats": _dataset(
+            stats, frame, {}, attrs | figures | result.record.to_attrs(), (chains, draws)
+        ),
     }
     data = contents.target.keep("data", lambda: (find_observations(model), find_constants(model)))
     for name, arrays in zip(("observed_data", "constant_data"), data, strict=True):
@@ -189,7 +202,10 @@ def build_result(
             dense = {k: np.array(x) for k, x in arrays.items() if not hasattr(x, "tocsr")}
             groups[name] = _dataset(dense, coords, dims, attrs, ())
     idata = _compat.from_groups(groups)
-    for key, compute in (("log_likelihood", pm.compute_log_likelihood), ("log_prior", pm.stats.compute_log_prior)):
+    for key, compute in (
+        ("log_likelihood", pm.compute_log_likelihood),
+        ("log_prior", pm.stats.compute_log_prior),
+    ):
         if options.get(key):
             names = None if options[key] is True else options[key]
             compute(idata, var_names=names, model=model, progressbar=False)
@@ -214,7 +230,9 @@ def _dataset(
             if isinstance(labels, pd.MultiIndex):
                 multiple[dim] = labels
             else:
-                indexes[dim] = labels if labels is not None and len(labels) == size else np.arange(size)
+                indexes[dim] = (
+                    labels if labels is not None and len(labels) == size else np.arange(size)
+                )
     dataset = xr.Dataset(variables, indexes, dict(attrs))
     for dim, labels in multiple.items():
         dataset = dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(labels, dim))

@@ -32,7 +32,7 @@ def evaluated(f: Any, result: WeightedDraws, model: Any = None) -> tuple[np.ndar
         return function(draws, len(held)), function.label
     # A draw of no weight may lie where f is undefined, so f never sees it.
     some = function({name: draws[name][held] for name in function.names}, int(held.sum()))
-    values = np.zeros((len(held), *some.shape[1:]))
+    values = np.zeros((len(held), *some.shape[1:]), some.dtype)
     values[held] = some
     return values, function.label
 
@@ -66,6 +66,8 @@ def expect(
     else:
         means = [plain_mean(x, weights, result.design) for x in columns]
         problems = [*result.record.problems, *result.record.evidence_problems]
+        if not all(judging.avoids_heavy_draws(x, weights) for x in columns):
+            problems += result.record.reach_problems
         problems += judging.nan_problems(weights.n_nan, weights.n)
         problems += [p for mean in means for p in judging.plain_problems(mean, label)]
     estimate = estimate_of(means, values.shape[1:], problems, result.record.strata)
@@ -83,7 +85,9 @@ def log_evidence(idata: _compat.InferenceData) -> Estimate:
 def _log_evidence(result: WeightedDraws) -> Estimate:
     mean = replace(plain_mean(1.0, result.weights, result.design), log_unit=0.0)
     problems = (*result.problems, *result.record.evidence_problems)
-    return replace(estimate_of([mean], (), problems, result.record.strata), value=result.weights.log_mean)
+    return replace(
+        estimate_of([mean], (), problems, result.record.strata), value=result.weights.log_mean
+    )
 
 
 def log_bayes_factor(a: _compat.InferenceData, b: _compat.InferenceData) -> Estimate:

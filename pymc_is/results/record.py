@@ -22,7 +22,8 @@ FORMAT_VERSION = 1
 class Record:
     """What an estimate needs to know besides the draws.
 
-    `problems` bear on every estimate, and `evidence_problems` on the normalizing constant alone.
+    `problems` bear on every estimate, `evidence_problems` on the normalizing constant alone, and
+    `reach_problems` on all but a plain mean whose f vanishes where the weights are high.
     """
 
     method: str
@@ -31,6 +32,7 @@ class Record:
     evidence_problems: tuple[str, ...] = ()
     improper_priors: tuple[str, ...] = ()
     data_digest: str = ""
+    reach_problems: tuple[str, ...] = ()
     strata: dict[str, Any] = field(default_factory=dict)
     n_draws: int = 0
     n_evaluations: int = 0
@@ -38,7 +40,9 @@ class Record:
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
         known = normalization_of(target)
-        return cls(method, proposal, tuple(problems), known.problems, known.improper, known.data_digest)
+        return cls(
+            method, proposal, tuple(problems), known.problems, known.improper, known.data_digest
+        )
 
     @property
     def label_name(self) -> str:
@@ -46,7 +50,9 @@ class Record:
 
     def to_attrs(self) -> dict[str, Any]:
         """netCDF attributes are numbers and strings, so lists and dicts go as JSON."""
-        plain = {k: v if isinstance(v, str | int) else json.dumps(v) for k, v in asdict(self).items()}
+        plain = {
+            k: v if isinstance(v, str | int) else json.dumps(v) for k, v in asdict(self).items()
+        }
         return {"format_version": FORMAT_VERSION, **plain}
 
     @classmethod
@@ -90,7 +96,8 @@ class WeightedDraws:
 
     @cached_property
     def problems(self) -> tuple[str, ...]:
-        return (*self.record.problems, *judging.weight_problems(self.weights))
+        known = (*self.record.problems, *self.record.reach_problems)
+        return (*known, *judging.weight_problems(self.weights))
 
     def draws_of(self, name: str) -> np.ndarray:
         """With one leading axis for the draws of all chains."""
@@ -100,7 +107,9 @@ class WeightedDraws:
     def doubted(self, problems: list[str]) -> "WeightedDraws":
         if not problems:
             return self
-        return replace(self, record=replace(self.record, problems=(*self.record.problems, *problems)))
+        return replace(
+            self, record=replace(self.record, problems=(*self.record.problems, *problems))
+        )
 
 
 def is_ours(idata: Any) -> bool:
@@ -109,7 +118,9 @@ def is_ours(idata: Any) -> bool:
 
 def read(idata: Any, argument: str = "idata") -> WeightedDraws:
     if not _compat.is_inference_data(idata):
-        raise TypeError(f"{argument} must be the result of pmis.sample, not a {type(idata).__name__}.")
+        raise TypeError(
+            f"{argument} must be the result of pmis.sample, not a {type(idata).__name__}."
+        )
     groups = _compat.groups_of(idata)
     if not {"weighted_stats", "weighted_draws"} <= groups.keys():
         raise ValueError(

@@ -200,7 +200,9 @@ def estimate_of(
     )
 
 
-def _strata_table(means: Sequence[Mean], shape: tuple[int, ...], strata: dict[str, Any]) -> pd.DataFrame:
+def _strata_table(
+    means: Sequence[Mean], shape: tuple[int, ...], strata: dict[str, Any]
+) -> pd.DataFrame:
     cuts = strata["cuts"]
     cells = [range(len(cut["levels"]) - 1) for cut in cuts]
     index = pd.MultiIndex.from_product(cells, names=[cut["label"] for cut in cuts])

@@ -50,7 +50,10 @@ def resample(
     coords = source.drop_vars(["chain", "draw"]).coords
     posterior = xr.Dataset(
         {
-            name: (("chain", "draw", *(d for d in source[name].dims if d not in ("chain", "draw"))), picked(x, index))
+            name: (
+                ("chain", "draw", *(d for d in source[name].dims if d not in ("chain", "draw"))),
+                picked(x, index),
+            )
             for name, x in result.values.items()
         },
         coords,
@@ -65,10 +68,14 @@ def _log_bound(bound: float | None, log_bound: float | None) -> float:
         return float(log_bound)
     if log_bound is None and bound is not None and 0 < bound < np.inf:
         return float(np.log(bound))
-    raise ValueError("Rejection needs either a positive, finite bound on the weights, or log_bound.")
+    raise ValueError(
+        "Rejection needs either a positive, finite bound on the weights, or log_bound."
+    )
 
 
-def _accepted(result: WeightedDraws, count: int, limit: float, rng: np.random.Generator) -> np.ndarray:
+def _accepted(
+    result: WeightedDraws, count: int, limit: float, rng: np.random.Generator
+) -> np.ndarray:
     log_weight, chains = result.stats["log_weight"].ravel(), len(result.labels)
     highest = np.nanmax(log_weight)
     if highest > limit + 1e-9:

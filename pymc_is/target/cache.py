@@ -2,6 +2,7 @@
 
 import weakref
 from dataclasses import dataclass
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,9 @@ def target_of(model: Any, backend: str | None = None) -> Target:
 def _stand_in(model: pm.Model) -> pm.Model:
     """A second handle on the same variables. Keeping `model` itself would keep its entry alive."""
     twin = object.__new__(type(model))
-    twin.__dict__.update(model.__dict__)
+    for key, value in vars(model).items():
+        bound = isinstance(value, MethodType) and value.__self__ is model
+        vars(twin)[key] = MethodType(value.__func__, twin) if bound else value
     return twin
 
 

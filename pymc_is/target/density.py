@@ -85,7 +85,9 @@ class Target:
     @cached_property
     def _gradient(self) -> Program | None:
         try:
-            return Program(self.terms.inputs, [nodes.concat(gradient(self.total, self.terms.inputs))])
+            return Program(
+                self.terms.inputs, [nodes.concat(gradient(self.total, self.terms.inputs))]
+            )
         except NoGradient:
             return None
 

@@ -40,7 +40,9 @@ class Integrand:
         derived = target.derived(values, self.function.names, np.random.default_rng(0))
         with np.errstate(all="ignore"):
             kinds = {name: target.model[name].type.dtype for name in derived}
-            typed = {k: x if "float" in kinds[k] else x.astype(kinds[k]) for k, x in derived.items()}
+            typed = {
+                k: x if "float" in kinds[k] else x.astype(kinds[k]) for k, x in derived.items()
+            }
         with self._lock:
             some = self.function({k: np.moveaxis(x, -1, 0) for k, x in typed.items()}, n)
         if self.is_event and some.dtype != bool and not np.isin(some, (0, 1)).all():

@@ -56,7 +56,9 @@ class Latents(Chart):
 
     def _has_fixed_curvature(self) -> bool:
         rng = np.random.default_rng(0)
-        others = self._space.initial_point[~self.mask, None] + rng.normal(0, 0.3, (self.n_others, 1))
+        others = self._space.initial_point[~self.mask, None] + rng.normal(
+            0, 0.3, (self.n_others, 1)
+        )
         x = self._start[:, None] + rng.standard_normal((self.size, 3))
         curvature = self._derivatives(*self._arguments(x, self._given(others.repeat(3, 1))))[2]
         return bool(np.allclose(curvature, curvature[:, :1], rtol=1e-9, atol=0))
@@ -127,7 +129,9 @@ class Latents(Chart):
             if not len(tried):
                 break
             moved = x[:, tried] + step[:, tried]
-            (reached,) = self._value(*self._arguments(moved, [array[..., tried] for array in given]))
+            (reached,) = self._value(
+                *self._arguments(moved, [array[..., tried] for array in given])
+            )
             tried = tried[~(reached >= value[tried])]
             step[:, tried] *= 0.3
         return ~np.isin(np.arange(len(value)), tried)

@@ -24,7 +24,9 @@ def margins_of(target: Target, event: Any) -> Callable[[np.ndarray], np.ndarray]
         return None
     space = target.space
     try:
-        function = space.natural_function([target.model[event] if isinstance(event, str) else event])
+        function = space.natural_function(
+            [target.model[event] if isinstance(event, str) else event]
+        )
         branches = _branches(function.outputs[0], True)
         if not branches or function.outputs[0].size != 1:
             return None
@@ -82,8 +84,17 @@ def _alternatives(x: Node, sign: float) -> list[Node]:
         parts = [x.args[0], -x.args[0]]
     elif x.applies(f"{extreme}imum"):
         parts = [nodes.broadcast(p, x.shape) for arg in x.args for p in _alternatives(arg, sign)]
-    elif x.op == "reduce" and x.param[0] == extreme and x.size == 1 and x.args[0].size <= _MOST_BRANCHES:
-        parts = [nodes.take(p, np.array(i)) for p in _alternatives(x.args[0], sign) for i in range(p.size)]
+    elif (
+        x.op == "reduce"
+        and x.param[0] == extreme
+        and x.size == 1
+        and x.args[0].size <= _MOST_BRANCHES
+    ):
+        parts = [
+            nodes.take(p, np.array(i))
+            for p in _alternatives(x.args[0], sign)
+            for i in range(p.size)
+        ]
     else:
         parts = [x]
     return [nodes.reshape(part, x.shape) for part in parts] if len(parts) <= _MOST_BRANCHES else [x]

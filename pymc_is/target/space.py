@@ -78,7 +78,9 @@ class Space:
         for rv, flat, value in zip(model.free_RVs, start, drawn, strict=True):
             span = slice(self.dim, self.dim + flat.size)
             transform = model.rvs_to_transforms.get(rv)
-            self.variables[rv.name] = FreeVariable(rv, transform, value.shape[:-1], flat.shape, span)
+            self.variables[rv.name] = FreeVariable(
+                rv, transform, value.shape[:-1], flat.shape, span
+            )
             self.examples[rv.name] = value[..., 0]
             self.dim += flat.size
         self.discrete = self.mask([v for v in self.variables.values() if v.discrete])

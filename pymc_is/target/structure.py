@@ -52,7 +52,9 @@ def gaussian_latents(target: Target) -> Latents | None:
         values = target.logp(points.reshape(space.dim, -1)).reshape(space.dim, -1)
         with np.errstate(invalid="ignore"):
             bend, beyond = -np.diff(values, 2)[:, 1], np.abs(np.diff(values, 3)).max(axis=1)
-            mask = (bend > 0) & (beyond < 1e-8 * bend + 1e-13 * np.abs(values[:, 2])) & ~space.discrete
+            mask = (
+                (bend > 0) & (beyond < 1e-8 * bend + 1e-13 * np.abs(values[:, 2])) & ~space.discrete
+            )
         known = vector_latents(target)
         if mask.all() or not mask.any() or (known and np.array_equal(known.mask, mask)):
             return None
@@ -80,7 +82,9 @@ def _cheapest(target: Target, masks: list[np.ndarray]) -> Latents | None:
 
 def _arbitrary_point(target: Target) -> np.ndarray:
     space = target.space
-    return space.initial_point + np.random.default_rng(0).normal(0, 0.2, space.dim) * ~space.discrete
+    return (
+        space.initial_point + np.random.default_rng(0).normal(0, 0.2, space.dim) * ~space.discrete
+    )
 
 
 def _blocks(target: Target, mask: np.ndarray) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Default arguments on real and on hard posteriors."""
 
-import numpy as np
-import pytest
-
 import hard_models
+import numpy as np
 import posteriors
-import pymc_is as pmis
+import pytest
 from benchmarks.hard import worst_z
 from common import sample
+
+import pymc_is as pmis
 
 
 @pytest.mark.posteriordb

@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pymc as pm
 import pytest
+from common import assert_close, half_normal, integrate, prior, sample
 from scipy import stats
 
 import pymc_is as pmis
-from common import assert_close, half_normal, integrate, prior, sample
 
 TWO = pm.Exponential.dist(2)
 
@@ -20,14 +20,18 @@ def test_cut_points_are_the_proposals_quantiles():
 
 @pytest.mark.parametrize("allocation", ["proportional", "neyman"])
 def test_uneven_edges_leave_every_estimate_and_the_posterior_right(allocation):
-    idata = sample(proposal=TWO, strata={"x": [0.01, 1, 3]}, allocation=allocation, model=half_normal())
+    idata = sample(
+        proposal=TWO, strata={"x": [0.01, 1, 3]}, allocation=allocation, model=half_normal()
+    )
     found = pmis.expect("x", idata)
     assert_close(found, np.sqrt(2 / np.pi))
     assert_close(pmis.log_evidence(idata), np.log(np.pi / 2) / 2)
     assert abs(idata.posterior["x"].mean() - found.value) < 4 * 0.6 / np.sqrt(16384)
     edges = np.array([0, 0.01, 1, 3, np.inf])
     np.testing.assert_allclose(found.strata["probability"], -np.diff(np.exp(-2 * edges)))
-    np.testing.assert_allclose(found.strata["estimate_share"], -np.diff(np.exp(-(edges**2) / 2)), atol=0.01)
+    np.testing.assert_allclose(
+        found.strata["estimate_share"], -np.diff(np.exp(-(edges**2) / 2)), atol=0.01
+    )
     assert found.strata["variance_share"].sum() == pytest.approx(1)
 
 
@@ -57,7 +61,9 @@ def test_stratified_intervals_cover_95_percent(allocation):
     model, unit, covered = half_normal(), prior(pm.Uniform), []
     for seed in range(200):
         options = {"strata": 5, "allocation": allocation, "random_seed": seed, "cores": 1}
-        ratio = pmis.expect("x", sample(250, proposal=pm.Exponential.dist(1), model=model, **options))
+        ratio = pmis.expect(
+            "x", sample(250, proposal=pm.Exponential.dist(1), model=model, **options)
+        )
         plain = integrate(lambda x: np.exp(x**2), 250, proposal="prior", model=unit, **options)
         pairs = ((ratio, np.sqrt(2 / np.pi)), (plain, 1.462651746))
         covered.append([found.ci()[0] <= truth <= found.ci()[1] for found, truth in pairs])

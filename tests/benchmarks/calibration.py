@@ -8,15 +8,15 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 
+import hard_models
 import numpy as np
+import posteriors
 import pymc as pm
 import pytensor.tensor as pt
+from common import half_normal, normal_mean, prior, unnormalized
 from scipy import special, stats
 
-import hard_models
-import posteriors
 import pymc_is as pmis
-from common import half_normal, normal_mean, prior, unnormalized
 
 METHODS = {"iid": {"method": "iid"}, "stratified": {"strata": 8}, "qmc": {"method": "qmc"}}
 
@@ -72,7 +72,9 @@ def gaussian(proposal, size=()):
     model = unnormalized(lambda x: -((x**2).sum()) / 2, shape=size)
     squares = Setup(
         lambda **options: [
-            pmis.expect(lambda x: x**2, idata := pmis.sample(model=model, proposal=proposal, **options)),
+            pmis.expect(
+                lambda x: x**2, idata := pmis.sample(model=model, proposal=proposal, **options)
+            ),
             pmis.log_evidence(idata),
         ],
         [1.0, np.prod(size) * np.log(2 * np.pi) / 2],
@@ -89,7 +91,9 @@ def sharp():
 
 def damped(rate):
     model = unnormalized(lambda x: -x - pt.log1p(x), pm.HalfFlat)
-    return posterior(model, {"x": 0.676875028}, np.log(0.596347362), proposal=pm.Exponential.dist(rate))
+    return posterior(
+        model, {"x": 0.676875028}, np.log(0.596347362), proposal=pm.Exponential.dist(rate)
+    )
 
 
 def two_tails():
@@ -102,7 +106,10 @@ GOOD = {
     "conjugate normal": conjugate,
     "conjugate normal, the prior": lambda: conjugate(proposal="prior"),
     "half-normal, Exponential(2)": lambda: posterior(
-        half_normal(), {"x": np.sqrt(2 / np.pi)}, np.log(np.pi / 2) / 2, proposal=pm.Exponential.dist(2)
+        half_normal(),
+        {"x": np.sqrt(2 / np.pi)},
+        np.log(np.pi / 2) / 2,
+        proposal=pm.Exponential.dist(2),
     ),
     "beta-binomial": coin,
     "two modes": lambda: of_case(hard_models.two_modes()),
@@ -151,7 +158,9 @@ def study(name, method, seeds):
             warnings.simplefilter("ignore", pmis.ImportanceWarning)
             found = setup.run(random_seed=seed, progressbar=False, cores=1, **METHODS[method])
         pairs = list(zip(found, setup.truths, strict=True))
-        covered.append(np.concatenate([np.ravel((e.ci()[0] <= t) & (t <= e.ci()[1])) for e, t in pairs]))
+        covered.append(
+            np.concatenate([np.ravel((e.ci()[0] <= t) & (t <= e.ci()[1])) for e, t in pairs])
+        )
         warned.append(not all(e.reliable for e in found))
         wrong.append(any(e.reliable and np.any(np.abs(e.value - t) > 5 * e.mcse) for e, t in pairs))
     return np.mean(covered, axis=0), np.mean(warned), np.mean(wrong)
@@ -160,7 +169,10 @@ def study(name, method, seeds):
 def main(n_seeds, names):
     good = GOOD | (REAL if posteriors.POSTERIORDB else {})
     with ProcessPoolExecutor() as pool:
-        for title, setups in (("coverage (least, most); warned", good), ("flagged; silently wrong", BAD)):
+        for title, setups in (
+            ("coverage (least, most); warned", good),
+            ("flagged; silently wrong", BAD),
+        ):
             print(f"\n| {title} | {' | '.join(METHODS)} |\n" + "| --- " * 4 + "|")
             chosen = [name for name in setups if not names or name in names]
             jobs = {n: [pool.submit(study, n, m, range(n_seeds)) for m in METHODS] for n in chosen}

@@ -5,9 +5,9 @@ import sys
 import time
 import warnings
 
+import hard_models
 import numpy as np
 
-import hard_models
 import pymc_is as pmis
 
 
@@ -26,7 +26,9 @@ def worst_z(case, idata):
 
 def main(names):
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    print("| model | reliable | worst z | least ess_mean | seconds | route |\n" + "| --- " * 6 + "|")
+    print(
+        "| model | reliable | worst z | least ess_mean | seconds | route |\n" + "| --- " * 6 + "|"
+    )
     for name, build in (hard_models.REAL | hard_models.SIMULATED).items():
         if names and name not in names:
             continue

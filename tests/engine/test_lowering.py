@@ -37,14 +37,20 @@ SMOOTH = {
     "logistic": lambda x: pm.logp(pm.Bernoulli.dist(logit_p=X @ x), COLUMN > 0),
     "poisson": lambda x: pm.logp(pm.Poisson.dist(pt.exp(x[GROUP] + x[0] * COLUMN)), GROUP),
     "student": lambda x: pm.logp(pm.StudentT.dist(3 + x[0] ** 2, mu=X @ x), COLUMN),
-    "two parts": lambda x: pm.logp(pm.NormalMixture.dist([0.3, 0.7], x[:2], pt.exp(x[2:4])), COLUMN),
-    "three parts": lambda x: pm.logp(pm.NormalMixture.dist(pt.special.softmax(x[3:], axis=0), x[:3], 1), COLUMN),
+    "two parts": lambda x: pm.logp(
+        pm.NormalMixture.dist([0.3, 0.7], x[:2], pt.exp(x[2:4])), COLUMN
+    ),
+    "three parts": lambda x: pm.logp(
+        pm.NormalMixture.dist(pt.special.softmax(x[3:], axis=0), x[:3], 1), COLUMN
+    ),
     "categorical": lambda x: pm.logp(pm.Categorical.dist(logit_p=X * x), GROUP),
     "slices": lambda x: pt.concatenate([x[::-2], x.reshape((2, 3)).T.ravel() ** 2, pt.cumsum(x)]),
     "set and add": lambda x: pt.inc_subtensor(pt.set_subtensor(x[1:3], x[0] ** 2)[[0, 4]], x[5]),
-    "reductions": lambda x: pt.stack([x.max(), x.prod(), square(x).min(axis=0).sum(), pt.logsumexp(x)]),
+    "reductions": lambda x: pt.stack(
+        [x.max(), x.prod(), square(x).min(axis=0).sum(), pt.logsumexp(x)]
+    ),
     "product": lambda x: square(x) @ square(x[::-1]),
-    "switch": lambda x: pt.switch(COLUMN > x[0], x[1] * COLUMN, pt.tanh(x[2])),
+    "switch": lambda x: pt.switch(x[0] < COLUMN, x[1] * COLUMN, pt.tanh(x[2])),
     "scan": recurrence,
 }
 OTHERS = {

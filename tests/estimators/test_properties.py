@@ -43,7 +43,9 @@ def test_a_constant_in_the_log_weights_changes_nothing(sample, constant):
 def test_the_order_of_the_draws_changes_nothing(sample, seed):
     log_weight, values, design = sample
     order = np.random.default_rng(seed).permutation(len(values))
-    shuffled = mean(log_weight[order], values[order], Design(design.labels[order], design.replicated))
+    shuffled = mean(
+        log_weight[order], values[order], Design(design.labels[order], design.replicated)
+    )
     np.testing.assert_allclose(shuffled, mean(*sample), rtol=1e-9, atol=1e-12)
 
 
@@ -51,7 +53,9 @@ def test_the_order_of_the_draws_changes_nothing(sample, seed):
 @given(samples(), st.floats(-1e6, 1e6))
 def test_a_constant_in_f_leaves_its_error_alone(sample, constant):
     log_weight, values, design = sample
-    assert mean(log_weight, values + constant, design)[1] == pytest.approx(mean(*sample)[1], rel=1e-5)
+    assert mean(log_weight, values + constant, design)[1] == pytest.approx(
+        mean(*sample)[1], rel=1e-5
+    )
 
 
 @quick
@@ -84,7 +88,10 @@ def test_systematic_resampling_is_within_one_copy_and_keeps_copies_adjacent(samp
     weights = Weights.from_log(sample[0]).relative
     index = systematic(weights, count, np.random.default_rng(0))
     assert len(index) == count
-    assert np.all(np.abs(np.bincount(index, minlength=len(weights)) - count * weights / len(weights)) < 1 + 1e-9)
+    assert np.all(
+        np.abs(np.bincount(index, minlength=len(weights)) - count * weights / len(weights))
+        < 1 + 1e-9
+    )
     assert np.count_nonzero(np.diff(index)) == len(set(index)) - 1
 
 
@@ -95,7 +102,9 @@ def test_running_sums_give_the_stored_answer(sample):
     weights, count = Weights.from_log(log_weight), design.labels.max() + 1
     terms, whole = weights.relative * np.nan_to_num(values), plain_mean(values, weights, design)
     first, second = (
-        RunningMean.of(terms[part], Design(design.labels[part], design.replicated), count, len(terms))
+        RunningMean.of(
+            terms[part], Design(design.labels[part], design.replicated), count, len(terms)
+        )
         for part in np.s_[:7, 7:]
     )
     merged = first.merged(second).finish(design.replicated, 0.0)

@@ -16,7 +16,9 @@ def everything(points, chains, draws):
 def test_scrambling_keeps_one_point_in_each_elementary_box():
     u = scrambled(2, 256, 3, np.random.default_rng(0))
     for bits in range(9):
-        boxes = (u[0] * 2**bits).astype(int) * 2 ** (8 - bits) + (u[1] * 2 ** (8 - bits)).astype(int)
+        boxes = (u[0] * 2**bits).astype(int) * 2 ** (8 - bits) + (u[1] * 2 ** (8 - bits)).astype(
+            int
+        )
         assert (np.sort(boxes) == np.arange(256)).all()
 
 

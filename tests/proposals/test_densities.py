@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+import hard_models
 import numpy as np
 import pytest
 from scipy import stats
 
-import hard_models
 from pymc_is.adaptation.enumeration import enumeration_of
 from pymc_is.adaptation.goal import Goal
 from pymc_is.proposals.base import Mixture
@@ -21,7 +21,9 @@ def random_flow(layout):
     rng = np.random.default_rng(0)
     flow = Flow.gaussian(rng.normal(size=5), rng.normal(size=(5, 5)), layout)
     coefficients = rng.normal(0, 0.1, layout.masks.shape) * layout.masks
-    return replace(flow, coefficients=coefficients, shape_parameters=rng.normal(0, 0.2, (3, layout.shaped)))
+    return replace(
+        flow, coefficients=coefficients, shape_parameters=rng.normal(0, 0.2, (3, layout.shaped))
+    )
 
 
 def assert_is_a_change_of_variables(chart, point):
@@ -32,7 +34,9 @@ def assert_is_a_change_of_variables(chart, point):
     np.testing.assert_allclose([*back[:, 0], *same], [*point, gain[-1]], atol=1e-7)
 
 
-@pytest.mark.parametrize("counts", [(5, 5, 5, 5), (5, 2, 1, 3), (2, 2, 2, 5), (0, 0, 0, 5), (5, 0, 0, 0)])
+@pytest.mark.parametrize(
+    "counts", [(5, 5, 5, 5), (5, 2, 1, 3), (2, 2, 2, 5), (0, 0, 0, 5), (5, 0, 0, 0)]
+)
 def test_a_flows_density_is_that_of_its_map(counts):
     assert_is_a_change_of_variables(Warp(random_flow(Layout(5, *counts))), np.linspace(-1, 1.5, 5))
 
@@ -54,7 +58,9 @@ def test_a_mixture_weighs_its_draws_to_any_covered_density():
     t = StudentT(np.zeros(5), np.eye(5), 4.0)
     mixture = Mixture([random_flow(Layout(5, 5, 2, 2, 5)), t], [0.3, 0.7])
     drawn = mixture.draw(rng.random((mixture.n_uniform, 50_000)), rng)
-    np.testing.assert_allclose(t.logpdf(drawn.z), stats.multivariate_t(np.zeros(5), df=4).logpdf(drawn.z.T))
+    np.testing.assert_allclose(
+        t.logpdf(drawn.z), stats.multivariate_t(np.zeros(5), df=4).logpdf(drawn.z.T)
+    )
     np.testing.assert_allclose(drawn.logq, mixture.logpdf(drawn.z), atol=1e-7)
     w = np.exp(stats.norm.logpdf(drawn.z).sum(axis=0) - drawn.logq)
     assert abs(w.mean() - 1) < 4 * stats.sem(w)

@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from common import assert_close, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_is as pmis
-from common import assert_close, sample
 from pymc_is.proposals.factor import Factor
 from pymc_is.proposals.inversion import bracket, invert
 
@@ -29,16 +29,31 @@ def gap_cdf(x):
     [
         (lambda: pm.Truncated.dist(pm.Exponential.dist(1), upper=1), stats.truncexpon(1).cdf),
         (lambda: pm.TruncatedNormal.dist(0, 1, lower=2), stats.truncnorm(2, np.inf).cdf),
-        (lambda: pm.Truncated.dist(pm.Gamma.dist(0.2, 1), upper=2), lambda x: stats.gamma.cdf(x, 0.2) / stats.gamma.cdf(2, 0.2)),
-        (lambda: pm.NormalMixture.dist([0.5, 0.5], [-50, 50], 1), lambda x: (stats.norm.cdf(x, -50) + stats.norm.cdf(x, 50)) / 2),
-        (lambda: pm.Mixture.dist([0.5, 0.5], [pm.Uniform.dist(0, 1), pm.Uniform.dist(3, 4)]), gap_cdf),
+        (
+            lambda: pm.Truncated.dist(pm.Gamma.dist(0.2, 1), upper=2),
+            lambda x: stats.gamma.cdf(x, 0.2) / stats.gamma.cdf(2, 0.2),
+        ),
+        (
+            lambda: pm.NormalMixture.dist([0.5, 0.5], [-50, 50], 1),
+            lambda x: (stats.norm.cdf(x, -50) + stats.norm.cdf(x, 50)) / 2,
+        ),
+        (
+            lambda: pm.Mixture.dist([0.5, 0.5], [pm.Uniform.dist(0, 1), pm.Uniform.dist(3, 4)]),
+            gap_cdf,
+        ),
         (lambda: pm.InverseGamma.dist(3, 1), stats.invgamma(3).cdf),
         (lambda: pm.Wald.dist(1, 1), stats.invgauss(1).cdf),
         (lambda: pmis.from_density(lambda x: -(x**2) / 2), stats.norm.cdf),
-        (lambda: pmis.from_density(lambda x: -((x - 5000) ** 2) / 2e-4 + 1e4), stats.norm(5000, 0.01).cdf),
+        (
+            lambda: pmis.from_density(lambda x: -((x - 5000) ** 2) / 2e-4 + 1e4),
+            stats.norm(5000, 0.01).cdf,
+        ),
         (lambda: pmis.from_density(lambda x: -pt.log1p(x**2)), stats.cauchy.cdf),
         (lambda: pmis.from_density(lambda x: -x - pt.log(x) / 2, 0), stats.gamma(0.5).cdf),
-        (lambda: pmis.from_density(lambda x: pt.switch((x > 1) & (x < 3), -np.inf, 0.0), 0, 4), gap_cdf),
+        (
+            lambda: pmis.from_density(lambda x: pt.switch((x > 1) & (x < 3), -np.inf, 0.0), 0, 4),
+            gap_cdf,
+        ),
     ],
 )
 def test_continuous_quantiles_are_right_to_1e_9(dist, cdf):
@@ -56,7 +71,10 @@ def test_the_far_lower_tail_is_right_in_relative_terms():
         (lambda: pm.Poisson.dist(1234.5), stats.poisson(1234.5)),
         (lambda: pm.Bernoulli.dist(0.3), stats.bernoulli(0.3)),
         (lambda: pm.NegativeBinomial.dist(n=3, p=0.1), stats.nbinom(3, 0.1)),
-        (lambda: pm.Categorical.dist([0.2, 0, 0.8]), stats.rv_discrete(values=([0, 2], [0.2, 0.8]))),
+        (
+            lambda: pm.Categorical.dist([0.2, 0, 0.8]),
+            stats.rv_discrete(values=([0, 2], [0.2, 0.8])),
+        ),
     ],
 )
 def test_discrete_quantiles_are_scipys(dist, exact):
@@ -94,7 +112,11 @@ def test_from_density_is_a_pymc_distribution():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [((lambda x: 0 * x,), "no finite integral"), ((lambda x: -pt.log(x), 0, 1), "no finite integral"), ((lambda x: x, 1, 0), "below upper")],
+    [
+        ((lambda x: 0 * x,), "no finite integral"),
+        ((lambda x: -pt.log(x), 0, 1), "no finite integral"),
+        ((lambda x: x, 1, 0), "below upper"),
+    ],
 )
 def test_what_is_no_density_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):

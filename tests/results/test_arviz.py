@@ -5,10 +5,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from common import Y, normal_mean, sample
 from scipy import stats
 
 import pymc_is as pmis
-from common import Y, normal_mean, sample
 
 MODEL, MEAN, SD, _ = normal_mean()
 
@@ -31,7 +31,9 @@ def test_plots_predictions_and_loo():
     assert predicted.posterior_predictive["y"].shape == (4, 512, 6)
     pm.compute_log_likelihood(idata, model=MODEL, progressbar=False)
     rests = [normal_mean(y=np.delete(Y, i)) for i in range(6)]
-    exact = sum(stats.norm.logpdf(y, r[1], np.hypot(1, r[2])) for y, r in zip(Y, rests, strict=True))
+    exact = sum(
+        stats.norm.logpdf(y, r[1], np.hypot(1, r[2])) for y, r in zip(Y, rests, strict=True)
+    )
     loo = az.loo(idata)
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(exact, abs=0.1)
     at_once = sample(512, model=MODEL, idata_kwargs={"log_likelihood": True})
@@ -39,12 +41,16 @@ def test_plots_predictions_and_loo():
 
 
 def test_summary_has_arvizs_rows_and_interval():
-    with pm.Model(coords={"a": ["p", "q"], "b": np.array(["2024-01-01", "2024-02-01"], "datetime64[ns]")}):
+    with pm.Model(
+        coords={"a": ["p", "q"], "b": np.array(["2024-01-01", "2024-02-01"], "datetime64[ns]")}
+    ):
         pm.Normal("x", dims=("a", "b"))
         pm.Exponential("rate", 1, shape=2)
         idata = sample()
     ours, theirs = pmis.summary(idata), az.summary(idata, round_to="none")
     assert sorted(ours.index) == sorted(theirs.index)
     columns = list(ours.columns[:4])
-    np.testing.assert_allclose(ours[columns], theirs.loc[ours.index, columns].astype(float), atol=0.1)
+    np.testing.assert_allclose(
+        ours[columns], theirs.loc[ours.index, columns].astype(float), atol=0.1
+    )
     assert list(pmis.summary(idata, "~x", ci_prob=0.5).index) == ["rate[0]", "rate[1]"]

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from common import assert_close, half_normal, normal_mean, sample
 from scipy import stats
 
 import pymc_is as pmis
-from common import assert_close, half_normal, normal_mean, sample
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
 
@@ -45,10 +45,14 @@ def test_a_newer_format_is_refused():
 
 
 @pytest.mark.parametrize("method", ["iid", "qmc"])
-@pytest.mark.parametrize("part", [{"draw": slice(None, None, 2)}, {"draw": slice(100, 600)}, {"chain": [0]}])
+@pytest.mark.parametrize(
+    "part", [{"draw": slice(None, None, 2)}, {"draw": slice(100, 600)}, {"chain": [0]}]
+)
 def test_a_slice_has_right_errors(method, part):
     options = {"proposal": pm.Normal.dist(1, 1), "method": method, "model": MODEL, "cores": 1}
-    found = [pmis.expect("mu", sample(1024, random_seed=s, **options).isel(**part)) for s in range(60)]
+    found = [
+        pmis.expect("mu", sample(1024, random_seed=s, **options).isel(**part)) for s in range(60)
+    ]
     actual = np.mean([(one.value - MEAN) ** 2 for one in found])
     ratio = actual / np.mean([one.mcse**2 for one in found])
     assert stats.chi2.ppf(1e-4, 60) < 60 * ratio < stats.chi2.isf(1e-4, 60)

@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
+from common import assert_close, normal_mean, prior, sample, unnormalized
 from pymc.distributions import transforms
 
 import pymc_is as pmis
-from common import assert_close, normal_mean, prior, sample, unnormalized
 from pymc_is._compat import PYMC_6
 
 COV = np.array([[2.0, 0.8], [0.8, 1.0]])
@@ -63,7 +63,10 @@ def test_a_prior_integrates_to_one(name, searched):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"mu": [-1, 0, 1], **ORDERED}, "ordered"), ({"transform": transforms.log, "initval": 1}, "log")],
+    [
+        ({"mu": [-1, 0, 1], **ORDERED}, "ordered"),
+        ({"transform": transforms.log, "initval": 1}, "log"),
+    ],
 )
 def test_a_transform_that_cuts_a_prior_flags_the_evidence_alone(options, cause):
     idata = sample(model=prior(pm.Normal, **options))
@@ -92,7 +95,13 @@ def one_observation():
 
 @pytest.mark.parametrize(
     "build",
-    [lambda: prior(pm.Flat), separated, unidentified, one_observation, lambda: unnormalized(lambda x: -pm.math.log(1 + x), pm.HalfFlat)],
+    [
+        lambda: prior(pm.Flat),
+        separated,
+        unidentified,
+        one_observation,
+        lambda: unnormalized(lambda x: -pm.math.log(1 + x), pm.HalfFlat),
+    ],
 )
 def test_an_improper_posterior_is_recognized(build):
     with pytest.warns(pmis.ImportanceWarning, match="improper.*'x'"):
