@@ -121,7 +121,8 @@ class _Remote:
         if not (self._is_dask or isinstance(executor, Executor)):
             raise TypeError(
                 "executor must be a concurrent.futures executor or a Dask Client, not "
-                f"{executor!r}. Dask comes with the extra: pip install 'pymc_is[dask]'."
+                f"{executor!r}. For Dask, pip install 'dask[distributed]', or the extra "
+                "pymc_is[dask]."
             )
         self._executor = executor
         try:

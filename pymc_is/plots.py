@@ -26,7 +26,9 @@ def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
-        raise ImportError("Plots need Matplotlib: pip install 'pymc_is[plot]'.") from None
+        raise ImportError(
+            "Plots need Matplotlib: pip install matplotlib, or the extra pymc_is[plot]."
+        ) from None
     return plt
 
 
@@ -37,7 +39,7 @@ def _panels(count: int, ax: Any, height: float = 2.9) -> np.ndarray:
         if len(axes) < count:
             raise ValueError(f"This plot has {count} panels, and ax has {len(axes)}. Give {count}.")
         return axes[:count]
-    columns = min(count, 3 if count <= 9 else 4)
+    columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
     rows = math.ceil(count / columns)
     size = (max(4.2 * columns, 6.0), height * rows + 0.6)
     axes = _pyplot().subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1]
@@ -188,6 +190,7 @@ def plot_convergence(
         half = np.array([special.stdtrit(min(m.dof, 1e9), 0.975) * m.mcse for m in means])
         panel.fill_between(n, value - half, value + half, alpha=0.3, lw=0, label="95% band")
         panel.plot(n, value, marker="o" if len(n) == 1 else None, label="estimate")
+        panel.ticklabel_format(axis="y", useOffset=False)
         panel.set(xlabel="draws", title=label, xscale="log" if n[-1] > 20 * n[0] else "linear")
     axes[0].legend(fontsize="small")
     return _one_or_all(axes)

@@ -129,7 +129,7 @@ def _from_trace(old: Target, new: Target, idata: _compat.InferenceData) -> _Draw
     if not np.isfinite(logq).mean() > 0.99:
         raise ValueError("source rules out draws of idata. Pass the model that they came from.")
     problems: list[str] = []
-    stats = groups.get("sample_stats", {})
+    stats: Any = groups.get("sample_stats", {})
     gradient_only = "energy" in stats and not {"scaling", "nstep_in"} & set(stats)
     exact = not any(v.circular or v.discrete for v in old.space.variables.values())
     for name in ("lp", "logp"):
@@ -181,7 +181,7 @@ def _check_variables(old: Target, new: Target) -> None:
 
 
 def _check_data(old: Target, idata: _compat.InferenceData) -> None:
-    recorded = _compat.groups_of(idata).get("observed_data", {})
+    recorded: Any = _compat.groups_of(idata).get("observed_data", {})
     for name, now in find_observations(old.model).items():
         then = np.ravel(recorded[name]) if name in recorded else np.ravel(now)
         if then.size != np.size(now) or not np.allclose(then, np.ravel(now), equal_nan=True):

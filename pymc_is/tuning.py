@@ -135,8 +135,9 @@ def tune(
     if not table["reliable"].iloc[best]:
         _checks.warn(
             [
-                f"Even the best candidate, {params}, has a {scores.name} of {scores.iloc[best]:.3g}. "
-                "Search more widely, or use a family with heavier tails that covers the target."
+                f"Even the best candidate, {params}, has a {scores.name} of "
+                f"{scores.iloc[best]:.3g}. Search more widely, or use a family with heavier tails "
+                "that covers the target."
             ]
         )
     return Tuning(params, family(**params), table)

@@ -96,18 +96,12 @@ def test_a_model_is_built_once_and_again_when_it_changes():
 
 def test_the_model_and_numpys_global_state_are_left_alone():
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("x", shape=2), pm.HalfNormal("s"), observed=[0.5, 1.0])
+        pm.Normal("y", pm.Normal("x", shape=2), 1 + pm.HalfNormal("s"), observed=[0.5, 1.0])
 
     def state():
         rngs = [rv.owner.inputs[0].get_value().bit_generator.state for rv in model.basic_RVs]
-        return str(
-            (
-                pytensor.dprint(model.basic_RVs, file="str"),
-                model.named_vars,
-                rngs,
-                np.random.get_state(),
-            )
-        )  # noqa: NPY002
+        legacy = np.random.get_state()  # noqa: NPY002
+        return str((pytensor.dprint(model.basic_RVs, file="str"), model.named_vars, rngs, legacy))
 
     before = state()
     for proposal in ("auto", "prior"):

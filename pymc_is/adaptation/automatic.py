@@ -112,7 +112,8 @@ class _Search:
     struggled: bool = False
 
     def offer(self, candidate: Adapted) -> None:
-        if candidate.fit.efficiency > 0 and candidate.fit.beats(self.best and self.best.fit):
+        rival = None if self.best is None else self.best.fit
+        if candidate.fit.efficiency > 0 and candidate.fit.beats(rival):
             self.best = candidate
 
     def _below(self, efficiency: float) -> bool:
@@ -246,8 +247,9 @@ class _Search:
         if leak >= LEAK_LIMIT:
             self.problems.append(
                 f"Markov chains found {leak:.2%} of the mass where a fitted proposal almost "
-                "never drew, and adaptation could not be sure to cover it within its budget. The posterior "
-                "is too curved or too heavy-tailed: reparametrize the model, or use pm.sample."
+                "never drew, and adaptation could not be sure to cover it within its budget. "
+                "The posterior is too curved or too heavy-tailed: reparametrize the model, or use "
+                "pm.sample."
             )
         return (
             best
@@ -258,11 +260,7 @@ class _Search:
     def _wide_start(self, coordinates: np.ndarray | None = None) -> Proposal:
         """The prior where there is one, else a heavy-tailed spread over the search's starts."""
         priors, goal = Priors.of(self.target), self.goal
-        variables = self.target.space.variables.values()
-        plain = all(
-            not v.improper and "Custom" not in type(v.rv.owner.op).__name__ for v in variables
-        )
-        if coordinates is None and plain and goal.dim <= 100:
+        if coordinates is None and priors.drawable:
             return priors.whole
         keep = np.ones(goal.dim, bool) if coordinates is None else coordinates
         z = priors.scattered(512, self.rng)[keep & ~goal.tabled]

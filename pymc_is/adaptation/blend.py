@@ -83,7 +83,7 @@ def joined(tabled: np.ndarray, table: Proposal | None, rest: Proposal | None) ->
 
 def _guard(flow: Flow, heavy: int, safety: Safety) -> Proposal:
     """A t in many dimensions is far out in all of them or in none, so keep it to those in need."""
-    dim, factor = len(flow.centre), flow.factor * safety.reach
+    dim, factor = len(flow.centre), flow.factor * flow.stretch * safety.reach
     if heavy in (0, dim):
         return StudentT(flow.centre, factor, safety.df)
     light = Flow.gaussian(flow.centre[heavy:], np.eye(dim - heavy) * (1 + 1 / np.sqrt(dim)))

@@ -110,13 +110,25 @@ class Chooser:
         if integrand is None and normalization_of(target).is_prior:
             return Choice(Priors.of(target).whole, "auto: the prior")
         if integrand is None or not (integrand.is_event or self._is_mostly_zero()):
-            return Choice.of(automatic.adapt(target, self._goal(), self.starts, self.rng))
+            adapted = automatic.adapt(target, self._goal(), self.starts, self.rng)
+            if adapted.fit.efficiency < 0.8 and self._prior_rivals(adapted):
+                return Choice(Priors.of(target).whole, "auto: the prior")
+            return Choice.of(adapted)
         start = self.known or self._start_for_event()
         try:
             return Choice.of(aim_at_event(start, integrand, self.rng))
         except NoMass:
             wide = start.fit.blend.inflated(2.0).proposal(start.goal, Safety(guard=0.5))
             return Choice(start.carried(wide), "auto: widened, with nothing found")
+
+    def _prior_rivals(self, adapted: Adapted) -> bool:
+        """Weak data leave a posterior as awkward as its prior, which then gives bounded weights."""
+        priors = Priors.of(self.target)
+        if not priors.drawable:
+            return False
+        pilot = Pilot.draw(self._goal(), priors.whole, 2048, self.rng)
+        same_mass = pilot.weights.log_mean > adapted.fit.pilot.weights.log_mean - 0.15
+        return same_mass and pilot.efficiency > max(adapted.fit.efficiency, 0.3)
 
     def _is_mostly_zero(self) -> bool:
         z = Priors.of(self.target).scattered(256, self.rng)

@@ -38,7 +38,8 @@ def _seeded(
     x = np.where(goal.discrete[:, None], np.rint(z), z)
     x = x - (x @ weights)[:, None]
     x /= np.sqrt(x**2 @ weights + 1e-300)[:, None]
-    distances, chance = [], weights
+    distances: list[np.ndarray] = []
+    chance = weights
     while len(distances) < count and chance.sum() > 0:
         seed = rng.choice(len(weights), p=chance / chance.sum())
         distances.append(np.square(x - x[:, seed, None]).sum(axis=0))

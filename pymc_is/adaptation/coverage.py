@@ -36,7 +36,7 @@ def probes(target: Target, z: np.ndarray, rng: np.random.Generator, n: int = 102
 def check_coverage(
     target: Target, density: Field, proposal: Proposal, n_draws: int, rng: np.random.Generator
 ) -> list[str]:
-    """Refuse a proposal that leaves out mass of `density`; report mass that it all but leaves out."""
+    """Refuse a proposal that leaves out mass of `density`; report mass that it hardly reaches."""
     drawn = proposal.draw(sobol_points(proposal.n_uniform, 512, 1, None, rng), rng)
     z = drawn.z[:, np.isfinite(drawn.z).all(axis=0)]
     if not z.size:

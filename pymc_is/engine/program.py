@@ -71,7 +71,7 @@ class _Steps:
 
         self._start = [node.param[..., None] if node.constant else None for node in order]
         self._results = [slot[node] for node in outputs]
-        self._calls = []
+        self._calls: list[tuple[Kernel, list[int], int, int | None, list[int]]] = []
         for node in order:
             if node.constant:
                 continue
@@ -98,7 +98,7 @@ class _Steps:
             if reuse is None:
                 values[result] = kernel(*[values[i] for i in arguments])
             else:
-                values[result] = kernel(*[values[i] for i in arguments], values[reuse])
+                values[result] = kernel(*[values[i] for i in arguments], out=values[reuse])
             for i in spent:
                 values[i] = None
         return [values[i] for i in self._results]

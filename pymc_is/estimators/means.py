@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_is.estimators.pareto import fit_tail, largest, tail_length
+from pymc_is.estimators.pareto import Tail, fit_tail, largest, tail_length
 from pymc_is.estimators.variance import Design, GroupSums
 from pymc_is.estimators.weights import Weights
 
@@ -62,7 +62,10 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
         sums = design.sums(terms)
         error, dof = sums.error(design.replicated)
         value = float(origin + shift)
-        k, peak, n_terms = _describe(np.abs(terms, terms))
+        tail = fit_tail(sizes := np.abs(terms, terms)) if np.isfinite(sd) else None
+        k, peak, n_terms = (tail.k, *_spread(sizes)) if tail else (np.inf, np.inf, 0.0)
+        if tail and design.replicated:
+            error = _with_unseen_tail(error, tail, sums)
         if k > weights.tail.k and _is_bounded(np.abs(centred, centred), w):
             k = weights.tail.k  # a rare value of a bounded f only looks like a tail
     rounding = float(np.finfo(np.float32).eps) if single else _ROUNDING
@@ -82,23 +85,34 @@ def plain_mean(values: np.ndarray | float, weights: Weights, design: Design) -> 
 
 
 def _is_bounded(sizes: np.ndarray, w: np.ndarray) -> bool:
-    top = sizes.max(where=w > 0, initial=0.0)
-    return np.count_nonzero(sizes == top) > 2 or np.count_nonzero(sizes == sizes[0]) > len(w) / 2
+    at_top = np.count_nonzero(sizes == sizes.max(where=w > 0, initial=0.0))
+    return bool(at_top > 2 or np.count_nonzero(sizes == sizes[0]) > len(w) / 2)
 
 
-def _describe(sizes: np.ndarray) -> tuple[float, float, float]:
-    total, top = sizes.sum(), sizes.max()
-    if not np.isfinite(total):
-        return np.inf, np.inf, 0.0
-    if total == 0:
-        return fit_tail(sizes).k, 0.0, 0.0
+def _spread(sizes: np.ndarray) -> tuple[float, float]:
+    """`Mean.peak` and `Mean.n_terms`. Overwrites `sizes`."""
+    top = sizes.max()
+    if top == 0:
+        return 0.0, 0.0
     sizes /= top
-    total /= top
-    return (
-        fit_tail(sizes).k,
-        np.sqrt(np.count_nonzero(sizes) / (sizes @ sizes)),
-        total**2 / (sizes @ sizes),
-    )
+    squares = sizes @ sizes
+    return np.sqrt(np.count_nonzero(sizes) / squares), sizes.sum() ** 2 / squares
+
+
+def _with_unseen_tail(error: float, tail: Tail, sums: GroupSums) -> float:
+    """Add to an error from replicates the largest term that two such runs would be expected to see.
+
+    Even points remove the variance of the bulk, so that unbounded terms leave each replicate's
+    error to its largest term. A run that happened to see none very large would understate it.
+    """
+    count = np.count_nonzero(sums.counts)
+    if tail.k < 0.1 or len(tail.excess) <= count:
+        return error
+    typical = float(np.median(tail.excess[-count:]) - tail.excess[-count - 1]) / sums.n
+    if error < typical * np.sqrt(count):
+        return error  # the large terms cancel in mirrored pairs
+    k = min(tail.k, 0.5)
+    return float(np.hypot(error, typical * ((2 * count) ** k - 1) / (2**k - 1)))
 
 
 @dataclass(frozen=True)
@@ -139,7 +153,8 @@ class RunningMean:
         error, dof = sums.error(replicated)
         k, peak, n_terms = np.inf, np.inf, 0.0
         if np.isfinite(squares):
-            k = fit_tail(self.top, self.n_nonzero).k
+            tail = fit_tail(self.top, self.n_nonzero)
+            k, error = tail.k, _with_unseen_tail(error, tail, sums) if replicated else error
             peak = self.top.max() * np.sqrt(self.n_nonzero / squares) if squares else 0.0
             n_terms = total**2 / squares if squares else 0.0
         # Log densities carry rounding errors in proportion to their size.

@@ -34,7 +34,7 @@ def largest(values: np.ndarray, count: int) -> np.ndarray:
 
 def fit_tail(values: np.ndarray, n: int | None = None) -> Tail:
     """Fit non-negative `values`, which may be just the largest of `n` non-zero ones."""
-    length = tail_length(np.count_nonzero(values) if n is None else n)
+    length = tail_length(int(np.count_nonzero(values)) if n is None else n)
     top = np.sort(largest(values, length + 1))
     none = Tail(NO_TAIL, 0.0, float(top[-1]) if len(top) else 0.0, np.zeros(0))
     # A maximum that several draws reach is a bound, whatever the values below it suggest.

@@ -133,11 +133,25 @@ class Flow(Proposal):
         return int(np.flatnonzero(self.factor[coordinate])[-1])
 
     def widened(self, scale: float = 1.0, tail: float = 1.0) -> "Flow":
-        """With each conditional scale, and the weight of each shaped tail, multiplied."""
+        """With each conditional scale, and the weight of each shaped tail, multiplied.
+
+        It is also moved by a hair. On a symmetric target mirrored points would otherwise leave
+        nothing but the model's rounding errors, which no error bar can measure.
+        """
         coefficients, shapes = self.coefficients.copy(), self.shape_parameters.copy()
         coefficients[1, :, 0] += np.log(scale)
+        coefficients[0, :, 0] += 1e-4
         shapes[1] -= np.log(tail)
         return replace(self, coefficients=coefficients, shape_parameters=shapes)
+
+    @property
+    def stretch(self) -> np.ndarray:
+        """How much farther than a normal's each whitened coordinate's tails reach, if at all."""
+        far, shaped = np.ones(len(self.centre)), self.layout.shaped
+        with np.errstate(all="ignore"):
+            ends = Shapes(self.shape_parameters).from_noise(np.tile([-4.0, 4.0], (shaped, 1)))[0]
+        far[:shaped] = np.abs(ends).max(axis=1) / 4 * np.exp(self.coefficients[1, :shaped, 0])
+        return far.clip(1, 1e3)
 
     @cached_property
     def inverse(self) -> np.ndarray:

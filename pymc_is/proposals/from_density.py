@@ -53,7 +53,7 @@ def from_density(logp: Callable[[Any], Any], lower: float = -np.inf, upper: floa
         raise ValueError("logp must give one number for one value, and use no random variable.")
     function = Batched([x], [graph], [np.clip(0.5, lower, upper)])
     table = Tabulated(lambda values: function(values)[0], lower, upper)
-    return _DensityRV(logp, table)()
+    return _DensityRV(logp, table).make_node(None, None).outputs[1]
 
 
 class _Elementwise(Op):

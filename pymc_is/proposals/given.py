@@ -110,7 +110,8 @@ def _check_kind(dist: Any, variable: FreeVariable) -> None:
 
 def _check_parameters(factor: Factor, variable: FreeVariable) -> None:
     try:
-        valid = (factor.logpdf(factor.random({}, 8, np.random.default_rng(0)), {}) > -np.inf).any()
+        x = factor.random({}, 8, np.random.default_rng(0))
+        valid = bool((factor.logpdf(x, {}) > -np.inf).any())
     except ValueError:
         valid = False
     except NotImplementedError:

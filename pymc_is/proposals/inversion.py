@@ -12,7 +12,7 @@ _MOST_STEPS = 400
 
 
 def bracket(curve: Curve, u: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ends with F(low) < u <= F(high), by growing steps from `start`. Points are on the last axis."""
+    """Ends with F(low) < u <= F(high), by growing steps from `start`."""
     goal = np.log(np.minimum(u, _HIGHEST))
     low, high = np.full(u.shape, -np.inf), np.full(u.shape, np.inf)
     x, active, step = np.array(np.broadcast_to(start, u.shape)), np.arange(u.shape[-1]), 1.0

@@ -88,6 +88,14 @@ class Priors:
     def of(cls, target: Target) -> "Priors":
         return target.keep(cls, lambda: cls(target.space))
 
+    @property
+    def drawable(self) -> bool:
+        """Whether `whole` is sure to work, and is small enough to be worth a try."""
+        return self.space.dim <= 100 and not any(
+            v.improper or "Custom" in type(v.rv.owner.op).__name__
+            for v in self.space.variables.values()
+        )
+
     @cached_property
     def whole(self) -> Product:
         return self.completing({})

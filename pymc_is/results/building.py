@@ -77,7 +77,7 @@ class Contents:
 
     def _bytes(self, n: int) -> float:
         each = sum(
-            np.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout().values()
+            float(np.prod(shape)) * np.dtype(kind).itemsize for shape, kind in self.layout().values()
         )
         if self.options.get("log_likelihood"):
             each += 4 * sum(np.size(x) for x in find_observations(self.target.model).values())
@@ -140,7 +140,7 @@ class Storage:
 def resampled(result: WeightedDraws, draws: int, rng: np.random.Generator) -> np.ndarray:
     """For each chain, `draws` indices into the flattened weighted draws."""
     weights = result.weights.relative.reshape(result.labels.shape)
-    chains, length = weights.shape
+    chains, length = result.labels.shape
     # Chains stay independent, unless that would misweigh strata or a chain with little weight.
     if result.record.method == "stratified" or np.ptp(weights.mean(axis=1)) > 0.2:
         return systematic(weights.ravel(), chains * draws, rng).reshape(chains, draws)

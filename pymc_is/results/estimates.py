@@ -76,7 +76,7 @@ def expect(
 
 
 def log_evidence(idata: _compat.InferenceData) -> Estimate:
-    """Estimate the log of the target's integral: the log marginal likelihood, given proper priors."""
+    """Estimate the log of the target's integral: with proper priors, the marginal likelihood."""
     estimate = _log_evidence(read(idata))
     _checks.warn(estimate.problems)
     return estimate

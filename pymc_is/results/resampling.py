@@ -59,7 +59,7 @@ def resample(
         coords,
         source.attrs,
     ).assign_coords(chain=np.arange(len(index)), draw=np.arange(count))
-    data = {name: groups[name] for name in ("observed_data", "constant_data") if name in groups}
+    data = {k: group for k, group in groups.items() if k in ("observed_data", "constant_data")}
     return _compat.from_groups({"posterior": posterior, **data})
 
 

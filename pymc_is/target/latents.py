@@ -23,7 +23,7 @@ _NEWTON_STEPS = 40
 
 
 class Latents(Chart):
-    """The latents fall into independent `blocks`: rows of their indices, padded with their count."""
+    """The latents fall into independent `blocks`: rows of indices, padded with their count."""
 
     def __init__(self, target: Target, mask: np.ndarray, blocks: np.ndarray) -> None:
         super().__init__(mask)

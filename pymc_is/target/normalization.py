@@ -104,9 +104,9 @@ def _exchangeable(target: Target, variable: FreeVariable) -> bool:
 
 def _lkj_is_normalized(variable: FreeVariable) -> bool:
     scales: Any = variable.rv.owner.inputs[-1]
-    if "Cov" in type(variable.rv.owner.op).__name__ and scales.owner is not None:
-        if _default_transform(scales.owner.op, scales) is None:
-            return False  # the scales' prior has mass below zero, which is cut off
+    has_scales = "Cov" in type(variable.rv.owner.op).__name__ and scales.owner is not None
+    if has_scales and _default_transform(scales.owner.op, scales) is None:
+        return False  # the scales' prior has mass below zero, which is cut off
     return _compat.PYMC_6
 
 

@@ -1,7 +1,5 @@
-"""Coverage of the 95% intervals, and what is flagged: python -m benchmarks.calibration [seeds]."""
+"""Coverage of the 95% intervals, and what is flagged, over 200 seeds."""
 
-import logging
-import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +15,9 @@ from common import half_normal, normal_mean, prior, unnormalized
 from scipy import special, stats
 
 import pymc_is as pmis
+from benchmarks import header, quiet, row
 
+SEEDS = 200
 METHODS = {"iid": {"method": "iid"}, "stratified": {"strata": 8}, "qmc": {"method": "qmc"}}
 
 
@@ -151,7 +151,7 @@ def _setup(name):
 
 def study(name, method, seeds):
     """Each quantity's coverage, the share of runs that warn, and that are silently wrong."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
+    quiet()
     setup, covered, warned, wrong = _setup(name), [], [], []
     for seed in seeds:
         with warnings.catch_warnings():
@@ -166,25 +166,19 @@ def study(name, method, seeds):
     return np.mean(covered, axis=0), np.mean(warned), np.mean(wrong)
 
 
-def main(n_seeds, names):
+def main(names):
     good = GOOD | (REAL if posteriors.POSTERIORDB else {})
+    tables = {"covered (least, most); warned": good, "flagged; silently wrong": BAD}
     with ProcessPoolExecutor() as pool:
-        for title, setups in (
-            ("coverage (least, most); warned", good),
-            ("flagged; silently wrong", BAD),
-        ):
-            print(f"\n| {title} | {' | '.join(METHODS)} |\n" + "| --- " * 4 + "|")
+        for title, setups in tables.items():
+            header(title, *METHODS)
             chosen = [name for name in setups if not names or name in names]
-            jobs = {n: [pool.submit(study, n, m, range(n_seeds)) for m in METHODS] for n in chosen}
+            jobs = {n: [pool.submit(study, n, m, range(SEEDS)) for m in METHODS] for n in chosen}
             for name, futures in jobs.items():
                 cells = [
-                    f"{c.mean():.1%} ({c.min():.1%}, {c.max():.1%}); {warned:.1%}"
+                    f"{100 * c.mean():.1f} ({100 * c.min():g}, {100 * c.max():g}); {100 * warned:g}"
                     if setups is good
-                    else f"{warned:.1%}; {wrong:.1%}"
+                    else f"{100 * warned:g}; {100 * wrong:g}"
                     for c, warned, wrong in (future.result() for future in futures)
                 ]
-                print(f"| {name} | {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2:])
+                row(name, *cells)

@@ -1,0 +1,66 @@
+"""Time and peak memory as the draws and the data grow. Each case has its own process."""
+
+import resource
+import subprocess
+import sys
+
+import numpy as np
+import pymc as pm
+
+import pymc_is as pmis
+from benchmarks import header, quiet, row, timed
+
+QUIET = {"random_seed": 0, "progressbar": False}
+
+
+def regression(rows, logistic):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, 5 if logistic else 4))
+    y = x.sum(axis=1) / 3 + rng.logistic(size=rows)
+    with pm.Model() as model:
+        line = x @ pm.Normal("beta", shape=x.shape[1])
+        if logistic:
+            pm.Bernoulli("y", logit_p=line, observed=y > 0)
+        else:
+            pm.Normal("y", line, pm.HalfNormal("sigma", 3), observed=y)
+    return model
+
+
+def tail(function, draws):
+    with pm.Model():
+        return function(pm.Normal("x") > 5, draws // 4, max_draws=draws, **QUIET)
+
+
+CASES = {
+    "draws": (10**7, lambda n: pmis.sample(n // 4, model=regression(100, False), **QUIET)),
+    "rows, logistic": (10**6, lambda n: pmis.sample(model=regression(n, True), **QUIET)),
+    "rows, linear": (10**6, lambda n: pmis.sample(model=regression(n, False), **QUIET)),
+    "draws of integrate": (10**8, lambda n: tail(pmis.integrate, n)),
+    "draws of probability": (10**8, lambda n: tail(pmis.probability, n)),
+}
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def measure(name):
+    (size, run), imports = CASES[name], peak_megabytes()
+    run(size // 1000)
+    tenth = timed(run, size // 10)[0]
+    seconds, result = timed(run, size)
+    peak = peak_megabytes() - imports
+    stored = 0.0 if isinstance(result, pmis.Estimate) else result.nbytes / 1e6
+    row(f"{size:,} {name}", seconds, seconds / tenth, stored, peak)
+
+
+def main(names):
+    header("case", "seconds", "times a tenth's", "result, MB", "peak over the imports, MB")
+    for name in names or CASES:
+        subprocess.run([sys.executable, "-m", "benchmarks.growth", name], check=True)
+
+
+if __name__ == "__main__":
+    quiet()
+    measure(sys.argv[1])
