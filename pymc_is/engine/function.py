@@ -14,15 +14,14 @@ from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_is import _compat
 from pymc_is.engine import nodes
 from pymc_is.engine.lowering import FOREIGN_CODE, Lowering
 from pymc_is.engine.nodes import Node
+from pymc_is.engine.preparing import stabilized
 from pymc_is.engine.program import Program
 
 _log = logging.getLogger("pymc_is")
@@ -81,7 +80,7 @@ class Batched:
         self.outputs: list[Node] = []
         if backend is None:
             try:
-                self._stable = _stabilized(self._variables, self._graph)
+                self._stable = stabilized(self._variables, self._graph)
                 given = dict(zip(self._stable.inputs, self.inputs, strict=False))
                 self.outputs = lowering.lower(self._stable.outputs, given)
                 return
@@ -169,17 +168,3 @@ class Batched:
             nodes.take(joined, np.arange(start, stop).reshape(shape))
             for start, stop, shape in zip(starts, starts[1:], shapes, strict=False)
         ]
-
-
-def _stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:
-    """A copy with PyTensor's numerically stable forms, such as softplus for log(sigmoid)."""
-    inputs = [*inputs, *find_rng_nodes(outputs)]
-    graph = FunctionGraph(inputs, list(outputs), clone=True)
-    with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        rewrite_graph(
-            graph,
-            include=("lower_xtensor", "canonicalize", "stabilize"),
-            exclude=("local_log_sum_exp", "local_log_add_exp"),  # `operations` has faster forms
-        )
-    return graph

@@ -77,7 +77,8 @@ class Contents:
 
     def _bytes(self, n: int) -> float:
         each = sum(
-            float(np.prod(shape)) * np.dtype(kind).itemsize for shape, kind in self.layout().values()
+            float(np.prod(shape)) * np.dtype(kind).itemsize
+            for shape, kind in self.layout().values()
         )
         if self.options.get("log_likelihood"):
             each += 4 * sum(np.size(x) for x in find_observations(self.target.model).values())

@@ -1,0 +1,68 @@
+"""Rewrites of a PyTensor graph that come before lowering it."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import find_rng_nodes
+from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Cast
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+
+def stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:
+    """A copy with PyTensor's numerically stable forms, such as softplus for log(sigmoid)."""
+    if not any(map(_is_single, inputs)) and any(map(_is_single, ancestors(outputs))):
+        outputs = _in_double_precision(outputs)
+    graph = FunctionGraph([*inputs, *find_rng_nodes(outputs)], list(outputs), clone=True)
+    # Asking for a tag reserves its name, and a later `import pymc.dims` would then fail.
+    dims = ["lower_xtensor"] * ("pytensor.xtensor" in sys.modules)
+    with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rewrite_graph(
+            graph,
+            include=(*dims, "canonicalize", "stabilize"),
+            exclude=("local_log_sum_exp", "local_log_add_exp"),  # `operations` has faster forms
+        )
+    return graph
+
+
+def _is_single(variable: Variable) -> bool:
+    return isinstance(variable.type, pt.TensorType) and variable.type.dtype == "float32"
+
+
+def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
+    """PyTensor may take log(100) in float32. That error is far larger than ours can be."""
+    new: dict[Variable, Any] = {}
+
+    def as_before(variable: Any) -> Any:
+        now = new.get(variable, variable)
+        return now if now.type == variable.type else _retyped(now, variable)
+
+    for node in toposort(outputs):
+        args = [new.get(arg, arg) for arg in node.inputs]
+        op, result = node.op, node.outputs[0]
+        if isinstance(op, Elemwise) and _is_single(result):
+            args = [arg if arg.type.dtype == "bool" else arg.astype("float64") for arg in args]
+            if isinstance(op.scalar_op, Cast):
+                new[result] = args[0].astype("float64")
+                continue
+        elif not isinstance(op, Elemwise | DimShuffle | Alloc | CheckAndRaise):
+            args = [as_before(arg) for arg in node.inputs]
+        if any(arg is not old for arg, old in zip(args, node.inputs, strict=True)):
+            same = all(arg.type == old.type for arg, old in zip(args, node.inputs, strict=True))
+            clone = node.clone_with_new_inputs(args) if same else op.make_node(*args)
+            new.update(zip(node.outputs, clone.outputs, strict=True))
+    return [new.get(output, output) for output in outputs]
+
+
+def _retyped(variable: Any, like: Any) -> Any:
+    return like.type.filter_variable(variable.astype(like.type.dtype))
