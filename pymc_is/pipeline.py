@@ -169,6 +169,6 @@ def _remote(space: Space, drawn: Draws) -> np.ndarray:
         return np.zeros(len(usable), bool)
     unlikely = drawn.logq < np.median(drawn.logq[usable]) - 15 - 3 * np.sqrt(space.dim)
     # A transformed coordinate is a logarithm, so a step of 10 is a factor of 20,000.
-    logs = drawn.z[space.mask([v for v in space.variables.values() if v.transform is not None])]
+    logs = drawn.z[space.transformed]
     steps = np.abs(logs - np.median(logs[:, usable], axis=1, keepdims=True))
     return unlikely | (steps > 10).any(axis=0)

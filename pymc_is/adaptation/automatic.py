@@ -109,6 +109,7 @@ class _Search:
     best: Adapted | None = None
     problems: list[str] = field(default_factory=list)
     endless: list[str] = field(default_factory=list)
+    postponed: Blend | None = None
     struggled: bool = False
 
     def offer(self, candidate: Adapted) -> None:
@@ -127,6 +128,7 @@ class _Search:
             (0.85, self._by_enumeration),
             (0.85, lambda: self._given_the_rest(vector_latents(self.target))),
             (0.7, lambda: self._given_the_rest(gaussian_latents(self.target))),
+            (0.7, self._from_postponed),
             (0.3, self._by_tempering),
             (0.5, self._by_splitting),
         ]
@@ -165,7 +167,7 @@ class _Search:
             lonely = len(modes) > 1 and min(mode.hits for mode in modes) < 4
             if goal.budget.spent or (modes and not lonely):
                 break
-            modes = distinct(modes + find_modes(goal, scattered(4 * count)))
+            modes = distinct(goal, modes + find_modes(goal, scattered(4 * count)))
         masses = np.array([mode.log_mass for mode in modes])
         lone = [m for m in modes if m.hits == 1 and m.converged and m.log_mass > masses.max() - 3]
         if len(modes) > _MOST_MODES or (len(lone) > 1 and len(modes) > 2):
@@ -186,14 +188,20 @@ class _Search:
         modes = self.modes(goal, slice(None))
         if modes:
             self._check_ridge(modes[0])
-            fit = refine(
-                goal,
-                _at_modes(modes),
-                self.rng,
-                rounds=10,
-                give_up=0.0 if modes[0].converged else 0.01,
-            )
-            self.offer(Adapted(fit, goal, "Laplace, then a fitted flow"))
+            blend = _at_modes(modes)
+            fit = self._refined(blend, give_up=0.05)
+            # A poor start is often a funnel's neck, for which the next routes are far quicker.
+            if fit.blend is blend and (0 if modes[0].converged else 0.01) < fit.efficiency < 0.05:
+                self.postponed = blend
+
+    def _from_postponed(self) -> None:
+        if self.postponed is not None:
+            self._refined(self.postponed, give_up=0.0)
+
+    def _refined(self, blend: Blend, give_up: float) -> Fit:
+        fit = refine(self.goal, blend, self.rng, rounds=10, give_up=give_up)
+        self.offer(Adapted(fit, self.goal, "Laplace, then a fitted flow"))
+        return fit
 
     def _by_enumeration(self) -> None:
         space, tabled = self.target.space, self.goal.tabled
@@ -224,7 +232,7 @@ class _Search:
         blend = replace(blend, parts=parts)
         fit = Fit.tried(joint, blend, 1024, rng)
         if not chart.exact and fit.misfit > 0.05:
-            better = refine(joint, blend, rng, rounds=4)
+            better = refine(joint, blend, rng, rounds=1 if fit.efficiency > 0.6 else 4)
             fit = better if better.beats(fit) else fit
         self.offer(Adapted(fit, joint, chart.description, chart))
 

@@ -40,8 +40,8 @@ class Goal:
     """A log density, in which NaN counts as -inf.
 
     `tabled` marks the discrete coordinates of small support, and `support` is uniform on that.
-    `scalars` marks those to place first in a flow. Only the first `heavy` continuous coordinates
-    are expected to be far from normal.
+    `scalars` marks those to place first in a flow, and `logs` those of transformed variables.
+    Only the first `heavy` continuous coordinates are expected to be far from normal.
     """
 
     density: Field
@@ -50,6 +50,7 @@ class Goal:
     discrete: np.ndarray
     tabled: np.ndarray
     scalars: np.ndarray
+    logs: np.ndarray
     heavy: int
     support: Categorical | None = None
     gradient: Field | None = None
@@ -63,7 +64,7 @@ class Goal:
         gradient = target.gradient if with_gradient and not space.discrete.any() else None
         budget, heavy = Budget.for_work(target.work), int((~tabled).sum())
         return cls(
-            density, budget, target.work, space.discrete, tabled, scalars, heavy, support, gradient
+            density, budget, target.work, space.discrete, tabled, scalars, space.transformed, heavy, support, gradient
         )
 
     @property
@@ -91,6 +92,7 @@ class Goal:
             tabled=(self.tabled & ~chart.mask)[order],
             support=self.support if (self.tabled & ~chart.mask).any() else None,
             scalars=self.scalars[order],
+            logs=(self.logs & ~chart.mask)[order],
             heavy=int((~self.tabled & ~chart.mask).sum()),
             gradient=None,
             price=min(1 + chart.work / self.work, 3.0),

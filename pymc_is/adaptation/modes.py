@@ -1,6 +1,6 @@
 """Find the modes from many starts at once, and Laplace's Gaussian at each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from pymc_is.adaptation.goal import Goal
 
 _STEP_LENGTHS = np.array([1.0, 3.0, 0.4, 0.1, 0.02, 1e-3, 1e-5])
 _REACHES = (0.5, 0.05)
+_LONGEST_LOG_STEP = 6.0
 _MOST_ITERATIONS = 120
 _PATIENCE = 30  # iterations that the others get once the best start has converged
 _NEGLIGIBLE = 12.0  # in log mass
@@ -53,7 +54,7 @@ def find_modes(goal: Goal, starts: np.ndarray) -> list[Mode]:
             moves = [step * t for t in _STEP_LENGTHS] + [
                 step.clip(-reach * t, reach * t) for t in _REACHES
             ]
-            trials = z[active, None] + np.stack(moves, axis=1)
+            trials = z[active, None] + _bounded(np.stack(moves, axis=1), goal.logs)
             reached = goal.logp(trials.reshape(-1, d).T).reshape(len(active), -1)
             best = np.arange(len(active)), reached.argmax(axis=1)
             gain = reached[best] - values[active]
@@ -70,25 +71,39 @@ def find_modes(goal: Goal, starts: np.ndarray) -> list[Mode]:
             z[i], _checked_factor(goal, z[i], values[i], roots[i]), values[i], converged[i], hits[i]
         )
         for i in kept
-        if values[i] > values[kept].max() - _NEGLIGIBLE - 10 * d
+        if values[i] >= values[kept].max() - _NEGLIGIBLE - 10 * d
     ]
-    return distinct(modes)
+    return distinct(goal, modes)
 
 
-def distinct(modes: list[Mode]) -> list[Mode]:
+def _bounded(moves: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """A leap in a logarithm can land where rounding errors make a higher peak than any true one."""
+    longest = np.abs(moves[..., logs]).max(axis=-1, keepdims=True, initial=0.0)
+    return moves / np.maximum(longest / _LONGEST_LOG_STEP, 1.0)
+
+
+def distinct(goal: Goal, modes: list[Mode]) -> list[Mode]:
     """Without repeats and without modes of negligible mass."""
     kept: list[Mode] = []
     for mode in sorted(modes, key=lambda mode: -mode.log_mass):
         for i, other in enumerate(kept):
-            if np.linalg.norm(np.linalg.solve(other.factor, mode.centre - other.centre)) < 1.5:
-                kept[i] = Mode(
-                    other.centre, other.factor, other.logp, other.converged, other.hits + mode.hits
-                )
+            if _is_same(goal, other, mode):
+                kept[i] = replace(other, hits=other.hits + mode.hits)
                 break
         else:
             if not kept or mode.log_mass > kept[0].log_mass - _NEGLIGIBLE:
                 kept.append(mode)
     return kept
+
+
+def _is_same(goal: Goal, heavier: Mode, mode: Mode) -> bool:
+    gap = mode.centre - heavier.centre
+    distance = np.linalg.norm(np.linalg.solve(heavier.factor, gap))
+    if not 1.5 < distance < 4 * np.sqrt(goal.dim):
+        return bool(distance <= 1.5)
+    # Newton's method also stops at kinks, which no valley parts from each other.
+    between = goal.logp(heavier.centre[:, None] + np.outer(gap, np.linspace(0.1, 0.9, 5)))
+    return bool(between.min() >= min(mode.logp, heavier.logp))
 
 
 def _newton(

@@ -1,5 +1,6 @@
 """One PyMC distribution, given the values of the variables that its parameters use."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -53,7 +54,9 @@ class Factor:
 
     @cached_property
     def _logp_graph(self) -> Any:
-        return as_tensor(pm.logp(self.dist, self._x, warn_rvs=False))
+        with warnings.catch_warnings():  # `warn_rvs` does not reach a random walk's inner calls
+            warnings.filterwarnings("ignore", "RandomVariables .* were found")
+            return as_tensor(pm.logp(self.dist, self._x, warn_rvs=False))
 
     @cached_property
     def _logp(self) -> Batched:

@@ -116,8 +116,9 @@ class Priors:
         """Points to search from: prior draws, and noise where a prior cannot be drawn from."""
         space = self.space
         spread = np.resize([1.0, 1.0, 3.0, 10.0], n)
-        tamed = space.mask([v for v in space.variables.values() if v.transform is not None])
-        noise = rng.standard_normal((space.dim, n)) * np.where(tamed[:, None], spread**0.5, spread)
+        noise = rng.standard_normal((space.dim, n)) * np.where(
+            space.transformed[:, None], spread**0.5, spread
+        )
         fallback = space.initial_point[:, None] + noise
         values = space.natural(fallback)
         for name, factor in self.factors.items():

@@ -16,6 +16,8 @@ from pymc_is.target.space import Space, Values
 
 T = TypeVar("T")
 
+_VAST = 25.0  # for a transformed coordinate, which is a logarithm
+
 
 class Target:
     """A model as it was when this was built. Threads may share it."""
@@ -49,7 +51,21 @@ class Target:
         unclear = np.flatnonzero(~(logp < np.inf))
         if len(unclear):
             logp[unclear] = self._careful(*self.space.split(z[:, unclear]))[0]
+        if np.abs(z[self.space.transformed]).max(initial=0.0) > _VAST:
+            self._void_noise(z, logp)
         return logp
+
+    def _void_noise(self, z: np.ndarray, logp: np.ndarray) -> None:
+        """Put NaN where the log density is mere rounding error, which can outshine every mode.
+
+        That happens where vast terms cancel, as the log gammas of a Beta(1e20, 1e20) do.
+        """
+        vast = (np.abs(z[self.space.transformed]) > _VAST).any(axis=0)
+        far = np.flatnonzero(vast & np.isfinite(logp))
+        for nudge in (1e-13, -3e-13) if len(far) else ():
+            (nearby,) = self._fast(*self.space.split(z[:, far] * (1 + nudge)))
+            with np.errstate(invalid="ignore"):
+                logp[far[np.abs(nearby - logp[far]) > 0.01 + 1e-3 * np.abs(logp[far])]] = np.nan
 
     @cached_property
     def _careful(self) -> Program:

@@ -84,6 +84,7 @@ class Space:
             self.examples[rv.name] = value[..., 0]
             self.dim += flat.size
         self.discrete = self.mask([v for v in self.variables.values() if v.discrete])
+        self.transformed = self.mask([v for v in self.variables.values() if v.transform])
         self._circular = self.mask([v for v in self.variables.values() if v.circular])
         self.initial_point = self._join([x[..., None] for x in start])[:, 0]
 

@@ -22,20 +22,21 @@ def vector_latents(target: Target) -> Latents | None:
     def find() -> Latents | None:
         space = target.space
         rvs = {variable.rv for variable in space.variables.values()}
+        variables = space.variables.values()
+        nested = {v.name for v in variables if not rvs.isdisjoint(ancestors(v.rv.owner.inputs))}
         vectors = [
             v
-            for v in space.variables.values()
+            for v in variables
             if len(v.coordinates) > 1
             and not v.discrete
-            and (
-                v.transform is None
-                or "ZeroSum" in type(v.transform).__name__
-                or not rvs.isdisjoint(ancestors(v.rv.owner.inputs))
-            )
+            and (v.transform is None or "ZeroSum" in type(v.transform).__name__ or v.name in nested)
         ]
-        vectors.sort(key=lambda variable: len(variable.coordinates))
+        vectors.sort(key=lambda v: (v.name in nested, len(v.coordinates)))
+        masks = [space.mask(vectors[i:]) for i in range(len(vectors))]
         # A short vector, such as the fixed effects, ties all blocks together: try without it.
-        return _cheapest(target, [space.mask(vectors[i:]) for i in range(len(vectors))])
+        # Leaving out a nested one would leave its funnel, so that is the last resort.
+        whole = 1 + sum(v.name not in nested for v in vectors)
+        return _cheapest(target, masks[:whole]) or _cheapest(target, masks[whole:])
 
     return target.keep(vector_latents, find)
 
