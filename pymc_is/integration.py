@@ -208,7 +208,7 @@ class _Job:
                 return sums
             heavy = any(judging.heavy_tail(m.pareto_k, m.peak, m.n_draws) for m in sums.means)
             if heavy and chances and choice.adapted and not choice.problems:
-                choice, chances = Choice.of(choice.adapted.safer()), chances - 1
+                choice, chances = Choice.of(choice.adapted.safer(self._generator())), chances - 1
                 continue
             ess = ess_of(sums.means)
             more = settings.more_draws(settings.draws, ess)

@@ -111,8 +111,7 @@ def sample(
             if not finished:
                 break
             if chances and choice.adapted and judging.has_heavy_tail(result.weights):
-                # These draws become one more pilot: they show that the tails need more guard.
-                choice, chances = Choice.of(choice.adapted.safer()), chances - 1
+                choice, chances = Choice.of(choice.adapted.safer(rng)), chances - 1
                 continue
             ess = _least_ess(result) if settings.target_ess else np.inf
             count = settings.more_draws(count, ess)

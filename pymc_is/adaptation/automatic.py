@@ -12,7 +12,7 @@ from pymc_is.adaptation.goal import Goal
 from pymc_is.adaptation.modes import Mode, distinct, find_modes, iteration_cost
 from pymc_is.adaptation.particles import LEAK_LIMIT, audited, fits_to
 from pymc_is.adaptation.propriety import endless_direction
-from pymc_is.adaptation.refining import Fit, refine
+from pymc_is.adaptation.refining import Fit, refine, refit_wider
 from pymc_is.adaptation.tempering import temper
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.conditional import Conditional
@@ -42,8 +42,10 @@ class Adapted:
     problems: tuple[str, ...] = ()
     caution: int = 0
 
-    def safer(self) -> "Adapted":
-        return replace(self, caution=self.caution + 1)
+    def safer(self, rng: np.random.Generator) -> "Adapted":
+        """After a run with heavy-tailed weights: fitted to wider pilots, and better guarded."""
+        fit = refit_wider(self.goal, self.fit, self.caution + 1, rng)
+        return replace(self, fit=fit, caution=self.caution + 1)
 
     def carried(self, proposal: Proposal) -> Proposal:
         return proposal if self.chart is None else Conditional(proposal, self.chart)
@@ -213,6 +215,8 @@ class _Search:
     def _given_the_rest(self, chart: Chart | None) -> None:
         if chart is None or (chart.n_others == 0 and self.best is not None):
             return
+        if not (chart.exact or self.best is None or self.best.chart is None or self._below(0.3)):
+            return  # a second, rougher chart seldom repays its cost
         others, rng, modes = ~chart.mask, self.rng, []
         blend = Blend((Part(None),), np.ones(1))
         if chart.n_others:

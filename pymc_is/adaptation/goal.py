@@ -64,7 +64,16 @@ class Goal:
         gradient = target.gradient if with_gradient and not space.discrete.any() else None
         budget, heavy = Budget.for_work(target.work), int((~tabled).sum())
         return cls(
-            density, budget, target.work, space.discrete, tabled, scalars, space.transformed, heavy, support, gradient
+            density,
+            budget,
+            target.work,
+            space.discrete,
+            tabled,
+            scalars,
+            space.transformed,
+            heavy,
+            support,
+            gradient,
         )
 
     @property

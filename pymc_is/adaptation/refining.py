@@ -90,7 +90,11 @@ def refine(
             break
         blend = refit(goal, family, fit.blend, fit.pilot)
         fit = Fit.tried(goal, blend, family.pilot_size(blend, fit.efficiency), rng)
-        climbing = fit.pilot.weights.log_mean > best.pilot.weights.log_mean + 1
+        gain = fit.pilot.weights.log_mean - best.pilot.weights.log_mean
+        if goal.dim <= 12 and best.efficiency > 0.5 and gain > 0.02 and fit.misfit > best.misfit:
+            best, stalled = fit, 0  # this pilot met mass that the earlier ones missed
+            continue
+        climbing = gain > 1
         stalled = 0 if fit.misfit < 0.7 * best.misfit or climbing else stalled + 1
         best = fit if fit.beats(best) or (climbing and best.efficiency < 0.02) else best
         if stalled and 0.3 < best.efficiency < 0.8 and family.curved < goal.heavy:
@@ -98,6 +102,20 @@ def refine(
         if stalled >= (1 if best.efficiency > 0.7 else 2 if best.efficiency > 0.1 else 4):
             break
     return best
+
+
+def refit_wider(goal: Goal, fit: Fit, caution: int, rng: np.random.Generator) -> Fit:
+    """Refit by maximum likelihood, which heeds the tails, to pilots that reach well into them."""
+    if fit.efficiency < 0.02 or goal.budget.spent:
+        return fit
+    family, blend = Family.probed(goal, fit.blend, rng), fit.blend
+    for _ in range(3 if goal.dim <= 20 else 1):
+        pilot = Pilot.draw(
+            goal, blend.proposal(goal, fit.safety(goal, caution)), _LARGEST_PILOT, rng
+        )
+        blend = refit(goal, family, blend, pilot, most_trust=0.5)
+    wider = Fit.tried(goal, blend, _LARGEST_PILOT // 2, rng)
+    return wider if wider.efficiency > 0.5 * fit.efficiency else fit
 
 
 @dataclass(frozen=True)
@@ -154,7 +172,9 @@ class Family:
         return int(np.clip(1 << (wanted * len(blend.parts)).bit_length(), 1024, _LARGEST_PILOT))
 
 
-def refit(goal: Goal, family: Family, blend: Blend, pilot: Pilot) -> Blend:
+def refit(
+    goal: Goal, family: Family, blend: Blend, pilot: Pilot, most_trust: float = 0.99
+) -> Blend:
     """One step of EM: share the draws among the parts, and fit each part to its own."""
     n, efficiency = pilot.weights.n, pilot.efficiency
     pilot = pilot.tempered(float(np.clip(3.5 * family.richest * len(blend.parts), n / 8, n / 3)))
@@ -167,13 +187,21 @@ def refit(goal: Goal, family: Family, blend: Blend, pilot: Pilot) -> Blend:
     parts, shares = [], []
     for part, mine in zip(blend.parts, owned, strict=True):
         if mine.sum() > 1e-7:
-            parts.append(_refit_part(goal, family, part, pilot, mine / mine.sum(), efficiency))
+            parts.append(
+                _refit_part(goal, family, part, pilot, mine / mine.sum(), efficiency, most_trust)
+            )
             shares.append(max(mine.sum(), 0.002))
     return Blend(tuple(parts), np.array(shares) / sum(shares)) if parts else blend
 
 
 def _refit_part(
-    goal: Goal, family: Family, part: Part, pilot: Pilot, weights: np.ndarray, efficiency: float
+    goal: Goal,
+    family: Family,
+    part: Part,
+    pilot: Pilot,
+    weights: np.ndarray,
+    efficiency: float,
+    most_trust: float,
 ) -> Part:
     ess = 1 / (weights @ weights)
     table, flow, logq = part.table, part.flow, pilot.logq
@@ -186,7 +214,7 @@ def _refit_part(
     if efficiency < 0.5 or layout != flow.layout:
         flow = whitened(flow, family.order, layout, z, weights)
     plenty = ess / layout.n_parameters
-    trust = 0.0 if plenty < 2 else 0.9 if efficiency < 0.3 else 0.99
+    trust = min(0.0 if plenty < 2 else 0.9 if efficiency < 0.3 else 1.0, most_trust)
     # Draws that neither the goal nor the flow can reach only invite overflow.
     near = ((weights > 1e-9) | (np.abs(flow.whiten(z)).max(axis=0) < 6)) & np.isfinite(logq)
     return Part(fit_flow(flow, z[:, near], weights[near], logq[near], trust), table)
