@@ -25,6 +25,7 @@ from pymc_is.target.structure import gaussian_latents, vector_latents
 
 _MOST_MODES = 32
 _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
+_LARGEST_ROAMING = 200  # coordinates; beyond, neither many starts nor particles are any help
 
 
 class NoMass(ValueError):
@@ -162,12 +163,13 @@ class _Search:
 
         cost = iteration_cost(goal)
         count = int(np.clip(min(3e7 / (goal.work + 4 * goal.dim**2), 5e3) / cost, 3, 32))
-        count = max(count, min(16, int(goal.budget.left / (100 * cost))))
+        if goal.dim <= _LARGEST_ROAMING:
+            count = max(count, min(16, int(goal.budget.left / (100 * cost))))
         modes = find_modes(goal, np.hstack([self.starts[coordinates], scattered(count)]))
         # A mode that few starts reached suggests others that none did.
         for _ in range(3):
             lonely = len(modes) > 1 and min(mode.hits for mode in modes) < 4
-            if goal.budget.spent or (modes and not lonely):
+            if goal.budget.spent or (modes and (not lonely or goal.dim > _LARGEST_ROAMING)):
                 break
             modes = distinct(goal, modes + find_modes(goal, scattered(4 * count)))
         masses = np.array([mode.log_mass for mode in modes])
@@ -250,6 +252,8 @@ class _Search:
             self.offer(replace(best, fit=fit, route=f"{best.route}, split by EM"))
 
     def _by_tempering(self) -> None:
+        if self.best is not None and self.goal.dim > _LARGEST_ROAMING:
+            return
         z = temper(self.goal, self._wide_start(), self.rng)
         for fit in [] if z is None else fits_to(self.goal, z, self.rng):
             self.offer(Adapted(fit, self.goal, "tempering, then a fitted flow"))
