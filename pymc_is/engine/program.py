@@ -10,7 +10,8 @@ from scipy import sparse
 from pymc_is.engine import linalg
 from pymc_is.engine.nodes import REDUCTIONS, Node, function_of, in_order
 
-_TILE = 1 << 16  # elements in one tile of a sum over data rows: half a megabyte
+# Elements in a tile of a sum over data rows. With fewer, threads queue for Python's lock.
+_TILE = 1 << 17
 _WIDEST = 1 << 18  # elements in the largest other intermediate array
 _MOST_POINTS = 8192
 _FEWEST_TILED_ROWS = 48
@@ -153,7 +154,7 @@ class _TiledSum:
 
     def __call__(self, *sources: np.ndarray) -> np.ndarray:
         n = max(source.shape[-1] for source in sources)
-        step = max(1, _TILE // n)
+        step = max(1, _TILE // n) if n < 16 else min(_TILE // n, _LONGEST_PRODUCT)
         total = np.zeros(n)
         for start in range(0, self.rows, step):
             rows = slice(start, start + step)

@@ -19,8 +19,8 @@ _WIDER = "Use a proposal with heavier tails, or closer to the target."
 def heavy_tail(k: float, peak: float, n: int) -> bool:
     """Whether a tail of shape `k` voids the error bar.
 
-    `peak` is the largest of the n terms over their root mean square. Almost equal weights can
-    have any k, but where the variance is infinite, `peak` also grows nearly as fast as √n.
+    `peak` is the largest of the n terms over their root mean square. Chance alone can give a high
+    k, but where the variance is infinite, `peak` also grows nearly as fast as √n.
     """
     return k > K_NO_VARIANCE and peak > n ** (1 / 3)
 

@@ -8,6 +8,7 @@ import numpy as np
 NO_TAIL = -1.0
 
 _FEWEST = 5
+_SLACK = 0.35
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,12 @@ def fit_tail(values: np.ndarray, n: int | None = None) -> Tail:
     if len(excess) < _FEWEST:
         return none
     k, scale = _zhang_stephens(np.maximum(excess / excess[-1], 1e-300))
-    return Tail(k, scale * excess[-1], float(top[0]), excess)
+    scale *= excess[-1]
+    # The fit sees only differences, so a ripple on equal values can get any k. A real tail also
+    # puts the largest of m values about m**k times above the least.
+    if top[0] > 0 and k > (most := _SLACK + np.log(top[-1] / top[0]) / np.log(len(top))):
+        k, scale = float(most), float(np.median(excess) * most / (2**most - 1))
+    return Tail(k, scale, float(top[0]), excess)
 
 
 def _zhang_stephens(x: np.ndarray) -> tuple[float, float]:

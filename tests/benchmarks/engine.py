@@ -21,6 +21,12 @@ def engine_time(model, z, cores=1):
         return 1e6 * fastest(runner.logp, z) / z.shape[-1]
 
 
+def scaling(model, z):
+    """In turns, since a shared machine's speed drifts."""
+    one, two = np.min([[engine_time(model, z, cores) for cores in (1, 2)] for _ in range(4)], 0)
+    return one / two
+
+
 def loop_time(model, z):
     logp, names = model.compile_logp(), [v.name for v in model.value_vars]
     parts = target_of(model).space.split(z[:, :1000])
@@ -73,5 +79,5 @@ def main(names):
         loop, ours = loop_time(model, z), engine_time(model, z)
         extra = ["", ""]
         if name in by_hand:
-            extra = [hand_time(by_hand[name](), z), ours / engine_time(model, z, cores=2)]
+            extra = [hand_time(by_hand[name](), z), scaling(model, z)]
         row(name, loop, ours, loop / ours, *extra)

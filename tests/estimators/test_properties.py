@@ -123,3 +123,9 @@ def test_the_iid_error_is_the_delta_methods():
     w = np.exp(log_weight) / np.exp(log_weight).sum()
     variance = w**2 @ (values - w @ values) ** 2 * 1000 / 999
     assert mean(log_weight, values, Design.independent(1000))[1] ** 2 == pytest.approx(variance)
+
+
+def test_a_ripple_on_equal_weights_is_no_heavy_tail():
+    cauchy = np.abs(np.random.default_rng(0).standard_cauchy(16384))
+    assert Weights.from_log(np.log(cauchy)).tail.k == pytest.approx(1, abs=0.4)
+    assert Weights.from_log(1e-9 * cauchy).tail.k < 0.5
