@@ -6,12 +6,13 @@ Each function returns a `Case`. None of the truths uses pymc_is.
 from dataclasses import dataclass, field
 
 import numpy as np
-import posteriors
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import special, stats
+
+import posteriors
 
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])

@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from common import Y, as_trace, integrate, normal_mean, prior, probability, sample, unnormalized
 from scipy import stats
 
 import pymc_is as pmis
+from common import Y, as_trace, integrate, normal_mean, prior, probability, sample, unnormalized
 
 MODEL = normal_mean()[0]
 TRACE = as_trace(mu=np.zeros((2, 10)))

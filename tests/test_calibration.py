@@ -1,8 +1,9 @@
 """A small slice of benchmarks/calibration.py."""
 
 import pytest
-from benchmarks import calibration
 from scipy import stats
+
+from benchmarks import calibration
 
 
 @pytest.mark.parametrize("method", calibration.METHODS)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from common import Y, assert_close, normal_mean, sample
 
 import pymc_is as pmis
+from common import Y, assert_close, normal_mean, sample
 
 COV = np.array([[1.0, 0.98], [0.98, 1.0]])
 

@@ -5,16 +5,18 @@ import os
 import signal
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
-import hard_models
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
-from common import assert_close, integrate, normal_mean, sample
 
+import hard_models
 import pymc_is as pmis
+from common import assert_close, integrate, normal_mean, sample
 from pymc_is.execution import Runner
 
 
@@ -128,3 +130,11 @@ def test_ctrl_c_returns_the_integral_so_far(ctrl_c):
         found = integrate("mu", 5_000_000, model=model)
     assert found.n_draws < 20_000_000
     assert_close(found, mean * np.exp(evidence))
+
+
+def test_threads_leave_warning_filters_and_pytensor_settings_alone():
+    sample(256, proposal="prior", model=normal_mean()[0])  # lazy imports add filters of their own
+    before = list(warnings.filters), pytensor.config.cxx
+    for _ in range(10):
+        sample(256, chains=8, cores=8, proposal="prior", model=normal_mean()[0])
+        assert (warnings.filters, pytensor.config.cxx) == before

@@ -1,12 +1,12 @@
-import classics
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from common import assert_close, integrate, normal_mean, prior, probability, sample, unnormalized
 from scipy import stats
 
+import classics
 import pymc_is as pmis
+from common import assert_close, integrate, normal_mean, prior, probability, sample, unnormalized
 from pymc_is.execution import Runner
 
 ROWS = {row.name: row for row in classics.rows()}

@@ -4,9 +4,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from common import as_trace, half_normal, prior, sample
 
 import pymc_is as pmis
+from common import as_trace, half_normal, prior, sample
 
 
 @pytest.fixture(autouse=True)

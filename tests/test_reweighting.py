@@ -1,10 +1,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from common import Y, as_trace, assert_close, normal_mean, prior, sample
 from scipy import signal
 
 import pymc_is as pmis
+from common import Y, as_trace, assert_close, normal_mean, prior, sample
 
 SOURCE, MEAN, SD, _ = normal_mean()
 

@@ -8,9 +8,9 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from common import Y, as_trace, assert_close, normal_mean, prior, sample, unnormalized
 
 import pymc_is as pmis
+from common import Y, as_trace, assert_close, normal_mean, prior, sample, unnormalized
 from pymc_is.target.cache import target_of
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()

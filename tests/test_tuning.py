@@ -2,9 +2,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from common import assert_close, prior, sample, unnormalized
 
 import pymc_is as pmis
+from common import assert_close, prior, sample, unnormalized
 
 DAMPED = unnormalized(lambda x: -x - pt.log1p(x), pm.HalfFlat)
 

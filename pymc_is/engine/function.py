@@ -19,9 +19,9 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_is import _compat
 from pymc_is.engine import nodes
-from pymc_is.engine.lowering import FOREIGN_CODE, Lowering
+from pymc_is.engine.lowering import Lowering
 from pymc_is.engine.nodes import Node
-from pymc_is.engine.preparing import stabilized
+from pymc_is.engine.preparing import FOREIGN_CODE, stabilized
 from pymc_is.engine.program import Program
 
 _log = logging.getLogger("pymc_is")
@@ -105,7 +105,7 @@ class Batched:
         if not hasattr(self, "_stable"):
             return
         try:
-            with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+            with FOREIGN_CODE, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
                 interpreted = pytensor.function(
                     self._stable.inputs,
                     self._stable.outputs,
@@ -143,8 +143,11 @@ class Batched:
         self.__dict__.pop("_stable", None)
         graph = replace_rng_nodes(self._graph)
         rngs = find_rng_nodes(graph)
-        function = compile_pymc(self._variables, graph, mode=self._mode, on_unused_input="ignore")
-        shapes = [np.shape(result) for result in function(*self._typed(self._examples))]
+        with FOREIGN_CODE:
+            function = compile_pymc(
+                self._variables, graph, mode=self._mode, on_unused_input="ignore"
+            )
+            shapes = [np.shape(result) for result in function(*self._typed(self._examples))]
         starts = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
 
         def loop(*arrays: np.ndarray) -> np.ndarray:

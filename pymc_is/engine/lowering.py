@@ -1,6 +1,5 @@
 """Turn a PyTensor graph into nodes."""
 
-import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,6 +21,7 @@ from pytensor.tensor.type import DenseTensorType
 from pymc_is.engine import nodes, operations
 from pymc_is.engine.indexing import DynamicShape, rearrangement
 from pymc_is.engine.nodes import Node, apply
+from pymc_is.engine.preparing import FOREIGN_CODE
 from pymc_is.engine.program import Program
 
 _PASS_FIRST_INPUT = {
@@ -30,9 +30,6 @@ _PASS_FIRST_INPUT = {
 }
 _SHAPE_FOLLOWS_VALUES = {"Nonzero", "Unique", "ARange", "Eye", "AllocEmpty", "MakeSlice"}
 _LONGEST_LOOP = 20_000
-
-#: Held while an Op's own Python code runs, which may not be safe to share between threads.
-FOREIGN_CODE = threading.RLock()
 
 
 class Unsupported(Exception):

@@ -1,6 +1,7 @@
 """Rewrites of a PyTensor graph that come before lowering it."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,10 @@ from pytensor.scalar import Cast
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
+#: Held while PyTensor's or an Op's own code runs. It changes global settings and warning filters
+#: for a while, and two threads doing so can leave them changed for good.
+FOREIGN_CODE = threading.RLock()
+
 
 def stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:
     """A copy with PyTensor's numerically stable forms, such as softplus for log(sigmoid)."""
@@ -25,7 +30,7 @@ def stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Funct
     graph = FunctionGraph([*inputs, *find_rng_nodes(outputs)], list(outputs), clone=True)
     # Asking for a tag reserves its name, and a later `import pymc.dims` would then fail.
     dims = ["lower_xtensor"] * ("pytensor.xtensor" in sys.modules)
-    with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+    with FOREIGN_CODE, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         rewrite_graph(
             graph,

@@ -15,6 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
 from pymc_is.engine.function import Batched, as_tensor
+from pymc_is.engine.preparing import FOREIGN_CODE
 from pymc_is.proposals import inversion
 from pymc_is.target.space import Values
 
@@ -54,7 +55,8 @@ class Factor:
 
     @cached_property
     def _logp_graph(self) -> Any:
-        with warnings.catch_warnings():  # `warn_rvs` does not reach a random walk's inner calls
+        with FOREIGN_CODE, warnings.catch_warnings():
+            # `warn_rvs` does not reach a random walk's inner calls.
             warnings.filterwarnings("ignore", "RandomVariables .* were found")
             return as_tensor(pm.logp(self.dist, self._x, warn_rvs=False))
 

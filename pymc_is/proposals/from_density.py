@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import Interval, _default_transform
@@ -53,7 +54,8 @@ def from_density(logp: Callable[[Any], Any], lower: float = -np.inf, upper: floa
         raise ValueError("logp must give one number for one value, and use no random variable.")
     function = Batched([x], [graph], [np.clip(0.5, lower, upper)])
     table = Tabulated(lambda values: function(values)[0], lower, upper)
-    return _DensityRV(logp, table).make_node(None, None).outputs[1]
+    rng = pytensor.shared(np.random.default_rng())
+    return _DensityRV(logp, table).make_node(rng, None).outputs[1]
 
 
 class _Elementwise(Op):

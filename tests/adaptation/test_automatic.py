@@ -1,13 +1,15 @@
 """Default arguments on real and on hard posteriors."""
 
-import hard_models
 import numpy as np
-import posteriors
+import pymc as pm
 import pytest
-from benchmarks.hard import worst_z
-from common import sample
+from scipy import special, stats
 
+import hard_models
+import posteriors
 import pymc_is as pmis
+from benchmarks.accuracy import worst_z
+from common import assert_close, sample
 
 
 @pytest.mark.posteriordb
@@ -33,3 +35,21 @@ def test_hard_posteriors(name):
 def test_a_model_beyond_the_method_ends_flagged_with_advice():
     with pytest.warns(pmis.ImportanceWarning, match="budget.*pm.sample"):
         assert not pmis.diagnose(sample(1024, model=hard_models.horseshoe(40))).reliable
+
+
+def test_rounding_errors_at_vast_parameters_make_no_mode():
+    rng = np.random.default_rng(0)
+    trials = rng.integers(10, 50, 12)
+    y = rng.binomial(trials, rng.beta(2, 12, 12))
+    with pm.Model():
+        size, mean = pm.Pareto("size", 1.5, 1), pm.Uniform("mean")
+        rates = pm.Beta("rates", mean * size, (1 - mean) * size, shape=12)
+        pm.Binomial("y", trials, rates, observed=y)
+        idata = sample()
+    u, m = np.meshgrid(np.linspace(-15, 15, 601), np.linspace(0.0005, 0.9995, 1000))
+    k = 1 + np.exp(u)
+    logp = sum(
+        stats.betabinom.logpmf(a, b, m * k, (1 - m) * k) for a, b in zip(y, trials, strict=True)
+    )
+    logp += stats.pareto.logpdf(k, 1.5) + u
+    assert_close(pmis.log_evidence(idata), special.logsumexp(logp) + np.log(0.05 * 0.001))

@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pymc as pm
 import pytest
-from common import assert_close, half_normal, integrate, prior, sample
 from scipy import stats
 
 import pymc_is as pmis
+from common import assert_close, half_normal, integrate, prior, sample
 
 TWO = pm.Exponential.dist(2)
 

@@ -3,10 +3,10 @@
 import sys
 from functools import partial
 
-import hard_models
 import numpy as np
-import posteriors
 
+import hard_models
+import posteriors
 import pymc_is as pmis
 from benchmarks import doubts, header, row, timed
 

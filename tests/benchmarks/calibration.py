@@ -6,16 +6,16 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 
-import hard_models
 import numpy as np
-import posteriors
 import pymc as pm
 import pytensor.tensor as pt
-from common import half_normal, normal_mean, prior, unnormalized
 from scipy import special, stats
 
+import hard_models
+import posteriors
 import pymc_is as pmis
 from benchmarks import header, quiet, row
+from common import half_normal, normal_mean, prior, unnormalized
 
 SEEDS = 200
 METHODS = {"iid": {"method": "iid"}, "stratified": {"strata": 8}, "qmc": {"method": "qmc"}}

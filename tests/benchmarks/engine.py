@@ -1,8 +1,8 @@
 """The batched log density against a Python loop, against hand-written NumPy, and on two cores."""
 
 import numpy as np
-import posteriors
 
+import posteriors
 import pymc_is as pmis
 from benchmarks import fastest, header, row
 from pymc_is.execution import Runner

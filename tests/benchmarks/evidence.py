@@ -1,9 +1,9 @@
 """The log evidence against pm.sample_smc: root mean square errors, and warm times."""
 
 import numpy as np
-import posteriors
 import pymc as pm
 
+import posteriors
 import pymc_is as pmis
 from benchmarks import header, row, timed
 

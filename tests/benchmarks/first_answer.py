@@ -5,9 +5,9 @@ import subprocess
 import sys
 import tempfile
 
-import posteriors
 import pymc as pm
 
+import posteriors
 import pymc_is as pmis
 from benchmarks import geometric_mean, header, row, timed
 

@@ -3,8 +3,8 @@
 import arviz as az
 import numpy as np
 import nutpie
-import posteriors
 
+import posteriors
 import pymc_is as pmis
 from benchmarks import geometric_mean, header, row, timed
 

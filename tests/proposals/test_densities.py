@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-import hard_models
 import numpy as np
 import pytest
 from scipy import stats
 
+import hard_models
 from pymc_is.adaptation.enumeration import enumeration_of
 from pymc_is.adaptation.goal import Goal
 from pymc_is.proposals.base import Mixture

@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from common import assert_close, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_is as pmis
+from common import assert_close, sample
 from pymc_is.proposals.factor import Factor
 from pymc_is.proposals.inversion import bracket, invert
 

@@ -5,10 +5,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from common import Y, normal_mean, sample
 from scipy import stats
 
 import pymc_is as pmis
+from common import Y, normal_mean, sample
 
 MODEL, MEAN, SD, _ = normal_mean()
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pymc as pm
 import pytest
-from common import normal_mean, prior, sample
 
 import pymc_is as pmis
+from common import normal_mean, prior, sample
 
 
 @pytest.mark.parametrize(

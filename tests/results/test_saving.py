@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from common import assert_close, half_normal, normal_mean, sample
 from scipy import stats
 
 import pymc_is as pmis
+from common import assert_close, half_normal, normal_mean, sample
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from common import assert_close, normal_mean, prior, sample, unnormalized
 from pymc.distributions import transforms
 
 import pymc_is as pmis
+from common import assert_close, normal_mean, prior, sample, unnormalized
 from pymc_is._compat import PYMC_6
 
 COV = np.array([[2.0, 0.8], [0.8, 1.0]])
