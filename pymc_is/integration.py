@@ -163,7 +163,8 @@ class _Partial:
         unit = max(self.log_unit, other.log_unit)
         mine, theirs = np.exp(self.log_unit - unit), np.exp(other.log_unit - unit)
         pairs = zip(self.columns, other.columns, strict=True)
-        columns = [a.scaled(mine).merged(b.scaled(theirs)) for a, b in pairs]
+        with np.errstate(all="ignore"):  # an infinite term is reported at the end
+            columns = [a.scaled(mine).merged(b.scaled(theirs)) for a, b in pairs]
         return _Partial(columns, unit, self.n_nan + other.n_nan, self.shape)
 
 

@@ -62,6 +62,7 @@ def test_the_automatic_proposal_follows_f_through_its_signs():
         ),
         (prior(pm.Normal, shape=3), lambda m: m["x"].max() > 5, 1 - stats.norm.cdf(5) ** 3, 0.02),
         (prior(pm.Exponential, 1, shape=10), lambda m: m["x"].sum() > 40, 3.925932e-9, 0.02),
+        (prior(pm.Normal), lambda m: abs(m["x"] - 3) < 1e-4, 2e-4 * stats.norm.pdf(3), 0.02),
         (prior(pm.Poisson, 3), lambda m: m["x"] >= 25, stats.poisson.sf(24, 3), 0.02),
         (prior(pm.Bernoulli, 0.999, shape=12), lambda m: classics.disconnected, 8.015e-9, 0.05),
     ],

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_is.adaptation.adapted import Adapted, NoMass
 from pymc_is.adaptation.blend import Blend, Part, Safety, joined
 from pymc_is.adaptation.clustering import cluster
 from pymc_is.adaptation.enumeration import enumeration_of
@@ -12,10 +13,9 @@ from pymc_is.adaptation.goal import Goal
 from pymc_is.adaptation.modes import Mode, distinct, find_modes, iteration_cost
 from pymc_is.adaptation.particles import LEAK_LIMIT, audited, fits_to
 from pymc_is.adaptation.propriety import endless_direction
-from pymc_is.adaptation.refining import Fit, refine, refit_wider
+from pymc_is.adaptation.refining import Fit, refine
 from pymc_is.adaptation.tempering import temper
 from pymc_is.proposals.base import Proposal
-from pymc_is.proposals.conditional import Conditional
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow, Layout
 from pymc_is.proposals.product import Priors
@@ -26,40 +26,6 @@ from pymc_is.target.structure import gaussian_latents, vector_latents
 _MOST_MODES = 32
 _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
 _LARGEST_ROAMING = 200  # coordinates; beyond, neither many starts nor particles are any help
-
-
-class NoMass(ValueError):
-    """The goal was zero at every point that was tried."""
-
-
-@dataclass(frozen=True)
-class Adapted:
-    """A fit, the goal that it lives on, and the route to it in words."""
-
-    fit: Fit
-    goal: Goal
-    route: str
-    chart: Chart | None = None
-    problems: tuple[str, ...] = ()
-    caution: int = 0
-
-    def safer(self, rng: np.random.Generator) -> "Adapted":
-        """After a run with heavy-tailed weights: fitted to wider pilots, and better guarded."""
-        fit = refit_wider(self.goal, self.fit, self.caution + 1, rng)
-        return replace(self, fit=fit, caution=self.caution + 1)
-
-    def carried(self, proposal: Proposal) -> Proposal:
-        return proposal if self.chart is None else Conditional(proposal, self.chart)
-
-    @property
-    def proposal(self) -> Proposal:
-        safety = self.fit.safety(self.goal, self.caution)
-        return self.carried(self.fit.blend.proposal(self.goal, safety))
-
-    @property
-    def description(self) -> str:
-        count = len(self.fit.blend.parts)
-        return self.route + (f", {count} components" if count > 1 else "")
 
 
 def adapt(target: Target, goal: Goal, starts: np.ndarray, rng: np.random.Generator) -> Adapted:

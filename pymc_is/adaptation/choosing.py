@@ -8,7 +8,7 @@ from pymc.variational.opvi import Approximation
 
 from pymc_is import _checks, _compat
 from pymc_is.adaptation import automatic
-from pymc_is.adaptation.automatic import Adapted, NoMass
+from pymc_is.adaptation.adapted import Adapted, NoMass
 from pymc_is.adaptation.blend import Safety
 from pymc_is.adaptation.clustering import cluster
 from pymc_is.adaptation.coverage import check_coverage

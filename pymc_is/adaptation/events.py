@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.adaptation.automatic import Adapted, NoMass
+from pymc_is.adaptation.adapted import Adapted, NoMass
 from pymc_is.adaptation.blend import Blend, Part, Safety
 from pymc_is.adaptation.clustering import cluster
 from pymc_is.adaptation.fitting import fit_flow
@@ -120,18 +120,20 @@ def _climb(
     goal: Goal, start: Blend, pilot: Pilot, margin: Callable, floor: float, rng: np.random.Generator
 ) -> tuple[Blend, float] | None:
     """A blend for one branch and the log of its mass, or None if it was out of reach."""
-    n, level = len(pilot.logp), -np.inf
+    n, level, least = len(pilot.logp), -np.inf, 0.7
     for _ in range(_MOST_LEVELS):
         nearness = np.where(pilot.logp > -np.inf, np.fmax(margin(pilot.z), -np.inf), -np.inf)
         proposed = np.sort(nearness)[int(n * (1 - _ELITE))]
         if proposed <= level < nearness.max():  # a discrete margin moves in steps
             proposed = nearness[nearness > level].min()
+        if level < 0 and proposed < 0.7 * level and nearness.max() > 0.05 * proposed:
+            least /= 5  # the level stalls though some draws come close: the event is thin
         level = min(proposed, 0.0)
         inside = nearness > level if level == 0 and (nearness > 0).any() else nearness >= level
         elite = replace(pilot, logp=np.where(inside, pilot.logp, -np.inf))
         if elite.weights.ess == 0:
             return None
-        blend = _no_thinner(_refitted(goal, elite, rng, most=4), start)
+        blend = _no_thinner(_refitted(goal, elite, rng, most=4), start, least)
         if level == 0:
             return blend, elite.weights.log_mean
         if goal.budget.left < floor:
@@ -140,14 +142,14 @@ def _climb(
     return None
 
 
-def _no_thinner(blend: Blend, start: Blend) -> Blend:
+def _no_thinner(blend: Blend, start: Blend, least: float) -> Blend:
     """An elite is a thin slice. A fit as thin as that would creep towards the event."""
     original = start.parts[int(start.shares.argmax())].flow
     parts = []
     for part in blend.parts:
         if part.flow is not None and original is not None:
             axes, sizes, _ = np.linalg.svd(original.inverse @ part.flow.factor)
-            factor = triangular(original.factor @ axes * sizes.clip(min=0.7))
+            factor = triangular(original.factor @ axes * sizes.clip(min=least))
             part = replace(part, flow=Flow.gaussian(part.flow.centre, factor))
         parts.append(part)
     return replace(blend, parts=tuple(parts))

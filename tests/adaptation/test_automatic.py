@@ -34,7 +34,7 @@ def test_hard_posteriors(name):
 
 def test_a_model_beyond_the_method_ends_flagged_with_advice():
     with pytest.warns(pmis.ImportanceWarning, match="budget.*pm.sample"):
-        assert not pmis.diagnose(sample(1024, model=hard_models.horseshoe(40))).reliable
+        assert not pmis.diagnose(sample(1024, model=hard_models.horseshoe(100))).reliable
 
 
 def test_rounding_errors_at_vast_parameters_make_no_mode():
