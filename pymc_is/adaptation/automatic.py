@@ -79,6 +79,8 @@ class _Search:
     problems: list[str] = field(default_factory=list)
     endless: list[str] = field(default_factory=list)
     postponed: Blend | None = None
+    #: The log mass of the heaviest mode in a search that kept finding new ones.
+    crowded: float = -np.inf
     struggled: bool = False
 
     def offer(self, candidate: Adapted) -> None:
@@ -114,6 +116,11 @@ class _Search:
         if doubtful and fit.efficiency > 0.02 and fit.misfit > 0.005 and not self.endless:
             self.best = self._audit(self.best)
         self.problems[:0] = self.endless
+        if self.crowded > self.best.fit.pilot.weights.log_mean - 12:
+            self.problems.append(
+                "The search kept finding new modes, so some were probably missed. Break the "
+                "model's symmetries, for instance by ordering mixture components."
+            )
         if self.best.fit.efficiency < 0.02:
             self.problems.append(
                 f"Adaptation used up its budget with only {self.best.fit.efficiency:.2%} of the "
@@ -141,10 +148,7 @@ class _Search:
         masses = np.array([mode.log_mass for mode in modes])
         lone = [m for m in modes if m.hits == 1 and m.converged and m.log_mass > masses.max() - 3]
         if len(modes) > _MOST_MODES or (len(lone) > 1 and len(modes) > 2):
-            self.problems.append(
-                f"The search kept finding new modes ({len(modes)} so far), so some were probably "
-                "missed. Break the model's symmetries, for instance by ordering mixture components."
-            )
+            self.crowded = max(self.crowded, masses.max() + goal.dim / 2 * np.log(2 * np.pi))
         return modes[:_MOST_MODES]
 
     def _from_modes(self) -> None:

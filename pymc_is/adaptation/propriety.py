@@ -30,9 +30,10 @@ def endless_direction(
     mass = values[1:].reshape(-1, len(lengths)) + np.log(lengths)
     with np.errstate(invalid="ignore"):
         level = np.isfinite(mass).all(axis=1) & (np.diff(mass, axis=1) > -0.01).all(axis=1)
-    for ray, far in zip(rays.T[level], mass[level, -1], strict=True):
+    for ray, along in zip(rays.T[level], mass[level], strict=True):
         moved = order[np.abs(ray) > 0.05 * np.abs(ray).max()]
-        if improper[moved].any() or far > values[0] - 12:
+        # Far below the bulk only a plateau counts: a growing scale also makes the density rise.
+        if along[-1] > values[0] - 12 or (improper[moved].any() and np.ptp(along) < 3):
             names = ", ".join(map(repr, dict.fromkeys(space.name_of(i) for i in moved)))
             return [
                 f"The target appears to be improper: its density does not fall off along {names}, "

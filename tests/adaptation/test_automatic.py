@@ -9,7 +9,7 @@ import hard_models
 import posteriors
 import pymc_is as pmis
 from benchmarks.accuracy import worst_z
-from common import assert_close, sample
+from common import assert_close, sample, unnormalized
 
 
 @pytest.mark.posteriordb
@@ -53,3 +53,9 @@ def test_rounding_errors_at_vast_parameters_make_no_mode():
     )
     logp += stats.pareto.logpdf(k, 1.5) + u
     assert_close(pmis.log_evidence(idata), special.logsumexp(logp) + np.log(0.05 * 0.001))
+
+
+def test_more_modes_than_a_search_can_list_are_flagged():
+    model = unnormalized(lambda x: (3 * pm.math.cos(3 * x)).sum(), pm.Normal, sigma=4, shape=2)
+    with pytest.warns(pmis.ImportanceWarning, match="kept finding new modes"):
+        sample(256, model=model)
