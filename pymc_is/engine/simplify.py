@@ -175,7 +175,8 @@ class _Simplifier:
             return row_total("square", self.fuse(x))
         # |A f|² = |R f|² for A = QR. Unlike expanding the square, this cancels no digits.
         matrix, features = form.stacked()
-        return row_total("square", nodes.linear(np.linalg.qr(matrix, mode="r"), features))
+        upper = np.asarray(np.linalg.qr(matrix, mode="r"))
+        return row_total("square", nodes.linear(upper, features))
 
     def fuse(self, x: Node) -> Node:
         """The same vector, with each narrow linear part as one matrix product."""

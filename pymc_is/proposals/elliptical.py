@@ -12,7 +12,7 @@ def lower_inverse(factor: np.ndarray) -> np.ndarray:
 
 def triangular(root: np.ndarray) -> np.ndarray:
     """The Cholesky factor of `root @ root.T`, without squaring the condition number."""
-    lower = np.linalg.qr(root.T, mode="r").T
+    lower = np.transpose(np.linalg.qr(root.T, mode="r"))
     return lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
 
 

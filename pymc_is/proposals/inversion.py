@@ -65,7 +65,7 @@ def invert(
 
 
 def _anywhere(mask: np.ndarray) -> np.ndarray:
-    return mask.reshape(-1, mask.shape[-1]).any(axis=0)
+    return np.asarray(mask.reshape(-1, mask.shape[-1]).any(axis=0))
 
 
 def _middle_float(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ class Categorical(Proposal):
         """The weighted frequencies, with `smoothing` of the mass spread over this one's support."""
         size = self.table.shape[1]
         counts = np.array([np.bincount(row, weights, size + 1)[:size] for row in self._cells(z)])
-        counts /= np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
+        counts = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
         table = (1 - smoothing) * counts + smoothing * self.flattened(0.0).table
         return Categorical(self.lowest, table / table.sum(axis=1, keepdims=True))
 
