@@ -13,12 +13,11 @@ def endless_direction(
     """A problem if, along an axis or the last column of `factor`, the density falls no faster
     than 1 / distance."""
     space = target.space
-    variables = list(space.variables.values())
-    improper = space.mask([v for v in variables if v.improper])
+    improper = space.mask([v for v in space.variables.values() if v.improper])
     if not (improper.any() or target.model.potentials):
         return []
     order = np.arange(space.dim) if chart is None else chart.order
-    logged = space.mask([v for v in variables if v.transform is not None])[order]
+    logged = space.transformed[order]
     scales = np.linalg.norm(factor, axis=1)
     # On a logarithmic scale, rays must end before the variable itself overflows.
     axes = np.diag(np.where(logged, 30.0, 1e4 * np.maximum(scales, 1.0)))[:, ~goal.tabled][:, :200]
