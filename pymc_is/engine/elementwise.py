@@ -50,6 +50,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **LOGICAL,
     "where": np.where,
     "float": lambda x: x.astype(np.float64),
+    "finite": lambda x: np.where(np.isfinite(x), x, 0.0),
+    # A number that is taken out and put back, so that the result does not depend on it.
+    "pivot": lambda x: np.minimum(np.maximum(x, -np.finfo(x.dtype).max), np.finfo(x.dtype).max),
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_pymc
-from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
@@ -19,6 +17,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_is import _compat
 from pymc_is.engine import nodes
+from pymc_is.engine.compiled import Compiled, typed
 from pymc_is.engine.lowering import Lowering
 from pymc_is.engine.nodes import Node
 from pymc_is.engine.preparing import FOREIGN_CODE, stabilized
@@ -74,8 +73,8 @@ class Batched:
         self._graph = clone_replace(graph, frozen) if frozen else graph
         self._examples = [np.asarray(example) for example in examples]
         self._mode = None if backend is None else _compat.pytensor_mode(backend)
-        self.inputs = [nodes.placeholder(example.shape) for example in self._examples]
-        lowering = Lowering(self.inputs, self._examples)
+        self.inputs = [nodes.placeholder(x.shape, x.astype(float)) for x in self._examples]
+        lowering = Lowering()
         self._generator = lowering.generator
         self.outputs: list[Node] = []
         if backend is None:
@@ -122,7 +121,7 @@ class Batched:
             try:
                 with FOREIGN_CODE, warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
-                    theirs = interpreted(*self._typed([array[..., point] for array in arrays]))
+                    theirs = interpreted(*typed([x[..., point] for x in arrays], self._variables))
             except (ValueError, ArithmeticError, IndexError, NotImplementedError):
                 continue
             for mine, other in zip(ours, theirs, strict=True):
@@ -135,39 +134,8 @@ class Batched:
                     self.__dict__.pop("program", None)
                     return
 
-    def _typed(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
-        pairs = zip(values, self._variables, strict=True)
-        return [np.asarray(value).astype(variable.type.dtype) for value, variable in pairs]
-
     def _one_point_nodes(self) -> list[Node]:
         self.__dict__.pop("_stable", None)
-        graph = replace_rng_nodes(self._graph)
-        rngs = find_rng_nodes(graph)
-        with FOREIGN_CODE:
-            function = compile_pymc(
-                self._variables, graph, mode=self._mode, on_unused_input="ignore"
-            )
-            shapes = [np.shape(result) for result in function(*self._typed(self._examples))]
-        starts = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
-
-        def loop(*arrays: np.ndarray) -> np.ndarray:
-            results = np.empty((starts[-1], arrays[0].shape[-1]))
-            typed = self._typed(arrays[: len(self._variables)])
-            with FOREIGN_CODE:
-                if rngs:
-                    reseed_rngs(rngs, int(arrays[-1][0].integers(1 << 62)))
-                for point in range(results.shape[-1]):
-                    try:
-                        values = function(*(array[..., point].copy() for array in typed))
-                        results[:, point] = np.concatenate([np.ravel(value) for value in values])
-                    except (ArithmeticError, ValueError, IndexError):
-                        results[:, point] = np.nan
-            return results
-
-        loop.work = 1 + 20_000 // starts[-1]  # type: ignore[attr-defined]
-        args = [*self.inputs, self._generator] if rngs or not self.inputs else self.inputs
-        joined = nodes.call(loop, args, (starts[-1],))
-        return [
-            nodes.take(joined, np.arange(start, stop).reshape(shape))
-            for start, stop, shape in zip(starts, starts[1:], shapes, strict=False)
-        ]
+        compiled = Compiled(self._variables, self._graph, self._examples, self._mode)
+        needs_generator = compiled.random or not self.inputs
+        return compiled.outputs([*self.inputs, self._generator] if needs_generator else self.inputs)

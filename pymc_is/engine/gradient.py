@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymc_is.engine import nodes
-from pymc_is.engine.nodes import Node, apply
+from pymc_is.engine import borrowing, nodes
+from pymc_is.engine.compiled import Compiled
+from pymc_is.engine.indexing import ScatterByPoint, take_by_point
+from pymc_is.engine.nodes import Foreign, Node, apply
 
 
 class NoGradient(Exception):
@@ -13,7 +15,7 @@ class NoGradient(Exception):
 
 
 _TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)
-_STEPS = ("sign", "floor", "ceil", "trunc", "floordiv", "float")
+_STEPS = ("sign", "floor", "ceil", "trunc", "floordiv", "float", "pivot")
 
 # The derivative of y = f(x), from x and y.
 _UNARY: dict[str, Callable[[Node, Node], Node]] = {
@@ -39,25 +41,89 @@ _UNARY: dict[str, Callable[[Node, Node], Node]] = {
 }
 
 
-def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
-    """The derivatives of the scalar `output` with respect to each of `inputs`."""
-    varying = nodes.dependents([output], inputs)
-    adjoint = {output: nodes.const(1.0)}
-    for node in reversed(nodes.in_order([output], inputs)):
-        if node not in adjoint or (node.op == "map" and node.param in _STEPS):
-            continue
-        for i, arg in enumerate(node.args):
-            if arg in varying and not arg.boolean:
-                part = _pull_back(node, i, adjoint[node])
-                adjoint[arg] = adjoint[arg] + part if arg in adjoint else part
+def gradient(
+    output: Node, inputs: Sequence[Node], *, costly: bool = False, guarded: bool = False
+) -> list[Node]:
+    """The derivatives of the scalar `output` with respect to each of `inputs`.
+
+    Parameters
+    ----------
+    costly
+        Also go through Ops that run point by point, and through large matrix factors. That is
+        worth it for one gradient, and not for every column of a Hessian.
+    guarded
+        Drop each term of the chain rule that is not finite. Where `output` is finite, such a term
+        is zero times infinity: it belongs to a branch not taken, or to the root of a fixed zero.
+    """
+    adjoint = adjoints(output, inputs, costly=costly, guarded=guarded)
     return [adjoint.get(x, nodes.const(np.zeros(x.shape))) for x in inputs]
+
+
+def adjoints(
+    output: Node, inputs: Sequence[Node], *, costly: bool, guarded: bool, partial: bool = False
+) -> dict[Node, Node]:
+    """The derivative of `output` by each node. If `partial`, one without a rule ends its path."""
+    order = nodes.in_order([output], inputs)
+    active = set(inputs)
+    for node in order:
+        if any(node.args[i] in active for i in _smooth_arguments(node)):
+            active.add(node)
+    adjoint = {output: nodes.const(1.0)}
+    for node in reversed(order):
+        if node not in adjoint:
+            continue
+        wanted = [i for i in _smooth_arguments(node) if node.args[i] in active]
+        try:
+            parts = _parts(node, wanted, adjoint[node], costly) if wanted else {}
+        except NoGradient:
+            if not partial:
+                raise
+            continue
+        for i, part in parts.items():
+            arg = node.args[i]
+            if guarded and part is not adjoint[node]:
+                part = apply("finite", part)
+            if node.op == "map":
+                part = _sum_to(nodes.broadcast(part, node.shape), arg.shape)
+            adjoint[arg] = adjoint[arg] + part if arg in adjoint else part
+    return adjoint
+
+
+def _smooth_arguments(node: Node) -> Sequence[int]:
+    """The arguments that `node` follows otherwise than in steps."""
+    if node.boolean or (node.op == "map" and node.param in _STEPS):
+        return ()
+    if isinstance(node.param, Foreign) and node.param.dtypes:
+        return [i for i, dtype in enumerate(node.param.dtypes) if dtype.startswith("float")]
+    if node.param is take_by_point or isinstance(node.param, ScatterByPoint):
+        return (0,)
+    return range(len(node.args))
+
+
+def _parts(node: Node, wanted: list[int], g: Node, costly: bool) -> dict[int, Node]:
+    if node.op == "map":
+        return {i: _elementwise(node, i, g) for i in wanted}
+    if node.op != "call":
+        return {i: _pull_back(node, i, g) for i in wanted}
+    function, x = node.param, node.args[0]
+    if function is take_by_point:
+        return {0: nodes.call(ScatterByPoint(x.size), [g, node.args[1]], x.shape)}
+    if isinstance(function, ScatterByPoint):
+        return {0: nodes.call(take_by_point, [g, node.args[1]], x.shape)}
+    try:
+        if isinstance(function, Foreign) and (costly or not function.costly):
+            return borrowing.of_call(node, wanted, g)
+        if isinstance(function, Compiled) and costly:
+            return {i: part for i, part in function.pull_back(node.args, g).items() if i in wanted}
+    except Exception as error:
+        # An Op says in many ways that it has no derivative, and its value is of use without one.
+        raise NoGradient(repr(error)) from error
+    raise NoGradient(repr(function))
 
 
 def _pull_back(node: Node, i: int, g: Node) -> Node:
     x, param = node.args[i], node.param
     match node.op:
-        case "map":
-            return _sum_to(nodes.broadcast(_elementwise(node, i, g), node.shape), x.shape)
         case "broadcast":
             return _sum_to(g, x.shape)
         case "reshape":
@@ -103,8 +169,12 @@ def _elementwise(y: Node, i: int, g: Node) -> Node:
             return g * (a if i else b)
         case "div":
             return -(g * y) / b if i else g / b
+        case "pow" if i:
+            return g * y * apply("log", apply("where", a, a, 1.0))
         case "pow":
-            return g * y * apply("log", a) if i else g * b * apply("pow", a, b - 1.0)
+            return g * b * apply("pow", a, b - 1.0)
+        case "mod":
+            return -g * apply("floordiv", a, b) if i else g
         case "where":
             return apply("where", a, g, 0.0) if i == 1 else apply("where", a, 0.0, g)
         case "maximum" | "minimum":
@@ -113,7 +183,7 @@ def _elementwise(y: Node, i: int, g: Node) -> Node:
             return g * apply("exp", x - y)
         case name if name in _UNARY:
             return g * _UNARY[name](x, y)
-    raise NoGradient(y.param)
+    return g * borrowing.of_map(y, i)
 
 
 def _sum_to(g: Node, shape: nodes.Shape) -> Node:

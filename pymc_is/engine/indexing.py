@@ -5,6 +5,7 @@ every kind of index, reshape and join comes out right without a rule of its own.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -85,9 +86,22 @@ def _gather(x: Node, indices: dict[int, Node], perform: Perform) -> Node:
         for bit in range((index.size - 1).bit_length()):
             owner += (shift(i, (nodes.positions(index) >> bit) & 1) // stride) << bit
         place = place + float(stride) * nodes.take(apply("mod", index, span // stride + 1), owner)
-    return nodes.call(_take_by_point, [nodes.flatten(nodes.numeric(x)), place], place.shape)
+    return nodes.call(take_by_point, [nodes.flatten(nodes.numeric(x)), place], place.shape)
 
 
-def _take_by_point(x: np.ndarray, place: np.ndarray) -> np.ndarray:
+def take_by_point(x: np.ndarray, place: np.ndarray) -> np.ndarray:
     index = np.nan_to_num(place).astype(np.intp)
     return x[index, np.arange(x.shape[-1])]
+
+
+@dataclass(frozen=True)
+class ScatterByPoint:
+    """The transpose of `take_by_point` from a vector of `size` elements."""
+
+    size: int
+
+    def __call__(self, x: np.ndarray, place: np.ndarray) -> np.ndarray:
+        x, place = np.broadcast_arrays(x, place)
+        n = x.shape[-1]
+        cells = np.nan_to_num(place).astype(np.intp) * n + np.arange(n)
+        return np.bincount(cells.ravel(), x.ravel(), self.size * n).reshape(self.size, n)

@@ -28,6 +28,13 @@ def solve_triangular(a: np.ndarray, b: np.ndarray, lower: bool = True) -> np.nda
     """Solve `a @ x = b`, for `b` of shape (..., n, m, points)."""
     n = a.shape[-2]
     x = np.empty(np.broadcast_shapes(a[..., :1, :].shape, b.shape))
+    if n > _LARGEST_ACROSS_POINTS and b.shape[-2] > 8:
+        a = np.moveaxis(np.broadcast_to(a, (*x.shape[:-2], n, x.shape[-1])), -1, 0)
+        b, into = np.moveaxis(np.broadcast_to(b, x.shape), -1, 0), np.moveaxis(x, -1, 0)
+        for index in np.ndindex(a.shape[:-2]):
+            solved, failed = lapack.dtrtrs(a[index], b[index], lower=lower)
+            into[index] = np.nan if failed else solved
+        return x
     for i in range(n) if lower else reversed(range(n)):
         done = slice(0, i) if lower else slice(i + 1, n)
         known = np.einsum("...kb,...kmb->...mb", a[..., i, done, :], x[..., done, :, :])

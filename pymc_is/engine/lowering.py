@@ -1,10 +1,12 @@
 """Turn a PyTensor graph into nodes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
@@ -20,7 +22,7 @@ from pytensor.tensor.type import DenseTensorType
 
 from pymc_is.engine import nodes, operations
 from pymc_is.engine.indexing import DynamicShape, rearrangement
-from pymc_is.engine.nodes import Node, apply
+from pymc_is.engine.nodes import Foreign, Node, apply
 from pymc_is.engine.preparing import FOREIGN_CODE
 from pymc_is.engine.program import Program
 
@@ -37,17 +39,14 @@ class Unsupported(Exception):
 
 
 class Lowering:
-    """Lowers graphs of `inputs`. `examples` is one valid point, to learn result shapes from.
+    """Lowers graphs of nodes whose placeholders have examples.
 
     A value is a `Node` where it varies from point to point, and else whatever the Op gave.
     """
 
-    def __init__(self, inputs: Sequence[Node], examples: Sequence[np.ndarray]) -> None:
+    def __init__(self) -> None:
         #: An extra input for graphs with random variables: the generator, once for each point.
-        self.generator = nodes.placeholder(())
-        self._inputs = [*inputs, self.generator]
-        self._examples = [np.asarray(x, float)[..., None] for x in examples]
-        self._examples.append(np.array([np.random.default_rng(0)]))
+        self.generator = nodes.placeholder((), np.array(np.random.default_rng(0)))
 
     def lower(self, outputs: Sequence[Variable], given: Mapping[Variable, Node]) -> list[Node]:
         try:
@@ -134,31 +133,24 @@ class Lowering:
         result = operations.scalar_operation(op, args, dtypes, step.outputs[0].type.dtype)
         return None if result is None else [result]
 
-    def _example(self, values: list[Any]) -> list[Any]:
-        varying = [value for value in values if _varies(value)]
-        found = iter(Program(self._inputs, varying)(*self._examples))
-        return [next(found)[..., 0] if _varies(value) else value for value in values]
-
     def _point_by_point(self, step: Apply, values: list[Any]) -> list[Node]:
         """Call the Op's own code for each point: slow, but it serves any black box."""
         if not all(isinstance(v.type, DenseTensorType | ScalarType) for v in step.outputs):
             raise Unsupported(f"{step.op} returns no dense array")
-        shapes = [np.shape(result) for result in _perform(step, self._example(values))]
-        starts = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+        shapes = [np.shape(result) for result in _perform(step, example_of(values))]
+        size = sum(map(math.prod, shapes))
         varying = [i for i, value in enumerate(values) if _varies(value)]
-        joined = nodes.call(
-            _Looped(step, values, varying, starts[-1]), [values[i] for i in varying], (starts[-1],)
-        )
-        return [
-            nodes.take(joined, np.arange(start, stop).reshape(shape))
-            for start, stop, shape in zip(starts, starts[1:], shapes, strict=False)
-        ]
+        looped = _Looped(step, values, varying, size)
+        dtypes = tuple(step.inputs[i].type.dtype for i in varying)
+        work = 1 + 20_000 // max(size, 1)
+        foreign = Foreign(looped, looped.graph, dtypes, tuple(shapes), costly=True, work=work)
+        return nodes.split(nodes.call(foreign, [values[i] for i in varying], (size,)), shapes)
 
     def _draw(self, step: Apply, values: list[Any]) -> Node:
         op, params = step.op, [_node(value) for value in values[2:]]
         if _varies(values[1]):
             raise Unsupported("a random size")
-        example = self._example(values)
+        example = example_of(values)
         shape = np.shape(_perform(step, [np.random.default_rng(0), *example[1:]])[1])
         batch = shape[: len(shape) - op.ndim_supp]
         dtypes = [variable.type.dtype for variable in step.inputs[2:]]
@@ -210,7 +202,20 @@ class _Looped:
     def __init__(self, step: Apply, values: list[Any], varying: list[int], size: int) -> None:
         self.step, self.varying, self.size = step, varying, size
         self.values = [None if i in varying else value for i, value in enumerate(values)]
-        self.work = 1 + 20_000 // max(size, 1)
+
+    def graph(self, *variables: Variable) -> list[Variable]:
+        """The Op applied to `variables` in place of its varying inputs."""
+        given, inputs = dict(zip(self.varying, variables, strict=True)), []
+        for i, (old, value) in enumerate(zip(self.step.inputs, self.values, strict=True)):
+            if i in given:
+                is_scalar = isinstance(old.type, ScalarType)
+                inputs.append(pt.scalar_from_tensor(given[i]) if is_scalar else given[i])
+            elif isinstance(old.type, DenseTensorType):
+                inputs.append(pt.constant(_plain(value, old.type.dtype), dtype=old.type.dtype))
+            else:
+                value = _plain(value, old.type.dtype)[()] if isinstance(value, Node) else value
+                inputs.append(old.type.make_constant(value))
+        return self.step.op.make_node(*inputs).outputs
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         results = np.full((self.size, arrays[0].shape[-1]), np.nan)
@@ -224,6 +229,14 @@ class _Looped:
                 continue  # an extreme point; its NaN is counted and reported
             results[:, point] = np.concatenate([np.ravel(output) for output in outputs])
         return results
+
+
+def example_of(values: Sequence[Any]) -> list[Any]:
+    """The values at the point that the placeholders hold as their example."""
+    varying = [value for value in values if _varies(value)]
+    inputs = [node for node in nodes.in_order(varying) if node.op == "input"]
+    found = iter(Program(inputs, varying)(*(node.param[..., None] for node in inputs)))
+    return [next(found)[..., 0] if _varies(value) else value for value in values]
 
 
 def _varies(value: Any) -> bool:

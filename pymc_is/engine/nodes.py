@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -79,8 +80,29 @@ class Node:
     __rmul__ = __mul__
 
 
-def placeholder(shape: Shape) -> Node:
-    return Node("input", (), shape)
+@dataclass(frozen=True)
+class Foreign:
+    """The function of a `map` or `call` node, with what it stands for in PyTensor.
+
+    `graph` maps variables of `dtypes` to a list of outputs. A call holds those flattened, end to
+    end; `shapes` are theirs if it has several.
+    """
+
+    function: Callable[..., np.ndarray]
+    graph: Callable[..., list[Any]] = field(compare=False)
+    dtypes: tuple[str, ...] | None = None
+    shapes: tuple[Shape, ...] | None = None
+    #: Too slow to differentiate once for each column of a Hessian.
+    costly: bool = False
+    work: int = 1
+
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
+        return self.function(*arrays)
+
+
+def placeholder(shape: Shape, example: Any = None) -> Node:
+    """An input. `example` is a valid value at one point, to learn the shapes of results from."""
+    return Node("input", (), shape, example)
 
 
 def const(value: Any) -> Node:
@@ -282,6 +304,16 @@ def cumsum(x: Node, axis: int) -> Node:
 def call(function: Callable[..., np.ndarray], args: Sequence[Node], shape: Shape) -> Node:
     """Any function of batched arrays. A constant argument has a last axis of length one."""
     return Node("call", args, shape, function)
+
+
+def split(joined: Node, shapes: Iterable[Shape]) -> list[Node]:
+    """Undo `concat`."""
+    parts, start = [], 0
+    for shape in shapes:
+        stop = start + math.prod(shape)
+        parts.append(take(joined, np.arange(start, stop).reshape(shape)))
+        start = stop
+    return parts
 
 
 def in_order(outputs: Iterable[Node], known: Iterable[Node] = ()) -> list[Node]:

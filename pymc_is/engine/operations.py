@@ -7,11 +7,13 @@ from functools import reduce as fold
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
 from pymc_is.engine import linalg, nodes
 from pymc_is.engine.elementwise import FUNCTIONS
-from pymc_is.engine.nodes import Node, apply
+from pymc_is.engine.nodes import Foreign, Node, apply
 
 _RENAMED = {
     "truediv": "div",
@@ -31,6 +33,7 @@ _BITWISE: dict[str, Callable[..., Any]] = {
 }
 _REDUCES = {"add": "sum", "mul": "prod", "maximum": "max", "minimum": "min"}
 _REDUCES |= {"and": "all", "or": "any"}
+_LARGEST_CHEAP_ORDER = 12
 
 
 def _name(scalar_op: Any) -> str:
@@ -42,7 +45,8 @@ def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) 
     """An elementwise Op on arguments of `dtypes`, or None where NumPy has no form of it."""
     name = _name(op)
     if name in _BITWISE and result != "bool":
-        return apply(lambda *x: _BITWISE[name](*(v.astype(int) for v in x)).astype(float), *args)
+        bits = apply(lambda *x: _BITWISE[name](*(v.astype(int) for v in x)).astype(float), *args)
+        return apply("trunc", bits)  # marks it as a step function
     if name in ("add", "mul", "maximum", "minimum"):
         return cast(fold(partial(apply, name), args), result)
     if name == "log" and (stable := _log_of_exponentials(args[0])) is not None:
@@ -60,15 +64,18 @@ def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) 
         case "reciprocal":
             return 1.0 / args[0]
         case "polygamma":
-            return apply(special.polygamma, *args)
+            return apply(_foreign(special.polygamma, op, ("int64", "float64")), *args)
         case "roundhalfawayfromzero":
             return apply("trunc", args[0] + 0.5 * apply("sign", args[0]))
     if getattr(op, "nfunc_spec", None) is None or op.nfunc_spec[1] != len(args):
         return None
     module, _, attribute = op.nfunc_spec[0].rpartition(".")
-    return cast(
-        apply(getattr(importlib.import_module(module or "numpy"), attribute), *args), result
-    )
+    function = getattr(importlib.import_module(module or "numpy"), attribute)
+    return cast(apply(_foreign(function, op), *args), result)
+
+
+def _foreign(function: Any, op: Any, dtypes: tuple[str, ...] | None = None) -> Foreign:
+    return Foreign(function, lambda *x: [Elemwise(op)(*x)], dtypes)
 
 
 def cast(x: Node, dtype: str) -> Node:
@@ -91,7 +98,7 @@ def log_sum_exp(x: Node, axes: tuple[int, ...]) -> Node:
         places = np.split(nodes.positions(x), 2, axes[0])
         return apply("logaddexp", *(nodes.take(x, place) for place in places))
     top = nodes.keep_axes(nodes.reduce("max", x, axes), x.shape, axes)
-    top = apply("minimum", apply("maximum", top, -1e308), 1e308)
+    top = apply("pivot", top)
     total = nodes.reduce("sum", apply("exp", x - top), axes)
     return top + apply("log", nodes.keep_axes(total, x.shape, axes))
 
@@ -133,13 +140,19 @@ def _cumulative(op: Any, x: Node) -> Node:
     x, axis = (nodes.flatten(x), 0) if op.axis is None else (x, op.axis % len(x.shape))
     if op.mode == "add":
         return nodes.cumsum(x, axis)
-    return nodes.call(partial(np.cumprod, axis=axis), [x], x.shape)
+    product = Foreign(partial(np.cumprod, axis=axis), lambda x: [pt.cumprod(x, axis)])
+    return nodes.call(product, [x], x.shape)
 
 
 def _cholesky(op: Any, a: Node) -> Node:
+    factor = Foreign(
+        linalg.cholesky,
+        lambda a: [pt.linalg.cholesky(a, lower=True)],
+        costly=a.shape[-1] > _LARGEST_CHEAP_ORDER,
+    )
     if op.lower:
-        return nodes.call(linalg.cholesky, [a], a.shape)
-    return nodes.transpose(nodes.call(linalg.cholesky, [nodes.transpose(a)], a.shape))
+        return nodes.call(factor, [a], a.shape)
+    return nodes.transpose(nodes.call(factor, [nodes.transpose(a)], a.shape))
 
 
 def _solve_triangular(a: Node, b: Node, lower: bool, b_ndim: int) -> Node:
@@ -150,7 +163,12 @@ def _solve_triangular(a: Node, b: Node, lower: bool, b_ndim: int) -> Node:
         inverse = nodes.const(linalg.solve_triangular(a.param[..., None], identity, lower)[..., 0])
         x = nodes.matmul(inverse, column)
     else:
-        x = nodes.call(partial(linalg.solve_triangular, lower=lower), [a, column], shape)
+        solve = Foreign(
+            partial(linalg.solve_triangular, lower=lower),
+            lambda a, b: [pt.linalg.solve_triangular(a, b, lower=lower, b_ndim=2)],
+            costly=a.shape[-1] > _LARGEST_CHEAP_ORDER,
+        )
+        x = nodes.call(solve, [a, column], shape)
     return x if b_ndim == 2 else nodes.reshape(x, shape[:-1])
 
 
@@ -166,8 +184,16 @@ def _cholesky_solve(op: Any, factor: Node, b: Node) -> Node:
     return _solve_triangular(nodes.transpose(lower), half, False, op.b_ndim)
 
 
+def _diagonal_matrix(op: Any, x: Node) -> Node | None:
+    if op.inner_inputs[0].ndim != 1 or op.axis1 > op.axis2:
+        return None
+    index = np.apply_along_axis(np.diag, -1, nodes.positions(x) + 1, op.offset)
+    return nodes.take(nodes.concat([nodes.const(0.0), x]), index)
+
+
 #: Rules that also hold with leading batch axes, as under `Blockwise`.
 MATRIX_RULES: dict[str, Callable[..., Node | None]] = {
+    "AllocDiag": _diagonal_matrix,
     "Dot": _dot,
     "Cholesky": _cholesky,
     "SolveTriangular": _triangular,

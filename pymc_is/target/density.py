@@ -15,6 +15,7 @@ from pymc_is.engine.program import Program
 from pymc_is.target.space import Space, Values
 
 T = TypeVar("T")
+Field = Callable[[np.ndarray], np.ndarray]
 
 _VAST = 25.0  # for a transformed coordinate, which is a logarithm
 
@@ -98,20 +99,38 @@ class Target:
             "its variables."
         )
 
+    def _slope(self, output: nodes.Node, guarded: bool = False) -> nodes.Node:
+        pairs = list(zip(self.terms.inputs, self.space.variables.values(), strict=True))
+        continuous = [x for x, variable in pairs if not variable.discrete]
+        slopes = iter(gradient(output, continuous, costly=True, guarded=guarded))
+        return nodes.concat(
+            nodes.const(np.zeros(x.shape)) if variable.discrete else next(slopes)
+            for x, variable in pairs
+        )
+
     @cached_property
     def _gradient(self) -> Program | None:
         try:
-            return Program(
-                self.terms.inputs, [nodes.concat(gradient(self.total, self.terms.inputs))]
-            )
+            return Program(self.terms.inputs, [self._slope(self.total)])
         except NoGradient:
             return None
 
+    @cached_property
+    def _guarded_gradient(self) -> Program:
+        return Program(self.terms.inputs, [self._slope(self.total, guarded=True), self.total])
+
     @property
-    def gradient(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """The gradient of `logp`, where every operation in it has a known derivative."""
-        program = self._gradient
-        return None if program is None else lambda z: program(*self.space.split(z))[0]
+    def gradient(self) -> Field | None:
+        """The gradient of `logp`, with zeros for discrete coordinates. None for a black box."""
+        return None if self._gradient is None else self._gradient_at
+
+    def _gradient_at(self, z: np.ndarray) -> np.ndarray:
+        assert self._gradient is not None
+        (slope,) = self._gradient(*self.space.split(z))
+        if len(failed := _failures(z, slope)):
+            guarded, value = self._guarded_gradient(*self.space.split(z[:, failed]))
+            slope[:, failed] = np.where(np.isfinite(value), guarded, slope[:, failed])
+        return slope
 
     @cached_property
     def examples(self) -> Values:
@@ -131,6 +150,12 @@ class Target:
             results = function(*(values[name] for name in self.space.variables), rng=rng)
             values = values | dict(zip(wanted, results, strict=True))
         return {name: values[name] for name in names}
+
+
+def _failures(z: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The finite points whose slope is not finite."""
+    failed = np.flatnonzero(~np.isfinite(slope).all(axis=0))
+    return failed[np.isfinite(z[:, failed]).all(axis=0)] if len(failed) else failed
 
 
 def _exact_terms(model: pm.Model) -> list[Any]:

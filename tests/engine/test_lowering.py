@@ -56,6 +56,14 @@ SMOOTH = {
 OTHERS = {
     "cholesky": lambda x: pm.logp(pm.MvNormal.dist(x, square(x)), X[:4]),
     "solve": lambda x: pt.linalg.solve(square(x), x) + pt.linalg.det(square(x)),
+    "stacked factors": lambda x: pt.linalg.solve_triangular(
+        pt.linalg.cholesky(pt.stack([square(x), square(x**2)])), x, lower=True, b_ndim=1
+    ),
+    "large factor": lambda x: pm.logp(
+        pm.MvNormal.dist(0, pt.outer(X[:45] @ x, X[:45] @ x) + np.eye(45)), COLUMN[:45]
+    ),
+    "exponential": lambda x: pt.linalg.expm(pt.outer(x, x[::-1] ** 2)) * pt.cumprod(x),
+    "special": lambda x: pt.i0(x) + pt.arctan2(x, x[0]) + pt.betainc(x**2 + 1, 2, pt.sigmoid(x)),
     "gather": lambda x: pt.as_tensor(X)[(x > 0).astype(int) - 1, (x[::-1] > 0) * 3] + x[x.argmax()],
     "sort": lambda x: pt.sort(x) + pt.gammainc(2.0, abs(x)),
     "repeated index": lambda x: pt.inc_subtensor(x[[0, 0, 1]], x[:3]),
@@ -81,12 +89,14 @@ def test_values_and_their_simplified_sum_are_pytensors(name):
     np.testing.assert_allclose(total, expected.reshape(-1, 5).sum(axis=0), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize("name", SMOOTH | OTHERS)
 def test_gradients_are_finite_differences(name):
-    function, points, _ = both(SMOOTH[name])
+    function, points, _ = both((SMOOTH | OTHERS)[name])
     total = simplify.total(function.outputs[0])
     value = Program(function.inputs, [total])
-    (slope,) = Program(function.inputs, gradient(total, function.inputs))(points)
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        slopes = gradient(total, function.inputs, costly=True)
+    (slope,) = Program(function.inputs, slopes)(points)
     steps = 1e-6 * np.eye(6)[..., None]
     differences = [(value(points + h)[0] - value(points - h)[0]) / 2e-6 for h in steps]
     np.testing.assert_allclose(slope, differences, rtol=1e-5, atol=1e-5)

@@ -1,0 +1,119 @@
+"""A model's gradient, force and rounding error, against differences and exact values."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph.op import Op
+
+from pymc_is.engine.gradient import NoGradient, gradient
+from pymc_is.target.density import Target
+
+DOSE = np.tile([0.0, 0.5, 1.0, 3.0], 15)
+
+
+class Cube(Op):
+    itypes = otypes = (pt.dvector,)
+
+    def make_node(self, x):
+        return pytensor.graph.Apply(self, [pt.as_tensor(x)], [pt.dvector()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = inputs[0] ** 3.0
+
+
+class CubeWithGradient(Cube):
+    def grad(self, inputs, adjoints):
+        return [3 * inputs[0] ** 2 * adjoints[0]]
+
+
+def positive(name):
+    return pm.LogNormal(name, 0, 0.5)
+
+
+def circular():
+    pm.VonMises("y", pm.Normal("m"), positive("k"), observed=[0.3, -1.0])
+    pm.Rice("r", nu=positive("nu"), sigma=positive("s"), observed=[0.5, 2.0])
+
+
+def truncated():
+    a, b = positive("a"), positive("b")
+    pm.Truncated("g", pm.Gamma.dist(a, b), lower=0.2, upper=4, observed=[0.5, 2.0])
+    pm.Truncated("t", pm.StudentT.dist(2 + a, mu=b), lower=-0.3, observed=[0.5, 2.0])
+    pm.Truncated("p", pm.Poisson.dist(a), lower=1, observed=[1, 3])
+
+
+def zero_dose():
+    h = positive("h")
+    pm.Normal("y", DOSE**h + (DOSE / positive("half")) ** (h / 3), observed=DOSE)
+
+
+def branch_not_taken():
+    x = pm.Normal("x", shape=3)
+    pm.Normal("y", pt.switch(x > 0, pt.sqrt(x), x), observed=[1.0, 0.0, 2.0])
+
+
+def own_gradient():
+    pm.Normal("y", CubeWithGradient()(pm.Normal("x", shape=2)), observed=[1.0, 0.5])
+
+
+def discrete():
+    label = pm.Categorical("label", [0.3, 0.7], shape=2)
+    mean = pm.Normal("mean", shape=2)[label] + Cube()(label.astype("float64"))
+    pm.Normal("y", mean, observed=[1.0, 0.5])
+
+
+def covariance():
+    chol, _, _ = pm.LKJCholeskyCov("c", n=3, eta=2, sd_dist=pm.Exponential.dist(1, shape=3))
+    pm.MvNormal("y", pm.Normal("m", shape=3), chol=chol, observed=DOSE.reshape(-1, 3))
+
+
+def changing_shape():
+    x = pm.Normal("x", shape=3)
+    pm.Normal("y", x[x > 0].sum() + pm.Bernoulli("b", 0.5), observed=1.0)
+
+
+MODELS = [
+    *(circular, truncated, zero_dose, branch_not_taken, own_gradient, discrete, covariance),
+    changing_shape,
+]
+
+
+@pytest.fixture(autouse=True)
+def no_compiler():
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+def target_of(body):
+    with pm.Model() as model:
+        body()
+    return Target(model)
+
+
+def points_of(target, n=6):
+    space = target.space
+    noise = np.random.default_rng(0).normal(0, 0.3, (space.dim, n))
+    return space.initial_point[:, None] + noise * ~space.discrete[:, None]
+
+
+@pytest.mark.parametrize("body", MODELS)
+def test_the_gradient_is_the_slope_of_the_log_density(body):
+    target = target_of(body)
+    z = points_of(target)
+    steps = 1e-6 * np.eye(len(z))[..., None]
+    slope = np.array([(target.logp(z + h) - target.logp(z - h)) / 2e-6 for h in steps])
+    assert np.isfinite(slope).all()
+    np.testing.assert_allclose(target.gradient(z), slope, rtol=1e-5, atol=1e-5)
+
+
+def test_a_black_box_has_no_gradient():
+    target = target_of(lambda: pm.Normal("y", Cube()(pm.Normal("x", shape=2)), observed=[1, 2]))
+    assert target.gradient is None
+
+
+def test_a_looped_op_is_kept_out_of_hessians():
+    target = target_of(own_gradient)
+    with pytest.raises(NoGradient):
+        gradient(target.total, target.terms.inputs)
