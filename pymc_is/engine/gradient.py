@@ -59,6 +59,15 @@ def gradient(
     return [adjoint.get(x, nodes.const(np.zeros(x.shape))) for x in inputs]
 
 
+def joined_gradient(
+    output: Node, inputs: Sequence[Node], discrete: Sequence[Node], guarded: bool = False
+) -> Node:
+    """The whole gradient as one vector, at any cost, with zeros for the `discrete` inputs."""
+    continuous = [x for x in inputs if x not in discrete]
+    adjoint = adjoints(output, continuous, costly=True, guarded=guarded)
+    return nodes.concat(adjoint.get(x, nodes.const(np.zeros(x.shape))) for x in inputs)
+
+
 def adjoints(
     output: Node, inputs: Sequence[Node], *, costly: bool, guarded: bool, partial: bool = False
 ) -> dict[Node, Node]:

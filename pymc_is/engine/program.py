@@ -28,7 +28,7 @@ class Program:
 
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
         self.outputs = list(outputs)
-        outputs = _merge_duplicates(outputs, inputs)
+        outputs = merge_duplicates(outputs, inputs)
         sums = {n: _TiledSum(n, set(inputs)) for n in in_order(outputs, inputs) if _is_tiled(n)}
         self._steps = _Steps(inputs, outputs, sums)
         self.points_per_pass = int(np.clip(_WIDEST // self._steps.widest, 1, _MOST_POINTS))
@@ -76,7 +76,7 @@ class _Steps:
         for node in order:
             if node.constant:
                 continue
-            kernel = sums[node] if node in sums else _kernel(node)
+            kernel = sums[node] if node in sums else kernel_of(node)
             spent = [arg for arg in needs(node) if last_use.get(arg) is node]
             reusable = [
                 slot[arg]
@@ -91,7 +91,7 @@ class _Steps:
             self._calls.append((kernel, arguments, slot[node], reuse, [slot[a] for a in spent]))
         computed = [node for node in order if not node.constant]
         self.widest = max([1, *(node.size for node in computed)])
-        self.work = sum(_work(node) for node in computed)
+        self.work = sum(work_of(node) for node in computed)
 
     def run(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
         values: list[Any] = arrays + self._start
@@ -105,7 +105,7 @@ class _Steps:
         return [values[i] for i in self._results]
 
 
-def _work(node: Node) -> int:
+def work_of(node: Node) -> int:
     if node.op in ("linear", "matmul"):
         return node.size * (1 + node.args[0].shape[-1] // 8)
     return node.size * getattr(node.param, "work", 1)
@@ -136,7 +136,7 @@ class _TiledSum:
                 leaves.append(part)
                 self._load(part, part in given)
         self.steps = _Steps(leaves, node.args, {})
-        self.steps.work += sum(_work(leaf) for leaf in leaves)
+        self.steps.work += sum(work_of(leaf) for leaf in leaves)
 
     def _load(self, leaf: Node, given: bool) -> None:
         source, param = leaf, leaf.param
@@ -201,7 +201,7 @@ def _concat(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate([p if p.shape[-1] == n else p.repeat(n, axis=-1) for p in parts])
 
 
-def _kernel(node: Node) -> Kernel:
+def kernel_of(node: Node, dtype: Any = float) -> Kernel:
     shape, param = node.shape, node.param
     match node.op:
         case "map":
@@ -216,7 +216,7 @@ def _kernel(node: Node) -> Kernel:
                 return lambda x: x.reshape(-1, x.shape[-1])[row].reshape(*shape, -1)
             return partial(_take, param)
         case "scatter":
-            ones, columns = np.ones(len(param)), np.arange(len(param))
+            ones, columns = np.ones(len(param), dtype), np.arange(len(param))
             return sparse.csr_array((ones, (param, columns)), (node.size, len(param))).__matmul__
         case "concat":
             return _concat
@@ -235,7 +235,7 @@ def _kernel(node: Node) -> Kernel:
     raise ValueError(f"A node of kind {node.op!r} has no value: an input was left out.")
 
 
-def _merge_duplicates(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[Node]:
+def merge_duplicates(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[Node]:
     """The same outputs, with equal subexpressions computed once."""
     merged = {node: node for node in inputs}
     first: dict[Hashable, Node] = {}

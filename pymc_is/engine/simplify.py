@@ -13,11 +13,14 @@ import numpy as np
 
 from pymc_is.engine import nodes
 from pymc_is.engine.nodes import Node, apply, const
+from pymc_is.engine.repeats import distinct_rows
+from pymc_is.engine.rewriting import better_form, rewritten
 
 _FEWEST_ROWS = 32  # shorter sums cost less than the nodes that the rules would add
 _DEEPEST = 60  # an unrolled loop is a long chain, with nothing to gain
 _LARGEST_MATRIX = 1 << 24
 _MOST_COMPONENTS = 12
+_FEWEST_REPEATS = 3  # of the average row, before it pays to count rows
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,11 @@ class _Affine:
 def total(x: Node) -> Node:
     """A scalar node equal to the sum of the elements of `x`."""
     return _Simplifier().total(nodes.numeric(x))
+
+
+def grand_total(terms: Sequence[Node]) -> Node:
+    """A scalar node equal to the sum of the elements of all the terms."""
+    return sum(map(total, rewritten(terms, better_form)), const(0.0))
 
 
 def row_total(kind: str, *vectors: Node) -> Node:
@@ -143,7 +151,15 @@ class _Simplifier:
             matrix, features = form.stacked()
             return nodes.reshape(nodes.linear(matrix.sum(axis=0)[None], features), ())
         simpler = self._sum_of_function(x.param, x.args, n) if x.op == "map" else None
-        return row_total("plain", self.fuse(x)) if simpler is None else simpler
+        return simpler or self._counted(x) or row_total("plain", self.fuse(x))
+
+    def _counted(self, x: Node) -> Node | None:
+        """The sum of a vector whose rows repeat, from one row of each kind."""
+        found = distinct_rows(x, x.size // _FEWEST_REPEATS) if x.op == "map" else None
+        if found is None:
+            return None
+        rows = self.fuse(self.rows(x, found[0], 0))
+        return row_total("plain", rows * const(np.bincount(found[1]))) if rows.shape else None
 
     def _sum_of_function(self, name: object, args: Sequence[Node], n: int) -> Node | None:
         a, b = args[0], args[-1]
@@ -162,7 +178,8 @@ class _Simplifier:
         if name == "square":
             return self._sum_of_squares(a)
         if name == "softplus":
-            return row_total("even_softplus", self.fuse(a)) + 0.5 * self._sum(a, n)
+            counted = self._counted(apply("softplus", a))
+            return counted or row_total("even_softplus", self.fuse(a)) + 0.5 * self._sum(a, n)
         if name == "logaddexp" and a.shape and b.shape:
             return row_total("logaddexp", self.fuse(a), self.fuse(b))
         return None
@@ -186,10 +203,20 @@ class _Simplifier:
                 form = self.affine(x)
                 if form is not None and form.width <= form.products + 12:
                     self._fused[x] = nodes.linear(*form.stacked())
+                elif (table := self._looked_up(x)) is not None:
+                    self._fused[x] = table
                 else:
                     rows, shared = self._split(x)
                     self._fused[x] = rows if x.boolean else rows + shared
         return self._fused[x]
+
+    def _looked_up(self, x: Node) -> Node | None:
+        """A slow function of few distinct rows, such as counts, from a table of its values."""
+        slow = x.applies("gammaln") and x.size >= _FEWEST_ROWS
+        found = distinct_rows(x, x.size // _FEWEST_REPEATS) if slow else None
+        if found is None or len(found[0]) == 1:
+            return None
+        return nodes.take(self.rows(x, found[0], 0), found[1])
 
     def _split(self, x: Node) -> tuple[Node, Node]:
         """`x` as a vector plus one scalar, which gathers all the terms that the rows share."""
@@ -205,7 +232,7 @@ class _Simplifier:
         return apply(x.param, *(self.fuse(arg) for arg in x.args)), const(0.0)
 
     def _part(self, x: Node) -> tuple[Node, Node]:
-        whole = x.shape and (x.op != "map" or self.affine(x) is not None)
+        whole = x.shape and (x.op != "map" or x.param == "gammaln" or self.affine(x) is not None)
         return (self.fuse(x), const(0.0)) if whole else self._split(x)
 
     def affine(self, x: Node) -> _Affine | None:

@@ -1,7 +1,7 @@
 """The model's log density and Deterministics, for batches of points."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,15 +9,19 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_is.engine import nodes, simplify
-from pymc_is.engine.gradient import NoGradient, gradient
+from pymc_is.engine import nodes, rounding, simplify
+from pymc_is.engine.compiled import Compiled
+from pymc_is.engine.force import Forces
+from pymc_is.engine.gradient import NoGradient, joined_gradient
 from pymc_is.engine.program import Program
+from pymc_is.engine.replay import Replay
 from pymc_is.target.space import Space, Values
 
 T = TypeVar("T")
 Field = Callable[[np.ndarray], np.ndarray]
 
-_VAST = 25.0  # for a transformed coordinate, which is a logarithm
+_VAST = 20.0  # for a transformed coordinate, which is a logarithm
+_AMPLIFICATION = 1e5  # of a term's rounding error, by the rows that share it
 
 
 class Target:
@@ -30,8 +34,11 @@ class Target:
         self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
         offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
         self.terms.verify(*space.split(space.initial_point[:, None] + offsets))
-        self.total = sum((simplify.total(term) for term in self.terms.outputs), nodes.const(0.0))
-        self._fast = Program(self.terms.inputs, [self.total])
+        self.total = simplify.grand_total(self.terms.outputs)
+        self._fast = Program(self.terms.inputs, [self.total, rounding.magnitude(self.total)])
+        self._opaque = any(map(_is_opaque, nodes.in_order([self.total])))
+        pairs = zip(self.terms.inputs, space.variables.values(), strict=True)
+        self._discrete = [x for x, variable in pairs if variable.discrete]
         self.work = self._fast.work + space.dim
         self._kept: dict[Any, Any] = {}
 
@@ -48,25 +55,34 @@ class Target:
             logp = np.full(z.shape[-1], -np.inf)
             logp[~outside] = self.logp(z[:, ~outside]) if not outside.all() else []
             return logp
-        (logp,) = self._fast(*self.space.split(z))
+        logp, magnitude = self._fast(*self.space.split(z))
         unclear = np.flatnonzero(~(logp < np.inf))
         if len(unclear):
             logp[unclear] = self._careful(*self.space.split(z[:, unclear]))[0]
-        if np.abs(z[self.space.transformed]).max(initial=0.0) > _VAST:
-            self._void_noise(z, logp)
+        # Where vast terms cancel, as the log gammas of a Beta(1e20, 1e20) do, what is left is
+        # rounding error, and that can outshine every mode.
+        allowed = 0.01 + 1e-3 * np.abs(logp)
+        doubtful = _AMPLIFICATION * rounding.EPSILON * magnitude > allowed
+        if self._opaque:
+            vast = (np.abs(z[self.space.transformed]) > _VAST).any(axis=0)
+            doubtful |= vast & np.isfinite(logp)
+        if len(points := np.flatnonzero(doubtful)):
+            logp[points[self.rounding(z[:, points]) > allowed[points]]] = np.nan
         return logp
 
-    def _void_noise(self, z: np.ndarray, logp: np.ndarray) -> None:
-        """Put NaN where the log density is mere rounding error, which can outshine every mode.
+    def rounding(self, z: np.ndarray) -> np.ndarray:
+        """The likely absolute rounding error of the log density, where that is finite."""
+        (error,) = self._rounding(*self.space.split(z))
+        if not self._opaque:
+            return error
+        # The inside of a black box shows only in how its value jitters about a straight line.
+        nudged = [self._fast(*self.space.split(z * (1 + k * 1e-13)))[0] for k in range(-2, 3)]
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.fmax(error, np.abs(np.diff(nudged, 2, axis=0)).max(axis=0) / 2)
 
-        That happens where vast terms cancel, as the log gammas of a Beta(1e20, 1e20) do.
-        """
-        vast = (np.abs(z[self.space.transformed]) > _VAST).any(axis=0)
-        far = np.flatnonzero(vast & np.isfinite(logp))
-        for nudge in (1e-13, -3e-13) if len(far) else ():
-            (nearby,) = self._fast(*self.space.split(z[:, far] * (1 + nudge)))
-            with np.errstate(invalid="ignore"):
-                logp[far[np.abs(nearby - logp[far]) > 0.01 + 1e-3 * np.abs(logp[far])]] = np.nan
+    @cached_property
+    def _rounding(self) -> Program:
+        return Program(self.terms.inputs, [rounding.error(self.total, self.terms.inputs)])
 
     @cached_property
     def _careful(self) -> Program:
@@ -99,25 +115,19 @@ class Target:
             "its variables."
         )
 
-    def _slope(self, output: nodes.Node, guarded: bool = False) -> nodes.Node:
-        pairs = list(zip(self.terms.inputs, self.space.variables.values(), strict=True))
-        continuous = [x for x, variable in pairs if not variable.discrete]
-        slopes = iter(gradient(output, continuous, costly=True, guarded=guarded))
-        return nodes.concat(
-            nodes.const(np.zeros(x.shape)) if variable.discrete else next(slopes)
-            for x, variable in pairs
-        )
+    def _slope(self, guarded: bool = False) -> nodes.Node:
+        return joined_gradient(self.total, self.terms.inputs, self._discrete, guarded)
 
     @cached_property
     def _gradient(self) -> Program | None:
         try:
-            return Program(self.terms.inputs, [self._slope(self.total)])
+            return Program(self.terms.inputs, [self._slope()])
         except NoGradient:
             return None
 
     @cached_property
     def _guarded_gradient(self) -> Program:
-        return Program(self.terms.inputs, [self._slope(self.total, guarded=True), self.total])
+        return Program(self.terms.inputs, [self._slope(guarded=True), self.total])
 
     @property
     def gradient(self) -> Field | None:
@@ -130,6 +140,45 @@ class Target:
         if len(failed := _failures(z, slope)):
             guarded, value = self._guarded_gradient(*self.space.split(z[:, failed]))
             slope[:, failed] = np.where(np.isfinite(value), guarded, slope[:, failed])
+        return slope
+
+    @property
+    def force(self) -> Field | None:
+        """A fast, repeatable approximation of `gradient` where `logp` is finite."""
+        return None if self._gradient is None else partial(self._force_at, self._force)
+
+    def force_near(self, z: np.ndarray) -> Field | None:
+        """`force`, with its precision chosen at the points `z` and not about the initial point."""
+        if self._gradient is None:
+            return None
+        return partial(self._force_at, self._forces.best_at(z, self._gradient_at))
+
+    @property
+    def force_work(self) -> int:
+        """Array elements that `force` touches for each point; `work` where there is no force."""
+        return self.work if self._gradient is None else (self._force or self._gradient).work
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        # Close together, because a step of 1 can be vast for the coefficient of a raw covariate.
+        space = self.space
+        offsets = np.random.default_rng(0).normal(size=(space.dim, 4)) * [0.003, 0.01, 0.03, 0.1]
+        return space.initial_point[:, None] + offsets * ~space.discrete[:, None]
+
+    @cached_property
+    def _forces(self) -> Forces:
+        return Forces(self.terms.outputs, self.terms.inputs, self._discrete, self._probes)
+
+    @cached_property
+    def _force(self) -> Replay | None:
+        return self._forces.best_at(self._probes, self._gradient_at)
+
+    def _force_at(self, program: Replay | None, z: np.ndarray) -> np.ndarray:
+        if program is None:
+            return self._gradient_at(z)
+        slope = program(z)
+        if len(failed := _failures(z, slope)):
+            slope[:, failed] = self._gradient_at(z[:, failed])
         return slope
 
     @cached_property
@@ -150,6 +199,14 @@ class Target:
             results = function(*(values[name] for name in self.space.variables), rng=rng)
             values = values | dict(zip(wanted, results, strict=True))
         return {name: values[name] for name in names}
+
+
+def _is_opaque(node: nodes.Node) -> bool:
+    """Whether the engine does not see the steps inside `node`."""
+    function = node.param
+    return isinstance(function, Compiled) or (
+        isinstance(function, nodes.Foreign) and function.shapes is not None
+    )
 
 
 def _failures(z: np.ndarray, slope: np.ndarray) -> np.ndarray:

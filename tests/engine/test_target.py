@@ -1,5 +1,7 @@
 """A model's gradient, force and rounding error, against differences and exact values."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -74,9 +76,21 @@ def changing_shape():
     pm.Normal("y", x[x > 0].sum() + pm.Bernoulli("b", 0.5), observed=1.0)
 
 
+def repeated_counts():
+    mean = pt.exp(pm.Normal("m", shape=3)[np.arange(60) % 3] + DOSE / 3)
+    pm.ZeroInflatedNegativeBinomial(
+        "y", pm.Beta("psi", 2, 2), mu=mean, alpha=positive("a"), observed=(2 * DOSE).astype(int)
+    )
+
+
+def bounded_component():
+    parts = [pm.Exponential.dist(positive("rate")), pm.Normal.dist(pm.Normal("m"))]
+    pm.Mixture("y", [0.4, 0.6], parts, observed=np.linspace(-1, 2, 60))
+
+
 MODELS = [
     *(circular, truncated, zero_dose, branch_not_taken, own_gradient, discrete, covariance),
-    changing_shape,
+    *(changing_shape, repeated_counts, bounded_component),
 ]
 
 
@@ -106,14 +120,67 @@ def test_the_gradient_is_the_slope_of_the_log_density(body):
     slope = np.array([(target.logp(z + h) - target.logp(z - h)) / 2e-6 for h in steps])
     assert np.isfinite(slope).all()
     np.testing.assert_allclose(target.gradient(z), slope, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(target.force(z), slope, rtol=1e-3, atol=1e-3)
 
 
 def test_a_black_box_has_no_gradient():
     target = target_of(lambda: pm.Normal("y", Cube()(pm.Normal("x", shape=2)), observed=[1, 2]))
-    assert target.gradient is None
+    assert target.gradient is None and target.force is None
 
 
 def test_a_looped_op_is_kept_out_of_hessians():
     target = target_of(own_gradient)
     with pytest.raises(NoGradient):
         gradient(target.total, target.terms.inputs)
+
+
+def test_counted_rows_give_pymcs_log_density():
+    target = target_of(repeated_counts)
+    z = points_of(target, 1)
+    names = [v.name for v in target.model.value_vars]
+    point = {name: x[..., 0] for name, x in zip(names, target.space.split(z), strict=True)}
+    np.testing.assert_allclose(target.logp(z), target.model.compile_logp()(point), rtol=1e-6)
+
+
+def test_threads_get_the_same_force_bit_for_bit():
+    target = target_of(repeated_counts)
+    batches = np.split(points_of(target, 64 * 24), 24, axis=1)
+    with ThreadPoolExecutor(3) as pool:
+        shared = list(pool.map(target.force, batches))
+    np.testing.assert_array_equal(shared, [target.force(z) for z in batches])
+
+
+def test_the_force_resolves_a_posterior_that_is_narrow_for_its_location():
+    x = np.linspace(0, 1, 200)
+    y = np.exp(x) + 1e-7 * np.random.default_rng(0).normal(size=200)
+    target = target_of(lambda: pm.Normal("y", pt.exp(pm.Flat("b") * x), 1e-7, observed=y))
+    b = 1 + 1e-8 * np.linspace(-1, 1, 8)[None]
+    curve = np.exp(b.T * x)
+    exact = ((y - curve) * curve * x).sum(axis=1) / 1e-14
+    np.testing.assert_allclose(target.force_near(b)(b)[0], exact, atol=1e-3 * exact.std())
+
+
+SHARES = np.linspace(0.4, 0.6, 40)
+VAST = {
+    "beta": lambda s: pm.Beta("y", s, s, observed=[0.5, 0.5]),
+    "gamma": lambda s: pm.Gamma("y", s, s, observed=1.0),
+    "student": lambda s: pm.StudentT("y", s, observed=SHARES),
+    "dirichlet": lambda s: pm.Dirichlet("y", s * np.ones(4), observed=np.full(4, 0.25)),
+    "mixture": lambda s: pm.Mixture(
+        "y", [0.5, 0.5], [pm.StudentT.dist(s * SHARES), pm.Normal.dist(shape=40)], observed=SHARES
+    ),
+}
+
+
+@pytest.mark.parametrize("name", VAST)
+def test_a_log_density_that_is_rounding_error_is_undefined(name):
+    target = target_of(lambda: VAST[name](pt.exp(pm.Flat("log_size"))))
+    z = np.array([[1.0, 10.0, 34.0, 36.0]])
+    np.testing.assert_array_equal(np.isnan(target.logp(z)), [False, False, True, True])
+
+
+def test_the_rounding_error_is_that_against_stirlings_series():
+    target = target_of(lambda: VAST["gamma"](pt.exp(pm.Flat("log_size"))))
+    z = np.linspace(20, 20.1, 50)[None]
+    exact = (z[0] - np.log(2 * np.pi)) / 2 - np.exp(-z[0]) / 12
+    assert 0.05 < np.std(target.logp(z) - exact) / target.rounding(z).mean() < 2

@@ -1,0 +1,72 @@
+"""A fast approximation of a log density's gradient. Leapfrog is valid with any such force."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pymc_is.engine import assuming, nodes, simplify
+from pymc_is.engine.factoring import factored
+from pymc_is.engine.gradient import joined_gradient
+from pymc_is.engine.nodes import Node, apply
+from pymc_is.engine.program import merge_duplicates
+from pymc_is.engine.replay import Replay
+from pymc_is.engine.rewriting import rewritten
+
+_TOLERANCE = 0.01  # of the force at one standard deviation from the centre of a Gaussian
+_NUDGE = 1e-4
+
+
+class Forces:
+    """The gradient of the sum of `terms`, in two precisions. It is NaN where a short cut fails.
+
+    Points hold the flattened `inputs` end to end. `probes` are a few ordinary ones.
+    """
+
+    def __init__(
+        self, terms: Sequence[Node], inputs: list[Node], discrete: list[Node], probes: np.ndarray
+    ) -> None:
+        self._source = nodes.placeholder(probes.shape[:1])
+        parts = zip(inputs, nodes.split(self._source, [x.shape for x in inputs]), strict=True)
+        self._parts = {x: apply(np.rint, part) if x in discrete else part for x, part in parts}
+        starts = np.cumsum([math.prod(x.shape) for x in inputs])[:-1]
+        arrays = zip(inputs, np.split(probes, starts), strict=True)
+        examples = [array.reshape(*x.shape, probes.shape[-1]) for x, array in arrays]
+
+        terms, holds = assuming.usual_branches(
+            assuming.unchecked(terms), inputs, examples, discrete
+        )
+        (total,) = merge_duplicates([simplify.grand_total(terms)], inputs)
+        slope = joined_gradient(total, inputs, discrete) + apply("where", holds, 0.0, np.nan)
+        (slope,) = rewritten([slope], replaced=self._parts)
+        self._slope = factored(merge_duplicates([slope], [self._source])[0])
+        self._single = Replay(self._source, self._slope, single=True)
+
+    @cached_property
+    def _double(self) -> Replay:
+        return Replay(self._source, self._slope)
+
+    def best_at(self, z: np.ndarray, exact: Callable[[np.ndarray], np.ndarray]) -> Replay | None:
+        """The fastest program that is close to the `exact` gradient at most of the points `z`.
+
+        Close is judged against the root of the curvature, which is the size of the force in a
+        Gaussian's bulk, wherever that lies and however narrow it is.
+        """
+        nudges = _NUDGE * np.random.default_rng(0).choice([-1.0, 1.0], z.shape)
+        slope, nudged = np.split(exact(np.hstack([z, z + nudges])), 2, axis=1)
+        usable = np.isfinite(slope + nudged).all(axis=0)
+        if not usable.any():
+            return self._double
+        z, slope, nudged = z[:, usable], slope[:, usable], nudged[:, usable]
+        curvature = np.median(np.abs(nudged - slope), axis=1, keepdims=True) / _NUDGE
+        # A slope without curvature, as in a Laplace prior, is its own scale.
+        allowed = _TOLERANCE * np.sqrt(curvature + np.minimum(slope**2, 1.0)) + 1e-6
+
+        def is_close(program: Replay, relative: float) -> bool:
+            close = np.abs(program(z) - slope) <= allowed + relative * np.abs(slope)
+            return bool(close.all(axis=0).mean() >= 0.75)
+
+        if is_close(self._single, 0.0):
+            return self._single
+        return self._double if is_close(self._double, 1e-9) else None
