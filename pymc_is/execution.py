@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -18,13 +18,16 @@ from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsed
 from threadpoolctl import ThreadpoolController
 
 from pymc_is import _checks
+from pymc_is.moves.bridge import Density, Field
 from pymc_is.target.density import Target
+from pymc_is.target.labels import discrete_groups
 
 A = TypeVar("A")
 R = TypeVar("R")
 
 _WORK_PER_CHUNK = 2_000_000
 _LARGEST_CHUNK = 8192
+_MOST_IN_FLIGHT = 32
 
 
 @cache
@@ -52,6 +55,7 @@ class Runner:
         self._lock, self._local = threading.Lock(), threading.local()
         self._stopping = False
         self._pool = ThreadPoolExecutor(self.cores, "pymc_is")
+        self._senders = ThreadPoolExecutor(_MOST_IN_FLIGHT, "pymc_is")  # they only wait for workers
         self._exits = ExitStack()
         # The cut must not depend on who computes: a batch's shape decides its last digits.
         size = int(np.clip(_WORK_PER_CHUNK // target.work, 64, _LARGEST_CHUNK))
@@ -69,10 +73,18 @@ class Runner:
         """Abandon the work in hand, and wait until no thread is left."""
         self._stopping = True
         self._pool.shutdown(cancel_futures=True)
+        self._senders.shutdown(cancel_futures=True)
 
-    def map(self, function: Callable[[A], R], items: Iterable[A]) -> Iterator[R]:
-        """Results in order, with only a few computed ahead."""
-        if self.cores == 1 or getattr(self._local, "busy", False):
+    def map(
+        self, function: Callable[[A], R], items: Iterable[A], wide: bool = False
+    ) -> Iterator[R]:
+        """Results in order, with only a few computed ahead.
+
+        `wide` is for a function that does its work through `travel`.
+        """
+        wide = wide and self._remote is not None
+        pool, width = (self._senders, _MOST_IN_FLIGHT) if wide else (self._pool, self.cores)
+        if width == 1 or getattr(self._local, "busy", False):
             yield from map(function, items)
             return
 
@@ -83,8 +95,8 @@ class Runner:
         ahead: deque[Future[R]] = deque()
         try:
             for item in items:
-                ahead.append(self._pool.submit(task, item))
-                if len(ahead) > 2 * self.cores:
+                ahead.append(pool.submit(task, item))
+                if len(ahead) > 2 * width:
                     yield ahead.popleft().result()
             while ahead:
                 yield ahead.popleft().result()
@@ -95,14 +107,37 @@ class Runner:
     def logp(self, z: np.ndarray) -> np.ndarray:
         """The target's log density."""
         n = z.shape[-1]
-        with self._lock:
-            self.n_evaluations += n
+        self._count(n)
         chunks = [z[:, start : start + self._chunk] for start in range(0, n, self._chunk)]
         if self._remote is not None:
-            return np.concatenate([np.zeros(0), *self._remote.logp(chunks, self._check)])
+            parts = self._remote.run(_chunk_logp, [(chunk,) for chunk in chunks], self._check)
+            return np.concatenate([np.zeros(0), *parts])
         if len(chunks) == 1:
             return self._logp(z)
         return np.concatenate([np.zeros(0), *self.map(self._logp, chunks)])
+
+    def density(self, near: np.ndarray) -> Density:
+        """The target as Markov moves need it, with a force that is accurate at the points `near`."""
+        force = self.target.force_near(near)
+        counted = None if force is None else partial(self._force, force)
+        return Density(self.logp, counted, discrete_groups(self.target))
+
+    def travel(self, function: Callable[..., R], near: np.ndarray, *args: Any) -> R:
+        """`function(density(near), *args)`, as a whole on one worker if there is an executor."""
+        if self._remote is None:
+            return function(self.density(near), *args)
+        ((result, count),) = self._remote.run(_travelled, [(function, near, *args)], self._check)
+        self._count(count)
+        return result
+
+    def _count(self, n: int) -> None:
+        with self._lock:
+            self.n_evaluations += n
+
+    def _force(self, force: Field, z: np.ndarray) -> np.ndarray:
+        self._check()
+        self._count(z.shape[-1])
+        return force(np.ascontiguousarray(z))
 
     def _logp(self, z: np.ndarray) -> np.ndarray:
         self._check()
@@ -114,7 +149,7 @@ class Runner:
 
 
 class _Remote:
-    """Sends chunks of points to workers, and the model only to those that lack it."""
+    """Sends work to workers, and the model only to those that lack it."""
 
     def __init__(self, target: Target, executor: Any) -> None:
         self._is_dask = hasattr(executor, "scheduler_info")
@@ -136,34 +171,37 @@ class _Remote:
                 "their files and connections when they are called, or leave executor out."
             ) from None
 
-    def logp(self, chunks: list[np.ndarray], check: Callable[[], None]) -> list[np.ndarray]:
-        results: dict[int, np.ndarray] = {}
+    def run(
+        self, function: Callable[..., R], jobs: list[tuple], check: Callable[[], None]
+    ) -> list[R]:
+        """`function(target, *job)` for each job."""
+        results: dict[int, R] = {}
         small = len(self._payload) < 1 << 16
         for payload in (self._payload if small else None, self._payload):
             options = {"pure": False} if self._is_dask else {}
             futures = {
-                i: self._executor.submit(_worker_logp, self._key, payload, chunk, **options)
-                for i, chunk in enumerate(chunks)
+                i: self._executor.submit(_on_worker, self._key, payload, function, *job, **options)
+                for i, job in enumerate(jobs)
                 if i not in results
             }
             try:
                 for i, future in futures.items():
                     check()
-                    if (logp := future.result()) is not None:
-                        results[i] = logp
+                    if (result := future.result()) is not None:
+                        results[i] = result
             finally:
                 for future in futures.values():
                     if not future.done():
                         future.cancel()
-        return [results[i] for i in range(len(chunks))]
+        return [results[i] for i in range(len(jobs))]
 
 
 _WORKER_TARGETS: dict[str, Target] = {}
 _WORKER_LOCK = threading.Lock()
 
 
-def _worker_logp(key: str, payload: bytes | None, z: np.ndarray) -> np.ndarray | None:
-    """Runs on a worker. None asks for the model."""
+def _on_worker(key: str, payload: bytes | None, function: Callable[..., R], *job: Any) -> R | None:
+    """None asks for the model."""
     with _WORKER_LOCK:
         if key not in _WORKER_TARGETS:
             if payload is None:
@@ -174,7 +212,16 @@ def _worker_logp(key: str, payload: bytes | None, z: np.ndarray) -> np.ndarray |
                 _WORKER_TARGETS[key] = Target(*cloudpickle.loads(payload))
         target = _WORKER_TARGETS[key]
     with one_blas_thread():
-        return target.logp(np.ascontiguousarray(z))
+        return function(target, *job)
+
+
+def _chunk_logp(target: Target, z: np.ndarray) -> np.ndarray:
+    return target.logp(np.ascontiguousarray(z))
+
+
+def _travelled(target: Target, function: Callable[..., R], *args: Any) -> tuple[R, int]:
+    runner = Runner(target, cores=1)
+    return runner.travel(function, *args), runner.n_evaluations
 
 
 @contextmanager

@@ -9,18 +9,22 @@ import pymc as pm
 
 from pymc_is import _checks
 from pymc_is.adaptation.choosing import Choice, Chooser
+from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, particles_for
 from pymc_is.estimators import judging
-from pymc_is.estimators.means import Mean, RunningMean
+from pymc_is.estimators.means import Mean, RunningMean, plain_mean, self_normalized_mean
 from pymc_is.estimators.variance import Design
+from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner, progress
 from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings
 from pymc_is.points.plan import Block, Points
 from pymc_is.points.strata import Strata
+from pymc_is.proposals.annealed import Annealed
 from pymc_is.results.estimates import combined
 from pymc_is.results.reports import Estimate, estimate_of
 from pymc_is.target.cache import target_of
 from pymc_is.target.integrand import Integrand
 from pymc_is.target.normalization import normalization_of
+from pymc_is.target.space import Values
 
 
 def integrate(
@@ -105,14 +109,15 @@ def probability(
     integrand = Integrand(target, event, "event", is_event=True)
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
         job = _Job(runner, root, show, target.space.starts(initvals))
-        chooser, total, log_total = job.chooser(integrand), None, 0.0
+        whole, total, log_total = None, None, 0.0
         if not normalization_of(target).is_prior:
-            whole = job.chooser(None).choose("auto", 0)
-            chooser = replace(chooser, known=whole.adapted)
+            asked = isinstance(proposal, str) and proposal == "annealed"
+            whole = job.chooser(None).choose("annealed" if asked else "auto", 0)
+        choice = _choose(replace(job.chooser(integrand), known=whole), proposal, settings)
+        if whole is not None and not _is_ratio(choice, integrand):
             plain = Settings.checked(settings.draws, chains, "qmc", None, "proportional", None, 1)
             total = job.run(whole, Integrand(target, lambda: 1.0, "the density"), plain)
             log_total = total.log_value
-        choice = _choose(chooser, proposal, settings)
         sums = job.run(
             choice, integrand, settings, lambda means: _bernoulli_ess(means[0], log_total)
         )
@@ -139,6 +144,12 @@ def _choose(chooser: Chooser, proposal: Any, settings: Settings) -> Choice:
     if automatic and settings.has_edges and normalization_of(chooser.target).is_prior:
         proposal = "prior"  # edges need a marginal CDF, which a fitted proposal lacks
     return chooser.choose(proposal, settings.chains * settings.draws)
+
+
+def _is_ratio(choice: Choice, integrand: Integrand) -> bool:
+    """Whether one run gives a probability: the share of annealed states in the event."""
+    annealed = choice.proposal
+    return integrand.is_event and isinstance(annealed, Annealed) and not annealed.aimed
 
 
 def _bernoulli_ess(mean: Mean, log_total: float) -> float:
@@ -192,8 +203,7 @@ class _Job:
         return np.random.default_rng(self.root.spawn(1)[0])
 
     def chooser(self, integrand: Integrand | None) -> Chooser:
-        target = self.runner.target
-        return Chooser(target, self.runner.logp, self.starts, self._generator(), integrand)
+        return Chooser(self.runner, self.starts, self._generator(), integrand)
 
     def run(
         self,
@@ -204,7 +214,10 @@ class _Job:
     ) -> _Sums:
         chances = 2
         while True:
-            sums = self._once(Pipeline(self.runner, choice), integrand, settings)
+            if isinstance(choice.proposal, Annealed):
+                sums = self._annealed(choice, choice.proposal, integrand, settings)
+            else:
+                sums = self._once(Pipeline(self.runner, choice), integrand, settings)
             if sums.notes:
                 return sums
             heavy = any(judging.heavy_tail(m.pareto_k, m.peak, m.n_draws) for m in sums.means)
@@ -216,6 +229,37 @@ class _Job:
             if more is None:
                 return replace(sums, problems=sums.problems + settings.shortfall(ess))
             settings = replace(settings, draws=more)
+
+    def _annealed(
+        self, choice: Choice, annealed: Annealed, integrand: Integrand, settings: Settings
+    ) -> _Sums:
+        target, ratio = self.runner.target, _is_ratio(choice, integrand)
+
+        def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> Values:
+            f = integrand(target.space.natural(z), logp > -np.inf).reshape(len(logp), -1).T
+            with np.errstate(invalid="ignore"):
+                return {"f": f / np.abs(f).max(axis=0) if annealed.aimed else f}
+
+        # An integral's error is its weights', so there the draws count all the moves that are made.
+        states = STATES if ratio else FEWEST_STATES
+        particles = particles_for(settings, states if ratio else states + annealed.n_levels)
+        run = Annealing(self.runner, keep, particles, states, 0, self.root.spawn(1)[0], self.show)
+        trip = run.run(annealed, settings)
+        columns = trip.kept["f"]
+        particle = np.tile(np.arange(columns.shape[-1]), columns.shape[-2])
+        log_weight = trip.log_weight + normalization_of(target).log_constant
+        weights = Weights.from_log(log_weight[particle])
+        design = Design(trip.labels[particle].astype(np.intp), False, particle)
+        problems = [*choice.problems, *trip.problems]
+        problems += judging.weight_problems(Weights.from_log(log_weight), annealed=True)
+        if not columns.any():
+            problems.append(judging.never_hit(integrand.label, weights.n))
+        estimator = self_normalized_mean if ratio else plain_mean
+        means = [estimator(column.ravel(), weights, design) for column in columns]
+        problems += [p for mean in means for p in judging.mean_problems(mean, integrand.label)]
+        strata = trip.points.record() if isinstance(trip.points, Strata) else {}
+        notes = [] if trip.finished else [judging.interrupted(weights.n)]
+        return _Sums(means, integrand.shape, strata, problems, notes)
 
     def _once(self, pipeline: Pipeline, integrand: Integrand, settings: Settings) -> _Sums:
         def response(batch: Batch) -> np.ndarray:

@@ -12,11 +12,12 @@ import numpy as np
 from pymc_is import _checks
 from pymc_is.adaptation.choosing import Choice
 from pymc_is.adaptation.stratifying import stratify
+from pymc_is.checks.overflow import died_out_before
+from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
 from pymc_is.points.plan import Block, Independent, Points, blocks
 from pymc_is.points.sobol import Sobol
-from pymc_is.proposals.base import Draws
-from pymc_is.target.space import Space, Values
+from pymc_is.target.space import Values
 
 R = TypeVar("R")
 
@@ -91,12 +92,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Batch:
-    """Draws with their densities on the flat space. `logp` is -inf where a draw has no weight."""
+    """Draws with their densities on the flat space. `logp` is -inf where a draw has no weight.
+
+    That includes the `overflowed` ones: the model is undefined there, but only beyond its mass.
+    """
 
     z: np.ndarray
     values: Values
     logp: np.ndarray
     logq: np.ndarray
+    overflowed: np.ndarray
 
     @property
     def log_weight(self) -> np.ndarray:
@@ -110,23 +115,29 @@ class Pipeline:
 
     def batch(self, u: np.ndarray, rng: np.random.Generator) -> Batch:
         target = self.runner.target
-        drawn = self.choice.proposal.draw(u, rng)
+        drawn = self.choice.density.draw(u, rng)
         logp, logq = self.runner.logp(drawn.z), drawn.logq
-        odd = ~(logp < np.inf) | ~np.isfinite(logq)
-        if odd.any():
-            void = odd & (~np.isfinite(logq) | _remote(target.space, drawn))
-            void &= ~((logp > -np.inf) & (logp < np.inf))
-            logp = np.where(void, -np.inf, np.where(np.isfinite(logq), logp, np.nan))
-            logq = np.where(np.isfinite(logq), logq, 0.0)
-            if (logp == np.inf).any():
-                raise ValueError(target.infinite_density(drawn.z[:, np.nanargmax(logp)]))
-        return Batch(drawn.z, drawn.values or target.space.natural(drawn.z), logp, logq)
+        undefined = ~(logp < np.inf)
+        void = ~np.isfinite(logq) & ~np.isfinite(logp)
+        if drawn.values is None and (undefined & ~void).any() and np.isfinite(logp - logq).any():
+            # A fitted proposal's guard draws far enough out to overflow a sound model.
+            best, far = np.where(np.isfinite(logp - logq), logp, -np.inf), undefined & ~void
+            weights = Weights.from_log(best - np.nan_to_num(logq)).relative
+            level = weights @ np.where(weights > 0, logp, 0.0) / len(weights)
+            bulk = drawn.z[:, np.abs(best - level).argmin()]
+            void[far] = died_out_before(self.runner.logp, drawn.z[:, far], bulk, level)
+        logp = np.where(void, -np.inf, np.where(np.isfinite(logq), logp, np.nan))
+        logq = np.where(np.isfinite(logq), logq, 0.0)
+        if (logp == np.inf).any():
+            raise ValueError(target.infinite_density(drawn.z[:, np.nanargmax(logp)]))
+        values = drawn.values or target.space.natural(drawn.z)
+        return Batch(drawn.z, values, logp, logq, void & undefined)
 
     def points(
         self, settings: Settings, response: Callable[[Batch], np.ndarray], rng: np.random.Generator
     ) -> Points:
         """`response` gives the terms that strata should make even."""
-        proposal = self.choice.proposal
+        proposal = self.choice.density
         if settings.method == "iid":
             return Independent(proposal.n_uniform)
         if settings.method == "qmc":
@@ -151,7 +162,7 @@ class Pipeline:
     ) -> Iterator[tuple[Block, R]]:
         """Each block in order, with what `digest` makes of its batch and its labels."""
         target = self.runner.target
-        work = target.work + self.choice.proposal.work + 30 * target.space.dim
+        work = target.work + self.choice.density.work + 30 * target.space.dim
         size = int(np.clip(min(3e7 / work, 4e5 / target.space.dim), 256, 16384))
 
         def compute(block: Block) -> tuple[Block, R]:
@@ -160,15 +171,3 @@ class Pipeline:
             return block, digest(block, self.batch(u, rng), labels, rng)
 
         return self.runner.map(compute, blocks(points, chains, draws, size))
-
-
-def _remote(space: Space, drawn: Draws) -> np.ndarray:
-    """A fitted proposal's far draws. They may overflow the model where its mass is nil anyway."""
-    usable = np.isfinite(drawn.logq) & np.isfinite(drawn.z).all(axis=0)
-    if drawn.values is not None or not usable.any():
-        return np.zeros(len(usable), bool)
-    unlikely = drawn.logq < np.median(drawn.logq[usable]) - 15 - 3 * np.sqrt(space.dim)
-    # A transformed coordinate is a logarithm, so a step of 10 is a factor of 20,000.
-    logs = drawn.z[space.transformed]
-    steps = np.abs(logs - np.median(logs[:, usable], axis=1, keepdims=True))
-    return unlikely | (steps > 10).any(axis=0)

@@ -78,7 +78,8 @@ def plot_weights(
 
     With `var_names`, a further panel for each element shows where the large weights are.
     """
-    weights = read(idata).weights
+    result = read(idata)
+    weights = result.units
     columns = [] if var_names is None else _columns(idata, var_names, None)[:_MOST_PANELS]
     axes = _panels(3 + len(columns), ax, height=3.2)
     spread, tail, mass = axes[:3]
@@ -107,6 +108,7 @@ def plot_weights(
     mass.set_title(f"ESS {weights.ess:,.0f} of {weights.n:,}")
     mass.legend(fontsize="small")
 
+    weights = result.weights
     heaviest = np.argsort(weights.relative)[-_MOST_MARKS:]
     some = np.union1d(heaviest, np.linspace(0, weights.n - 1, 2000).astype(int))
     for (label, column), panel in zip(columns, axes[3:], strict=True):
@@ -197,11 +199,13 @@ def plot_convergence(
 
 
 def _stages(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
-    """Growing sets of draws that are valid samples by themselves: whole replicates, full strata."""
+    """Growing sets of draws that are valid samples by themselves: whole particles or replicates, full strata."""
     design, log_weight = result.design, result.stats["log_weight"].ravel()
     n, totals = len(log_weight), np.bincount(design.labels)
-    if design.replicated:
-        order, ends = np.argsort(design.labels, kind="stable"), np.cumsum(totals[totals > 0])
+    if design.replicated or design.particles is not None:
+        groups = design.labels if design.particles is None else design.particles
+        sizes = np.bincount(groups)
+        order, ends = np.argsort(groups, kind="stable"), np.cumsum(sizes[sizes > 0])
         ends = ends[
             np.unique(np.geomspace(min(4, len(ends)), len(ends), 12).round().astype(int)) - 1
         ]
@@ -220,7 +224,8 @@ def _stages(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
                 continue
             logs = logs + np.log(totals / counts)[labels]
         if (weights := Weights.from_log(logs)).ess > 0:
-            stages.append((index, weights, Design(labels, design.replicated)))
+            particles = None if design.particles is None else design.particles[index]
+            stages.append((index, weights, Design(labels, design.replicated, particles)))
     return stages
 
 

@@ -98,7 +98,10 @@ def reweight(
             Block(chain, 0, draws, chains, draws), next(pieces), next(pieces), labels[chain]
         )
     storage.finished[:] = draws
-    result = WeightedDraws(*storage.complete_part(), replace(record, n_draws=labels.size))
+    values, stats, labels = storage.complete_part()
+    if record.annealing:
+        stats["particle"] = read(idata).stats["particle"]
+    result = WeightedDraws(values, stats, labels, replace(record, n_draws=labels.size))
     reweighted = build_result(result, contents, rng, time.perf_counter() - began)
     _checks.warn(result.problems)
     return reweighted
@@ -116,7 +119,10 @@ def _from_result(old: Target, new: Target, idata: _compat.InferenceData) -> _Dra
     record = Record.of(new, theirs.method, f"reweighted from {theirs.proposal}", problems)
     relative = (_RELATIVE_EVIDENCE,) * (theirs.method == "mcmc")
     record = replace(
-        record, strata=theirs.strata, evidence_problems=record.evidence_problems + relative
+        record,
+        strata=theirs.strata,
+        annealing=theirs.annealing,
+        evidence_problems=record.evidence_problems + relative,
     )
     return values, result.stats["log_proposal"].ravel(), result.labels, record
 

@@ -11,15 +11,18 @@ import pymc as pm
 
 from pymc_is import _checks, _compat
 from pymc_is.adaptation.choosing import Choice, Chooser
+from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, Trip, goal_for, particles_for
 from pymc_is.estimators import judging
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.execution import Runner, progress
 from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings
 from pymc_is.points.plan import Block, Points
 from pymc_is.points.strata import Strata
-from pymc_is.results.building import Contents, Storage, build_result
+from pymc_is.proposals.annealed import Annealed
+from pymc_is.results.building import Contents, Storage, build_result, laid_out
 from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.target.cache import target_of
+from pymc_is.target.space import Values
 
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
 
@@ -53,8 +56,9 @@ def sample(
     draws, chains
         Each of `chains` independent replicates has `draws` draws.
     proposal
-        "auto", "laplace" or "prior"; a dict of variable name to `.dist()`, with the others drawn
-        from their priors; a bare `.dist()` for a model of one variable; a `pm.Model` with the
+        "auto", which fits a density or else anneals; "annealed", "laplace" or "prior";
+        a dict of variable name to `.dist()`, with the others drawn from their priors;
+        a bare `.dist()` for a model of one variable; a `pm.Model` with the
         same variable names; a trace, an earlier result or a `pm.fit` approximation to start
         from; or a list of these, as an equal mixture.
     method
@@ -98,20 +102,30 @@ def sample(
     contents.check_memory(settings.chains * settings.draws)
 
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
-        chooser = Chooser(target, runner.logp, target.space.starts(initvals), rng)
+        chooser = Chooser(runner, target.space.starts(initvals), rng)
         choice = chooser.choose(proposal, settings.chains * settings.draws)
         result, chances = None, _SECOND_CHANCES
         count: int | None = settings.draws
         while count is not None:
-            pipeline = Pipeline(runner, choice)
-            points = pipeline.points(replace(settings, draws=count), _response, rng)
-            storage = Storage(contents, settings.chains, count)
-            finished = _fill(storage, pipeline, points, root.spawn(1)[0], show)
-            result = _weighted(storage, points, choice, finished, result)
+            run = _annealed if isinstance(choice.proposal, Annealed) else _drawn
+            try:
+                sized = replace(settings, draws=count)
+                latest, finished = run(runner, choice, sized, contents, root.spawn(1)[0], rng, show)
+            except KeyboardInterrupt:
+                if result is None:
+                    raise
+                latest, finished = result, False
             if not finished:
+                result = (
+                    latest if result is None or latest.labels.size > result.labels.size else result
+                )
                 break
-            if chances and choice.adapted and judging.has_heavy_tail(result.weights):
-                choice, chances = Choice.of(choice.adapted.safer(rng)), chances - 1
+            result = _with_weight(latest, contents)
+            if choice.adapted and not choice.problems and judging.has_heavy_tail(result.weights):
+                if chances:
+                    choice, chances = Choice.of(choice.adapted.safer(rng)), chances - 1
+                else:
+                    choice = chooser.annealed("a fitted density left the weights a heavy tail")
                 continue
             ess = _least_ess(result) if settings.target_ess else np.inf
             count = settings.more_draws(count, ess)
@@ -122,12 +136,12 @@ def sample(
         record = replace(result.record, n_evaluations=runner.n_evaluations)
 
     idata = build_result(replace(result, record=record), contents, rng, time.perf_counter() - began)
-    weights = result.weights
+    weights, units = result.units, "particles" if record.annealing else "draws"
     _log.info(
-        f"Importance sampling ({record.proposal}): ESS {weights.ess:.0f} of {weights.n} draws, "
+        f"Importance sampling ({record.proposal}): ESS {weights.ess:.0f} of {weights.n} {units}, "
         f"Pareto k {weights.tail.k:.2f}."
     )
-    _checks.warn([*result.problems, *([] if finished else [judging.interrupted(weights.n)])])
+    _checks.warn([*result.problems, *([] if finished else [judging.interrupted(record.n_draws)])])
     return idata
 
 
@@ -153,7 +167,9 @@ def _fill(
 
     def store(block: Block, batch: Batch, labels: np.ndarray, rng: np.random.Generator) -> None:
         values = contents.values(batch.z, batch.values, rng)
-        storage.write(block, values, contents.stats(batch.z, batch.logp, batch.logq), labels)
+        stats = contents.stats(batch.z, batch.logp, batch.logq)
+        stats["log_target"][batch.overflowed] = np.nan
+        storage.write(block, values, stats, labels)
 
     show(description="Sampling", total=storage.chains * storage.draws, completed=0)
     try:
@@ -166,35 +182,73 @@ def _fill(
     return True
 
 
-def _weighted(
-    storage: Storage, points: Points, choice: Choice, finished: bool, earlier: WeightedDraws | None
-) -> WeightedDraws:
-    target = storage.contents.target
+def _drawn(
+    runner: Runner,
+    choice: Choice,
+    settings: Settings,
+    contents: Contents,
+    seed: np.random.SeedSequence,
+    rng: np.random.Generator,
+    show: Callable[..., None],
+) -> tuple[WeightedDraws, bool]:
+    """Draws of a proposal density, and whether the run was finished."""
+    pipeline = Pipeline(runner, choice)
+    points = pipeline.points(settings, _response, rng)
+    storage = Storage(contents, settings.chains, settings.draws)
+    finished = _fill(storage, pipeline, points, seed, show)
     values, stats, labels = storage.complete_part()
-    strata = points if isinstance(points, Strata) else None
-    counts = np.bincount(labels.ravel(), minlength=len(strata.probabilities) if strata else 1)
-    if not finished:
-        usable = labels.size > 1 and (counts.min() >= 2 if strata else True)
-        if earlier is not None and (not usable or earlier.labels.size > labels.size):
-            return earlier
-        if not usable:
-            raise KeyboardInterrupt
-    if strata is not None:
-        correction = np.log(strata.corrections(counts))[labels]
+    if not finished and labels.size < 2:
+        raise KeyboardInterrupt
+    if isinstance(points, Strata):
+        correction = points.log_corrections(labels)
         stats["log_weight"] += correction
         stats["log_proposal"] -= correction
-    record = Record.of(target, points.method, choice.description, choice.problems)
-    record = replace(
-        record,
+    return WeightedDraws(values, stats, labels, _record(runner, choice, points, labels)), finished
+
+
+def _annealed(
+    runner: Runner,
+    choice: Choice,
+    settings: Settings,
+    contents: Contents,
+    seed: np.random.SeedSequence,
+    rng: np.random.Generator,
+    show: Callable[..., None],
+) -> tuple[WeightedDraws, bool]:
+    """The states of annealed particles, and whether the run was finished."""
+
+    def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> Values:
+        stats = contents.stats(z, logp, logp)
+        values = contents.values(z, runner.target.space.natural(z), rng)
+        return values | {(name,): stats[name] for name in ("log_target", "lp")}  # type: ignore[misc]
+
+    assert isinstance(choice.proposal, Annealed)
+    particles = particles_for(settings, STATES)
+    states = max(-(-settings.draws * settings.chains // particles), FEWEST_STATES)
+    annealing = Annealing(runner, keep, particles, states, goal_for(settings), seed, show)
+    trip: Trip = annealing.run(choice.proposal, settings)
+    values, stats, labels = laid_out(
+        contents, trip.kept, trip.log_weight, trip.labels, settings.chains, settings.draws
+    )
+    record = replace(_record(runner, choice, trip.points, labels), annealing=trip.record)
+    return WeightedDraws(values, stats, labels, record).doubted(list(trip.problems)), trip.finished
+
+
+def _record(runner: Runner, choice: Choice, points: Points, labels: np.ndarray) -> Record:
+    return replace(
+        Record.of(runner.target, points.method, choice.description, choice.problems),
         reach_problems=choice.reach_problems,
-        strata=strata.record() if strata else {},
+        strata=points.record() if isinstance(points, Strata) else {},
         n_draws=labels.size,
     )
-    result = WeightedDraws(values, stats, labels, record)
+
+
+def _with_weight(result: WeightedDraws, contents: Contents) -> WeightedDraws:
     if result.weights.ess == 0:
+        target = contents.target
         first = target.space.initial_point
         raise ValueError(
-            f"All weights are zero: the log density was -inf or NaN at all {labels.size} draws "
+            f"All weights are zero: the log density was -inf or NaN at all {result.weights.n} draws "
             f"(at the initial point, check {target.culprit(first, lambda t: ~np.isfinite(t))}). "
             "Use a proposal that overlaps the target, or check the model with model.debug()."
         )

@@ -191,7 +191,7 @@ class _Reference:
         aims = [None] if f is None else [integrand, None] if self_normalized else [integrand]
         starts = target.space.starts(None)
         fits = [
-            Chooser(target, runner.logp, starts, rng, aim).choose("auto", n).proposal
+            Chooser(runner, starts, rng, aim, may_anneal=False).choose("auto", n).density
             for aim in aims
         ]
         proposal = Mixture(

@@ -28,16 +28,41 @@ _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
 _LARGEST_ROAMING = 200  # coordinates; beyond, neither many starts nor particles are any help
 
 
-def adapt(target: Target, goal: Goal, starts: np.ndarray, rng: np.random.Generator) -> Adapted:
+#: Up to this many coordinates a flow is quick to fit, however far it starts from the goal.
+_FEW = 12
+#: With more, Laplace's Gaussian must be this efficient for refining it to be quicker than annealing.
+_PROMISING = 0.05
+#: A fit that ends below this efficiency gives way to annealing.
+_ACCEPTABLE = 0.3
+#: A chart is quicker than annealing if a draw costs at most this work, or this many evaluations.
+_CHEAP_CHART, _CHART_EVALUATIONS = 12_000, 5
+_MOST_OTHERS = 8  # coordinates outside a chart, which need a search and a flow of their own
+_CHEAP_TEMPERING = 1000  # work; tempering takes several hundred thousand evaluations
+
+
+@dataclass(frozen=True)
+class Declined:
+    """Why no fitted density will serve, and the modes that were found on the way."""
+
+    reason: str
+    modes: np.ndarray
+    problems: tuple[str, ...] = ()
+
+
+def adapt(
+    target: Target, goal: Goal, starts: np.ndarray, rng: np.random.Generator
+) -> Adapted | Declined:
     return _Search(target, goal, starts, rng).run()
 
 
 def adapt_from_draws(
     target: Target, goal: Goal, z: np.ndarray, rng: np.random.Generator
-) -> Adapted:
+) -> Adapted | Declined:
     """Start from draws that resemble the goal, and also search, in case they missed a mode."""
     search = _Search(target, goal, z[:, rng.integers(z.shape[-1], size=4)], rng)
-    for fit in fits_to(goal, z[:, :: max(z.shape[-1] // 4096, 1)], rng, rounds=4):
+    thinned = z[:, :: max(z.shape[-1] // 4096, 1)]
+    give_up = 0.003 if goal.dim <= _FEW else _PROMISING
+    for fit in fits_to(goal, thinned, rng, rounds=4, give_up=give_up):
         search.offer(Adapted(fit, goal, "fitted to the given draws"))
     return search.run()
 
@@ -48,7 +73,7 @@ def laplace(target: Target, goal: Goal, starts: np.ndarray, rng: np.random.Gener
         raise ValueError("proposal='laplace' needs continuous variables. Use proposal='auto'.")
     modes = _Search(target, goal, starts, rng).modes(goal, slice(None))
     if not modes:
-        raise _no_mass(target, starts)
+        raise no_mass(target, starts)
     return _at_modes(modes).proposal(goal, Safety(guard=1 / 8))
 
 
@@ -59,7 +84,7 @@ def _at_modes(modes: list[Mode]) -> Blend:
     return Blend(tuple(parts), shares / shares.sum())
 
 
-def _no_mass(target: Target, starts: np.ndarray) -> NoMass:
+def no_mass(target: Target, starts: np.ndarray) -> NoMass:
     if (target.logp(starts[:, :1]) == np.inf).any():
         return NoMass(target.infinite_density(starts[:, 0]))
     culprit = target.culprit(starts[:, 0], lambda term: ~np.isfinite(term))
@@ -82,6 +107,8 @@ class _Search:
     #: The log mass of the heaviest mode in a search that kept finding new ones.
     crowded: float = -np.inf
     struggled: bool = False
+    peaks: list[Mode] = field(default_factory=list)
+    rough: float | None = None
 
     def offer(self, candidate: Adapted) -> None:
         rival = None if self.best is None else self.best.fit
@@ -93,7 +120,7 @@ class _Search:
             self.best.fit.efficiency < efficiency and not (self.goal.budget.spent or self.endless)
         )
 
-    def run(self) -> Adapted:
+    def run(self) -> Adapted | Declined:
         routes: list[tuple[float, Callable[[], None]]] = [
             (np.inf, self._from_modes),
             (0.85, self._by_enumeration),
@@ -108,27 +135,37 @@ class _Search:
                 self.struggled = enough <= 0.5
                 route()
         if self.best is None:
-            raise _no_mass(self.target, self.starts)
+            return self._declined()
         if not self.endless:
             self._check_propriety(self.best)
         fit = self.best.fit
-        doubtful = fit.efficiency < (0.7 if len(fit.blend.parts) == 1 else 0.9) or self.struggled
-        if doubtful and fit.efficiency > 0.02 and fit.misfit > 0.005 and not self.endless:
-            self.best = self._audit(self.best)
-        self.problems[:0] = self.endless
-        if self.crowded > self.best.fit.pilot.weights.log_mean - 12:
+        if self.crowded > fit.pilot.weights.log_mean - 12:
             self.problems.append(
                 "The search kept finding new modes, so some were probably missed. Break the "
                 "model's symmetries, for instance by ordering mixture components."
             )
-        if self.best.fit.efficiency < 0.02:
-            self.problems.append(
-                f"Adaptation used up its budget with only {self.best.fit.efficiency:.2%} of the "
-                f"pilot draws effective: these {self.goal.dim} coordinates are too many, or too "
-                "far from Gaussian, for importance sampling. Use pm.sample, marginalize or "
-                "reparametrize the model, or give a proposal."
-            )
-        return replace(self.best, problems=tuple(dict.fromkeys(self.problems)))
+        # Moves cannot pass between modes, so there a poor fit is better than annealing.
+        least = 0.02 if len(self.peaks) > 1 or self.goal.dim <= _FEW else _ACCEPTABLE
+        if fit.efficiency < least and not self.endless:
+            return self._declined()
+        doubtful = fit.efficiency < (0.7 if len(fit.blend.parts) == 1 else 0.9) or self.struggled
+        if doubtful and fit.misfit > 0.005 and not self.endless:
+            fit, leak = audited(self.best.goal, fit, self.rng)
+            if leak >= LEAK_LIMIT:
+                return self._declined(f"Markov chains found {leak:.1%} of the mass beyond a fit")
+            if fit is not self.best.fit:
+                self.best = replace(
+                    self.best, fit=fit, route=f"{self.best.route}, refitted to chains"
+                )
+        return replace(self.best, problems=tuple(dict.fromkeys(self.endless + self.problems)))
+
+    def _declined(self, reason: str = "") -> Declined:
+        efficiency = self.rough if self.best is None else self.best.fit.efficiency
+        if efficiency is not None:
+            reason = reason or f"a fitted density's pilot was only {efficiency:.1%} effective"
+        modes = np.array([mode.centre for mode in self.peaks]).reshape(-1, self.goal.dim).T
+        reason = reason or f"no density is quick to fit to these {self.goal.dim} coordinates"
+        return Declined(reason, modes, tuple(self.problems))
 
     def modes(self, goal: Goal, coordinates: np.ndarray | slice) -> list[Mode]:
         def scattered(n: int) -> np.ndarray:
@@ -154,19 +191,25 @@ class _Search:
     def _from_modes(self) -> None:
         goal = self.goal
         affordable = iteration_cost(goal) * 30 < goal.budget.left and goal.dim <= _LARGEST_SEARCH
-        latents = vector_latents(self.target) if goal.dim > 30 else None
-        # With many latents in small blocks, conditioning is cheap and the joint mode misleads.
-        hierarchy = latents is not None and latents.n_others > 0 and latents.block_size <= 12
-        if goal.discrete.any() or hierarchy or not affordable:
+        if goal.discrete.any() or not affordable or (goal.dim > _FEW and not self._is_promising()):
             return
-        modes = self.modes(goal, slice(None))
+        self.peaks = modes = self.modes(goal, slice(None))
         if modes:
             self._check_ridge(modes[0])
             blend = _at_modes(modes)
-            fit = self._refined(blend, give_up=0.05)
+            fit = self._refined(blend, give_up=_PROMISING)
             # A poor start is often a funnel's neck, for which the next routes are far quicker.
-            if fit.blend is blend and (0 if modes[0].converged else 0.01) < fit.efficiency < 0.05:
+            least = 0 if modes[0].converged else 0.01
+            if fit.blend is blend and least < fit.efficiency < _PROMISING and goal.dim <= _FEW:
                 self.postponed = blend
+
+    def _is_promising(self) -> bool:
+        """Judge from one start and a small pilot, before many starts are paid for."""
+        modes = find_modes(self.goal, self.starts[:, :1], iterations=30)
+        if not modes:
+            return False
+        self.rough = Fit.tried(self.goal, _at_modes(modes), 256, self.rng).efficiency
+        return self.rough > _PROMISING
 
     def _from_postponed(self) -> None:
         if self.postponed is not None:
@@ -186,6 +229,9 @@ class _Search:
 
     def _given_the_rest(self, chart: Chart | None) -> None:
         if chart is None or (chart.n_others == 0 and self.best is not None):
+            return
+        cheap = chart.work <= max(_CHEAP_CHART, _CHART_EVALUATIONS * self.goal.work)
+        if not cheap or chart.n_others > _MOST_OTHERS:
             return
         if not (chart.exact or self.best is None or self.best.chart is None or self._below(0.3)):
             return  # a second, rougher chart seldom repays its cost
@@ -215,33 +261,18 @@ class _Search:
     def _by_splitting(self) -> None:
         """Cover with several parts what one cannot: a ring, or a shoulder that is no mode."""
         best = self.best
-        if best is not None and best.fit.efficiency > 0.02 and best.goal.dim <= 30:
+        if best is not None and best.fit.efficiency > 0.02 and best.goal.dim <= _FEW:
             pilot = Fit.tried(best.goal, best.fit.blend, 8192, self.rng).pilot.tempered(512)
             blend = cluster(best.goal, pilot.z, pilot.weights.relative, self.rng)
             fit = refine(best.goal, blend, self.rng, rounds=6)
             self.offer(replace(best, fit=fit, route=f"{best.route}, split by EM"))
 
     def _by_tempering(self) -> None:
-        if self.best is not None and self.goal.dim > _LARGEST_ROAMING:
+        if self.goal.dim > _FEW or self.goal.work > _CHEAP_TEMPERING:
             return
         z = temper(self.goal, self._wide_start(), self.rng)
         for fit in [] if z is None else fits_to(self.goal, z, self.rng):
             self.offer(Adapted(fit, self.goal, "tempering, then a fitted flow"))
-
-    def _audit(self, best: Adapted) -> Adapted:
-        fit, leak = audited(best.goal, best.fit, self.rng)
-        if leak >= LEAK_LIMIT:
-            self.problems.append(
-                f"Markov chains found {leak:.2%} of the mass where a fitted proposal almost "
-                "never drew, and adaptation could not be sure to cover it within its budget. "
-                "The posterior is too curved or too heavy-tailed: reparametrize the model, or use "
-                "pm.sample."
-            )
-        return (
-            best
-            if fit is best.fit
-            else replace(best, fit=fit, route=f"{best.route}, refitted to chains")
-        )
 
     def _wide_start(self, coordinates: np.ndarray | None = None) -> Proposal:
         """The prior where there is one, else a heavy-tailed spread over the search's starts."""

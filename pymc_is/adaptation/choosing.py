@@ -1,21 +1,26 @@
 """Turn the `proposal` argument into a proposal."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pymc.variational.opvi import Approximation
 
 from pymc_is import _checks, _compat
-from pymc_is.adaptation import automatic
+from pymc_is.adaptation import annealing, automatic
 from pymc_is.adaptation.adapted import Adapted, NoMass
 from pymc_is.adaptation.blend import Safety
 from pymc_is.adaptation.clustering import cluster
 from pymc_is.adaptation.coverage import check_coverage
 from pymc_is.adaptation.events import aim_at_event
-from pymc_is.adaptation.goal import Field, Goal, Pilot
+from pymc_is.adaptation.goal import Goal, Pilot
+from pymc_is.adaptation.propriety import endless_direction
 from pymc_is.adaptation.refining import Fit
+from pymc_is.adaptation.warmup import Warm, warm_up
+from pymc_is.execution import Runner
 from pymc_is.proposals import given
+from pymc_is.proposals.annealed import Annealed
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.product import Priors, Product
 from pymc_is.target.density import Target
@@ -31,11 +36,18 @@ class Choice:
     `reach_problems` are about mass that the proposal could draw, but almost never does.
     """
 
-    proposal: Proposal
+    proposal: Proposal | Annealed
     description: str
     problems: tuple[str, ...] = ()
     adapted: Adapted | None = None
     reach_problems: tuple[str, ...] = ()
+    warm: Warm | None = None
+
+    @property
+    def density(self) -> Proposal:
+        """The proposal, where it is known not to be annealed."""
+        assert isinstance(self.proposal, Proposal)
+        return self.proposal
 
     @classmethod
     def of(cls, adapted: Adapted) -> "Choice":
@@ -44,28 +56,32 @@ class Choice:
 
 @dataclass(frozen=True)
 class Chooser:
-    """Chooses for the target's log density `logp`, or for that density times |`integrand`|.
+    """Chooses for the target's density, or for that density times |`integrand`|.
 
-    `known` is a fit to the target itself, if there is one already.
+    `known` is the choice for the target itself, if there is one already.
     """
 
-    target: Target
-    logp: Field
+    runner: Runner
     starts: np.ndarray
     rng: np.random.Generator
     integrand: Integrand | None = None
-    known: Adapted | None = None
+    known: Choice | None = None
+    may_anneal: bool = True
+
+    @property
+    def target(self) -> Target:
+        return self.runner.target
 
     def density(self, z: np.ndarray) -> np.ndarray:
-        logp = self.logp(z)
+        logp = self.runner.logp(z)
         return logp if self.integrand is None else self.integrand.log_size(z, logp)
 
     def choose(self, proposal: Any, n_draws: int) -> Choice:
         if isinstance(proposal, list | tuple):
             if not proposal:
                 raise ValueError("proposal is an empty list. Give at least one, or 'auto'.")
-            choices = [self._one(part) for part in proposal]
-            parts = [choice.proposal for choice in choices]
+            choices = [replace(self, may_anneal=False)._one(part) for part in proposal]
+            parts = [choice.density for choice in choices]
             choice = Choice(
                 Mixture(parts, np.ones(len(parts))),
                 "mixture of " + "; ".join(choice.description for choice in choices),
@@ -73,16 +89,25 @@ class Chooser:
             )
         else:
             choice = self._one(proposal)
+            if isinstance(choice.proposal, Annealed):
+                return choice
             parts = [choice.proposal]
         if not all(isinstance(part, Product) and part.given for part in parts):
             return choice
-        problems = check_coverage(self.target, self.density, choice.proposal, n_draws, self.rng)
+        problems = check_coverage(self.target, self.density, choice.density, n_draws, self.rng)
         return replace(choice, reach_problems=tuple(problems))
 
     def _one(self, proposal: Any) -> Choice:
         target = self.target
         if isinstance(proposal, str):
-            name = _checks.one_of(proposal, "proposal", ("auto", "laplace", "prior"))
+            name = _checks.one_of(proposal, "proposal", ("auto", "annealed", "laplace", "prior"))
+            if name == "annealed" and not self.may_anneal:
+                raise ValueError(
+                    "proposal='annealed' cannot be part of a list: a mixture needs each part's "
+                    "density, and annealing has none. Use it alone."
+                )
+            if name == "annealed":
+                return self.annealed()
             if name == "laplace":
                 return Choice(automatic.laplace(target, self._goal(), self.starts, self.rng), name)
             return self._automatic() if name == "auto" else Choice(Priors.of(target).whole, name)
@@ -98,7 +123,10 @@ class Chooser:
                 raise ValueError(
                     "The proposal's draws lie outside this model's support. Use 'auto'."
                 )
-            return Choice.of(automatic.adapt_from_draws(target, self._goal(), z, self.rng))
+            found = automatic.adapt_from_draws(target, self._goal(), z, self.rng)
+            return replace(self, starts=z[:, self.rng.integers(z.shape[-1], size=64)])._either(
+                found
+            )
         product = given.from_distributions(target, proposal)
         return Choice(product, f"given for {', '.join(product.given) or 'no variable'}")
 
@@ -111,10 +139,17 @@ class Chooser:
             return Choice(Priors.of(target).whole, "auto: the prior")
         if integrand is None or not (integrand.is_event or self._is_mostly_zero()):
             adapted = automatic.adapt(target, self._goal(), self.starts, self.rng)
-            if adapted.fit.efficiency < 0.8 and self._prior_rivals(adapted):
+            if (
+                isinstance(adapted, Adapted)
+                and adapted.fit.efficiency < 0.8
+                and self._prior_rivals(adapted)
+            ):
                 return Choice(Priors.of(target).whole, "auto: the prior")
-            return Choice.of(adapted)
-        start = self.known or self._start_for_event()
+            return self._either(adapted)
+        known = self.known or self._start_for_event()
+        if known and known.warm is not None:
+            return replace(self, known=known).annealed("the posterior needs it")
+        start = (known and known.adapted) or self._prior_as_fit()
         try:
             return Choice.of(aim_at_event(start, integrand, self.rng))
         except NoMass:
@@ -134,10 +169,71 @@ class Chooser:
         z = Priors.of(self.target).scattered(256, self.rng)
         return bool((self.density(z) > -np.inf).mean() < 0.2)
 
-    def _start_for_event(self) -> Adapted:
-        target, goal = self.target, Goal.of(self.target, self.logp)
-        if target.model.observed_RVs or target.model.potentials:
-            return automatic.adapt(target, goal, self.starts, self.rng)
+    def _either(self, found: Adapted | automatic.Declined) -> Choice:
+        if isinstance(found, Adapted):
+            return Choice.of(found)
+        starts = np.hstack([self.starts, found.modes]) if found.modes.shape[-1] > 1 else self.starts
+        choice = replace(self, starts=starts).annealed(found.reason)
+        return replace(choice, problems=(*found.problems, *choice.problems))
+
+    def annealed(self, reason: str = "") -> Choice:
+        """`reason` says why the automatic choice falls on annealing."""
+        space, integrand = self.target.space, self.integrand
+        variables = np.searchsorted(
+            [v.span.stop for v in space.variables.values()], range(space.dim), "right"
+        )
+        warm = (self.known and self.known.warm) or self._warm(variables)
+        problems, aimed = self._endless(warm), False
+        if integrand is not None and not annealing.is_common(warm, integrand.log_size):
+            try:
+                margins = integrand.margins() if integrand.is_event else None
+                warm = annealing.aimed_at(
+                    warm, self.density, margins, integrand.is_event, variables, self.rng
+                )
+                aimed = True
+            except NoMass:
+                pass  # the run then reports that it never hit the integrand
+        description = f"auto: annealed, as {reason}" if reason else "annealed"
+        if not self.may_anneal:  # a density is needed, and the start is the best at hand
+            z = warm.states.reshape(space.dim, -1)
+            blend = cluster(self._goal(), z, np.ones(z.shape[-1]), self.rng, most=1)
+            return Choice(
+                blend.proposal(self._goal(), Safety()), "auto: fitted to chains", problems
+            )
+        return Choice(annealing.frozen(warm, self.rng, aimed), description, problems, warm=warm)
+
+    def _warm(self, variables: np.ndarray) -> Warm:
+        target, discrete = self.target, self.target.space.discrete
+        scattered = partial(Priors.of(target).scattered, rng=self.rng)
+        try:
+            starts = annealing.chain_starts(
+                self.runner.logp, self.starts, scattered, discrete, self.rng
+            )
+        except NoMass:
+            raise automatic.no_mass(target, self.starts) from None
+        return warm_up(self.runner.density, discrete, variables, starts, self.rng)
+
+    def _endless(self, warm: Warm) -> tuple[str, ...]:
+        z = warm.states.reshape(len(warm.states), -1)
+        centre, sd = z.mean(axis=1), z.std(axis=1) + 1e-300
+        white = (z - centre[:, None]) / sd[:, None]
+        widest = white[:, -1]
+        for _ in range(30):
+            widest = white @ (widest @ white)
+            widest /= np.linalg.norm(widest) + 1e-300
+        factor = np.column_stack([np.diag(sd), sd * widest])
+        best = warm.chains.z[:, warm.chains.logp.argmax()]
+        goal = Goal.of(self.target, self.runner.logp)
+        return tuple(endless_direction(self.target, goal, None, best, factor))
+
+    def _start_for_event(self) -> Choice | None:
+        model = self.target.model
+        if model.observed_RVs or model.potentials:
+            return replace(self, integrand=None)._automatic()
+        return None
+
+    def _prior_as_fit(self) -> Adapted:
+        target, goal = self.target, Goal.of(self.target, self.runner.logp)
         z = Priors.of(target).scattered(8192, self.rng)
         flat = np.zeros(z.shape[-1])
         blend = cluster(goal, z, flat + 1, self.rng, most=1)

@@ -171,6 +171,11 @@ def power_for(log_weight: np.ndarray, ess: float, most: float = 1.0) -> float:
         w = np.exp(power * finite)
         return bool(w.sum() ** 2 >= ess * (w @ w))
 
+    return largest_where(enough, most)
+
+
+def largest_where(enough: Callable[[float], bool], most: float) -> float:
+    """The largest positive number, up to `most`, that is small `enough`."""
     if enough(most):
         return most
     low, high = np.log(most) - 200, np.log(most)

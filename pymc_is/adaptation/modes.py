@@ -35,7 +35,7 @@ def iteration_cost(goal: Goal) -> int:
     return len(_STEP_LENGTHS) + len(_REACHES) + (3 * (d + 1) if goal.gradient else d * (d + 1) + 1)
 
 
-def find_modes(goal: Goal, starts: np.ndarray) -> list[Mode]:
+def find_modes(goal: Goal, starts: np.ndarray, iterations: int = _MOST_ITERATIONS) -> list[Mode]:
     """The distinct modes that hold mass, the heaviest first."""
     values = goal.logp(starts)
     z, values = starts[:, np.isfinite(values)].T.copy(), values[np.isfinite(values)]
@@ -43,7 +43,7 @@ def find_modes(goal: Goal, starts: np.ndarray) -> list[Mode]:
     scales, roots = np.ones((count, d)), np.zeros((count, d, d))
     hits, converged = np.ones(count, int), np.zeros(count, bool)
     floor, waited = goal.budget.left / 2, 0
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(iterations):
         active = np.flatnonzero((hits > 0) & ~converged)
         if not len(active) or waited > _PATIENCE or (iteration and goal.budget.left < floor):
             break

@@ -21,7 +21,9 @@ _MENDED = 0.1
 LEAK_LIMIT = 0.0009
 
 
-def fits_to(goal: Goal, z: np.ndarray, rng: np.random.Generator, rounds: int = 6) -> list[Fit]:
+def fits_to(
+    goal: Goal, z: np.ndarray, rng: np.random.Generator, rounds: int = 6, give_up: float = 0.003
+) -> list[Fit]:
     """One flow for all the particles, and a mixture unless that is good."""
     n = z.shape[-1]
     even = np.full(n, 1 / n)
@@ -33,8 +35,12 @@ def fits_to(goal: Goal, z: np.ndarray, rng: np.random.Generator, rounds: int = 6
         single = replace(
             single, parts=(Part(fit_flow(flow, rest, even, 0 * even, 0.0), part.table),)
         )
-    fits = [refine(goal, single, rng, rounds + 3, give_up=0.003, family=family)]
-    if fits[0].efficiency < 0.5 and not goal.budget.spent:
+    fits = [refine(goal, single, rng, rounds + 3, give_up=give_up, family=family)]
+    if (
+        (give_up < 0.01 or give_up < fits[0].efficiency)
+        and fits[0].efficiency < 0.5
+        and not goal.budget.spent
+    ):
         several: Blend = cluster(goal, z, even, rng)
         if len(several.parts) > 1:
             fits.append(refine(goal, several, rng, rounds))

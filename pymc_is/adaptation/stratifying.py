@@ -12,6 +12,7 @@ from pymc_is import _checks
 from pymc_is.estimators.variance import GroupSums
 from pymc_is.points.plan import Block, Independent
 from pymc_is.points.strata import FEWEST_PER_STRATUM, Cut, Strata
+from pymc_is.proposals.annealed import Annealed
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.factor import Factor
 from pymc_is.proposals.product import Product
@@ -20,18 +21,20 @@ from pymc_is.target.space import Space
 #: For points of the cube, the terms whose means are wanted: one row for each.
 Response = Callable[[np.ndarray], np.ndarray]
 
-_PILOT = 4096
+Source = Proposal | Annealed
+
 _MOST_VALUES = 1000
 
 
 def stratify(
     space: Space,
-    proposal: Proposal,
+    proposal: Source,
     strata: Any,
     allocation: str,
     n_draws: int,
     response: Response,
     rng: np.random.Generator,
+    pilot: int = 4096,
 ) -> Strata:
     if isinstance(strata, Mapping):
         cuts = [cut for item in strata.items() for cut in _cuts(space, proposal, n_draws, *item)]
@@ -44,11 +47,13 @@ def stratify(
         chosen = Strata(proposal.n_uniform, tuple(cuts))
     else:
         cut = Cut(0, _equal(strata, "strata", n_draws), "leading direction")
-        chosen = Strata(proposal.n_uniform, (cut,), _leading_direction(proposal, response, rng))
+        chosen = Strata(
+            proposal.n_uniform, (cut,), _leading_direction(proposal, response, pilot, rng)
+        )
     if allocation == "proportional":
         return chosen
     count = len(chosen.probabilities)
-    n = max(_PILOT, 16 * count)
+    n = max(pilot, 16 * count)
     u, labels = replace(chosen, shares=np.full(count, 1 / count)).generate(
         Block(0, 0, n, 1, n), rng
     )
@@ -70,7 +75,7 @@ def _equal(count: Any, argument: str, n_draws: int) -> np.ndarray:
     return np.linspace(0, 1, count + 1)
 
 
-def _cuts(space: Space, proposal: Proposal, n_draws: int, key: Any, how: Any) -> list[Cut]:
+def _cuts(space: Space, proposal: Source, n_draws: int, key: Any, how: Any) -> list[Cut]:
     """One cut for each element of a variable."""
     name = getattr(key, "name", key)
     if name not in space.variables:
@@ -137,12 +142,12 @@ def _cut_points(factor: Factor, how: Any, argument: str) -> np.ndarray:
 
 
 def _leading_direction(
-    proposal: Proposal, response: Response, rng: np.random.Generator
+    proposal: Source, response: Response, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The direction of the normal scores along which the terms change most, by regression."""
     if proposal.n_uniform == 0:
         raise ValueError("strata needs a proposal with a CDF for at least one variable.")
-    u, _ = Independent(proposal.n_uniform).generate(Block(0, 0, _PILOT, 1, _PILOT), rng)
+    u, _ = Independent(proposal.n_uniform).generate(Block(0, 0, n, 1, n), rng)
     terms = response(u)
     slopes = special.ndtri(u) @ (terms - terms.mean(axis=1, keepdims=True)).T
     direction = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]

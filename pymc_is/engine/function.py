@@ -53,6 +53,8 @@ class Batched:
         Compile with this PyTensor backend and go point by point, in place of using nodes.
     fixed
         Variables to replace first, such as observed ones by their data.
+    may_compile
+        If False, a graph that would have to be compiled raises NotImplementedError.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Batched:
         examples: Sequence[np.ndarray],
         backend: str | None = None,
         fixed: Mapping[Variable, Variable] | None = None,
+        may_compile: bool = True,
     ) -> None:
         self._variables = [variable.type() for variable in inputs]
         swaps = dict(zip(inputs, self._variables, strict=True))
@@ -86,6 +89,8 @@ class Batched:
             except Exception as error:
                 # Whatever went wrong, PyTensor's own evaluation is right or says why not.
                 _log.debug("Evaluating point by point: %r", error)
+                if not may_compile:
+                    raise NotImplementedError(str(error)) from None
         self.outputs = self._one_point_nodes()
 
     @cached_property

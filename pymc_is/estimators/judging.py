@@ -14,6 +14,7 @@ K_NO_VARIANCE = 0.5
 K_NO_ERROR_BAR = 0.7
 
 _WIDER = "Use a proposal with heavier tails, or closer to the target."
+_REPARAMETRIZE = "Annealing could not even them out: reparametrize the model, or use pm.sample."
 
 
 def heavy_tail(k: float, peak: float, n: int) -> bool:
@@ -44,12 +45,13 @@ def avoids_heavy_draws(values: np.ndarray, weights: Weights) -> bool:
     return bool(terms[top].max() <= terms.mean())
 
 
-def weight_problems(weights: Weights) -> list[str]:
+def weight_problems(weights: Weights, annealed: bool = False) -> list[str]:
+    cure, units = (_REPARAMETRIZE, "particles") if annealed else (_WIDER, "draws")
     problems = nan_problems(weights.n_nan, weights.n)
     if weights.cv >= CV_LIMIT:
         problems.append(
             f"The weights are too uneven: their CV is {weights.cv:.3g} (unreliable from "
-            f"{CV_LIMIT:g}), so {weights.n} draws are worth {weights.ess:.0f}. {_WIDER}"
+            f"{CV_LIMIT:g}), so {weights.n} {units} are worth {weights.ess:.0f}. {cure}"
         )
     elif weights.ess < FEWEST_EFFECTIVE:
         problems.append(
@@ -59,7 +61,7 @@ def weight_problems(weights: Weights) -> list[str]:
     if has_heavy_tail(weights):
         problems.append(
             f"The weights have a heavy tail (Pareto k = {weights.tail.k:.2f}): their variance "
-            f"may be infinite, and the errors too small. {_WIDER}"
+            f"may be infinite, and the errors too small. {cure}"
         )
     return problems
 
@@ -96,7 +98,7 @@ def plain_problems(mean: Mean, label: str) -> list[str]:
         return [_not_finite(label)]
     if mean.n_terms == 0:
         return [never_hit(label, mean.n_draws)]
-    if heavy_tail(mean.pareto_k, mean.peak, mean.n_draws):
+    if heavy_tail(mean.pareto_k, mean.peak, mean.sums.n):
         return [
             f"The terms of {label} have a heavy tail (Pareto k = {mean.pareto_k:.2f}): their "
             f"variance may be infinite, or the integral may not exist. {_WIDER}"

@@ -1,6 +1,6 @@
 """Weighted means with their errors, and weighted intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,8 @@ def _weighted(values: np.ndarray, w: np.ndarray) -> np.ndarray:
 
 def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -> Mean:
     """Σ w f / Σ w, with the delta method's error: that of the mean of w·(f - estimate)."""
+    if design.particles is not None:
+        return _over_particles(values, weights, design)
     w = weights.relative
     single = np.asarray(values).dtype == np.float32
     with np.errstate(all="ignore"):
@@ -76,12 +78,40 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
     return Mean(value, mcse, dof, sd, k, peak, n_terms, weights.n, sums, parts)
 
 
+def _over_particles(values: np.ndarray, weights: Weights, design: Design) -> Mean:
+    """The error and the tail are those of the particles' own means."""
+    states = self_normalized_mean(values, weights, Design.independent(weights.n))
+    units = unit_weights(weights, design)
+    with np.errstate(all="ignore"):
+        gaps = design.pooled(
+            weights.relative * (_weighted(values, weights.relative) - states.value)
+        )
+        mean = self_normalized_mean(
+            states.value + gaps / units.relative, units, design.of_particles
+        )
+    # Whether a mean exists, or rests on a rare value, shows in the states and not in their means.
+    n_terms = min(mean.n_terms, states.n_terms) if mean.n_terms else states.n_terms
+    mcse = max(mean.mcse, _ROUNDING * states.sd)
+    return replace(
+        mean, mcse=mcse, sd=states.sd, peak=states.peak, n_terms=n_terms, n_draws=weights.n
+    )
+
+
+def unit_weights(weights: Weights, design: Design) -> Weights:
+    """The weights of what is independent: the particles if there are any, and else the draws."""
+    if design.particles is None:
+        return weights
+    n_nan = -(-weights.n_nan * len(design.of_particles.labels) // weights.n)
+    return Weights(design.pooled(weights.relative), weights.log_mean, n_nan)
+
+
 def plain_mean(values: np.ndarray | float, weights: Weights, design: Design) -> Mean:
     """Σ w f / n."""
-    running = RunningMean.of(
-        weights.relative * _weighted(np.asarray(values), weights.relative), design
-    )
-    return running.finish(design.replicated, weights.log_mean)
+    terms = weights.relative * _weighted(np.asarray(values), weights.relative)
+    if design.particles is not None:
+        terms, design = design.pooled(terms), design.of_particles
+    mean = RunningMean.of(terms, design).finish(design.replicated, weights.log_mean)
+    return replace(mean, n_draws=weights.n)
 
 
 def _is_bounded(sizes: np.ndarray, w: np.ndarray) -> bool:

@@ -80,10 +80,15 @@ class GroupSums:
 
 @dataclass(frozen=True)
 class Design:
-    """How draws depend on each other: `labels` number their replicates, or else their strata."""
+    """How draws depend on each other: `labels` number their replicates, or else their strata.
+
+    Where draws are the states of annealed particles, `particles` numbers those from zero. A
+    particle is then the unit that is independent, within its stratum.
+    """
 
     labels: np.ndarray
     replicated: bool
+    particles: np.ndarray | None = None
 
     @classmethod
     def independent(cls, n: int) -> "Design":
@@ -92,6 +97,17 @@ class Design:
     @cached_property
     def _n_groups(self) -> int:
         return int(self.labels.max()) + 1
+
+    def pooled(self, terms: np.ndarray) -> np.ndarray:
+        """One term for each particle, with the same mean."""
+        assert self.particles is not None
+        sums = np.bincount(self.particles, terms)
+        return sums * (len(sums) / len(terms))
+
+    @cached_property
+    def of_particles(self) -> "Design":
+        assert self.particles is not None
+        return Design(self.labels[np.unique(self.particles, return_index=True)[1]], self.replicated)
 
     def sums(self, terms: np.ndarray) -> GroupSums:
         return GroupSums.of(terms, self.labels, self._n_groups)

@@ -79,6 +79,13 @@ class Strata:
         """For each stratum, the factor on a weight: its probability over its part of the draws."""
         return self.probabilities * counts.sum() / counts
 
+    def log_corrections(self, labels: np.ndarray) -> np.ndarray:
+        """The log of that factor for each draw."""
+        counts = np.bincount(labels.ravel(), minlength=len(self.probabilities))
+        if counts.min() < FEWEST_PER_STRATUM:
+            raise KeyboardInterrupt  # only an interrupted run can leave a stratum so empty
+        return np.log(self.corrections(counts))[labels]
+
     def neyman(self, spreads: np.ndarray) -> "Strata":
         """Draws in proportion to probability times standard deviation."""
         best = self.probabilities * spreads

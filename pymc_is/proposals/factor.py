@@ -140,6 +140,19 @@ class Factor:
     def _random(self) -> Batched:
         return self._function([self.dist])
 
+    @cached_property
+    def draws_quickly(self) -> bool:
+        """Whether `random` needs no compiler, which would take longer than most searches."""
+        if not isinstance(self._op, RandomVariable) and self.has_quantile:
+            return True
+        try:
+            self._random = Batched(
+                self.parents, [self.dist], self._examples, None, self._fixed, may_compile=False
+            )
+        except NotImplementedError:
+            return False
+        return True
+
     def random(self, values: Values, n: int, rng: np.random.Generator) -> np.ndarray:
         # PyMC draws some compound distributions in a loop that would have to be compiled.
         if not isinstance(self._op, RandomVariable) and self.has_quantile:

@@ -122,7 +122,7 @@ class Priors:
         fallback = space.initial_point[:, None] + noise
         values = space.natural(fallback)
         for name, factor in self.factors.items():
-            if not space.variables[name].improper:
+            if not space.variables[name].improper and factor.draws_quickly:
                 try:
                     values[name] = factor.random(values, n, rng)
                 except (NotImplementedError, ValueError, TypeError):

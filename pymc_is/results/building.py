@@ -138,14 +138,60 @@ class Storage:
         return values, {name: x[part] for name, x in self._stats.items()}, self._labels[part]
 
 
+def laid_out(
+    contents: Contents,
+    kept: dict[Any, np.ndarray],
+    log_weight: np.ndarray,
+    labels: np.ndarray,
+    chains: int,
+    draws: int,
+) -> tuple[Values, Values, np.ndarray]:
+    """Annealed states as chains of at most `draws`, with each particle's adjacent and in order.
+
+    `kept` has arrays that end in (state, particle), the statistics among them under 1-tuples.
+    It is emptied, to free their memory.
+    """
+    n_states, n_particles = kept["lp",].shape
+    chains = min(chains, n_particles)
+    each = n_particles // chains
+    draws = min(draws, each * n_states)
+    place = np.arange(draws) * each // draws
+    counts = np.bincount(place)[place]
+    rank = np.arange(draws) - np.searchsorted(place, place)
+    particle = place + each * np.arange(chains)[:, None]
+    index = ((rank + 1) * n_states // counts - 1) * n_particles + particle
+
+    def stored(name: Any) -> np.ndarray:
+        array = kept.pop(name)
+        return array.reshape(*array.shape[:-2], n_states * n_particles).take(index, axis=-1)
+
+    with np.errstate(all="ignore"):
+        values = {
+            name: np.moveaxis(stored(name).astype(kind, copy=False), (-2, -1), (0, 1))
+            for name, (_, kind) in contents.layout().items()
+        }
+    # Every particle counts alike, also where the draws do not divide evenly among them.
+    weights = log_weight[particle] + np.log(draws / each / counts)
+    weights += normalization_of(contents.target).log_constant
+    log_target = stored(("log_target",))
+    log_proposal = np.subtract(
+        log_target, weights, np.zeros(weights.shape), where=weights > -np.inf
+    )
+    stats = dict(zip(_STATS, (weights, log_target, log_proposal, stored(("lp",))), strict=True))
+    return values, stats | {"particle": particle.astype(np.int32)}, labels[particle]
+
+
 def resampled(result: WeightedDraws, draws: int, rng: np.random.Generator) -> np.ndarray:
     """For each chain, `draws` indices into the flattened weighted draws."""
     weights = result.weights.relative.reshape(result.labels.shape)
     chains, length = result.labels.shape
+    shuffle = not result.record.annealing
     # Chains stay independent, unless that would misweigh strata or a chain with little weight.
     if result.record.method == "stratified" or np.ptp(weights.mean(axis=1)) > 0.2:
-        return systematic(weights.ravel(), chains * draws, rng).reshape(chains, draws)
-    return np.array([c * length + systematic(w, draws, rng) for c, w in enumerate(weights)])
+        return systematic(weights.ravel(), chains * draws, rng, shuffle).reshape(chains, draws)
+    return np.array(
+        [c * length + systematic(w, draws, rng, shuffle) for c, w in enumerate(weights)]
+    )
 
 
 def picked(array: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -158,7 +204,7 @@ def picked(array: np.ndarray, index: np.ndarray) -> np.ndarray:
 def build_result(
     result: WeightedDraws, contents: Contents, rng: np.random.Generator, seconds: float
 ) -> _compat.InferenceData:
-    model, options, weights = contents.target.model, contents.options, result.weights
+    model, options, weights = contents.target.model, contents.options, result.units
     coords, dims = coords_and_dims_for_inferencedata(model)
     coords, dims = (
         coords | dict(options.get("coords") or {}),
@@ -174,7 +220,7 @@ def build_result(
         "pymc_version": pm.__version__,
         "sampling_time": seconds,
     }
-    evidence = plain_mean(1.0, weights, result.design)
+    evidence = plain_mean(1.0, result.weights, result.design)
     figures = {
         "ess": weights.ess,
         "cv": weights.cv,

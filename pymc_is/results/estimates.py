@@ -133,7 +133,7 @@ def combined(value: float, first: Estimate, second: Estimate) -> Estimate:
 def diagnose(idata: _compat.InferenceData) -> Diagnostics:
     """Describe a result's weights, and say whether it can be trusted."""
     result = read(idata)
-    weights = result.weights
+    weights = result.units
     return Diagnostics(
         ess=weights.ess,
         cv=weights.cv,
@@ -141,9 +141,11 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         pareto_k=weights.tail.k,
         max_weight=weights.max_share,
         n_zero=int(np.isneginf(result.stats["log_weight"]).sum()),
-        n_nan=weights.n_nan,
-        n_draws=weights.n,
+        n_nan=int(np.isnan(result.stats["log_target"]).sum()),
+        n_draws=result.weights.n,
         method=result.record.method,
         proposal=result.record.proposal,
         problems=result.problems,
+        n_particles=weights.n if result.record.annealing else None,
+        n_divergent=result.record.annealing.get("divergences"),
     )

@@ -10,12 +10,13 @@ import numpy as np
 
 from pymc_is import _compat
 from pymc_is.estimators import judging
+from pymc_is.estimators.means import unit_weights
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.target.density import Target
 from pymc_is.target.normalization import normalization_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Record:
     strata: dict[str, Any] = field(default_factory=dict)
     n_draws: int = 0
     n_evaluations: int = 0
+    annealing: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
@@ -62,6 +64,8 @@ class Record:
                 f"This result has format version {attrs['format_version']}, and this pymc_is "
                 f"reads up to {FORMAT_VERSION}. Upgrade pymc_is to open it."
             )
+        if int(attrs.get("format_version", 0)) == 1:
+            attrs = {"annealing": "{}", **attrs}
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(
@@ -90,14 +94,23 @@ class WeightedDraws:
 
     @cached_property
     def design(self) -> Design:
+        particles = self.stats.get("particle")
+        if particles is not None:
+            particles = np.unique(particles.ravel(), return_inverse=True)[1]
         if self.record.method == "iid":
-            return Design.independent(self.labels.size)
-        return Design(self.labels.ravel().astype(np.intp), self.record.method != "stratified")
+            return replace(Design.independent(self.labels.size), particles=particles)
+        labels = self.labels.ravel().astype(np.intp)
+        return Design(labels, self.record.method != "stratified", particles)
+
+    @cached_property
+    def units(self) -> Weights:
+        """The weights that diagnostics describe: of annealed particles, or else of the draws."""
+        return unit_weights(self.weights, self.design)
 
     @cached_property
     def problems(self) -> tuple[str, ...]:
         known = (*self.record.problems, *self.record.reach_problems)
-        return (*known, *judging.weight_problems(self.weights))
+        return (*known, *judging.weight_problems(self.units, bool(self.record.annealing)))
 
     def draws_of(self, name: str) -> np.ndarray:
         """With one leading axis for the draws of all chains."""
@@ -147,6 +160,11 @@ def read(idata: Any, argument: str = "idata") -> WeightedDraws:
         {str(k): v.transpose("chain", "draw", ...).values for k, v in group.data_vars.items()}
         for group in (draws, stats)
     )
+    if record.annealing and "particle" not in arrays:
+        raise ValueError(
+            f"In {argument}, weighted_stats has lost the variable 'particle', so its errors cannot "
+            "be computed. Use the result as pmis.sample returned it."
+        )
     result = WeightedDraws(values, arrays, arrays.pop(record.label_name), record)
     if result.labels.size != record.n_draws:
         _check_slice(result, argument)
@@ -160,7 +178,8 @@ def _check_slice(result: WeightedDraws, argument: str) -> None:
             f"{argument} is a stratified result that was sliced, thinned or joined, so its weights "
             "no longer fit its strata. Use the whole result, or pmis.resample for fewer draws."
         )
-    if result.weights.ess == 0 or (method != "iid" and len(np.unique(result.labels)) < 4):
+    groups = result.stats.get("particle", None if method == "iid" else result.labels)
+    if result.weights.ess == 0 or (groups is not None and len(np.unique(groups)) < 4):
         raise ValueError(
             f"This slice of {argument} has too few weighted draws or independent replicates for an "
             "error bar. Keep more of it, or use pmis.resample for fewer draws."

@@ -103,6 +103,9 @@ class Diagnostics:
         Draws with a weight of zero, and with a log density of NaN.
     problems
         Why the result is not `reliable`, with cures.
+    n_particles, n_divergent
+        For annealed draws: the particles, whose weights the figures above then describe, and the
+        moves at the target that diverged. Otherwise None.
     """
 
     ess: float
@@ -116,16 +119,24 @@ class Diagnostics:
     method: str
     proposal: str
     problems: tuple[str, ...]
+    n_particles: int | None = None
+    n_divergent: int | None = None
 
     @property
     def reliable(self) -> bool:
         return not self.problems
 
     def _rows(self) -> list[tuple[str, str]]:
+        annealed = (
+            f"{self.n_particles:,}, with {self.n_divergent} divergent moves"
+            if self.n_particles
+            else ""
+        )
         return [
             ("proposal", self.proposal),
             ("draws", f"{self.n_draws:,} ({self.method}, raw weights)"),
-            ("ESS", f"{self.ess:,.0f} ({self.ess / self.n_draws:.1%})"),
+            *[("particles", annealed)] * bool(annealed),
+            ("ESS", f"{self.ess:,.0f} ({self.ess / (self.n_particles or self.n_draws):.1%})"),
             ("CV", f"{self.cv:.3g}"),
             ("efficiency", f"{self.efficiency:.3g}"),
             ("Pareto k", f"{self.pareto_k:.2f}"),

@@ -83,6 +83,11 @@ def _accepted(
             f"A log weight of {highest:.6g} is above the log of the bound, {limit:.6g}, so the "
             "draws would not be exact. Raise the bound, or use method='systematic'."
         )
+    if result.record.annealing:
+        raise ValueError(
+            "Rejection needs independent draws, and the states of an annealed particle are not. "
+            "Use method='systematic'."
+        )
     if result.record.method != "iid":
         raise ValueError("Rejection needs independent draws. Sample with method='iid' first.")
     accepted = by_rejection(log_weight - limit, rng)

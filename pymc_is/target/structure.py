@@ -9,11 +9,11 @@ from pymc_is.engine.program import Program
 from pymc_is.target.density import Target
 from pymc_is.target.latents import Latents, latent_gradient
 
-_MOST_OTHERS = 40
+_MOST_OTHERS = 8
 _MOST_LATENTS = 4000
 _SMALL_BLOCK = 12
 _LARGEST_BLOCK = 128
-_MOST_WORK = 2_000_000
+_MOST_WORK = 20_000
 
 
 def vector_latents(target: Target) -> Latents | None:

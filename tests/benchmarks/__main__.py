@@ -5,7 +5,16 @@ from importlib import import_module
 
 from benchmarks import quiet
 
-NAMES = ("engine", "speed", "evidence", "first_answer", "growth", "accuracy", "calibration")
+NAMES = (
+    "engine",
+    "everyday",
+    "speed",
+    "evidence",
+    "first_answer",
+    "growth",
+    "accuracy",
+    "calibration",
+)
 
 if __name__ == "__main__":
     quiet()

@@ -1,0 +1,229 @@
+"""Find a density's funnels, and layers that remove them (see `moves.noncentring`).
+
+A funnel is a coordinate that sets the curvature along others. At knots along that scale, Laplace's
+method gives the others' conditional Gaussian. Only the density is consulted, so it serves centred
+hierarchies, non-centred ones with strong data, random walks and Potentials alike.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import integrate, interpolate, linalg, ndimage, special
+
+from pymc_is.moves.bridge import Field
+from pymc_is.moves.noncentring import Layer, Warp
+
+#: In sds of the scale, to each side. A neck reaches far beyond where warm-up has been.
+_KNOTS = np.array([0.6, 1.25, 2.0, 2.9, 4.0, 5.4, 7.2, 9.5, 12.5])
+_FARTHEST_RIDGE = 2.5
+#: A warp's normal scores, and how many of them its slope is smoothed over.
+_SCORES, _SMOOTHING = np.linspace(-5, 5, 501), 12.0
+_NEWTON_STEPS = 6
+_STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05])
+_NEGLIGIBLE = 20.0  # a fall in the scale's log marginal at which the knots end
+_MOST_CHILDREN = 600  # each knot costs the cube of their count
+#: The least change of log curvature over two sds of a scale: for a child, and in root sum of
+#: squares over the children.
+_CHILD, _FUNNEL = 0.2, 2.0
+_OWN_CHILD = 0.3  # the least range of a child's log sd along the scale, over the widest range
+_ESSENTIAL = 5.0  # conditional sds that one sd of another coordinate moves a child by
+
+
+@dataclass(frozen=True)
+class Funnel:
+    scale: int
+    children: np.ndarray
+    strength: float
+
+
+def find_funnels(
+    force: Field,
+    centre: np.ndarray,
+    sd: np.ndarray,
+    variables: np.ndarray,
+    rng: np.random.Generator,
+) -> list[Funnel]:
+    """The strongest first. `variables` numbers the variable that each coordinate belongs to."""
+    d = len(centre)
+    if d < 2:
+        return []
+    # One product of the Hessian with a random vector shows whose curvature a coordinate moves.
+    probe = (0.1 * sd * rng.choice([-1.0, 1.0], d))[:, None] * (1 - np.eye(d))
+    bends = [
+        force(point - probe) - force(point + probe)
+        for point in (centre[:, None] + np.diag(sd), centre[:, None] - np.diag(sd))
+    ]
+    size = np.sqrt(np.median(np.square(bends[0]) + np.square(bends[1]), axis=1, keepdims=True))
+    change = np.nan_to_num((bends[0] - bends[1]) / size, posinf=0) * (1 - np.eye(d))
+    suspects = np.argsort(-np.minimum(np.square(change), 9).sum(axis=0))[:8]
+    found = [f for h in suspects for f in _funnels_of(force, centre, sd, variables, int(h))]
+    return sorted(found, key=lambda funnel: -funnel.strength)
+
+
+def _funnels_of(
+    force: Field, centre: np.ndarray, sd: np.ndarray, variables: np.ndarray, scale: int
+) -> list[Funnel]:
+    """One for each variable whose curvature changes enough along `scale`."""
+    steps, curvatures = 0.1 * np.diag(sd), []
+    for side in (-1, 1):
+        point = (centre + side * sd * (np.arange(len(sd)) == scale))[:, None]
+        slopes = force(np.hstack([point, point + steps]))
+        curvatures.append(np.abs(slopes[:, 0] - np.diag(slopes[:, 1:])))
+    change = np.nan_to_num(np.abs(np.log(curvatures[0] / curvatures[1])), posinf=0)
+    change[scale] = 0
+    funnels = []
+    for variable in np.unique(variables[change > _CHILD]):
+        children = np.flatnonzero((variables == variable) & (change > _CHILD / 10))
+        strength = float(np.linalg.norm(change[children]))
+        if strength > _FUNNEL and len(children) <= _MOST_CHILDREN:
+            funnels.append(Funnel(scale, children, strength))
+    return funnels
+
+
+@dataclass(frozen=True)
+class _Conditional:
+    """The children's Gaussian at one knot: `point` holds its mode, `root @ root.T` is its
+    covariance, and `coupling` the mode's slope along every coordinate."""
+
+    point: np.ndarray
+    root: np.ndarray
+    coupling: np.ndarray
+    log_mass: float
+
+
+def fit_layer(
+    logp: Field, force: Field, draws: np.ndarray, funnel: Funnel, rivals: list[Funnel]
+) -> tuple[Layer, Warp] | None:
+    """The layer, and a warp that makes the scale itself normal. `rivals` are the other funnels.
+
+    None where the children have no mode for typical values of the scale.
+    """
+    centre, sd = np.median(draws, axis=1), draws.std(axis=1)
+    sides = _conditionals(logp, force, draws, funnel)
+    if sides is not None:
+        # Some children only feel the scale through a likelihood that they share with the others.
+        widths = np.log([np.linalg.norm(one.root, axis=1) for side in sides for one in side])
+        own = np.ptp(widths, axis=0) > _OWN_CHILD * np.ptp(widths, axis=0).max()
+        if not own.all():
+            funnel = replace(funnel, children=funnel.children[own])
+            sides = _conditionals(logp, force, draws, funnel)
+    if sides is None:
+        return None
+    found, bent = [*sides[0][:0:-1], *sides[1]], np.zeros(len(centre), bool)
+    for rival in (one for one in rivals if one.scale != funnel.scale):
+        bent[[rival.scale, *rival.children]] = True
+    axes = _common_axes(sides[0][2].root, sides[1][2].root)
+    layer = _tabulated(found, axes, centre, sd, funnel, bent)
+    log_mass = np.array([one.log_mass for one in found])
+    return layer, _warp(funnel.scale, layer.knots, log_mass, sd[funnel.scale])
+
+
+def _conditionals(
+    logp: Field, force: Field, draws: np.ndarray, funnel: Funnel
+) -> list[list[_Conditional]] | None:
+    """From the middle of the scale outwards, to each side."""
+    scale, children = funnel.scale, funnel.children
+    centre, sd = np.median(draws, axis=1), draws.std(axis=1)
+    # The others follow the scale as they do in the draws: two scales can trade against each other.
+    ridge = draws @ (draws[scale] - draws[scale].mean()) / draws.shape[-1] / sd[scale]
+    middle = _laplace(logp, force, centre, np.diag(0.3 * sd[children]), children)
+    if middle is None:
+        return None
+    sides = [[middle], [middle]]
+    for side, found in zip((-1, 1), sides, strict=True):
+        for offset in _KNOTS:
+            point = centre + side * min(offset, _FARTHEST_RIDGE) * ridge
+            point[children] = found[-1].point[children]
+            point[scale] = centre[scale] + side * offset * sd[scale]
+            reached = _laplace(logp, force, point, found[-1].root, children)
+            if reached is None:
+                break
+            found.append(reached)
+            if reached.log_mass < middle.log_mass - _NEGLIGIBLE and len(found) > 2:
+                break
+    return sides if min(map(len, sides)) > 2 else None
+
+
+def _warp(scale: int, knots: np.ndarray, log_mass: np.ndarray, sd: float) -> Warp:
+    """From the scale's log marginal at the knots, with exponential tails beyond them."""
+    rates = np.maximum(np.diff(log_mass)[[0, -1]] / np.diff(knots)[[0, -1]] * [1, -1], 0.2 / sd)
+    knots = np.r_[knots[0] - _NEGLIGIBLE / rates[0], knots, knots[-1] + _NEGLIGIBLE / rates[1]]
+    log_mass = np.r_[log_mass[0] - _NEGLIGIBLE, log_mass, log_mass[-1] - _NEGLIGIBLE]
+    grid = np.interp(np.linspace(0, 1, 64 * len(knots)), np.linspace(0, 1, len(knots)), knots)
+    curve = interpolate.Akima1DInterpolator(knots, log_mass, method="makima")
+    density = np.exp(np.nan_to_num(curve(grid), nan=-np.inf) - log_mass.max()) + 1e-30
+    below = integrate.cumulative_trapezoid(density, grid, initial=0)
+    values = np.interp(_SCORES, special.ndtri(below / below[-1]).clip(-9, 9), grid)
+    slopes = ndimage.gaussian_filter1d(
+        np.log(np.diff(values) + 1e-9 * sd), _SMOOTHING, mode="nearest"
+    )
+    smooth = np.r_[0, np.cumsum(np.exp(slopes))]
+    middle = len(values) // 2
+    return Warp(scale, _SCORES, smooth + values[middle] - smooth[middle])
+
+
+def _laplace(
+    logp: Field, force: Field, point: np.ndarray, root: np.ndarray, children: np.ndarray
+) -> _Conditional | None:
+    """Newton's method. Curvature is measured over one sd, which also serves at a kink."""
+    size, point = len(children), point.copy()
+    for _ in range(_NEWTON_STEPS):
+        points = point[:, None].repeat(2 * size + 1, 1)
+        points[children, 1:] += np.hstack([root, -root])
+        slopes = force(points)
+        bend = (slopes[:, size + 1 :] - slopes[:, 1 : size + 1]) / 2
+        precision = root.T @ bend[children]
+        try:
+            lower = linalg.cholesky((precision + precision.T) / 2, lower=True)
+            inverse = linalg.solve_triangular(lower, np.eye(size), lower=True).T
+        except (linalg.LinAlgError, ValueError):
+            return None
+        root = root @ inverse
+        half = root.T @ slopes[children, 0]
+        trials = point[:, None].repeat(len(_STEP_LENGTHS) + 1, 1)
+        trials[children, :-1] += np.outer(root @ half, _STEP_LENGTHS)
+        values = np.fmax(logp(trials), -np.inf)
+        point = trials[:, values.argmax()]
+        if values.max() == -np.inf or not np.isfinite(bend).all():
+            return None
+        if values.max() - values[-1] < 0.1 * size and np.abs(np.log(np.diag(lower))).max() < 0.7:
+            log_mass = values.max() + np.linalg.slogdet(root)[1]
+            return _Conditional(point, root, -root @ (bend @ inverse).T, float(log_mass))
+    return None
+
+
+def _common_axes(low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
+    """Axes along which both Gaussians are independent; None if the coordinates nearly are."""
+    rows = [root / np.linalg.norm(root, axis=1, keepdims=True) for root in (low, high)]
+    if all(np.linalg.slogdet(row)[1] > -0.02 for row in rows):
+        return None
+    return high @ np.linalg.svd(np.linalg.solve(high, low))[0]
+
+
+def _tabulated(
+    found: list[_Conditional],
+    axes: np.ndarray | None,
+    centre: np.ndarray,
+    sd: np.ndarray,
+    funnel: Funnel,
+    bent: np.ndarray,
+) -> Layer:
+    scale, children = funnel.scale, funnel.children
+    inverse = np.eye(len(children)) if axes is None else np.linalg.inv(axes)
+    sds = np.stack([np.linalg.norm(inverse @ one.root, axis=1) for one in found], axis=1)
+    modes = np.stack([one.point for one in found], axis=1)
+    others = np.setdiff1d(np.arange(len(centre)), [scale, *children])
+    # A mean follows the others through the prior and through the data, in shares that the scale
+    # sets. So two fixed combinations of the others serve at every knot.
+    effects = np.stack([inverse @ one.coupling[:, others] for one in found], axis=1)
+    effects *= sd[others] / sds[..., None]
+    # A straight line through another funnel goes far astray in its tail. Only a neck needs one.
+    effects[..., bent[others] & (np.abs(effects).max(axis=(0, 1), initial=0) < _ESSENTIAL)] = 0
+    left, sizes, right = np.linalg.svd(effects, full_matrices=False)
+    rank = min(2, int((sizes > 0.05).any(axis=0).sum()))
+    factors = np.moveaxis(left[..., :rank] * sizes[:, None, :rank] * sds[..., None], -1, 0)
+    couplings = np.zeros((rank, len(children), len(centre)))
+    couplings[..., others] = right[:, :rank].swapaxes(0, 1) / sd[others]
+    means = inverse @ modes[children] - (factors * (couplings @ (modes - centre[:, None]))).sum(0)
+    tables = np.array([np.log(sds), means, *factors])
+    return Layer(scale, children, axes, modes[scale], tables, couplings, centre)

@@ -1,0 +1,1 @@
+"""Can the answer be trusted? Each check measures a property, and returns its doubts."""

@@ -1,0 +1,109 @@
+"""Have annealed particles reached the target, and have they moved enough there?
+
+Even weights can hide a region that no particle reached. What shows it is a trajectory that breaks
+down at its edge, states that go on drifting, or particles that keep to places of their own.
+Arrays of states have the axes (quantity, state, particle), and `weights` sum to one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+#: The share of cautious trajectories that may diverge, and the fewest that count.
+_DIVERGENT_SHARE, _FEWEST_DIVERGENT = 0.002, 4
+_FALSE_DRIFT = 5e-4  # the chance that a sound run is said to drift
+#: The share of a coordinate's variance that may lie between the particles' means.
+_BETWEEN = 0.5
+#: Beyond this kurtosis, a quantity's own sd may not exist, and is no goal.
+_HEAVY = 30.0
+#: An sd's error that is all one particle's comes from a tail that is seldom visited. The true
+#: error is then taken to be this many times more again.
+_UNSEEN = 4.0
+
+
+@dataclass(frozen=True)
+class Precision:
+    """For each quantity: its mean's effective sample size, its sd's relative error as measured and
+    as it may well be, and whether its tail is heavy. A constant is exact."""
+
+    ess: np.ndarray
+    sd_error: np.ndarray
+    sd_bound: np.ndarray
+    heavy: np.ndarray
+
+
+def precision(states: np.ndarray, weights: np.ndarray) -> Precision:
+    y = _standardized(states, weights)
+    squares = np.square(y)
+    with np.errstate(divide="ignore"):
+        ess = 1 / (np.square(y.mean(axis=1)) @ weights**2)
+    second = squares.mean(axis=1)
+    parts = np.square((second - (second @ weights)[:, None]) * weights / 2)
+    sd_error, lone = np.sqrt(parts.sum(axis=1)), parts.max(axis=1) / (parts.sum(axis=1) + 1e-300)
+    return Precision(
+        ess,
+        sd_error,
+        sd_error * (1 + _UNSEEN * lone),
+        np.square(squares).mean(axis=1) @ weights > _HEAVY,
+    )
+
+
+def _standardized(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Zero for a quantity that is constant, or is not finite somewhere."""
+    with np.errstate(all="ignore"):
+        y = np.where(weights > 0, states - states[:, :1, weights.argmax(), None], 0.0)
+        y -= (y.mean(axis=1) @ weights)[:, None, None]
+        sd = np.sqrt(np.square(y).mean(axis=1) @ weights)
+        y /= sd[:, None, None]
+    y[~(sd > 1e-12 * np.abs(states[:, 0, weights.argmax()])) | ~np.isfinite(sd)] = 0.0
+    return y
+
+
+def divergence_problems(moves: int, divergent: int, cautious: int, failed: int) -> list[str]:
+    """A long step may diverge where a shorter one passes. Only the short ones show a barrier."""
+    if failed < max(_FEWEST_DIVERGENT, _DIVERGENT_SHARE * cautious):
+        return []
+    return [
+        f"{divergent} of {moves} moves diverged, {failed} of them at a very short step. The "
+        "posterior has a region too curved to enter, such as a funnel's neck, and its mass may be "
+        "missing. Write hierarchies non-centred, or keep scales away from zero with their priors."
+    ]
+
+
+def drift_problems(
+    states: np.ndarray, weights: np.ndarray, name_of: Callable[[int], str]
+) -> list[str]:
+    """Under exact weights every kept state has the same distribution, so no drift is in order."""
+    y, part = _standardized(states, weights).clip(-4, 4), max(states.shape[1] // 4, 1)
+    y = np.concatenate([y, np.abs(y)])
+    change = y[:, -part:].mean(axis=1) - y[:, :part].mean(axis=1)
+    mean = change @ weights
+    scores = np.abs(mean) / np.sqrt(np.square(change - mean[:, None]) @ weights**2 + 1e-300)
+    dof = max(1 / (weights @ weights) - 1, 1)
+    if scores.max() < -special.stdtrit(dof, _FALSE_DRIFT / 2 / len(y)):
+        return []
+    return [
+        f"The particles' {name_of(int(scores.argmax()) % len(states))} drifted between their first "
+        f"and last states (by {scores.max():.1f} standard errors), so annealing had not reached "
+        "the posterior. Reparametrize the model, give initvals in its bulk, or use pm.sample."
+    ]
+
+
+def disagreement(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The share of each quantity's variance that lies between particles."""
+    return np.square(_standardized(states, weights).mean(axis=1)) @ weights
+
+
+def disagreement_problems(
+    states: np.ndarray, weights: np.ndarray, name_of: Callable[[int], str]
+) -> list[str]:
+    shares = disagreement(states, weights)
+    if shares.max() < _BETWEEN:
+        return []
+    return [
+        f"The particles disagree about {name_of(int(shares.argmax()))}: each keeps to its own part "
+        f"of the posterior ({shares.max():.0%} of the variance lies between them), which probably "
+        "has several modes. Break the model's symmetries, for instance by ordering components."
+    ]

@@ -1,0 +1,1 @@
+"""Markov kernels for a whole array of particles: arrays and callables in, arrays out."""

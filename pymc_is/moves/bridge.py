@@ -1,0 +1,241 @@
+"""The geometric path from a start to a target, and one whole move at any point of it.
+
+At beta the density is start^(1 - beta) * target^beta. The start is standard normal in the noise
+of a `Frame`, with a `Lattice` for the discrete coordinates.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_is.moves import discrete, hamiltonian, metropolis
+from pymc_is.moves.discrete import Lattice
+from pymc_is.moves.noncentring import Frame
+
+Field = Callable[[np.ndarray], np.ndarray]
+
+#: Most steps are within this factor of the tuned one. Varying them varies a trajectory's length.
+_JITTER = 0.35
+#: The others are up to this much shorter, to enter and leave places that are far more curved.
+_SHORT_SHARE, _SHORTEST = 0.15, 16.0
+#: A divergence at a step this much shorter than the tuned one shows a place that no step enters.
+_CAUTIOUS = 4.0
+_BULK = 6.0  # in the start's sds
+
+
+@dataclass(frozen=True)
+class Group:
+    """Discrete coordinates that are independent given the others.
+
+    `local` gives each one's part of the log density at points of the flat space. It is None for
+    a single coordinate, whose part is the whole.
+    """
+
+    coordinates: np.ndarray
+    local: Field | None = None
+
+    def singly(self) -> tuple["Group", ...]:
+        return tuple(Group(row) for row in self.coordinates[:, None])
+
+
+@dataclass(frozen=True)
+class Density:
+    """A log density on the flat space, a close and quick gradient if it has one, and the groups
+    of its discrete coordinates."""
+
+    logp: Field
+    force: Field | None = None
+    groups: tuple[Group, ...] = ()
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Points `z` with their noise `x`. `excess` is the log of the target over the start, and
+    `force` its gradient along `x`."""
+
+    z: np.ndarray
+    x: np.ndarray
+    logp: np.ndarray
+    excess: np.ndarray
+    force: np.ndarray
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Particles":
+        return Particles(*(getattr(self, one.name)[..., index] for one in fields(self)))
+
+    def unless(self, taken: np.ndarray, other: "Particles") -> "Particles":
+        pairs = ((getattr(other, one.name), getattr(self, one.name)) for one in fields(self))
+        return Particles(*(np.where(taken, new, old) for new, old in pairs))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """For each particle: its chance of acceptance, whether its trajectory diverged or ended
+    where the target is zero, whether it met NaN or +inf within the start's bulk, and whether its step was far shorter than the tuned one."""
+
+    chance: np.ndarray
+    diverged: np.ndarray
+    walled: np.ndarray
+    undefined: np.ndarray
+    cautious: np.ndarray
+    hamiltonian: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Bridge:
+    density: Density
+    discrete: np.ndarray
+    frame: Frame
+    lattice: Lattice
+
+    @cached_property
+    def _mixed(self) -> bool:
+        return bool(self.discrete.any())
+
+    def at(self, z: np.ndarray) -> Particles:
+        with np.errstate(all="ignore"):
+            return self.from_noise(self.frame.backward(z[~self.discrete]), z[self.discrete])
+
+    def from_noise(
+        self, x: np.ndarray, k: np.ndarray, force: np.ndarray | None = None
+    ) -> Particles:
+        """`k` holds the discrete coordinates."""
+        with np.errstate(all="ignore"):
+            continuous, log_jacobian, _ = self.frame.forward(x)
+            z = self._joined(continuous, k)
+            logp = self.density.logp(z)
+            log_start = -0.5 * (np.einsum("ib,ib->b", x, x) + len(x) * np.log(2 * np.pi))
+            if self._mixed:
+                log_start += self.lattice.log_terms(k).sum(axis=0)
+            force = self._pull(x, k) if force is None else force
+            return Particles(z, x, logp, logp + log_jacobian - log_start, force)
+
+    def _joined(self, continuous: np.ndarray, k: np.ndarray) -> np.ndarray:
+        if not self._mixed:
+            return continuous
+        z = np.empty((len(self.discrete), k.shape[-1]))
+        z[~self.discrete], z[self.discrete] = continuous, k
+        return z
+
+    def _pull(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
+        if self.density.force is None or not len(x):
+            return np.zeros((0, x.shape[-1]))
+        continuous, _, pull_back = self.frame.forward(x)
+        gradient = self.density.force(self._joined(continuous, k))
+        force = pull_back(gradient[~self.discrete] if self._mixed else gradient)
+        force += x
+        return force
+
+    def move(
+        self,
+        now: Particles,
+        beta: float,
+        step: float | np.ndarray,
+        leaps: int,
+        rng: np.random.Generator,
+    ) -> tuple[Particles, Outcome]:
+        """One transition that leaves the density at `beta` invariant."""
+        n = len(now.logp)
+        shorter = np.where(rng.random(n) < _SHORT_SHARE, _SHORTEST ** rng.random(n), 1.0)
+        steps = step * (1 + _JITTER * rng.uniform(-1, 1, n)) / shorter
+        with np.errstate(all="ignore"):
+            if self._mixed:
+                now = self._sweep(now, beta, rng)
+            move = self._hamiltonian if len(now.force) else self._blind
+            now, outcome = move(now, beta, steps, leaps, rng)
+        return now, replace(outcome, cautious=shorter >= _CAUTIOUS)
+
+    def _hamiltonian(
+        self, now: Particles, beta: float, steps: np.ndarray, leaps: int, rng: np.random.Generator
+    ) -> tuple[Particles, Outcome]:
+        k = now.z[self.discrete]
+        x, force, spent = hamiltonian.trajectory(
+            now.x, now.force, lambda x: self._pull(x, k), beta, steps, leaps, rng
+        )
+        reached = self.from_noise(x, k, force)
+        log_ratio = _gain(now, reached, beta) - spent
+        # Stepping over a wall, or off the edge of the model's domain, is only a refusal.
+        walled = ~np.isfinite(reached.logp) & ~(np.abs(spent) > hamiltonian.DIVERGENT)
+        diverged = ~(log_ratio > -hamiltonian.DIVERGENT) & ~walled & np.isfinite(now.logp)
+        outcome = Outcome(_chance(log_ratio), diverged, walled, _undefined(reached), diverged, True)
+        return now.unless(metropolis.accepted(log_ratio, rng), reached), outcome
+
+    def _blind(
+        self, now: Particles, beta: float, steps: np.ndarray, leaps: int, rng: np.random.Generator
+    ) -> tuple[Particles, Outcome]:
+        """`leaps` steps with no gradient. One in three is a random walk."""
+        k, chances, never = now.z[self.discrete], [], np.zeros(len(steps), bool)
+        undefined = never
+        for leap in range(leaps if len(now.x) else 0):
+            if leap % 3 == 1:
+                x = metropolis.random_walk(now.x, steps.clip(max=2.4 / len(now.x) ** 0.5), rng)
+                spent = 0.5 * (np.square(x) - np.square(now.x)).sum(axis=0)
+            else:
+                x, spent = metropolis.crank_nicolson(now.x, steps, rng), 0.0
+            reached = self.from_noise(x, k, now.force)
+            log_ratio, undefined = (
+                _gain(now, reached, beta) - spent,
+                undefined | _undefined(reached),
+            )
+            now = now.unless(metropolis.accepted(log_ratio, rng), reached)
+            chances += [_chance(log_ratio)] * (leap % 3 != 1)
+        chance = np.mean(chances or [~never], axis=0)
+        return now, Outcome(chance, never, never, undefined, never, False)
+
+    @cached_property
+    def _starts(self) -> list[Lattice]:
+        place = np.cumsum(self.discrete) - 1
+        return [self.lattice.part(place[group.coordinates]) for group in self.density.groups]
+
+    def _sweep(self, now: Particles, beta: float, rng: np.random.Generator) -> Particles:
+        z, logp = now.z.copy(), now.logp
+        for group, start in zip(self.density.groups, self._starts, strict=True):
+            logp = self._update(z, logp, group, start, beta, rng)
+        before, after = (self.lattice.log_terms(y[self.discrete]).sum(axis=0) for y in (now.z, z))
+        excess = now.excess + (logp - now.logp) - (after - before)
+        moved = replace(
+            now, z=z, logp=logp, excess=excess, force=self._pull(now.x, z[self.discrete])
+        )
+        return now.unless(np.isfinite(now.logp), moved)
+
+    def _update(
+        self,
+        z: np.ndarray,
+        logp: np.ndarray,
+        group: Group,
+        start: Lattice,
+        beta: float,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Move one group within `z`, and return the new log density."""
+        rows, whole = group.coordinates, self.density.logp
+        old, part = z[rows], group.local or (lambda z: whole(z)[None])
+
+        def having(k: np.ndarray) -> np.ndarray:
+            point = z.copy()
+            point[rows] = k
+            return point
+
+        now = logp[None] if group.local is None else part(z)
+        new, reached, taken = discrete.update(old, lambda k: part(having(k)), now, start, beta, rng)
+        z[rows] = np.where(taken, new, old)
+        return whole(z) if group.local else np.where(taken[0], reached[0], logp)
+
+
+def _gain(now: Particles, reached: Particles, beta: float) -> np.ndarray:
+    """NaN, which is never accepted, from or to a point where the target is zero or undefined."""
+    gain = beta * (reached.excess - now.excess)
+    return np.where(np.isfinite(gain), gain, np.nan)
+
+
+def _undefined(reached: Particles) -> np.ndarray:
+    """A trajectory that has blown up may overflow any model, which says nothing against it."""
+    undefined = ~(reached.logp < np.inf)
+    if undefined.any():
+        undefined &= np.abs(reached.x).max(axis=0, initial=0.0) < _BULK
+    return undefined
+
+
+def _chance(log_ratio: np.ndarray) -> np.ndarray:
+    return np.exp(np.fmax(np.minimum(log_ratio, 0.0), -np.inf))

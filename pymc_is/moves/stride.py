@@ -1,0 +1,52 @@
+"""How far a move goes: its step size and duration, at the target and on the way there."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.moves.bridge import Outcome
+
+#: The mean chance of acceptance that steps are tuned to, with a gradient and without.
+ACCEPTANCE = {True: 0.8, False: 0.35}
+#: About a quarter of a standard normal's period, after which its draws are independent.
+QUARTER_TURN = 1.5
+_LONGEST_STEP = 1.2
+_WALLED = 0.35  # the share of trajectories that may end beyond a wall
+
+
+@dataclass(frozen=True)
+class Stride:
+    """A trajectory lasts `time`, or the share `reach` of it where walls would stop a longer one."""
+
+    step: float
+    time: float = QUARTER_TURN
+    reach: float = 1.0
+    most_leaps: int = 48
+
+    @property
+    def leaps(self) -> int:
+        return int(np.clip(np.ceil(self.reach * self.time / self.step - 0.25), 1, self.most_leaps))
+
+    def tuned(self, outcome: Outcome, rate: float) -> "Stride":
+        """A shorter step mends energy errors, but only a shorter trajectory avoids a wall."""
+        free = outcome.chance[~outcome.walled]
+        gap = free.mean() - ACCEPTANCE[outcome.hamiltonian] if len(free) else 0.0
+        reach = min(self.reach * np.exp(rate * (_WALLED - outcome.walled.mean())), 1.0)
+        step = np.clip(self.step * np.exp(rate * gap), 1e-6, min(_LONGEST_STEP, reach * self.time))
+        return replace(self, step=float(step), reach=float(reach))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """At each of `betas`: the length of the path so far, and a stride that suits."""
+
+    betas: np.ndarray
+    lengths: np.ndarray
+    strides: tuple[Stride, ...]
+
+    def levels(self, count: int) -> list[tuple[float, Stride]]:
+        """`count` betas that end in 1 and are equally far apart, each with its stride."""
+        places = np.linspace(0, self.lengths[-1], count + 1)[1:]
+        betas = np.interp(places, self.lengths, self.betas)
+        above = np.searchsorted(self.betas, betas)
+        return [(float(beta), self.strides[i]) for beta, i in zip(betas, above, strict=True)]

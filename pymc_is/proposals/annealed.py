@@ -1,0 +1,98 @@
+"""Annealed importance sampling (Neal, 2001), frozen: a start, and Markov moves to the target.
+
+A particle's weight is exact for the state in which it arrives. Further moves leave the target
+invariant, so the same weight serves every later state.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from pymc_is.moves.bridge import Bridge, Density, Particles
+from pymc_is.moves.stride import Stride, Survey
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """Particles at the target, and their log weights after each level."""
+
+    particles: Particles
+    log_weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class States:
+    """Kept states as (coordinate, state, particle), and the particles where they then stood.
+
+    `counts` are of the moves, the divergent ones, both again for steps far shorter than the
+    tuned one, and the moves that met an undefined density.
+    """
+
+    z: np.ndarray
+    logp: np.ndarray
+    particles: Particles
+    counts: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Annealed:
+    """`n_levels` steps along `survey`'s path, then moves of `stride`.
+
+    `anchors` are typical points. It is `aimed` if its density is the target's times the size of an integrand.
+    """
+
+    bridge: Bridge
+    survey: Survey
+    n_levels: int
+    stride: Stride
+    anchors: np.ndarray
+    aimed: bool = False
+
+    @property
+    def n_uniform(self) -> int:
+        return len(self.bridge.discrete)
+
+    def uniform_for(self, coordinate: int) -> int | None:
+        return coordinate
+
+    @cached_property
+    def levels(self) -> list[tuple[float, Stride]]:
+        return self.survey.levels(self.n_levels)
+
+    @property
+    def n_leaps(self) -> int:
+        """What the way to the target costs a particle, in evaluations."""
+        return sum(stride.leaps for _, stride in self.levels)
+
+    def on(self, density: Density) -> "Annealed":
+        """With another handle on the same density, as a worker has."""
+        return replace(self, bridge=replace(self.bridge, density=density))
+
+    def arrive(self, u: np.ndarray, rng: np.random.Generator) -> Arrival:
+        bridge = self.bridge
+        start = special.ndtri(u[~bridge.discrete]), bridge.lattice.quantile(u[bridge.discrete])
+        now, reached, rises = bridge.from_noise(*start), 0.0, []
+        for beta, stride in self.levels:
+            rises.append(max(beta - reached, 1e-300) * now.excess)
+            now, reached = bridge.move(now, beta, stride.step, stride.leaps, rng)[0], beta
+        return Arrival(now, np.cumsum(rises, axis=0))
+
+    def roam(self, now: Particles, count: int, every: int, rng: np.random.Generator) -> States:
+        """Keep `count` states, `every` moves apart."""
+        z = np.empty((len(now.z), count, len(now.logp)))
+        logp, counts = np.empty(z.shape[1:]), np.zeros(5, int)
+        for kept in range(count):
+            for _ in range(every):
+                now, outcome = self.bridge.move(now, 1.0, self.stride.step, self.stride.leaps, rng)
+                diverged, short = outcome.diverged, outcome.cautious
+                counts += [
+                    len(short),
+                    diverged.sum(),
+                    short.sum(),
+                    diverged[short].sum(),
+                    outcome.undefined.sum(),
+                ]
+            z[:, kept], logp[kept] = now.z, now.logp
+        return States(z, logp, now, counts)
