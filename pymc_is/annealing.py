@@ -7,6 +7,7 @@ the answer does not depend on who computes it, and Ctrl-C loses no finished leg.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,9 +111,8 @@ class Annealing:
         first = [block for block in blocks if block.start < PARTICLES]
         while True:
             seed = self.seed.spawn(1)[0]
-            fleets = list(
-                self.runner.map(lambda b: self._launch(annealed, points, b, seed), first, wide=True)
-            )  # noqa: B023
+            launch = partial(self._launch, annealed, points, seed)
+            fleets = list(self.runner.map(launch, first, wide=True))
             budget -= annealed.n_leaps
             growth = min(_longer(fleets), budget / 2 / annealed.n_leaps)
             if growth < 1.5:
@@ -122,7 +122,7 @@ class Annealing:
 
         def sail(block: Block) -> None:
             if block not in begun:
-                begun[block] = self._launch(annealed, points, block, seed)
+                begun[block] = launch(block)
             self._roam(annealed, begun[block], self.n_states, 1, seed)
 
         self.show(description="Sampling", total=self.n_particles * self.n_states, completed=0)
@@ -169,13 +169,12 @@ class Annealing:
         )
 
     def _launch(
-        self, annealed: Annealed, points: Points, block: Block, seed: np.random.SeedSequence
+        self, annealed: Annealed, points: Points, seed: np.random.SeedSequence, block: Block
     ) -> _Fleet:
         rng = block.generator(seed)
         u, labels = points.generate(block, rng)
         arrival: Arrival = self._travel(Annealed.arrive, annealed, u, rng)
-        marks = np.unique(np.linspace(0, annealed.n_levels - 1, 32).round().astype(int))
-        return _Fleet(block, labels, arrival.log_weights[marks], arrival.particles)
+        return _Fleet(block, labels, arrival.log_weights[_marks(annealed)], arrival.particles)
 
     def _roam(
         self,
@@ -210,6 +209,7 @@ class Annealing:
             excess = (
                 sd_bound / _SD_ERROR if every < _PATIENCE else 1.25 * sd_error / _SD_ERROR_LIMIT
             )
+            excess *= every < _PATIENCE**2
             need = max(1.05 * self.goal / ess, min(self.goal / DEFAULT_ESS, 1) * excess**2)
             if need <= 1 or (ess < _STUCK * self.n_particles and ess < 1.3 * before):
                 break
@@ -243,13 +243,14 @@ class Annealing:
                 x[:: -(-len(x) // len(states) // 2) or 1].astype(float), weights
             )
             ess = min(ess, found.ess[~found.heavy].min(initial=np.inf))
-        return float(ess / share), *(errors * np.sqrt(share)).tolist()
+        error, bound = errors * np.sqrt(share)
+        return float(ess / share), float(error), float(bound)
 
     def _trip(
         self, annealed: Annealed, fleets: list[_Fleet], points: Points, every: int, finished: bool
     ) -> Trip:
         log_weight, labels = _weights(fleets, points)
-        counts, problems, drift = sum(fleet.counts for fleet in fleets), [], []
+        counts, problems, drift = np.sum([fleet.counts for fleet in fleets], axis=0), [], []
         if (log_weight > -np.inf).any():
             space = self.runner.target.space
 
@@ -264,7 +265,7 @@ class Annealing:
             if finished and self.goal and not problems:
                 problems += self._shortfall(*self._precision(fleets, points)[:2])
         along = np.concatenate([fleet.log_weights for fleet in fleets], axis=-1)
-        marks = np.unique(np.linspace(0, annealed.n_levels - 1, 32).round().astype(int))
+        marks = _marks(annealed)
         record = {
             "levels": annealed.n_levels,
             "moves_between_states": every,
@@ -304,6 +305,11 @@ def _with_density(
     density: Density, method: Callable[..., Any], annealed: Annealed, *args: Any
 ) -> Any:
     return method(annealed.on(density), *args)
+
+
+def _marks(annealed: Annealed) -> np.ndarray:
+    """The levels at which the weights' spread is recorded, the last among them."""
+    return np.unique(np.linspace(0, annealed.n_levels - 1, 32).round().astype(int))
 
 
 def _longer(fleets: list[_Fleet]) -> float:

@@ -117,7 +117,8 @@ class Runner:
         return np.concatenate([np.zeros(0), *self.map(self._logp, chunks)])
 
     def density(self, near: np.ndarray) -> Density:
-        """The target as Markov moves need it, with a force that is accurate at the points `near`."""
+        """The target as Markov moves need it, with a force that is accurate at the points
+        `near`."""
         force = self.target.force_near(near)
         counted = None if force is None else partial(self._force, force)
         return Density(self.logp, counted, discrete_groups(self.target))

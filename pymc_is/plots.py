@@ -199,7 +199,8 @@ def plot_convergence(
 
 
 def _stages(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
-    """Growing sets of draws that are valid samples by themselves: whole particles or replicates, full strata."""
+    """Growing sets of draws that are valid samples by themselves: whole particles or replicates,
+    full strata."""
     design, log_weight = result.design, result.stats["log_weight"].ravel()
     n, totals = len(log_weight), np.bincount(design.labels)
     if design.replicated or design.particles is not None:

@@ -22,7 +22,6 @@ from pymc_is.proposals.annealed import Annealed
 from pymc_is.results.building import Contents, Storage, build_result, laid_out
 from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.target.cache import target_of
-from pymc_is.target.space import Values
 
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
 
@@ -217,10 +216,10 @@ def _annealed(
 ) -> tuple[WeightedDraws, bool]:
     """The states of annealed particles, and whether the run was finished."""
 
-    def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> Values:
+    def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> dict[Any, np.ndarray]:
         stats = contents.stats(z, logp, logp)
         values = contents.values(z, runner.target.space.natural(z), rng)
-        return values | {(name,): stats[name] for name in ("log_target", "lp")}  # type: ignore[misc]
+        return values | {(name,): stats[name] for name in ("log_target", "lp")}
 
     assert isinstance(choice.proposal, Annealed)
     particles = particles_for(settings, STATES)
@@ -248,9 +247,9 @@ def _with_weight(result: WeightedDraws, contents: Contents) -> WeightedDraws:
         target = contents.target
         first = target.space.initial_point
         raise ValueError(
-            f"All weights are zero: the log density was -inf or NaN at all {result.weights.n} draws "
-            f"(at the initial point, check {target.culprit(first, lambda t: ~np.isfinite(t))}). "
-            "Use a proposal that overlaps the target, or check the model with model.debug()."
+            f"All weights are zero: the log density was -inf or NaN at all {result.weights.n} "
+            f"draws (at the initial point, check {target.culprit(first, lambda t: ~np.isfinite(t))}"
+            "). Use a proposal that overlaps the target, or check the model with model.debug()."
         )
     return result
 

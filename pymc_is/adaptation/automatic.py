@@ -30,7 +30,8 @@ _LARGEST_ROAMING = 200  # coordinates; beyond, neither many starts nor particles
 
 #: Up to this many coordinates a flow is quick to fit, however far it starts from the goal.
 _FEW = 12
-#: With more, Laplace's Gaussian must be this efficient for refining it to be quicker than annealing.
+#: With more, Laplace's Gaussian must be this efficient for refining it to be quicker than
+#: annealing.
 _PROMISING = 0.05
 #: A fit that ends below this efficiency gives way to annealing.
 _ACCEPTABLE = 0.3

@@ -223,7 +223,8 @@ def _layers(
         options = [] if pair is None else [(*layers, pair[0]), (*layers, *pair)]
         misfits = [_misfit(_refitted(bridge, window, option), window) for option in options]
         if min(misfits, default=np.inf) < _LAYER_GAIN * misfit:
-            # A warp's gain lies in a tail that the window has hardly seen, so it need only do no harm.
+            # A warp's gain lies in a tail that the window has hardly seen, so it need only do no
+            # harm.
             warped = misfits[1] < misfits[0] / _LAYER_GAIN + 0.2
             layers, misfit, funnels = options[int(warped)], misfits[int(warped)], None
         else:

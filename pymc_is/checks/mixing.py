@@ -21,12 +21,14 @@ _HEAVY = 30.0
 #: An sd's error that is all one particle's comes from a tail that is seldom visited. The true
 #: error is then taken to be this many times more again.
 _UNSEEN = 4.0
+#: No more moves can steady an sd whose variance is within this factor of independent states'.
+_DEPENDENT = 3.0
 
 
 @dataclass(frozen=True)
 class Precision:
     """For each quantity: its mean's effective sample size, its sd's relative error as measured and
-    as it may well be, and whether its tail is heavy. A constant is exact."""
+    as it may well be, and whether its tail is heavy. An error that moves cannot mend is zero."""
 
     ess: np.ndarray
     sd_error: np.ndarray
@@ -42,11 +44,15 @@ def precision(states: np.ndarray, weights: np.ndarray) -> Precision:
     second = squares.mean(axis=1)
     parts = np.square((second - (second @ weights)[:, None]) * weights / 2)
     sd_error, lone = np.sqrt(parts.sum(axis=1)), parts.max(axis=1) / (parts.sum(axis=1) + 1e-300)
+    kurtosis = np.square(squares).mean(axis=1) @ weights
+    if_independent = np.square(squares - 1).mean(axis=1) @ weights**2 / (4 * states.shape[1])
+    sd_error[sd_error**2 < _DEPENDENT * if_independent] = 0.0
+    sd_error[np.ptp(states, axis=(1, 2)) == 1] = 0.0  # a label's sd follows from its mean
     return Precision(
         ess,
         sd_error,
         sd_error * (1 + _UNSEEN * lone),
-        np.square(squares).mean(axis=1) @ weights > _HEAVY,
+        kurtosis > _HEAVY,
     )
 
 

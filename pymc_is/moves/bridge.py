@@ -72,7 +72,8 @@ class Particles:
 @dataclass(frozen=True)
 class Outcome:
     """For each particle: its chance of acceptance, whether its trajectory diverged or ended
-    where the target is zero, whether it met NaN or +inf within the start's bulk, and whether its step was far shorter than the tuned one."""
+    where the target is zero, whether it met NaN or +inf within the start's bulk, and whether its
+    step was far shorter than the tuned one."""
 
     chance: np.ndarray
     diverged: np.ndarray
@@ -172,7 +173,7 @@ class Bridge:
                 x = metropolis.random_walk(now.x, steps.clip(max=2.4 / len(now.x) ** 0.5), rng)
                 spent = 0.5 * (np.square(x) - np.square(now.x)).sum(axis=0)
             else:
-                x, spent = metropolis.crank_nicolson(now.x, steps, rng), 0.0
+                x, spent = metropolis.crank_nicolson(now.x, steps, rng), np.zeros(len(steps))
             reached = self.from_noise(x, k, now.force)
             log_ratio, undefined = (
                 _gain(now, reached, beta) - spent,

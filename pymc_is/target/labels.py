@@ -4,6 +4,8 @@ A whole group then moves for the price of one evaluation. Independence is read f
 trial points could miss a link, and the moves would then be wrong.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -31,13 +33,15 @@ def _groups(target: Target) -> tuple[Group, ...]:
     except _Entangled:
         return Group(coordinates).singly()
     program, links = Program(target.terms.inputs, [terms]), sparse.vstack([uses, *checks]).tocsr()
+
+    def local(own: sparse.csr_array, z: np.ndarray) -> np.ndarray:
+        return own @ program(*target.space.split(z))[0]
+
     colours, groups = _coloured((links.T @ links).tocsr()), list[Group]()
     for colour in range(colours.max() + 1):
         members = np.flatnonzero(colours == colour)
         own = (uses[:, members].T > 0).astype(float).tocsr()
-        group = Group(
-            coordinates[members], lambda z, own=own: own @ program(*target.space.split(z))[0]
-        )  # type: ignore[misc]
+        group = Group(coordinates[members], partial(local, own))
         groups += [group] if len(members) >= _FEWEST_GROUPED else group.singly()
     return tuple(groups)
 
@@ -80,7 +84,7 @@ def _only_forbids(condition: Node, outputs: list[Node]) -> bool:
 
     Each coordinate then passes or fails by itself, and a failure refuses the group's whole move.
     """
-    conditions, guarded = {condition}, set()
+    conditions, guarded = {condition}, set[Node]()
     for node in nodes.in_order(outputs):
         passes = node.applies("and") or node.op in ("reshape", "concat", "broadcast")
         passes |= node.op == "reduce" and node.param[0] == "all"

@@ -33,8 +33,9 @@ def test_hard_posteriors(name):
 
 
 def test_a_model_beyond_the_method_ends_flagged_with_advice():
-    with pytest.warns(pmis.ImportanceWarning, match="budget.*pm.sample"):
-        assert not pmis.diagnose(sample(1024, model=hard_models.horseshoe(100))).reliable
+    model = unnormalized(lambda x: -200 * ((x**2 - 1) ** 2).sum(), pm.Normal, shape=30)
+    with pytest.warns(pmis.ImportanceWarning, match="several modes.*symmetries"):
+        assert not pmis.diagnose(sample(1024, model=model)).reliable
 
 
 def test_rounding_errors_at_vast_parameters_make_no_mode():

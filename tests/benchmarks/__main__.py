@@ -14,6 +14,7 @@ NAMES = (
     "growth",
     "accuracy",
     "calibration",
+    "annealing",
 )
 
 if __name__ == "__main__":

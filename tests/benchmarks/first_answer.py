@@ -7,9 +7,13 @@ import tempfile
 
 import pymc as pm
 
+import everyday
 import posteriors
 import pymc_is as pmis
 from benchmarks import geometric_mean, header, row, timed
+from benchmarks.everyday import is_right
+
+MODELS = everyday.MODELS | posteriors.MODELS
 
 
 def in_fresh_process(sampler, name, cache):
@@ -20,25 +24,30 @@ def in_fresh_process(sampler, name, cache):
 
 
 def main(names):
-    header("model", "empty cache", "nutpie", "ratio", "filled cache", "nutpie", "ratio")
+    """With the name "empty", the filled cache is left out."""
+    caches = ["empty"] if "empty" in names else ["empty", "filled"]
+    header("model", *(text for cache in caches for text in (f"{cache} cache", "nutpie", "ratio")))
     ratios = []
-    for name in names or [build.__name__ for build in posteriors.REGULAR]:
+    for name in [name for name in names if name != "empty"] or everyday.MODELS:
         with tempfile.TemporaryDirectory() as mine, tempfile.TemporaryDirectory() as other:
             pairs = [
                 (in_fresh_process("ours", name, mine), in_fresh_process("nuts", name, other))
-                for _ in ("empty", "filled")
+                for _ in caches
             ]
         ratios.append([a / b for a, b in pairs])
-        row(name, *pairs[0], ratios[-1][0], *pairs[1], ratios[-1][1])
-    empty, filled = map(geometric_mean, zip(*ratios, strict=True))
-    row("geometric mean", "", "", empty, "", "", filled)
+        row(name, *(figure for a, b in pairs for figure in (a, b, a / b)))
+    means = map(geometric_mean, zip(*ratios, strict=True))
+    row("geometric mean", *(cell for mean in means for cell in ("", "", mean)))
 
 
 if __name__ == "__main__":
-    with posteriors.MODELS[sys.argv[2]]():
-        if sys.argv[1] == "ours":
-            seconds, idata = timed(pmis.sample)
-            assert pmis.diagnose(idata).reliable
-        else:
-            seconds, _ = timed(pm.sample, chains=4, cores=2, nuts_sampler="nutpie")
+    sampler, name = sys.argv[1:]
+    with MODELS[name]() as model:
+        if sampler == "ours":
+            seconds, idata = timed(pmis.sample, random_seed=0)
+            right = is_right(name, idata) if name in everyday.MODELS else True
+            seconds = seconds if right and pmis.diagnose(idata).reliable else float("inf")
+        else:  # nutpie takes no discrete variables
+            options = {} if model.discrete_value_vars else {"nuts_sampler": "nutpie"}
+            seconds, _ = timed(pm.sample, chains=4, cores=2, random_seed=0, **options)
     print("\n", seconds)

@@ -11,6 +11,7 @@ from scipy import stats
 
 import pymc_is as pmis
 from common import assert_close, half_normal, normal_mean, sample
+from pymc_is.results.record import FORMAT_VERSION
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
 
@@ -26,10 +27,11 @@ def test_a_file_gives_the_same_reports(tmp_path, options):
 
 
 @pytest.mark.parametrize("writer", ["arviz0", "arviz1"])
-def test_format_1_opens_whichever_stack_wrote_it(writer):
-    idata = az.from_netcdf(Path(__file__).parents[1] / "data" / f"format1_{writer}.nc")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens_whichever_stack_wrote_it(version, writer):
+    idata = az.from_netcdf(Path(__file__).parents[1] / "data" / f"format{version}_{writer}.nc")
     recorded, evidence = idata.weighted_stats.attrs, pmis.log_evidence(idata)
-    assert recorded["format_version"] == 1
+    assert recorded["format_version"] == version
     assert_close(pmis.expect("mu", idata), MEAN)
     assert_close(evidence, EVIDENCE)
     assert evidence.mcse == pytest.approx(recorded["log_evidence_mcse"])
@@ -39,8 +41,8 @@ def test_format_1_opens_whichever_stack_wrote_it(writer):
 
 def test_a_newer_format_is_refused():
     idata = sample(256, model=MODEL)
-    idata.weighted_stats.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    idata.weighted_stats.attrs["format_version"] = FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match=f"version {FORMAT_VERSION + 1}.*Upgrade"):
         pmis.summary(idata)
 
 

@@ -1,0 +1,102 @@
+"""Each kernel leaves its density invariant, and each change of variables is exact."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymc_is.adaptation.noncentring import find_funnels, fit_layer
+from pymc_is.moves.bridge import Bridge, Density, Group
+from pymc_is.moves.discrete import Lattice
+from pymc_is.moves.metric import Metric, fit_metric
+from pymc_is.moves.noncentring import Frame, back_through, through
+
+N = 20_000
+
+
+@pytest.mark.parametrize(
+    "force",
+    [None, lambda z: 3 - np.exp(z), lambda z: np.ones(z.shape)],
+    ids=["no", "right", "wrong"],
+)
+def test_a_move_keeps_a_log_gamma_whatever_the_force(force):
+    rng = np.random.default_rng(0)
+    density = Density(lambda z: (3 * z - np.exp(z)).sum(axis=0), force)
+    frame = Frame(Metric.diagonal(np.full(2, 0.5), np.full(2, 0.8)))
+    bridge = Bridge(density, np.zeros(2, bool), frame, Lattice.fitted(np.zeros((0, 1))))
+    now = first = bridge.at(np.log(rng.gamma(3, size=(2, N))))
+    for _ in range(10):
+        now, _ = bridge.move(now, 1.0, 0.5, 3, rng)
+    assert (now.z != first.z).mean() > 0.8
+    assert stats.kstest(np.exp(now.z[0]), stats.gamma(3).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("beta", [0.4, 1.0])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_discrete_moves_reach_the_tempered_distribution(beta, grouped):
+    rng = np.random.default_rng(0)
+    local = lambda k: stats.poisson.logpmf(k, 3)  # noqa: E731
+    group = Group(np.arange(2), local)
+    density = Density(lambda k: local(k).sum(axis=0), None, (group,) if grouped else group.singly())
+    start = Lattice.fitted(rng.integers(0, 6, (2, 200)).astype(float))
+    bridge = Bridge(density, np.ones(2, bool), Frame(Metric.diagonal(*np.ones((2, 0)))), start)
+    values = np.tile(np.arange(30.0), (2, 1))
+    exact = special.softmax(beta * local(values) + (1 - beta) * start.log_terms(values), axis=1)
+    now = bridge.at(np.array([rng.choice(30, 4000, p=p) for p in exact], float))
+    for _ in range(25):
+        now, _ = bridge.move(now, beta, 1.0, 1, rng)
+    found = np.bincount(now.z[0].astype(int), minlength=30) / 4000
+    assert np.all(np.abs(found - exact[0]) < 4.5 * np.sqrt(exact[0] / 4000) + 1 / 4000)
+
+
+@pytest.mark.parametrize("spread", [1, 100])
+def test_a_lattice_draws_what_its_probabilities_say(spread):
+    start = Lattice.fitted(np.random.default_rng(0).normal(7, spread, (1, 500)).round())
+    values = np.arange(-3000.0, 3000)[None]
+    chances = np.exp(start.log_terms(values))[0]
+    drawn = start.quantile((np.arange(N)[None] + 0.5) / N)[0]
+    assert chances.sum() == pytest.approx(1)
+    np.testing.assert_allclose(
+        np.bincount(drawn.astype(int) + 3000, minlength=6000) / N, chances, atol=2 / N
+    )
+
+
+def test_the_metric_of_a_gaussian_is_exact_from_any_draws():
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(12, 12)) * np.geomspace(0.01, 100, 12)[:, None]
+    x = rng.uniform(-1, 1, (12, 40)) * np.abs(root).sum(axis=1, keepdims=True)
+    metric = fit_metric(np.zeros(12), x, -np.linalg.solve(root @ root.T, x))
+    white = metric.whiten(root)
+    np.testing.assert_allclose(white @ white.T, np.eye(12), atol=0.01)
+
+
+def test_a_layer_turns_a_funnel_about_a_free_mean_into_a_normal():
+    def logp(z):
+        squares = np.square(z[2:] - z[1]).sum(axis=0)
+        return -0.5 * (z[0] ** 2 + z[1] ** 2 + squares * np.exp(-2 * z[0])) - 6 * z[0]
+
+    def force(z):
+        steps = 1e-20j * np.eye(8)[..., None]
+        return np.array([logp(z + step).imag for step in steps]) * 1e20
+
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((8, 2000))
+    z[2:] = z[1] + np.exp(z[0]) * z[2:]
+    variables = np.array([0, 1, *[2] * 6])
+    found = find_funnels(force, np.median(z, axis=1), z.std(axis=1), variables, rng)
+    assert (found[0].scale, list(found[0].children)) == (0, list(range(2, 8)))
+    layers = fit_layer(logp, force, z, found[0], [])
+    w = back_through(layers, z)
+    image, log_jacobian, pull_back = through(layers, w)
+    np.testing.assert_allclose(image, z, atol=1e-9)
+    assert np.std(logp(z) + log_jacobian + 0.5 * np.square(w).sum(axis=0)) < 0.3
+
+    def inner(w):
+        image, log_jacobian, _ = through(layers[:1], w)
+        return logp(image) + log_jacobian
+
+    steps, w = 1e-6 * np.eye(8)[..., None], w[:, :20] * 3
+    image, log_jacobian, pull_back = through(layers[:1], w)
+    slopes = [(inner(w + h) - inner(w - h)) / 2e-6 for h in steps]
+    np.testing.assert_allclose(pull_back(force(image)), slopes, rtol=1e-3, atol=1e-4)
+    moved = np.array([through(layers[:1], w + h)[0] - image for h in steps]) / 1e-6
+    np.testing.assert_allclose(np.linalg.slogdet(moved.T)[1], log_jacobian, atol=1e-3)
