@@ -261,7 +261,9 @@ class Annealing:
             problems += mixing.divergence_problems(*counts[:4])
             problems += judging.nan_problems(counts[4], counts[0])
             problems += (drift := mixing.drift_problems(states, weights, name_of))
-            problems += mixing.disagreement_problems(states, weights, name_of)
+            problems += mixing.disagreement_problems(
+                states, weights, every * states.shape[1], name_of
+            )
             if finished and self.goal and not problems:
                 problems += self._shortfall(*self._precision(fleets, points)[:2])
         along = np.concatenate([fleet.log_weights for fleet in fleets], axis=-1)

@@ -217,7 +217,7 @@ def _annealed(
     """The states of annealed particles, and whether the run was finished."""
 
     def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> dict[Any, np.ndarray]:
-        stats = contents.stats(z, logp, logp)
+        stats = contents.stats(z, logp, np.zeros(len(logp)))
         values = contents.values(z, runner.target.space.natural(z), rng)
         return values | {(name,): stats[name] for name in ("log_target", "lp")}
 

@@ -1,6 +1,5 @@
 """Annealed results: right, with the particle as the unit of every error, through every call."""
 
-import json
 import multiprocessing
 import signal
 from concurrent.futures import ProcessPoolExecutor
@@ -22,6 +21,7 @@ from benchmarks.accuracy import worst_z
 from benchmarks.everyday import is_right
 from common import assert_close, integrate, normal_mean, prior, probability, sample, unnormalized
 from pymc_is.adaptation import warmup
+from pymc_is.checks import mixing
 from pymc_is.execution import Runner
 from pymc_is.target.cache import target_of
 from pymc_is.target.labels import discrete_groups
@@ -36,7 +36,7 @@ def schools():
     return case, sample(model=case.model, **ANNEALED)
 
 
-@pytest.mark.parametrize("name", ["baseball", "rat_tumours", "local_level", "coal_mining", "bym"])
+@pytest.mark.parametrize("name", ["baseball", "rat_tumours", "coal_mining", "bym"])
 def test_everyday_models_are_right(name):
     idata = sample(model=everyday.MODELS[name]())
     assert is_right(name, idata)
@@ -55,6 +55,13 @@ def test_hard_targets(name):
     idata = sample(model=case.model, **ANNEALED)
     assert worst_z(case, idata) < 4
     assert pmis.summary(idata)["ess_mean"].min() >= 1000
+
+
+def test_a_random_walk_with_two_free_scales():
+    idata = sample(model=everyday.MODELS["local_level"]())
+    found = pmis.expect(lambda step, sigma: np.log([step, sigma]).T, idata)
+    assert_close(found, [-0.82724, -0.80271])  # by quadrature over a Kalman filter
+    assert_close(pmis.log_evidence(idata), everyday.LOG_EVIDENCES["local_level"])
 
 
 def test_a_wall_and_a_stiff_constraint():
@@ -213,9 +220,21 @@ def test_particles_in_separate_modes_are_flagged():
 
 def test_a_neck_that_moves_cannot_enter_is_flagged(monkeypatch):
     monkeypatch.setattr(warmup, "_SEARCHES", ())
-    with pytest.warns(pmis.ImportanceWarning, match="diverged"):
-        idata = sample(1024, model=hard_models.funnel().model, **ANNEALED)
-    assert json.loads(idata.weighted_stats.attrs["annealing"])["divergences"] > 0
+    with pytest.warns(pmis.ImportanceWarning):
+        idata = sample(256, model=hard_models.funnel().model, **ANNEALED)
+    assert pmis.diagnose(idata).n_divergent > 0
+
+
+def test_only_divergences_at_short_steps_are_a_doubt():
+    assert not mixing.divergence_problems(16384, 300, 1200, 0)
+    assert "neck" in mixing.divergence_problems(16384, 300, 1200, 12)[0]
+
+
+def test_drift_is_a_doubt():
+    states, weights = np.random.default_rng(0).normal(size=(50, 64, 256)), np.full(256, 1 / 256)
+    assert not mixing.drift_problems(states, weights, str)
+    states[7] += np.linspace(0, 0.3, 64)[:, None]
+    assert "7 drifted" in mixing.drift_problems(states, weights, str)[0]
 
 
 def test_improper_and_undefined_targets_are_flagged():

@@ -11,6 +11,7 @@ from pymc_is.adaptation.schedule import level_count, survey
 from pymc_is.adaptation.warmup import ANCHORS, CHAINS, Warm, warm_up
 from pymc_is.estimators.resampling import systematic
 from pymc_is.moves.bridge import Density, Field
+from pymc_is.moves.stride import Stride
 from pymc_is.proposals.annealed import Annealed
 
 #: An integrand is averaged over the target's own states if this share of them is effective.
@@ -19,7 +20,7 @@ _COMMON = 0.05
 _CLIMBERS, _ELITE, _MOVES_A_LEVEL, _MOST_LEVELS = 256, 0.25, 4, 300
 _NEGLIGIBLE_BRANCH = 7.0  # in log probability, below the likeliest branch of an event
 _WIDENINGS = (1.0, 2.0, 4.0, 8.0, 20.0)
-_INEXACT_LEAPS = 6  # where the force leaves out the integrand, long trajectories only stray
+_INEXACT_LEAPS = 6  # where the force only approximates the integrand, long trajectories only stray
 
 
 def chain_starts(
@@ -76,10 +77,25 @@ def aimed_at(
         starts = _by_widening(warm, logp, rng)
     inside = np.flatnonzero(np.isfinite(logp(starts)))
     singly = tuple(g for group in warm.bridge.density.groups for g in group.singly())
-    density = Density(logp, warm.bridge.density.force, singly)
-    options = {} if is_event else {"most_leaps": max(warm.stride.leaps, _INEXACT_LEAPS)}
-    starts = starts[:, np.resize(inside, CHAINS)]
-    return warm_up(lambda near: density, warm.bridge.discrete, variables, starts, rng, **options)
+    starts, discrete = starts[:, np.resize(inside, CHAINS)], warm.bridge.discrete
+    force, most_leaps = warm.bridge.density.force, Stride.most_leaps
+    if force is not None and not is_event:
+        force = _tilted(force, lambda z: logp(z) - warm.bridge.density.logp(z), starts, warm)
+        most_leaps = max(warm.stride.leaps, _INEXACT_LEAPS)
+    density = Density(logp, force, singly)
+    return warm_up(lambda near: density, discrete, variables, starts, rng, most_leaps)
+
+
+def _tilted(force: Field, log_size: Field, z: np.ndarray, warm: Warm) -> Field:
+    """`force` plus the integrand's typical log slope at `z`: a NumPy function has no gradient."""
+    steps = 0.1 * warm.states.std(axis=(1, 2)) * ~warm.bridge.discrete
+    with np.errstate(all="ignore"):
+        rises = [
+            log_size(point[:, None] + np.diag(steps)) - log_size(point[:, None] - np.diag(steps))
+            for point in z.T[:ANCHORS]
+        ]
+        slope = np.nan_to_num(np.median(rises, axis=0) / (2 * steps), posinf=0, neginf=0)
+    return lambda z: force(z) + slope[:, None]
 
 
 def _by_levels(warm: Warm, margins: Field, rng: np.random.Generator) -> np.ndarray | None:

@@ -15,7 +15,7 @@ from scipy import special
 _DIVERGENT_SHARE, _FEWEST_DIVERGENT = 0.002, 4
 _FALSE_DRIFT = 5e-4  # the chance that a sound run is said to drift
 #: The share of a coordinate's variance that may lie between the particles' means.
-_BETWEEN = 0.5
+_BETWEEN, _BETWEEN_AFTER_FEW, _AMPLE_MOVES = 0.5, 0.8, 64
 #: Beyond this kurtosis, a quantity's own sd may not exist, and is no goal.
 _HEAVY = 30.0
 #: An sd's error that is all one particle's comes from a tail that is seldom visited. The true
@@ -103,10 +103,11 @@ def disagreement(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def disagreement_problems(
-    states: np.ndarray, weights: np.ndarray, name_of: Callable[[int], str]
+    states: np.ndarray, weights: np.ndarray, moves: int, name_of: Callable[[int], str]
 ) -> list[str]:
+    """`moves` is how many each particle made among these states."""
     shares = disagreement(states, weights)
-    if shares.max() < _BETWEEN:
+    if shares.max() < (_BETWEEN if moves >= _AMPLE_MOVES else _BETWEEN_AFTER_FEW):
         return []
     return [
         f"The particles disagree about {name_of(int(shares.argmax()))}: each keeps to its own part "

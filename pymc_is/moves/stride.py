@@ -30,10 +30,15 @@ class Stride:
     def tuned(self, outcome: Outcome, rate: float) -> "Stride":
         """A shorter step mends energy errors, but only a shorter trajectory avoids a wall."""
         free = outcome.chance[~outcome.walled]
-        gap = free.mean() - ACCEPTANCE[outcome.hamiltonian] if len(free) else 0.0
-        reach = min(self.reach * np.exp(rate * (_WALLED - outcome.walled.mean())), 1.0)
+        gap = _room(1 - free.mean(), 1 - ACCEPTANCE[outcome.hamiltonian]) if len(free) else 0.0
+        reach = min(self.reach * np.exp(rate * _room(outcome.walled.mean(), _WALLED)), 1.0)
         step = np.clip(self.step * np.exp(rate * gap), 1e-6, min(_LONGEST_STEP, reach * self.time))
         return replace(self, step=float(step), reach=float(reach))
+
+
+def _room(failed: float, allowed: float) -> float:
+    """The change in log length that a share of failures calls for: a large one if none fail."""
+    return float(min(0.25 * np.log(allowed / max(failed, 1e-9)), 0.6))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ _MOST_OTHERS = 8
 _MOST_LATENTS = 4000
 _SMALL_BLOCK = 12
 _LARGEST_BLOCK = 128
-_MOST_WORK = 20_000
+_MOST_WORK = 50_000
 
 
 def vector_latents(target: Target) -> Latents | None:

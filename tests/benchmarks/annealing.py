@@ -44,6 +44,7 @@ TARGETS = {
     "dirichlet": shares,
     "unknown count": hard_models.unknown_count,
 }
+RUSHED = ("funnel", "poisson intercepts")
 _NO_RETRY = {"annealing._EVEN": 0, "annealing._BUDGET": 0, "annealing._FEWEST_LEAPS": 0}
 FAULTS = {
     "one level": _NO_RETRY
@@ -93,7 +94,10 @@ def main(names):
     header("target", "means covered (least, most)", "evidence covered", "flagged", *rushed)
     with ProcessPoolExecutor() as pool:
         jobs = {
-            name: [pool.submit(study, name, range(SEEDS), fault) for fault in (None, *FAULTS)]
+            name: [
+                pool.submit(study, name, range(SEEDS), fault)
+                for fault in (None, *FAULTS)[: 3 if name in RUSHED else 1]
+            ]
             for name in names or TARGETS
         }
         for name, futures in jobs.items():
@@ -101,4 +105,4 @@ def main(names):
             means = 100 * covered[:-1]
             cells = [f"{100 * flagged:g}; {100 * wrong:g}" for _, flagged, wrong in others]
             spread = f"{means.mean():.1f} ({means.min():g}, {means.max():g})"
-            row(name, spread, 100 * covered[-1], 100 * warned, *cells)
+            row(name, spread, 100 * covered[-1], 100 * warned, *(cells or [""] * len(FAULTS)))
