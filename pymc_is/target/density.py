@@ -6,8 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
 
 from pymc_is.engine import nodes, rounding, simplify
 from pymc_is.engine.compiled import Compiled
@@ -16,6 +14,7 @@ from pymc_is.engine.gradient import NoGradient, joined_gradient
 from pymc_is.engine.program import Program
 from pymc_is.engine.replay import Replay
 from pymc_is.target.space import Space, Values
+from pymc_is.target.terms import exact_terms
 
 T = TypeVar("T")
 Field = Callable[[np.ndarray], np.ndarray]
@@ -28,7 +27,7 @@ class Target:
     """A model as it was when this was built. Threads may share it."""
 
     def __init__(self, model: pm.Model, backend: str | None = None) -> None:
-        terms = _exact_terms(model)
+        terms = exact_terms(model)
         self.model, self.backend = model, backend
         self.space = space = Space(model)
         self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
@@ -213,40 +212,3 @@ def _failures(z: np.ndarray, slope: np.ndarray) -> np.ndarray:
     """The finite points whose slope is not finite."""
     failed = np.flatnonzero(~np.isfinite(slope).all(axis=0))
     return failed[np.isfinite(z[:, failed]).all(axis=0)] if len(failed) else failed
-
-
-def _exact_terms(model: pm.Model) -> list[Any]:
-    """The terms of the log density, or an error where one is random."""
-    for rv in model.basic_RVs:
-        kinds = {kind.__name__ for kind in type(rv.owner.op).__mro__}
-        if "SimulatorRV" in kinds:
-            raise ValueError(
-                f"{rv.name!r} is a pm.Simulator, whose log density is random. Importance weights "
-                "need an exact one: use pm.sample_smc for this model."
-            )
-        data = [model.rvs_to_values[rv], *rv.owner.inputs]
-        if "MinibatchRandomVariable" in kinds or any(
-            v.owner and "Minibatch" in type(v.owner.op).__name__ for v in ancestors(data)
-        ):
-            raise ValueError(
-                f"{rv.name!r} uses pm.Minibatch or total_size, which makes the log density "
-                "random. Importance weights need an exact one: give the model all its data."
-            )
-    try:
-        terms = model.logp(sum=False)
-    except (ValueError, NotImplementedError, RuntimeError) as error:
-        raise ValueError(
-            f"PyMC cannot give this model an exact log density: {error} Every random quantity "
-            "must be a named variable of the model, with a logp."
-        ) from None
-    for term in terms:
-        if any(isinstance(v.type, RandomType) for v in ancestors([term], _shapes_in(term))):
-            raise ValueError(
-                f"The log density term {term.name!r} is random: it uses a .dist() or another "
-                "random draw. Make that a named variable of the model."
-            )
-    return terms
-
-
-def _shapes_in(term: Any) -> list[Any]:
-    return [v for v in ancestors([term]) if v.owner and "Shape" in type(v.owner.op).__name__]
