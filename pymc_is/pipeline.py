@@ -13,9 +13,11 @@ from pymc_is import _checks
 from pymc_is.adaptation.choosing import Choice
 from pymc_is.adaptation.stratifying import stratify
 from pymc_is.checks.overflow import died_out_before
+from pymc_is.checks.rounding import rounding_error
+from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
-from pymc_is.points.plan import Block, Independent, Points, blocks
+from pymc_is.points.plan import Block, Independent, Points, blocks, inside
 from pymc_is.points.sobol import Sobol
 from pymc_is.target.space import Values
 
@@ -62,7 +64,10 @@ class Settings:
             strata = _checks.count(strata, "strata")
         if target_ess is not None:
             target_ess = _checks.count(target_ess, "target_ess")
-        counts = _checks.count(draws, "draws"), _checks.count(chains, "chains")
+        counts = (
+            _checks.count(draws, "draws"),
+            _checks.count(4 if chains is None else chains, "chains"),
+        )
         return cls(
             *counts, method, strata, allocation, target_ess, _checks.count(max_draws, "max_draws")
         )
@@ -133,6 +138,16 @@ class Pipeline:
         values = drawn.values or target.space.natural(drawn.z)
         return Batch(drawn.z, values, logp, logq, void & undefined)
 
+    def rounding(self) -> float:
+        """The log density's rounding error at draws that have weight."""
+        rng = np.random.default_rng(0)
+        batch = self.batch(inside(rng.random((self.choice.density.n_uniform, 64))), rng)
+        weights = Weights.from_log(batch.log_weight)
+        if not weights.ess:
+            return 0.0
+        spread = batch.z[:, weights.relative > 0]
+        return rounding_at(self.runner, batch.z[:, systematic(weights.relative, 8, rng)], spread)
+
     def points(
         self, settings: Settings, response: Callable[[Batch], np.ndarray], rng: np.random.Generator
     ) -> Points:
@@ -171,3 +186,10 @@ class Pipeline:
             return block, digest(block, self.batch(u, rng), labels, rng)
 
         return self.runner.map(compute, blocks(points, chains, draws, size))
+
+
+def rounding_at(runner: Runner, z: np.ndarray, spread: np.ndarray) -> float:
+    """The log density's rounding error at `z`. The points `spread` give the scales."""
+    low, high = np.quantile(spread, [0.25, 0.75], axis=1)
+    sd = (high - low) * ~runner.target.space.discrete
+    return rounding_error(runner.logp, runner.target.rounding, z, sd)

@@ -12,7 +12,11 @@ from pymc.backends.arviz import find_observations
 from pymc_is import _checks, _compat
 from pymc_is.adaptation.coverage import probes
 from pymc_is.adaptation.matching import match_moments
+from pymc_is.checks.rounding import rounding_problems
+from pymc_is.estimators.resampling import systematic
+from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
+from pymc_is.pipeline import rounding_at
 from pymc_is.points.plan import Block
 from pymc_is.results.building import Contents, Storage, build_result
 from pymc_is.results.record import Record, WeightedDraws, is_ours, read
@@ -81,12 +85,16 @@ def reweight(
         matched = (
             match_moments(runner.logp, z, logq, logp, ~space.discrete) if moment_match else None
         )
+        typical = systematic(Weights.from_log(logp - logq).relative, 8, rng)
+        rounding = rounding_at(runner, z[:, typical], z[:, inside])
+    problems = (*record.problems, *rounding_problems(rounding))
+    record = replace(record, rounding=float(np.hypot(record.rounding, rounding)), problems=problems)
     if matched is not None:
         # The moved draws cover the new target only if moving back stays in the source's support.
         back = space.natural(matched.back(z[:, logp > -np.inf]))
-        problems = matched.problems(covered=bool((old.natural_logp(back) > -np.inf).mean() > 0.999))
+        doubts = matched.problems(covered=bool((old.natural_logp(back) > -np.inf).mean() > 0.999))
         description = f"{record.proposal}, moment matched"
-        record = replace(record, proposal=description, problems=(*record.problems, *problems))
+        record = replace(record, proposal=description, problems=(*record.problems, *doubts))
         z, logq, logp, values = matched.z, matched.logq, matched.logp, space.natural(matched.z)
 
     storage, (chains, draws) = Storage(contents, *labels.shape), labels.shape
@@ -102,7 +110,7 @@ def reweight(
     if record.annealing:
         stats["particle"] = read(idata).stats["particle"]
     result = WeightedDraws(values, stats, labels, replace(record, n_draws=labels.size))
-    reweighted = build_result(result, contents, rng, time.perf_counter() - began)
+    reweighted = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
     _checks.warn(result.problems)
     return reweighted
 
@@ -115,13 +123,18 @@ def _from_result(old: Target, new: Target, idata: _compat.InferenceData) -> _Dra
     result = read(idata)
     values = free_values(old.space, idata, "weighted_draws", "idata")
     theirs = result.record
-    problems = [*theirs.problems, *_mismatch(old.natural_logp(values), result.stats["log_target"])]
+    problems = [
+        *theirs.problems,
+        *theirs.reach_problems,
+        *_mismatch(old.natural_logp(values), result.stats["log_target"]),
+    ]
     record = Record.of(new, theirs.method, f"reweighted from {theirs.proposal}", problems)
     relative = (_RELATIVE_EVIDENCE,) * (theirs.method == "mcmc")
     record = replace(
         record,
         strata=theirs.strata,
         annealing=theirs.annealing,
+        rounding=theirs.rounding,
         evidence_problems=record.evidence_problems + relative,
     )
     return values, result.stats["log_proposal"].ravel(), result.labels, record

@@ -12,16 +12,18 @@ import pymc as pm
 from pymc_is import _checks, _compat
 from pymc_is.adaptation.choosing import Choice, Chooser
 from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, Trip, goal_for, particles_for
+from pymc_is.checks.rounding import rounding_problems
 from pymc_is.estimators import judging
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.execution import Runner, progress
-from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings
+from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings, rounding_at
 from pymc_is.points.plan import Block, Points
 from pymc_is.points.strata import Strata
 from pymc_is.proposals.annealed import Annealed
-from pymc_is.results.building import Contents, Storage, build_result, laid_out
+from pymc_is.results.building import Contents, Storage, build_result, checked_options, laid_out
+from pymc_is.results.point_null import point_null
 from pymc_is.results.record import Record, WeightedDraws
-from pymc_is.target.cache import target_of
+from pymc_is.target.cache import model_from, target_of
 
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
 
@@ -35,7 +37,7 @@ def sample(
     method: str = "auto",
     strata: Any = None,
     allocation: str = "proportional",
-    chains: int = 4,
+    chains: int | None = 4,
     target_ess: int | None = None,
     max_draws: int = MAX_DRAWS,
     cores: int | None = None,
@@ -76,7 +78,7 @@ def sample(
     random_seed, var_names, initvals, progressbar, model
         As in `pm.sample`.
     idata_kwargs
-        Any of `log_likelihood`, `log_prior`, `include_transformed`, `coords` and `dims`.
+        Those of `pm.to_inference_data`, such as `log_likelihood`, `coords` and `dims`.
     backend
         "numba", "c" or "jax" compiles the log density with PyTensor and calls it point by
         point. The default needs no compiler and is nearly always faster.
@@ -96,6 +98,10 @@ def sample(
     settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
     root = _checks.seed_sequence(random_seed)
     rng = np.random.default_rng(root.spawn(1)[0])
+    if not (model := model_from(model).root).free_RVs:
+        exact, terms = point_null(model, var_names, settings.chains, settings.draws)
+        seconds = time.perf_counter() - began
+        return build_result(exact, model, checked_options(idata_kwargs), rng, seconds, terms)
     target = target_of(model, backend)
     contents = Contents.checked(target, var_names, idata_kwargs)
     contents.check_memory(settings.chains * settings.draws)
@@ -134,7 +140,10 @@ def sample(
         assert result is not None
         record = replace(result.record, n_evaluations=runner.n_evaluations)
 
-    idata = build_result(replace(result, record=record), contents, rng, time.perf_counter() - began)
+    seconds = time.perf_counter() - began
+    idata = build_result(
+        replace(result, record=record), target.model, contents.options, rng, seconds
+    )
     weights, units = result.units, "particles" if record.annealing else "draws"
     _log.info(
         f"Importance sampling ({record.proposal}): ESS {weights.ess:.0f} of {weights.n} {units}, "
@@ -193,7 +202,7 @@ def _drawn(
     """Draws of a proposal density, and whether the run was finished."""
     pipeline = Pipeline(runner, choice)
     points = pipeline.points(settings, _response, rng)
-    storage = Storage(contents, settings.chains, settings.draws)
+    storage, rounding = Storage(contents, settings.chains, settings.draws), pipeline.rounding()
     finished = _fill(storage, pipeline, points, seed, show)
     values, stats, labels = storage.complete_part()
     if not finished and labels.size < 2:
@@ -202,7 +211,9 @@ def _drawn(
         correction = points.log_corrections(labels)
         stats["log_weight"] += correction
         stats["log_proposal"] -= correction
-    return WeightedDraws(values, stats, labels, _record(runner, choice, points, labels)), finished
+    return WeightedDraws(
+        values, stats, labels, _record(runner, choice, points, labels, rounding)
+    ), finished
 
 
 def _annealed(
@@ -222,6 +233,7 @@ def _annealed(
         return values | {(name,): stats[name] for name in ("log_target", "lp")}
 
     assert isinstance(choice.proposal, Annealed)
+    rounding = rounding_at(runner, choice.proposal.anchors, choice.proposal.anchors)
     particles = particles_for(settings, STATES)
     states = max(-(-settings.draws * settings.chains // particles), FEWEST_STATES)
     annealing = Annealing(runner, keep, particles, states, goal_for(settings), seed, show)
@@ -229,13 +241,17 @@ def _annealed(
     values, stats, labels = laid_out(
         contents, trip.kept, trip.log_weight, trip.labels, settings.chains, settings.draws
     )
-    record = replace(_record(runner, choice, trip.points, labels), annealing=trip.record)
+    record = replace(_record(runner, choice, trip.points, labels, rounding), annealing=trip.record)
     return WeightedDraws(values, stats, labels, record).doubted(list(trip.problems)), trip.finished
 
 
-def _record(runner: Runner, choice: Choice, points: Points, labels: np.ndarray) -> Record:
+def _record(
+    runner: Runner, choice: Choice, points: Points, labels: np.ndarray, rounding: float
+) -> Record:
+    problems = (*choice.problems, *rounding_problems(rounding))
     return replace(
-        Record.of(runner.target, points.method, choice.description, choice.problems),
+        Record.of(runner.target, points.method, choice.description, problems),
+        rounding=rounding,
         reach_problems=choice.reach_problems,
         strata=points.record() if isinstance(points, Strata) else {},
         n_draws=labels.size,

@@ -12,10 +12,6 @@ MODEL = normal_mean()[0]
 TRACE = as_trace(mu=np.zeros((2, 10)))
 
 
-def observed_only():
-    return prior(pm.Normal, observed=1.0)
-
-
 def minibatch():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(Y, batch_size=2), total_size=6)
@@ -43,7 +39,7 @@ def impossible():
     [
         ({"model": None}, "No model"),
         ({"model": "model"}, "must be a pm.Model"),
-        ({"model": observed_only}, "no free variable"),
+        ({"model": pm.Model}, "no free variable"),
         ({"proposal": {"mue": pm.Normal.dist()}}, "Did you mean 'mu'"),
         ({"proposal": {"y": pm.Normal.dist()}}, "'y', which is observed"),
         ({"proposal": {"mu": pm.Normal.dist(shape=3)}}, r"shape \(3,\)"),

@@ -8,6 +8,8 @@ from pymc_is.estimators.pareto import Tail, fit_tail, largest, tail_length
 from pymc_is.estimators.variance import Design, GroupSums
 from pymc_is.estimators.weights import Weights
 
+#: With fewer effective draws than this, their own spread says nothing of their error.
+_TOO_FEW = 5.0
 _ROUNDING = 8 * np.finfo(float).eps
 
 
@@ -32,12 +34,13 @@ class Mean:
     sums: GroupSums
     parts: np.ndarray
     log_unit: float = 0.0
+    most_ess: float = np.inf
 
     @property
     def ess(self) -> float:
         if self.sd <= _ROUNDING * 8 * abs(self.value) or self.mcse == 0:
-            return float(self.n_draws)
-        return (self.sd / self.mcse) ** 2
+            return min(float(self.n_draws), self.most_ess)
+        return min((self.sd / self.mcse) ** 2, self.most_ess)
 
 
 def _weighted(values: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -51,6 +54,7 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
     if design.particles is not None:
         return _over_particles(values, weights, design)
     w = weights.relative
+    given = np.asarray(values, float)
     single = np.asarray(values).dtype == np.float32
     with np.errstate(all="ignore"):
         values = _weighted(values, w)
@@ -72,10 +76,20 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
             k = weights.tail.k  # a rare value of a bounded f only looks like a tail
     rounding = float(np.finfo(np.float32).eps) if single else _ROUNDING
     mcse = max(error, rounding * (abs(value) + sd)) if sd > 0 else error
+    mcse, most_ess = float(np.hypot(mcse, weights.rounding * sd)), np.inf
+    if weights.ess < _TOO_FEW:  # all that is known of f is how it varies among all the draws
+        seen = given[np.isfinite(given)]
+        spread = np.ptp(np.quantile(seen, [0.16, 0.84])) / 2 if len(seen) else np.nan
+        mcse = (
+            max(mcse, spread / np.sqrt(max(weights.ess, 1)))
+            if spread > 0 or (seen == value).all()
+            else np.inf
+        )
+        most_ess = weights.ess
     parts = sums.counts * sums.means / weights.n
     if len(parts) > 1 and not design.replicated:
         parts += value * np.bincount(design.labels, w) / weights.n
-    return Mean(value, mcse, dof, sd, k, peak, n_terms, weights.n, sums, parts)
+    return Mean(value, mcse, dof, sd, k, peak, n_terms, weights.n, sums, parts, 0.0, most_ess)
 
 
 def _over_particles(values: np.ndarray, weights: Weights, design: Design) -> Mean:
@@ -91,7 +105,7 @@ def _over_particles(values: np.ndarray, weights: Weights, design: Design) -> Mea
         )
     # Whether a mean exists, or rests on a rare value, shows in the states and not in their means.
     n_terms = min(mean.n_terms, states.n_terms) if mean.n_terms else states.n_terms
-    mcse = max(mean.mcse, _ROUNDING * states.sd)
+    mcse = float(np.hypot(mean.mcse, max(_ROUNDING, weights.rounding) * states.sd))
     return replace(
         mean, mcse=mcse, sd=states.sd, peak=states.peak, n_terms=n_terms, n_draws=weights.n
     )
@@ -111,7 +125,13 @@ def plain_mean(values: np.ndarray | float, weights: Weights, design: Design) -> 
     if design.particles is not None:
         terms, design = design.pooled(terms), design.of_particles
     mean = RunningMean.of(terms, design).finish(design.replicated, weights.log_mean)
-    return replace(mean, n_draws=weights.n)
+    return replace(with_rounding(mean, weights.rounding), n_draws=weights.n)
+
+
+def with_rounding(mean: Mean, rounding: float) -> Mean:
+    """A plain mean whose error allows for this relative error in its weights."""
+    size = np.hypot(mean.value, mean.sd) * np.sqrt(mean.n_terms / mean.sums.n)  # the mean |term|
+    return replace(mean, mcse=float(np.hypot(mean.mcse, rounding * size)))
 
 
 def _is_bounded(sizes: np.ndarray, w: np.ndarray) -> bool:
@@ -191,7 +211,10 @@ class RunningMean:
         mcse = max(error, _ROUNDING * (4 + min(abs(log_unit), 1e9)) * total / sums.n)
         sd = float(np.sqrt(sums.term_variance))
         parts = sums.counts * sums.means / sums.n
-        return Mean(sums.mean, mcse, dof, sd, k, peak, n_terms, sums.n, sums, parts, log_unit)
+        most_ess = n_terms if 0 < n_terms < _TOO_FEW else np.inf
+        return Mean(
+            sums.mean, mcse, dof, sd, k, peak, n_terms, sums.n, sums, parts, log_unit, most_ess
+        )
 
 
 def interval(values: np.ndarray, weights: Weights, prob: float, shortest: bool) -> np.ndarray:

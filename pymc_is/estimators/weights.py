@@ -10,11 +10,15 @@ from pymc_is.estimators.pareto import Tail, fit_tail
 
 @dataclass(frozen=True)
 class Weights:
-    """Weights at mean one, with the logarithm of the mean that was divided out."""
+    """Weights at mean one, with the logarithm of the mean that was divided out.
+
+    `rounding` is the relative error that each may have.
+    """
 
     relative: np.ndarray
     log_mean: float
     n_nan: int
+    rounding: float = 0.0
 
     @classmethod
     def from_log(cls, log_weight: np.ndarray) -> "Weights":

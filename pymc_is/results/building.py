@@ -22,7 +22,18 @@ from pymc_is.target.density import Target
 from pymc_is.target.normalization import normalization_of
 from pymc_is.target.space import Values
 
-_IDATA_KWARGS = ("log_likelihood", "log_prior", "include_transformed", "coords", "dims")
+#: Those of `pm.to_inference_data`. There is no warm-up to save, so `save_warmup` does nothing.
+_GIVEN_GROUPS = ("prior", "posterior_predictive")
+_IDATA_KWARGS = (
+    "log_likelihood",
+    "log_prior",
+    "include_transformed",
+    "coords",
+    "dims",
+    "save_warmup",
+    "sample_dims",
+    *_GIVEN_GROUPS,
+)
 _STATS = ("log_weight", "log_target", "log_proposal", "lp")
 
 
@@ -36,11 +47,12 @@ class Contents:
 
     @classmethod
     def checked(cls, target: Target, var_names: Any = None, idata_kwargs: Any = None) -> "Contents":
-        known, options = list(target.examples), dict(idata_kwargs or {})
+        known, options = list(target.examples), checked_options(idata_kwargs)
         names = known if var_names is None else _checks.names(var_names, known, "var_names")
-        for key in options:
-            if key not in _IDATA_KWARGS:
-                raise _checks.unknown_name(key, _IDATA_KWARGS, "idata_kwargs")
+        shapes = {name: target.examples[name].shape for name in names}
+        for arrays in target.keep(model_data, lambda: model_data(target.model)):
+            shapes |= {name: np.shape(x) for name, x in arrays.items()}
+        check_coords(shapes, *_labels(target.model, options))
         for name in names:
             if name in ("chain", "draw"):
                 raise ValueError(f"ArviZ keeps the name {name!r} for itself. Rename that variable.")
@@ -94,6 +106,40 @@ class Contents:
                 f"there is {_memory() / 1e9:.3g} GB. Take fewer draws, store fewer variables with "
                 "var_names, or use integrate or probability, which store none."
             )
+
+
+def checked_options(idata_kwargs: Any) -> dict[str, Any]:
+    options = dict(idata_kwargs or {})
+    for key in options:
+        if key not in _IDATA_KWARGS:
+            raise _checks.unknown_name(key, _IDATA_KWARGS, "idata_kwargs")
+    if list(options.get("sample_dims") or ["chain", "draw"]) != ["chain", "draw"]:
+        raise ValueError(
+            "A result's sample_dims are 'chain' and 'draw'. Stack or rename them afterwards."
+        )
+    return options
+
+
+def model_data(model: pm.Model) -> tuple[Values, Values]:
+    """The observed data and the constant data."""
+    return find_observations(model), find_constants(model)
+
+
+def _labels(model: pm.Model, options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    return coords | dict(options.get("coords") or {}), dims | dict(options.get("dims") or {})
+
+
+def check_coords(
+    shapes: Mapping[str, tuple[int, ...]], coords: Mapping[str, Any], dims: Mapping[str, Any]
+) -> None:
+    for name, shape in shapes.items():
+        for dim, size in zip(dims.get(name, ()), shape, strict=False):
+            if coords.get(dim) is not None and len(coords[dim]) != size:
+                raise ValueError(
+                    f"The coords of {dim!r} have {len(coords[dim])} labels, and {name!r} has "
+                    f"{size} elements along it. Give one label for each, also in pm.set_data."
+                )
 
 
 def _memory() -> float:
@@ -202,14 +248,15 @@ def picked(array: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 def build_result(
-    result: WeightedDraws, contents: Contents, rng: np.random.Generator, seconds: float
+    result: WeightedDraws,
+    model: pm.Model,
+    options: Mapping[str, Any],
+    rng: np.random.Generator,
+    seconds: float,
+    log_likelihood: Values | None = None,
 ) -> _compat.InferenceData:
-    model, options, weights = contents.target.model, contents.options, result.units
-    coords, dims = coords_and_dims_for_inferencedata(model)
-    coords, dims = (
-        coords | dict(options.get("coords") or {}),
-        dims | dict(options.get("dims") or {}),
-    )
+    """`log_likelihood` is for a model with no free variable, of which PyMC computes none."""
+    weights, (coords, dims) = result.units, _labels(model, options)
     chains, draws = result.labels.shape
     index = resampled(result, draws, rng)
     stats = dict(result.stats)
@@ -231,7 +278,10 @@ def build_result(
         "weights": "raw",
     }
     weighted = _dataset(result.values, coords, dims, attrs, (chains, draws))
-    frame = {dim: weighted.coords[dim] for dim in ("chain", "draw")}
+    frame = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    frame = {dim: weighted.coords.get(dim, labels) for dim, labels in frame.items()}
+    if not result.values:
+        weighted = weighted.assign_coords(frame)
     stats[result.record.label_name] = result.labels
     groups = {
         "posterior": weighted.copy(
@@ -243,17 +293,21 @@ def build_result(
             stats, frame, {}, attrs | figures | result.record.to_attrs(), (chains, draws)
         ),
     }
-    data = contents.target.keep("data", lambda: (find_observations(model), find_constants(model)))
-    for name, arrays in zip(("observed_data", "constant_data"), data, strict=True):
+    for name, arrays in zip(("observed_data", "constant_data"), model_data(model), strict=True):
         if arrays:
             dense = {k: np.array(x) for k, x in arrays.items() if not hasattr(x, "tocsr")}
             groups[name] = _dataset(dense, coords, dims, attrs, ())
+    if log_likelihood and options.get("log_likelihood"):
+        groups["log_likelihood"] = _dataset(log_likelihood, coords, dims, attrs, (chains, draws))
+    if given := {key: options[key] for key in _GIVEN_GROUPS if options.get(key)}:
+        extra = pm.to_inference_data(model=model, coords=coords, dims=dims, **given)
+        groups = _compat.groups_of(extra) | groups
     idata = _compat.from_groups(groups)
     for key, compute in (
         ("log_likelihood", pm.compute_log_likelihood),
         ("log_prior", pm.stats.compute_log_prior),
     ):
-        if options.get(key):
+        if options.get(key) and model.free_RVs:
             names = None if options[key] is True else options[key]
             compute(idata, var_names=names, model=model, progressbar=False)
     return idata
@@ -268,6 +322,7 @@ def _dataset(
 ) -> xr.Dataset:
     """As ArviZ's `dict_to_dataset`, whose arguments differ by version and which is much slower."""
     variables, indexes, multiple = {}, {}, {}
+    check_coords({name: x.shape[len(leading) :] for name, x in arrays.items()}, coords, dims)
     for name, array in arrays.items():
         given = [*dims.get(name, ()), *[None] * array.ndim]
         own = [given[i] or f"{name}_dim_{i}" for i in range(array.ndim - len(leading))]
@@ -277,9 +332,7 @@ def _dataset(
             if isinstance(labels, pd.MultiIndex):
                 multiple[dim] = labels
             else:
-                indexes[dim] = (
-                    labels if labels is not None and len(labels) == size else np.arange(size)
-                )
+                indexes[dim] = np.arange(size) if labels is None else labels
     dataset = xr.Dataset(variables, indexes, dict(attrs))
     for dim, labels in multiple.items():
         dataset = dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(labels, dim))

@@ -38,6 +38,7 @@ class Record:
     n_draws: int = 0
     n_evaluations: int = 0
     annealing: dict[str, Any] = field(default_factory=dict)
+    rounding: float = 0.0
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
@@ -53,7 +54,8 @@ class Record:
     def to_attrs(self) -> dict[str, Any]:
         """netCDF attributes are numbers and strings, so lists and dicts go as JSON."""
         plain = {
-            k: v if isinstance(v, str | int) else json.dumps(v) for k, v in asdict(self).items()
+            k: v if isinstance(v, str | int | float) else json.dumps(v)
+            for k, v in asdict(self).items()
         }
         return {"format_version": FORMAT_VERSION, **plain}
 
@@ -65,7 +67,7 @@ class Record:
                 f"reads up to {FORMAT_VERSION}. Upgrade pymc_is to open it."
             )
         if int(attrs.get("format_version", 0)) == 1:
-            attrs = {"annealing": "{}", **attrs}
+            attrs = {"annealing": "{}", "rounding": 0.0, **attrs}
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(
@@ -75,7 +77,7 @@ class Record:
         blank, read = cls("", ""), {}
         for one in fields(cls):
             kind, value = type(getattr(blank, one.name)), attrs[one.name]
-            read[one.name] = kind(value if kind in (str, int) else json.loads(value))
+            read[one.name] = kind(value if kind in (str, int, float) else json.loads(value))
         return cls(**read)
 
 
@@ -90,7 +92,7 @@ class WeightedDraws:
 
     @cached_property
     def weights(self) -> Weights:
-        return Weights.from_log(self.stats["log_weight"])
+        return replace(Weights.from_log(self.stats["log_weight"]), rounding=self.record.rounding)
 
     @cached_property
     def design(self) -> Design:

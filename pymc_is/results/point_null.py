@@ -1,0 +1,50 @@
+"""The result for a model with no free variable, whose evidence is just its likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_is import _checks
+from pymc_is.engine.function import Batched
+from pymc_is.results.record import Record, WeightedDraws
+from pymc_is.target.normalization import _digest as data_digest
+from pymc_is.target.space import Values
+from pymc_is.target.terms import exact_terms
+
+
+def point_null(
+    model: pm.Model, var_names: Any, chains: int, draws: int
+) -> tuple[WeightedDraws, Values]:
+    """Equal weights with the Deterministics at their one value, and the log likelihood."""
+    if not (model.observed_RVs or model.potentials):
+        raise ValueError(
+            "The model has no free variable and no data, so there is nothing to estimate. Add a "
+            "variable, such as pm.Flat."
+        )
+    terms = Batched([], exact_terms(model), [])(n=1)
+    logp = float(sum(term.sum() for term in terms))
+    if not np.isfinite(logp):
+        pairs = zip((*model.observed_RVs, *model.potentials), terms, strict=True)
+        names = [variable.name for variable, term in pairs if not np.isfinite(term).all()]
+        raise ValueError(
+            f"The log density of {names} is {logp}, and the model has no free variable that could "
+            "change that. Check its parameters and data with model.debug()."
+        )
+    known = [variable.name for variable in model.deterministics]
+    names = known if var_names is None else _checks.names(var_names, known, "var_names")
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    fixed = Batched([], [model[name] for name in names], [], fixed=observed)(n=1) if names else []
+
+    def repeated(variables: list[Any], arrays: list[np.ndarray]) -> Values:
+        pairs = zip(variables, arrays, strict=False)
+        return {v.name: np.tile(x[..., 0], (chains, draws, *[1] * (x.ndim - 1))) for v, x in pairs}
+
+    values = repeated([model[name] for name in names], fixed)
+    values = {name: x.astype(model[name].type.dtype) for name, x in values.items()}
+    stats = {name: np.full((chains, draws), logp) for name in ("log_weight", "log_target", "lp")}
+    stats["log_proposal"] = np.zeros((chains, draws))
+    description = "none, as the model has no free variable"
+    record = Record("iid", description, data_digest=data_digest(model), n_draws=chains * draws)
+    result = WeightedDraws(values, stats, np.zeros((chains, draws), np.int32), record)
+    return result, repeated(model.observed_RVs, terms)
