@@ -1,6 +1,9 @@
-"""All that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
+"""All that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and private names."""
 
-from collections.abc import Mapping
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import arviz as az
@@ -15,6 +18,58 @@ Model: Any = getattr(pm.model.core, "BaseModel", pm.Model)
 
 #: `az.InferenceData` on ArviZ 0.x, `xr.DataTree` on 1.x.
 InferenceData = Any
+
+
+#: Where PyMC keeps the private functions that dispatch on a distribution's Op.
+_DISPATCHERS = {
+    "_default_transform": "pymc.distributions.transforms",
+    "_support_point": "pymc.distributions.distribution",
+    "_logprob": "pymc.logprob.abstract",
+    "_logcdf": "pymc.logprob.abstract",
+    "_icdf": "pymc.logprob.abstract",
+}
+
+
+def warn_of_change(what: str) -> None:
+    """Say that a library is not as this package knows it."""
+    warnings.warn(
+        f"{what}, so pymc_is takes a slower way where it has one. Upgrade pymc_is, or install "
+        "versions of PyMC and PyTensor from the time of its release.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+@cache
+def _dispatcher(name: str) -> Any:
+    """One of `_DISPATCHERS`, from wherever in PyMC it now is; None if it is gone."""
+    home = _DISPATCHERS[name]
+    found = getattr(sys.modules.get(home), name, None)
+    if found is not None:
+        return found
+    warn_of_change(f"PyMC {pm.__version__} no longer has {home}.{name}")
+    modules = [module for key, module in list(sys.modules.items()) if key.startswith("pymc.")]
+    candidates = (getattr(module, "__dict__", {}).get(name) for module in modules)
+    return next((found for found in candidates if hasattr(found, "register")), None)
+
+
+def register(method: str, op_class: type) -> Callable[[Any], Any]:
+    """A decorator that gives PyMC the "logprob", "logcdf", "icdf", "support_point" or
+    "default_transform" of an Op. If PyMC has no place for it, its own error says what is missing.
+    """
+    dispatcher = _dispatcher(f"_{method}")
+    return (lambda function: function) if dispatcher is None else dispatcher.register(op_class)
+
+
+def default_transform(rv: Any) -> Any:
+    """The transform that PyMC gives the random variable `rv` if none is asked for, or None."""
+    dispatcher = _dispatcher("_default_transform")
+    if dispatcher is not None:
+        return dispatcher(rv.owner.op, rv)
+    twin = rv.owner.clone().outputs[rv.index]
+    with pm.Model(model=None) as model:
+        model.register_rv(twin, "twin")
+    return model.rvs_to_transforms[twin]
 
 
 def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:

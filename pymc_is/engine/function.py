@@ -1,27 +1,25 @@
 """PyTensor graphs as batched functions: nodes where they serve, else one point at a time."""
 
 import logging
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_is import _compat
-from pymc_is.engine import nodes
-from pymc_is.engine.compiled import Compiled, typed
+from pymc_is.engine import indexing, nodes, verifying
+from pymc_is.engine.compiled import Compiled
 from pymc_is.engine.lowering import Lowering
 from pymc_is.engine.nodes import Node
-from pymc_is.engine.preparing import FOREIGN_CODE, stabilized
+from pymc_is.engine.preparing import stabilized
 from pymc_is.engine.program import Program
+from pymc_is.engine.reference import Reference
 
 _log = logging.getLogger("pymc_is")
 
@@ -66,10 +64,12 @@ class Batched:
         fixed: Mapping[Variable, Variable] | None = None,
         may_compile: bool = True,
     ) -> None:
-        self._variables = [variable.type() for variable in inputs]
+        self._variables = [variable.type(variable.name) for variable in inputs]
         swaps = dict(zip(inputs, self._variables, strict=True))
         swaps |= {old: old.type.filter_variable(new) for old, new in (fixed or {}).items()}
         graph = clone_replace([as_tensor(output) for output in outputs], swaps)
+        #: What the program was made from, apart from `inputs`: shared variables and constants.
+        self.sources = [x for x in graph_inputs(graph) if x not in self._variables]
         frozen = {
             data: data.type.constant_type(data.type, data.get_value()) for data in data_of(graph)
         }
@@ -79,23 +79,56 @@ class Batched:
         self.inputs = [nodes.placeholder(x.shape, x.astype(float)) for x in self._examples]
         lowering = Lowering()
         self._generator = lowering.generator
+        self._lookups = lowering.lookups
+        self._lowered = False
         self.outputs: list[Node] = []
         if backend is None:
             try:
-                self._stable = stabilized(self._variables, self._graph)
-                given = dict(zip(self._stable.inputs, self.inputs, strict=False))
-                self.outputs = lowering.lower(self._stable.outputs, given)
+                stable = stabilized(self._variables, self._graph)
+                given = dict(zip(stable.inputs, self.inputs, strict=False))
+                self.outputs, self._lowered = lowering.lower(stable.outputs, given), True
                 return
             except Exception as error:
                 # Whatever went wrong, PyTensor's own evaluation is right or says why not.
                 _log.debug("Evaluating point by point: %r", error)
                 if not may_compile:
                     raise NotImplementedError(str(error)) from None
+                if isinstance(error, AttributeError | ImportError):
+                    _compat.warn_of_change(f"PyTensor is not as expected ({error})")
+        reference = Reference(self._variables, self._graph)
+        verifying.refuse_bad_index(reference, reference(self._examples))
         self.outputs = self._one_point_nodes()
 
     @cached_property
+    def lookups(self) -> list[list[tuple[Node, int]]]:
+        """For each output, the indices in it that vary, with the lengths of their axes."""
+        if not self._lookups:
+            return [[] for _ in self.outputs]
+        used = (nodes.in_order([output]) for output in self.outputs)
+        return [[pair for x in order for pair in self._lookups.get(x, ())] for order in used]
+
+    @cached_property
     def program(self) -> Program:
-        return Program([*self.inputs, self._generator], self.outputs)
+        """A real output is NaN where one of its indices is out of range."""
+        outputs = [
+            nodes.apply("where", indexing.out_of_range(ranges), np.nan, output)
+            if ranges and variable.type.dtype.startswith("float")
+            else output
+            for output, variable, ranges in zip(
+                self.outputs, self._graph, self.lookups, strict=True
+            )
+        ]
+        return Program([*self.inputs, self._generator], outputs)
+
+    @cached_property
+    def _strays(self) -> Program:
+        found = indexing.out_of_range([pair for ranges in self.lookups for pair in ranges])
+        return Program([*self.inputs, self._generator], [found])
+
+    def strays(self, *arrays: np.ndarray) -> np.ndarray:
+        """Whether an index is out of range, at each point."""
+        generator = np.array(np.random.default_rng(0), dtype=object)
+        return self._strays(*arrays, np.broadcast_to(generator, arrays[0].shape[-1:]))[0]
 
     def __call__(
         self, *arrays: np.ndarray, n: int | None = None, rng: np.random.Generator | None = None
@@ -105,42 +138,18 @@ class Batched:
         return self.program(*arrays, np.broadcast_to(np.array(rng, dtype=object), (n,)))
 
     def verify(self, *arrays: np.ndarray) -> None:
-        """Compare with PyTensor's own evaluation at a few points; use that if they differ."""
-        if not hasattr(self, "_stable"):
+        """Compare with PyMC's own evaluation at a few points; use that if they differ."""
+        if not self._lowered or self._generator in nodes.in_order(self.outputs):
             return
-        try:
-            with FOREIGN_CODE, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-                interpreted = pytensor.function(
-                    self._stable.inputs,
-                    self._stable.outputs,
-                    mode=Mode(linker="py", optimizer=None),
-                    on_unused_input="ignore",
-                    accept_inplace=True,
-                )
-        except NotImplementedError:
-            return
-        single = any(v.type.dtype == "float32" for v in self._variables)
-        tolerance = 1e-3 if single else 1e-5
-        ours = self(*arrays)
-        for point in range(arrays[0].shape[-1]):
-            try:
-                with FOREIGN_CODE, warnings.catch_warnings(), np.errstate(all="ignore"):
-                    warnings.simplefilter("ignore")
-                    theirs = interpreted(*typed([x[..., point] for x in arrays], self._variables))
-            except (ValueError, ArithmeticError, IndexError, NotImplementedError):
-                continue
-            for mine, other in zip(ours, theirs, strict=True):
-                close = mine[..., point].shape == np.shape(other) and np.all(
-                    np.isclose(mine[..., point], other, tolerance, tolerance) | np.isnan(other)
-                )
-                if not close:
-                    _log.debug("Evaluating point by point: the batched values differ.")
-                    self.outputs = self._one_point_nodes()
-                    self.__dict__.pop("program", None)
-                    return
+        reference = Reference(self._variables, self._graph)
+        if not verifying.agrees(reference, arrays, self(*arrays)):
+            _log.info("Evaluating point by point: the batched values differ from PyMC's.")
+            self.outputs = self._one_point_nodes()
 
     def _one_point_nodes(self) -> list[Node]:
-        self.__dict__.pop("_stable", None)
+        self._lowered = False
+        for stale in ("program", "lookups", "_strays"):
+            self.__dict__.pop(stale, None)
         compiled = Compiled(self._variables, self._graph, self._examples, self._mode)
         needs_generator = compiled.random or not self.inputs
         return compiled.outputs([*self.inputs, self._generator] if needs_generator else self.inputs)

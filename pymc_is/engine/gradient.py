@@ -156,7 +156,7 @@ def _pull_back(node: Node, i: int, g: Node) -> Node:
         case "total" if param == "logaddexp":
             return g * apply("sigmoid", x - node.args[1 - i])
         case "total":
-            return (2.0 * g) * x if param == "square" else g * (apply("sigmoid", x) - 0.5)
+            return (2.0 * g) * x if param == "square" else g * apply("sigmoid", x)
         case "reduce":
             g, y = (nodes.keep_axes(part, x.shape, param[1]) for part in (g, node))
             if param[0] == "sum":

@@ -22,15 +22,26 @@ _MOVES_FIRST_INPUT = _READS | {
     *("DimShuffle", "Reshape", "Alloc", "ExtractDiag", "Split", "Repeat", "JoinDims", "SplitDims")
 }
 
+INDEX_CURE = (
+    "Indices count from 0: subtract 1 from labels that count from 1, or make the array as long as "
+    "the largest index needs."
+)
+
+#: For each array read at indices that vary, those indices with the lengths of their axes.
+Lookups = dict[Node, list[tuple[Node, int]]]
+
 
 class DynamicShape(Exception):
     """The shape of a result differs from point to point."""
 
 
-def rearrangement(op: Any, args: Sequence[Node | None], perform: Perform) -> list[Node] | None:
+def rearrangement(
+    op: Any, args: Sequence[Node | None], perform: Perform, lookups: Lookups
+) -> list[Node] | None:
     """The outputs of `op`, or None if it does more than move elements.
 
-    `args` has None for an input that is no array.
+    `args` has None for an input that is no array. An index that varies is wrapped into its range,
+    because a point outside the support may have any, and is noted in `lookups`.
     """
     name = type(op).__name__
     if name in _MOVES_FIRST_INPUT:
@@ -45,7 +56,7 @@ def rearrangement(op: Any, args: Sequence[Node | None], perform: Perform) -> lis
     varying = {i: arg for i, arg in arrays.items() if i not in data and not arg.constant}
     if varying:
         if name in _READS and not any(index.boolean for index in varying.values()):
-            return [_gather(arrays[0], varying, perform)]
+            return [_gather(arrays[0], varying, perform, lookups)]
         if name in _WRITES:
             return None
         raise DynamicShape(name)
@@ -64,7 +75,7 @@ def _increment(x: Node, y: Node, perform: Perform) -> list[Node] | None:
     return [x + nodes.take(nodes.concat([nodes.const(0.0), y]), index)]
 
 
-def _gather(x: Node, indices: dict[int, Node], perform: Perform) -> Node:
+def _gather(x: Node, indices: dict[int, Node], perform: Perform, lookups: Lookups) -> Node:
     """`x` at integer indices that differ from point to point, such as `mean[label]`."""
     zeros = {i: np.zeros(index.shape, int) for i, index in indices.items()}
     base = perform({0: nodes.positions(x), **zeros})[0]
@@ -75,18 +86,31 @@ def _gather(x: Node, indices: dict[int, Node], perform: Perform) -> Node:
             raise DynamicShape("a slice")
         return np.asarray(moved - base, int)
 
-    place = nodes.const(base)
+    place, ranges = nodes.const(base), []
     for i, index in indices.items():
         span = shift(i, zeros[i] - 1).max()
         if span == 0:
+            ranges.append((index, 1))
             continue
         stride = shift(i, zeros[i] + 1).max()
+        ranges.append((index, span // stride + 1))
         # Which element of the index serves which element of the result, found bit by bit.
         owner = np.zeros(np.shape(base), int)
         for bit in range((index.size - 1).bit_length()):
             owner += (shift(i, (nodes.positions(index) >> bit) & 1) // stride) << bit
         place = place + float(stride) * nodes.take(apply("mod", index, span // stride + 1), owner)
-    return nodes.call(take_by_point, [nodes.flatten(nodes.numeric(x)), place], place.shape)
+    result = nodes.call(take_by_point, [nodes.flatten(nodes.numeric(x)), place], place.shape)
+    lookups[result] = ranges
+    return result
+
+
+def out_of_range(ranges: Sequence[tuple[Node, int]]) -> Node:
+    """Whether any of the indices is outside an axis of its length."""
+    found = nodes.const(False)
+    for index, length in ranges:
+        outside = apply("or", apply("ge", index, length), apply("lt", index, -length))
+        found = apply("or", found, nodes.reduce("any", outside))
+    return found
 
 
 def take_by_point(x: np.ndarray, place: np.ndarray) -> np.ndarray:

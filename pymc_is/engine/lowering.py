@@ -21,7 +21,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import DenseTensorType
 
 from pymc_is.engine import nodes, operations
-from pymc_is.engine.indexing import DynamicShape, rearrangement
+from pymc_is.engine.indexing import DynamicShape, Lookups, rearrangement
 from pymc_is.engine.nodes import Foreign, Node, apply
 from pymc_is.engine.preparing import FOREIGN_CODE
 from pymc_is.engine.program import Program
@@ -47,6 +47,7 @@ class Lowering:
     def __init__(self) -> None:
         #: An extra input for graphs with random variables: the generator, once for each point.
         self.generator = nodes.placeholder((), np.array(np.random.default_rng(0)))
+        self.lookups: Lookups = {}
 
     def lower(self, outputs: Sequence[Variable], given: Mapping[Variable, Node]) -> list[Node]:
         try:
@@ -106,7 +107,7 @@ class Lowering:
         if isinstance(op, OpFromGraph):
             return self._graph(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
         if not varies:
-            return _perform(step, values)
+            return perform(step, values)
 
         def rearrange(replaced: dict[int, np.ndarray]) -> list[Any]:
             return _perform_on_positions(step, values, replaced)
@@ -120,7 +121,8 @@ class Lowering:
             if any(a.shape != b.shape for a, b in pairs):
                 raise Unsupported(name)
             return [apply("where", arrays[0], a, b) for a, b in pairs]
-        return rearrangement(op, args, rearrange) or self._point_by_point(step, values)
+        moved = rearrangement(op, args, rearrange, self.lookups)
+        return moved or self._point_by_point(step, values)
 
     def _elementwise(self, op: ScalarOp, step: Apply, args: list[Node]) -> list[Node] | None:
         if isinstance(op, Composite):
@@ -137,7 +139,7 @@ class Lowering:
         """Call the Op's own code for each point: slow, but it serves any black box."""
         if not all(isinstance(v.type, DenseTensorType | ScalarType) for v in step.outputs):
             raise Unsupported(f"{step.op} returns no dense array")
-        shapes = [np.shape(result) for result in _perform(step, example_of(values))]
+        shapes = [np.shape(result) for result in perform(step, example_of(values))]
         size = sum(map(math.prod, shapes))
         varying = [i for i, value in enumerate(values) if _varies(value)]
         looped = _Looped(step, values, varying, size)
@@ -151,7 +153,7 @@ class Lowering:
         if _varies(values[1]):
             raise Unsupported("a random size")
         example = example_of(values)
-        shape = np.shape(_perform(step, [np.random.default_rng(0), *example[1:]])[1])
+        shape = np.shape(perform(step, [np.random.default_rng(0), *example[1:]])[1])
         batch = shape[: len(shape) - op.ndim_supp]
         dtypes = [variable.type.dtype for variable in step.inputs[2:]]
 
@@ -224,7 +226,7 @@ class _Looped:
             for i, array in zip(self.varying, arrays, strict=True):
                 values[i] = array[..., point].copy()
             try:
-                outputs = _perform(self.step, values)
+                outputs = perform(self.step, values)
             except (ArithmeticError, ValueError, IndexError):
                 continue  # an extreme point; its NaN is counted and reported
             results[:, point] = np.concatenate([np.ravel(output) for output in outputs])
@@ -279,7 +281,8 @@ def _checked(op: CheckAndRaise, value: Any, args: list[Node]) -> Any:
     return value
 
 
-def _perform(step: Apply, values: Sequence[Any]) -> list[Any]:
+def perform(step: Apply, values: Sequence[Any]) -> list[Any]:
+    """The results of the Op's own Python code."""
     inputs = []
     for value, variable in zip(values, step.inputs, strict=True):
         if isinstance(variable.type, DenseTensorType | ScalarType):
@@ -312,4 +315,4 @@ def _perform_on_positions(
         for i, variable in enumerate(step.inputs)
     ]
     outputs = [variable.type.clone(dtype="float64")() for variable in step.outputs]
-    return _perform(Apply(step.op, variables, outputs), values)
+    return perform(Apply(step.op, variables, outputs), values)

@@ -11,9 +11,10 @@ import pytensor.tensor as pt
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
-from pymc_is.engine import linalg, nodes
+from pymc_is.engine import linalg, nodes, stabilizing
 from pymc_is.engine.elementwise import FUNCTIONS
 from pymc_is.engine.nodes import Foreign, Node, apply
+from pymc_is.engine.stabilizing import log_sum_exp
 
 _RENAMED = {
     "truediv": "div",
@@ -47,10 +48,14 @@ def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) 
     if name in _BITWISE and result != "bool":
         bits = apply(lambda *x: _BITWISE[name](*(v.astype(int) for v in x)).astype(float), *args)
         return apply("trunc", bits)  # marks it as a step function
-    if name in ("add", "mul", "maximum", "minimum"):
+    if name == "mul":
+        return cast(stabilizing.product(args), result)
+    if name == "div":
+        return stabilizing.quotient(*args)
+    if name in ("add", "maximum", "minimum"):
         return cast(fold(partial(apply, name), args), result)
-    if name == "log" and (stable := _log_of_exponentials(args[0])) is not None:
-        return nodes.reshape(stable, args[0].shape)
+    if (stable := stabilizing.composed(name, args[0])) is not None:
+        return stable
     if name in FUNCTIONS:
         return cast(apply(name, *args), result)
     match name:
@@ -60,7 +65,7 @@ def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) 
         case "second":
             return nodes.broadcast(args[1], np.broadcast_shapes(args[0].shape, args[1].shape))
         case "clip":
-            return apply("minimum", apply("maximum", args[0], args[1]), args[2])
+            return _clip(*args)
         case "reciprocal":
             return 1.0 / args[0]
         case "polygamma":
@@ -72,6 +77,13 @@ def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) 
     module, _, attribute = op.nfunc_spec[0].rpartition(".")
     function = getattr(importlib.import_module(module or "numpy"), attribute)
     return cast(apply(_foreign(function, op), *args), result)
+
+
+def _clip(x: Node, low: Node, high: Node) -> Node:
+    """Where the bounds cross, PyTensor tests the lower one first, and NumPy the upper one."""
+    if apply("le", low, high).equals(True):
+        return apply("minimum", apply("maximum", x, low), high)
+    return apply("where", apply("lt", x, low), low, apply("where", apply("gt", x, high), high, x))
 
 
 def _foreign(function: Any, op: Any, dtypes: tuple[str, ...] | None = None) -> Foreign:
@@ -90,35 +102,6 @@ def reduction(op: Any, x: Node) -> Node | None:
 def _axes(op: Any, x: Node) -> tuple[int, ...]:
     axes = range(len(x.shape)) if op.axis is None else np.atleast_1d(op.axis)
     return tuple(int(axis) % len(x.shape) for axis in axes)
-
-
-def log_sum_exp(x: Node, axes: tuple[int, ...]) -> Node:
-    """With length-one axes in place of `axes`."""
-    if len(axes) == 1 and x.shape[axes[0]] == 2:
-        places = np.split(nodes.positions(x), 2, axes[0])
-        return apply("logaddexp", *(nodes.take(x, place) for place in places))
-    top = nodes.keep_axes(nodes.reduce("max", x, axes), x.shape, axes)
-    top = apply("pivot", top)
-    total = nodes.reduce("sum", apply("exp", x - top), axes)
-    return top + apply("log", nodes.keep_axes(total, x.shape, axes))
-
-
-def _log_of_exponentials(x: Node) -> Node | None:
-    """The logarithm of `x`, if it is a sum of exponentials, without overflow."""
-    x = x.args[0] if x.op == "reshape" else x
-    if x.op == "reduce" and x.param[0] == "sum" and x.args[0].applies("exp"):
-        return log_sum_exp(x.args[0].args[0], x.param[1])
-    if x.applies("exp"):
-        return x.args[0]
-    if x.applies("add"):
-        logs = [
-            apply("log", a) if a.constant and (a.param >= 0).all() else _log_of_exponentials(a)
-            for a in x.args
-        ]
-        if logs[0] is not None and logs[1] is not None:
-            pairs = zip(logs, x.args, strict=True)
-            return apply("logaddexp", *(nodes.reshape(log, a.shape) for log, a in pairs if log))
-    return None
 
 
 def _log_sum_exp(op: Any, x: Node) -> Node:

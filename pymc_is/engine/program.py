@@ -172,9 +172,10 @@ def _total_log1p_exp(x: np.ndarray) -> np.ndarray:
     return np.log(np.multiply.reduce(x, axis=0))
 
 
-def _total_even_softplus(x: np.ndarray) -> np.ndarray:
-    size = np.abs(x)
-    return 0.5 * size.sum(axis=0) + _total_log1p_exp(np.negative(size, size))
+def _total_softplus(x: np.ndarray) -> np.ndarray:
+    work = np.maximum(x, 0.0)
+    total = work.sum(axis=0)
+    return total + _total_log1p_exp(np.negative(np.abs(x, work), work))
 
 
 def _total_logaddexp(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -187,7 +188,7 @@ def _total_logaddexp(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 _TOTALS: dict[str, Kernel] = {
     "plain": partial(np.add.reduce, axis=0),
     "square": lambda x: np.einsum("ib,ib->b", x, x),
-    "even_softplus": _total_even_softplus,
+    "softplus": _total_softplus,
     "logaddexp": _total_logaddexp,
 }
 

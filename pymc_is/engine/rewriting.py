@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from pymc_is.engine import nodes
+from pymc_is.engine import nodes, stabilizing
 from pymc_is.engine.nodes import Node, apply
 
 _LARGEST_MATRIX = 1 << 20
@@ -53,37 +53,11 @@ def unshaped(x: Node) -> Node:
 def better_form(node: Node) -> Node | None:
     """A rule for what PyTensor's own rewrites miss behind checks, shapes and constants."""
     found = None
-    if node.applies("log"):
-        found = _log(unshaped(node.args[0]))
-    elif node.applies("log1p") and (x := _negated(unshaped(node.args[0]))) is not None:
-        found = _log_of_complement(x)
+    if node.op == "map" and isinstance(node.param, str):
+        found = stabilizing.composed(node.param, node.args[0])
     elif node.op == "reduce" and node.param[0] == "sum" and node.args[0].applies("mul"):
         found = _contraction(node)
     return found and nodes.reshape(found, node.shape)
-
-
-def _negated(x: Node) -> Node | None:
-    negates = x.applies("neg") or (x.applies("mul") and x.args[0].equals(-1))
-    return x.args[-1] if negates and x.args[-1].size == x.size else None
-
-
-def _log(x: Node) -> Node | None:
-    if x.applies("sigmoid"):
-        return -apply("softplus", -x.args[0])
-    if x.applies("exp"):
-        return x.args[0]
-    if x.applies("sub") and x.args[0].equals(1) and x.args[1].size == x.size:
-        return _log_of_complement(x.args[1])
-    if x.applies("mul"):
-        for factor, other in (x.args, x.args[::-1]):
-            if factor.constant and (factor.param > 0).all() and other.applies("exp"):
-                return apply("log", factor) + other.args[0]
-    return None
-
-
-def _log_of_complement(x: Node) -> Node | None:
-    x = unshaped(x)
-    return -apply("softplus", x.args[0]) if x.applies("sigmoid") else None
 
 
 def _contraction(node: Node) -> Node | None:

@@ -64,7 +64,7 @@ def grand_total(terms: Sequence[Node]) -> Node:
 
 
 def row_total(kind: str, *vectors: Node) -> Node:
-    """The sum over rows of x, x², softplus(x) - x/2 or logaddexp(x, y): see `program`."""
+    """The sum over rows of x, x², softplus(x) or logaddexp(x, y): see `program`."""
     return Node("total", vectors, (), kind)
 
 
@@ -95,6 +95,8 @@ class _Simplifier:
 
     def rows(self, x: Node, index: np.ndarray, depth: int) -> Node:
         """The flattened `x` at `index`, built of vectors of that length and of scalars."""
+        if x.size == 1:
+            return nodes.reshape(x, ())
         key = (x, hash(index.tobytes()))
         if key not in self._rows:
             self._rows[key] = self._select(x, index, depth + 1)
@@ -179,7 +181,7 @@ class _Simplifier:
             return self._sum_of_squares(a)
         if name == "softplus":
             counted = self._counted(apply("softplus", a))
-            return counted or row_total("even_softplus", self.fuse(a)) + 0.5 * self._sum(a, n)
+            return counted or row_total("softplus", self.fuse(a))
         if name == "logaddexp" and a.shape and b.shape:
             return row_total("logaddexp", self.fuse(a), self.fuse(b))
         return None

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pymc as pm
 
-from pymc_is.engine import nodes, rounding, simplify
+from pymc_is.engine import indexing, nodes, rounding, simplify
 from pymc_is.engine.compiled import Compiled
 from pymc_is.engine.force import Forces
+from pymc_is.engine.function import Batched
 from pymc_is.engine.gradient import NoGradient, joined_gradient
 from pymc_is.engine.program import Program
 from pymc_is.engine.replay import Replay
@@ -21,6 +22,7 @@ Field = Callable[[np.ndarray], np.ndarray]
 
 _VAST = 20.0  # for a transformed coordinate, which is a logarithm
 _AMPLIFICATION = 1e5  # of a term's rounding error, by the rows that share it
+_SUM_TOLERANCE = 1e-9  # of the terms' sizes: well above rounding, and below any error bar
 
 
 class Target:
@@ -32,14 +34,33 @@ class Target:
         self.space = space = Space(model)
         self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
         offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
-        self.terms.verify(*space.split(space.initial_point[:, None] + offsets))
+        self._checkpoints = space.initial_point[:, None] + offsets
+        self.terms.verify(*space.split(self._checkpoints))
         self.total = simplify.grand_total(self.terms.outputs)
-        self._fast = Program(self.terms.inputs, [self.total, rounding.magnitude(self.total)])
+        self._fast = self._program_of(self.total)
+        if not self._is_sum_of_terms(self._checkpoints):
+            self.total = sum((nodes.reduce("sum", x) for x in self.terms.outputs), nodes.const(0.0))
+            self._fast = self._program_of(self.total)
         self._opaque = any(map(_is_opaque, nodes.in_order([self.total])))
         pairs = zip(self.terms.inputs, space.variables.values(), strict=True)
         self._discrete = [x for x, variable in pairs if variable.discrete]
         self.work = self._fast.work + space.dim
         self._kept: dict[Any, Any] = {}
+
+    def _program_of(self, total: nodes.Node) -> Program:
+        """The total, the size of what may cancel in it, and whether an index is out of range."""
+        strays = indexing.out_of_range([pair for pairs in self.terms.lookups for pair in pairs])
+        return Program(self.terms.inputs, [total, rounding.magnitude(total), strays])
+
+    def _is_sum_of_terms(self, z: np.ndarray) -> bool:
+        """Whether the simplified total is right at `z`. Its order of summing can lose digits."""
+        arrays = self.space.split(z)
+        terms = np.concatenate([x.reshape(-1, z.shape[-1]) for x in self.terms(*arrays)])
+        total = self._fast(*arrays)[0]
+        with np.errstate(all="ignore"):
+            exact, allowed = terms.sum(axis=0), _SUM_TOLERANCE * (1 + np.abs(terms).sum(axis=0))
+            close = np.where(np.isfinite(exact), np.abs(total - exact) <= allowed, total == exact)
+        return bool((close | ~(total < np.inf) | np.isnan(exact)).all())
 
     def keep(self, key: Any, build: Callable[[], T]) -> T:
         """Something derived from this model, built once."""
@@ -54,10 +75,13 @@ class Target:
             logp = np.full(z.shape[-1], -np.inf)
             logp[~outside] = self.logp(z[:, ~outside]) if not outside.all() else []
             return logp
-        logp, magnitude = self._fast(*self.space.split(z))
+        logp, magnitude, strays = self._fast(*self.space.split(z))
         unclear = np.flatnonzero(~(logp < np.inf))
         if len(unclear):
             logp[unclear] = self._careful(*self.space.split(z[:, unclear]))[0]
+        if strays.any():
+            self._refuse_strays(z[:, strays])
+            logp[strays] = -np.inf
         # Where vast terms cancel, as the log gammas of a Beta(1e20, 1e20) do, what is left is
         # rounding error, and that can outshine every mode.
         allowed = 0.01 + 1e-3 * np.abs(logp)
@@ -68,6 +92,35 @@ class Target:
         if len(points := np.flatnonzero(doubtful)):
             logp[points[self.rounding(z[:, points]) > allowed[points]]] = np.nan
         return logp
+
+    def _refuse_strays(self, z: np.ndarray) -> None:
+        """An index is out of range at each point. Raise unless they are all outside the support."""
+        excluded, *strays = self._exclusions(*self.space.split(z))
+        if not excluded.all():
+            point = int(np.argmin(excluded))
+            names = (name for name, x in zip(self._names, strays, strict=False) if x[point])
+            raise _stray_index(f"the log density of {next(names, 'the model')!r}")
+
+    @cached_property
+    def _exclusions(self) -> Program:
+        """Whether a term rules the point out, and for each whether an index is out of range."""
+        excluded, strays = nodes.const(False), []
+        values = iter(self.terms.inputs)
+        for term, ranges in zip(self.terms.outputs, self.terms.lookups, strict=True):
+            strays.append(indexing.out_of_range(ranges))
+            is_zero = nodes.reduce("any", nodes.apply("eq", term, -np.inf))
+            is_zero = nodes.apply("and", is_zero, nodes.apply("not", strays[-1]))
+            # A distribution that looks up its own value has no mass beyond its table.
+            value = next(values, None)
+            own = [pair for pair in ranges if value in nodes.in_order(pair[:1])]
+            is_zero = nodes.apply("or", is_zero, indexing.out_of_range(own))
+            excluded = nodes.apply("or", excluded, is_zero)
+        return Program(self.terms.inputs, [excluded, *strays])
+
+    @property
+    def _names(self) -> list[str]:
+        model = self.model
+        return [v.name for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
 
     def rounding(self, z: np.ndarray) -> np.ndarray:
         """The likely absolute rounding error of the log density, where that is finite."""
@@ -100,8 +153,7 @@ class Target:
 
     def culprit(self, z: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> str:
         """The names of the terms for which `test` holds somewhere at the point `z`."""
-        model = self.model
-        names = [v.name for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
+        names = self._names
         terms = self.terms(*self.space.split(np.nan_to_num(z)[:, None]))
         found = [repr(name) for name, term in zip(names, terms, strict=False) if test(term).any()]
         return ", ".join(found) or "the model"
@@ -192,12 +244,28 @@ class Target:
         """The free variables and Deterministics called `names`."""
         wanted = tuple(name for name in names if name not in values)
         if wanted:
-            function = self.keep(
-                wanted, lambda: self.space.natural_function([self.model[name] for name in wanted])
-            )
-            results = function(*(values[name] for name in self.space.variables), rng=rng)
+            function = self.keep(wanted, partial(self._deterministics, wanted))
+            arrays = [values[name] for name in self.space.variables]
+            if any(function.lookups) and (strays := function.strays(*arrays)).any():
+                there = {name: values[name][..., strays] for name in self.space.variables}
+                if (self.natural_logp(there) > -np.inf).any():
+                    name = next(n for n, x in zip(wanted, function.lookups, strict=True) if x)
+                    raise _stray_index(f"a Deterministic such as {name!r}")
+            results = function(*arrays, rng=rng)
             values = values | dict(zip(wanted, results, strict=True))
         return {name: values[name] for name in names}
+
+    def _deterministics(self, names: tuple[str, ...]) -> Batched:
+        function = self.space.natural_function([self.model[name] for name in names])
+        function.verify(*self.space.natural(self._checkpoints).values())
+        return function
+
+
+def _stray_index(place: str) -> ValueError:
+    return ValueError(
+        f"An index in {place} is out of range for values that the priors allow. "
+        f"{indexing.INDEX_CURE} Or bound the variable that gives the index."
+    )
 
 
 def _is_opaque(node: nodes.Node) -> bool:
