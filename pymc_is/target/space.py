@@ -19,7 +19,9 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_is import _checks
+from pymc_is.checks.point_masses import refuse_point_masses
 from pymc_is.engine.function import Batched, as_tensor
+from pymc_is.target import atoms
 
 #: Arrays by variable name, on the variables' own scales, with the points on the last axis.
 Values = dict[str, np.ndarray]
@@ -50,6 +52,11 @@ class FreeVariable:
         return is_improper(self.rv)
 
     @property
+    def has_atoms(self) -> bool:
+        """Never: `target.atoms` rewrites such a variable, or else it is refused."""
+        return False
+
+    @property
     def coordinates(self) -> np.ndarray:
         return np.arange(self.span.start, self.span.stop)
 
@@ -62,10 +69,31 @@ def is_improper(rv: Variable) -> bool:
     return any(type(getattr(op, "core_op", op)).__name__ in flat for op in ops)
 
 
+def _initval(variable: FreeVariable, transformed: bool, value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    if not isinstance(value, Variable):
+        shape = variable.flat_shape if transformed else variable.shape
+        try:
+            value = np.broadcast_to(np.asarray(value, float), shape).copy()
+        except (TypeError, ValueError):
+            raise ValueError(f"initvals for {variable.name!r} must have shape {shape}.") from None
+    if not transformed:
+        return value
+    flat = pt.broadcast_to(
+        as_tensor(value) if isinstance(value, Variable) else value, variable.flat_shape
+    )
+    return variable.transform.backward(flat, *variable.rv.owner.inputs)
+
+
 class Space:
     def __init__(self, model: pm.Model) -> None:
         self.model = model  # a copy: see `target.cache`
         self.observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        self._stand_ins = atoms.stand_ins(model)
+        for theirs, ours in self._stand_ins.items():
+            if ours in self.observed:
+                self.observed[theirs] = self.observed[ours]
         start = self._initial_values({})
         self._inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self._flat_examples = start
@@ -87,6 +115,7 @@ class Space:
         self.transformed = self.mask([v for v in self.variables.values() if v.transform])
         self._circular = self.mask([v for v in self.variables.values() if v.circular])
         self.initial_point = self._join([x[..., None] for x in start])[:, 0]
+        refuse_point_masses(model.free_RVs, list(self.examples.values()), self.natural_function)
 
     def mask(self, variables: Sequence[FreeVariable]) -> np.ndarray:
         chosen = np.zeros(self.dim, bool)
@@ -118,29 +147,43 @@ class Space:
                 raise TypeError("initvals must be a dict of variable name to value, or a list.")
             overrides = {}
             for key, value in (given or {}).items():
-                name = getattr(key, "name", key)
-                match = [
-                    (v, name != v.name)
-                    for v, flat in zip(self.variables.values(), self._inputs, strict=True)
-                    if name in (v.name, flat.name)
-                ]
-                if not match:
-                    raise _checks.unknown_name(name, self.variables, "initvals")
-                overrides[match[0][0].rv] = self._initval(*match[0], value)
-            points.append(self._join([x[..., None] for x in self._initial_values(overrides)]))
+                overrides |= self._overrides(getattr(key, "name", key), value)
+            points.append(self._start(overrides))
         return np.hstack(points)
 
-    def _initval(self, variable: FreeVariable, transformed: bool, value: Any) -> Any:
-        if isinstance(value, str):
-            return value
-        shape = variable.flat_shape if transformed else variable.shape
-        try:
-            array = np.broadcast_to(np.asarray(value, float), shape).copy()
-        except ValueError:
-            raise ValueError(f"initvals for {variable.name!r} must have shape {shape}.") from None
-        if not transformed:
-            return array
-        return variable.transform.backward(pt.as_tensor(array), *variable.rv.owner.inputs)
+    def _overrides(self, name: Any, value: Any) -> dict[str, Any]:
+        """What one entry of `initvals` says about the free variables, on their own scales."""
+        for variable, flat in zip(self.variables.values(), self._inputs, strict=True):
+            if name in (variable.name, flat.name):
+                return {variable.name: _initval(variable, name != variable.name, value)}
+        if name not in self.model.named_vars:
+            raise _checks.unknown_name(name, self.variables, "initvals")
+        # A Deterministic, as `pm.find_MAP` gives, says nothing, unless it is a variable with atoms.
+        return {
+            v.name: _initval(v, False, value)
+            for v in self.variables.values()
+            if atoms.latent_of(v.rv) == name
+            and not v.discrete
+            and len(v.shape) == self.model[name].type.ndim
+        }
+
+    def _start(self, overrides: Mapping[str, Any]) -> np.ndarray:
+        """Expressions are evaluated at the start itself, over again until that has settled."""
+        symbolic = {k: x for k, x in overrides.items() if isinstance(x, Variable)}
+        known = {self.variables[k].rv: x for k, x in overrides.items() if k not in symbolic}
+        z = self._join([x[..., None] for x in self._initial_values(known)])
+        if not symbolic:
+            return z
+        function = self.natural_function(list(symbolic.values()))
+        for _ in symbolic:
+            values = function(*self.natural(z).values(), rng=np.random.default_rng(0))
+            for name, value in zip(symbolic, values, strict=True):
+                variable = self.variables[name]
+                known[variable.rv] = _initval(variable, False, value[..., 0])
+            z, before = self._join([x[..., None] for x in self._initial_values(known)]), z
+            if np.array_equal(z, before):
+                break
+        return z
 
     def _join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         z = np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays], dtype=float)
@@ -177,6 +220,8 @@ class Space:
     def natural_function(self, outputs: Sequence[Variable]) -> Batched:
         """A graph of the model's variables, as a function of the free ones' own values."""
         rvs = [variable.rv for variable in self.variables.values()]
+        if self._stand_ins:
+            outputs = atoms.substituted(outputs, dict(self._stand_ins))
         return Batched(rvs, outputs, list(self.examples.values()), fixed=self.observed)
 
     def natural(self, z: np.ndarray) -> Values:

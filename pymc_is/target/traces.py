@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_is import _compat
+from pymc_is.target.atoms import latent_of
 from pymc_is.target.space import Space, Values
 
 
@@ -13,6 +14,12 @@ def free_values(space: Space, idata: _compat.InferenceData, group: str, argument
         raise ValueError(f"{argument} has no {group} group. Pass the result of pm.sample.")
     values = {}
     for name, variable in space.variables.items():
+        if name not in groups[group] and (whole := latent_of(variable.rv)):
+            raise ValueError(
+                f"{whole!r} has a point mass, which MCMC and variational fits do not weigh "
+                f"rightly, and {argument} has no draws of {name!r}, which is sampled in its place. "
+                "Use a result of pmis.sample without var_names, or proposal='auto'."
+            )
         if name not in groups[group]:
             raise ValueError(
                 f"{argument} has no draws of the free variable {name!r}. It must come from a model "
