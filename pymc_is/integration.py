@@ -9,6 +9,7 @@ import pymc as pm
 
 from pymc_is import _checks
 from pymc_is.adaptation.choosing import Choice, Chooser
+from pymc_is.adaptation.goal import Goal, Pilot
 from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, particles_for
 from pymc_is.estimators import judging
 from pymc_is.estimators.means import Mean, RunningMean, plain_mean, self_normalized_mean
@@ -19,12 +20,17 @@ from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings
 from pymc_is.points.plan import Block, Points
 from pymc_is.points.strata import Strata
 from pymc_is.proposals.annealed import Annealed
+from pymc_is.proposals.product import Priors
 from pymc_is.results.estimates import combined
 from pymc_is.results.reports import Estimate, estimate_of
 from pymc_is.target.cache import target_of
 from pymc_is.target.integrand import Integrand
 from pymc_is.target.normalization import normalization_of
 from pymc_is.target.space import Values
+
+#: An event that holds for more of the target is estimated by its complement, since an estimate's
+#: error is in proportion to its size.
+_LIKELY = 0.75
 
 
 def integrate(
@@ -96,6 +102,7 @@ def probability(
     `event` is given as `integrate`'s `f` is, and is true or false at each draw. A PyTensor
     comparison such as `x > 8` is best: it shows the search how near each draw came. `proposal`
     aims at the event. A posterior's normalizing constant comes from a second, automatic run.
+    A likely event is estimated as one less its complement, if the proposal is left to choose.
     The other arguments are `sample`'s. No draw is stored.
 
     Examples
@@ -113,14 +120,20 @@ def probability(
         if not normalization_of(target).is_prior:
             asked = isinstance(proposal, str) and proposal == "annealed"
             whole = job.chooser(None).choose("annealed" if asked else "auto", 0)
+        free = isinstance(proposal, str) and proposal in ("auto", "annealed")
+        flipped = free and settings.strata is None and job.share_of(integrand, whole) > _LIKELY
+        integrand = integrand.complement() if flipped else integrand
         choice = _choose(replace(job.chooser(integrand), known=whole), proposal, settings)
         if whole is not None and not _is_ratio(choice, integrand):
             plain = Settings.checked(settings.draws, chains, "qmc", None, "proportional", None, 1)
             total = job.run(whole, Integrand(target, lambda: 1.0, "the density"), plain)
             log_total = total.log_value
-        sums = job.run(
-            choice, integrand, settings, lambda means: _bernoulli_ess(means[0], log_total)
-        )
+
+        def ess_of(means: list[Mean]) -> float:
+            certain = flipped and means[0].value == 0
+            return np.inf if certain else _bernoulli_ess(means[0], log_total)
+
+        sums = job.run(choice, integrand, settings, ess_of)
     (mean,) = sums.means
     estimate = estimate_of(
         [replace(mean, log_unit=mean.log_unit - log_total)], (), sums.problems, sums.strata
@@ -132,11 +145,27 @@ def probability(
         )
         both = combined(estimate.value, estimate, below)
         estimate = replace(estimate, mcse=both.mcse, dof=both.dof, problems=both.problems)
-    estimate = replace(
-        estimate, value=min(estimate.value, 1.0), ess=_bernoulli_ess(mean, log_total)
-    )
+    estimate = replace(estimate, ess=_bernoulli_ess(mean, log_total))
+    if flipped:
+        estimate = _one_less(estimate, judging.never_hit(integrand.label, mean.n_draws))
+    elif estimate.value > 1 - 0.5 / mean.n_draws:  # no draw fell outside, yet the next one might
+        mcse = max(estimate.mcse, 1 / mean.n_draws)
+        estimate = replace(estimate, value=min(estimate.value, 1.0), mcse=mcse)
     _checks.warn([*estimate.problems, *sums.notes])
     return estimate
+
+
+def _one_less(complement: Estimate, never_hit: str) -> Estimate:
+    """An event's probability from its complement's.
+
+    A complement that neither the search nor the run has hit is rarer than one draw of the run.
+    That says nothing of its own size, but all that is needed of the event's.
+    """
+    if complement.value == 0:
+        n, problems = complement.n_draws, tuple(p for p in complement.problems if p != never_hit)
+        return Estimate(1.0, 1 / n, float(n), -1.0, n, problems=problems)
+    mcse = float(np.hypot(complement.mcse, np.finfo(float).epsneg))
+    return replace(complement, value=max(1 - complement.value, 0.0), mcse=mcse)
 
 
 def _choose(chooser: Chooser, proposal: Any, settings: Settings) -> Choice:
@@ -204,6 +233,19 @@ class _Job:
 
     def chooser(self, integrand: Integrand | None) -> Chooser:
         return Chooser(self.runner, self.starts, self._generator(), integrand)
+
+    def share_of(self, event: Integrand, whole: Choice | None) -> float:
+        """Roughly the probability of `event`. `whole` is the choice for a target that is no prior."""
+        target, rng = self.runner.target, self._generator()
+        if whole is None or whole.warm is not None:
+            warm = whole and whole.warm
+            z = warm.chains.z if warm else Priors.of(target).scattered(256, rng)
+            weights = np.isfinite(self.runner.logp(z)).astype(float)
+        else:
+            pilot = Pilot.draw(Goal.of(target, self.runner.logp), whole.density, 512, rng)
+            z, weights = pilot.z, pilot.weights.relative
+        hits = event(target.space.natural(z), weights > 0)
+        return float(weights @ hits / max(weights.sum(), 1e-300))
 
     def run(
         self,

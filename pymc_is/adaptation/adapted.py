@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_is.adaptation.goal import Goal
 from pymc_is.adaptation.refining import Fit, refit_wider
-from pymc_is.proposals.base import Proposal
+from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.conditional import Conditional
 from pymc_is.target.chart import Chart
 
@@ -17,7 +17,10 @@ class NoMass(ValueError):
 
 @dataclass(frozen=True)
 class Adapted:
-    """A fit, the goal that it lives on, and the route to it in words."""
+    """A fit, the goal that it lives on, and the route to it in words.
+
+    `patch` is a proposal for regions that the fit leaves out, and its share of the draws.
+    """
 
     fit: Fit
     goal: Goal
@@ -25,6 +28,7 @@ class Adapted:
     chart: Chart | None = None
     problems: tuple[str, ...] = ()
     caution: int = 0
+    patch: tuple[Proposal, float] | None = None
 
     def safer(self, rng: np.random.Generator) -> "Adapted":
         """After a run with heavy-tailed weights: fitted to wider pilots, and better guarded."""
@@ -37,7 +41,10 @@ class Adapted:
     @property
     def proposal(self) -> Proposal:
         safety = self.fit.safety(self.goal, self.caution)
-        return self.carried(self.fit.blend.proposal(self.goal, safety))
+        fitted = self.fit.blend.proposal(self.goal, safety)
+        if self.patch is not None:
+            fitted = Mixture([fitted, self.patch[0]], [1 - self.patch[1], self.patch[1]])
+        return self.carried(fitted)
 
     @property
     def description(self) -> str:

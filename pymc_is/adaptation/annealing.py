@@ -6,7 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_is.adaptation.adapted import NoMass
-from pymc_is.adaptation.goal import power_for
+from pymc_is.adaptation.events import grouped
+from pymc_is.adaptation.goal import Goal, Pilot, power_for
+from pymc_is.adaptation.rays import Whitening
+from pymc_is.adaptation.regions import find_regions
 from pymc_is.adaptation.schedule import level_count, survey
 from pymc_is.adaptation.warmup import ANCHORS, CHAINS, Warm, warm_up
 from pymc_is.estimators.resampling import systematic
@@ -65,15 +68,20 @@ def is_common(warm: Warm, log_size: Callable[[np.ndarray, np.ndarray], np.ndarra
 
 def aimed_at(
     warm: Warm,
-    logp: Field,
+    goal: Goal,
     margins: Field | None,
     is_event: bool,
     variables: np.ndarray,
     rng: np.random.Generator,
 ) -> Warm:
-    """Chains for `logp`, the target's times an integrand's size, from those for the target."""
-    starts = None if margins is None else _by_levels(warm, margins, rng)
-    if starts is None or not np.isfinite(logp(starts)).any():
+    """Chains for `goal`, the target's times an integrand's size, from those for the target."""
+    logp = goal.density
+    starts = None if margins is None else _by_levels(warm, grouped(margins), rng)
+    if starts is not None and not np.isfinite(logp(starts)).any():
+        starts = None
+    if is_event and (others := _in_each_region(warm, goal, margins, rng)) is not None:
+        starts = others if starts is None else np.dstack([starts, others]).reshape(len(starts), -1)
+    if starts is None:
         starts = _by_widening(warm, logp, rng)
     inside = np.flatnonzero(np.isfinite(logp(starts)))
     singly = tuple(g for group in warm.bridge.density.groups for g in group.singly())
@@ -84,6 +92,22 @@ def aimed_at(
         most_leaps = max(warm.stride.leaps, _INEXACT_LEAPS)
     density = Density(logp, force, singly)
     return warm_up(lambda near: density, discrete, variables, starts, rng, most_leaps)
+
+
+def _in_each_region(
+    warm: Warm, goal: Goal, margins: Field | None, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Points spread over an event's regions, if it has several."""
+    states = warm.states.reshape(len(warm.states), -1)
+    regions = find_regions(goal, Whitening.of(states, np.ones(states.shape[-1])), margins, rng)
+    if regions is None or len(regions) < 2:
+        return None
+    pilot = Pilot.draw(goal, regions.rays(), 32 * CHAINS, rng).tempered(2 * CHAINS)
+    if not pilot.weights.ess:
+        return None
+    z = pilot.z[:, rng.permutation(systematic(pilot.weights.relative, CHAINS, rng))]
+    z[goal.discrete] = np.rint(z[goal.discrete])
+    return z
 
 
 def _tilted(force: Field, log_size: Field, z: np.ndarray, warm: Warm) -> Field:

@@ -40,6 +40,11 @@ _CHEAP_CHART, _CHART_EVALUATIONS = 12_000, 5
 _MOST_OTHERS = 8  # coordinates outside a chart, which need a search and a flow of their own
 _CHEAP_TEMPERING = 1000  # work; tempering takes several hundred thousand evaluations
 
+_CROWDED = (
+    "The search kept finding new modes, so some were probably missed. Break the model's "
+    "symmetries, for instance by ordering mixture components."
+)
+
 
 @dataclass(frozen=True)
 class Declined:
@@ -68,14 +73,18 @@ def adapt_from_draws(
     return search.run()
 
 
-def laplace(target: Target, goal: Goal, starts: np.ndarray, rng: np.random.Generator) -> Proposal:
-    """Laplace's approximation at the heaviest mode, with a heavy-tailed guard and no fitting."""
+def laplace(
+    target: Target, goal: Goal, starts: np.ndarray, rng: np.random.Generator
+) -> tuple[Proposal, tuple[str, ...]]:
+    """Laplace's approximation at the heaviest mode, with a heavy-tailed guard, and the doubts."""
     if goal.discrete.any():
         raise ValueError("proposal='laplace' needs continuous variables. Use proposal='auto'.")
-    modes = _Search(target, goal, starts, rng).modes(goal, slice(None))
+    search = _Search(target, goal, starts, rng)
+    modes = search.modes(goal, slice(None))
     if not modes:
         raise no_mass(target, starts)
-    return _at_modes(modes).proposal(goal, Safety(guard=1 / 8))
+    search.check_ridge(modes[0])
+    return _at_modes(modes).proposal(goal, Safety(guard=1 / 8)), search.doubts()
 
 
 def _at_modes(modes: list[Mode]) -> Blend:
@@ -102,7 +111,6 @@ class _Search:
     starts: np.ndarray
     rng: np.random.Generator
     best: Adapted | None = None
-    problems: list[str] = field(default_factory=list)
     endless: list[str] = field(default_factory=list)
     postponed: Blend | None = None
     #: The log mass of the heaviest mode in a search that kept finding new ones.
@@ -140,11 +148,6 @@ class _Search:
         if not self.endless:
             self._check_propriety(self.best)
         fit = self.best.fit
-        if self.crowded > fit.pilot.weights.log_mean - 12:
-            self.problems.append(
-                "The search kept finding new modes, so some were probably missed. Break the "
-                "model's symmetries, for instance by ordering mixture components."
-            )
         # Moves cannot pass between modes, so there a poor fit is better than annealing.
         least = 0.02 if len(self.peaks) > 1 or self.goal.dim <= _FEW else _ACCEPTABLE
         if fit.efficiency < least and not self.endless:
@@ -158,7 +161,12 @@ class _Search:
                 self.best = replace(
                     self.best, fit=fit, route=f"{self.best.route}, refitted to chains"
                 )
-        return replace(self.best, problems=tuple(dict.fromkeys(self.endless + self.problems)))
+        return replace(self.best, problems=self.doubts())
+
+    def doubts(self) -> tuple[str, ...]:
+        """What the search has learnt against the goal, whichever proposal is used in the end."""
+        mass = -np.inf if self.best is None else self.best.fit.pilot.weights.log_mean
+        return (*self.endless, *[_CROWDED] * bool(self.crowded > mass - 12))
 
     def _declined(self, reason: str = "") -> Declined:
         efficiency = self.rough if self.best is None else self.best.fit.efficiency
@@ -166,7 +174,7 @@ class _Search:
             reason = reason or f"a fitted density's pilot was only {efficiency:.1%} effective"
         modes = np.array([mode.centre for mode in self.peaks]).reshape(-1, self.goal.dim).T
         reason = reason or f"no density is quick to fit to these {self.goal.dim} coordinates"
-        return Declined(reason, modes, tuple(self.problems))
+        return Declined(reason, modes, self.doubts())
 
     def modes(self, goal: Goal, coordinates: np.ndarray | slice) -> list[Mode]:
         def scattered(n: int) -> np.ndarray:
@@ -196,7 +204,7 @@ class _Search:
             return
         self.peaks = modes = self.modes(goal, slice(None))
         if modes:
-            self._check_ridge(modes[0])
+            self.check_ridge(modes[0])
             blend = _at_modes(modes)
             fit = self._refined(blend, give_up=_PROMISING)
             # A poor start is often a funnel's neck, for which the next routes are far quicker.
@@ -286,7 +294,7 @@ class _Search:
         rest = StudentT(centre, np.diag(np.maximum((high - low) / 2, 0.5)), 4.0) if len(z) else None
         return joined(goal.tabled[keep], goal.support if goal.tabled[keep].any() else None, rest)
 
-    def _check_ridge(self, mode: Mode) -> None:
+    def check_ridge(self, mode: Mode) -> None:
         self.endless = endless_direction(self.target, self.goal, None, mode.centre, mode.factor)
 
     def _check_propriety(self, best: Adapted) -> None:

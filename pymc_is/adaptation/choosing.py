@@ -8,25 +8,31 @@ import numpy as np
 from pymc.variational.opvi import Approximation
 
 from pymc_is import _checks, _compat
-from pymc_is.adaptation import annealing, automatic
+from pymc_is.adaptation import annealing, automatic, constraints
 from pymc_is.adaptation.adapted import Adapted, NoMass
 from pymc_is.adaptation.blend import Safety
 from pymc_is.adaptation.clustering import cluster
 from pymc_is.adaptation.coverage import check_coverage
 from pymc_is.adaptation.events import aim_at_event
-from pymc_is.adaptation.goal import Goal, Pilot
+from pymc_is.adaptation.goal import Field, Goal, Pilot
 from pymc_is.adaptation.propriety import endless_direction
 from pymc_is.adaptation.refining import Fit
 from pymc_is.adaptation.warmup import Warm, warm_up
+from pymc_is.estimators.resampling import systematic
 from pymc_is.execution import Runner
 from pymc_is.proposals import given
 from pymc_is.proposals.annealed import Annealed
 from pymc_is.proposals.base import Mixture, Proposal
+from pymc_is.proposals.conditional import Warp
 from pymc_is.proposals.product import Priors, Product
 from pymc_is.target.density import Target
 from pymc_is.target.integrand import Integrand
 from pymc_is.target.normalization import normalization_of
 from pymc_is.target.traces import free_values
+
+#: A fit that was led to a constraint as to an event is kept from this efficiency. Below it the
+#: density has more shape than its walls give it, and the fit only shows the search where to start.
+_WALLS_EXPLAIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,12 @@ class Choice:
         """The proposal, where it is known not to be annealed."""
         assert isinstance(self.proposal, Proposal)
         return self.proposal
+
+    def doubted(self, problems: tuple[str, ...]) -> "Choice":
+        """With the doubts from an earlier step. A change of proposal does not settle them."""
+        merged = tuple(dict.fromkeys((*problems, *self.problems)))
+        adapted = self.adapted and replace(self.adapted, problems=merged)
+        return replace(self, problems=merged, adapted=adapted)
 
     @classmethod
     def of(cls, adapted: Adapted) -> "Choice":
@@ -77,6 +89,9 @@ class Chooser:
         return logp if self.integrand is None else self.integrand.log_size(z, logp)
 
     def choose(self, proposal: Any, n_draws: int) -> Choice:
+        return self._checked(proposal, n_draws).doubted(self.known.problems if self.known else ())
+
+    def _checked(self, proposal: Any, n_draws: int) -> Choice:
         if isinstance(proposal, list | tuple):
             if not proposal:
                 raise ValueError("proposal is an empty list. Give at least one, or 'auto'.")
@@ -107,9 +122,11 @@ class Chooser:
                     "density, and annealing has none. Use it alone."
                 )
             if name == "annealed":
-                return self.annealed()
+                return self._from(self._at_constraint()).annealed()
             if name == "laplace":
-                return Choice(automatic.laplace(target, self._goal(), self.starts, self.rng), name)
+                starts = self._from(self._at_constraint()).starts
+                density, problems = automatic.laplace(target, self._goal(), starts, self.rng)
+                return Choice(density, name, problems)
             return self._automatic() if name == "auto" else Choice(Priors.of(target).whole, name)
         if isinstance(proposal, _compat.Model):
             return Choice(given.from_model(target, proposal), "a proposal model")
@@ -138,28 +155,68 @@ class Chooser:
         if integrand is None and normalization_of(target).is_prior:
             return Choice(Priors.of(target).whole, "auto: the prior")
         if integrand is None or not (integrand.is_event or self._is_mostly_zero()):
-            adapted = automatic.adapt(target, self._goal(), self.starts, self.rng)
-            if (
-                isinstance(adapted, Adapted)
-                and adapted.fit.efficiency < 0.8
-                and self._prior_rivals(adapted)
-            ):
-                return Choice(Priors.of(target).whole, "auto: the prior")
-            return self._either(adapted)
+            return self._fitted()
         known = self.known or self._start_for_event()
+        return self._for_event(integrand, known).doubted(known.problems if known else ())
+
+    def _fitted(self) -> Choice:
+        walled = self._at_constraint()
+        if walled is not None and not self.target.model.observed_RVs:
+            pilot = Pilot.draw(self._goal(), walled.proposal, 2048, self.rng)
+            if pilot.efficiency > _WALLS_EXPLAIN:
+                return Choice.of(walled).doubted(self._endless_from(pilot))
+        chooser = self._from(walled)
+        found = automatic.adapt(self.target, self._goal(), chooser.starts, self.rng)
+        if isinstance(found, Adapted) and walled is not None:
+            found = constraints.beside(found, walled, self._goal(), self.rng)
+        if isinstance(found, Adapted) and found.fit.efficiency < 0.8 and self._prior_rivals(found):
+            return Choice(Priors.of(self.target).whole, "auto: the prior", found.problems)
+        return chooser._either(found).doubted(walled.problems if walled else ())
+
+    def _at_constraint(self) -> Adapted | None:
+        """A fit to a target whose Potentials allow only a far part of its prior."""
+        if not constraints.is_far_out(self.target, self.rng.spawn(1)[0]):
+            return None
+        try:
+            prior = self._prior_as_fit()
+            return constraints.aim_at_constraint(self.target, prior, self.density, self.rng)
+        except NoMass:
+            return None  # the given starts may still have mass
+
+    def _from(self, fit: Adapted | None) -> "Chooser":
+        """With draws of `fit` among the starts."""
+        if fit is None:
+            return self
+        pilot = Pilot.draw(self._goal(), fit.proposal, 2048, self.rng).tempered(64)
+        if not pilot.weights.ess:
+            return self
+        drawn = pilot.z[:, systematic(pilot.weights.relative, 32, self.rng)]
+        return replace(self, starts=np.hstack([drawn, self.starts]))
+
+    def _for_event(self, integrand: Integrand, known: Choice | None) -> Choice:
         if known and known.warm is not None:
             return replace(self, known=known).annealed("the posterior needs it")
         start = (known and known.adapted) or self._prior_as_fit()
+        if start.patch is not None or isinstance(start.chart, Warp):
+            start = self._refitted(start)
         try:
-            return Choice.of(aim_at_event(start, integrand, self.rng))
+            return Choice.of(aim_at_event(start, integrand.log_size, integrand.margins(), self.rng))
         except NoMass:
             wide = start.fit.blend.inflated(2.0).proposal(start.goal, Safety(guard=0.5))
-            return Choice(start.carried(wide), "auto: widened, with nothing found")
+            own = Mixture([start.carried(wide), start.proposal], [3, 1])
+            return Choice(own, "auto: widened, with nothing found", start.problems)
+
+    def _refitted(self, start: Adapted) -> Adapted:
+        """A plain fit to all that `start` draws, of which its own fit may cover only a part."""
+        goal = Goal.of(self.target, self.runner.logp)
+        pilot = Pilot.draw(goal, start.proposal, 8192, self.rng)
+        blend = cluster(goal, pilot.z, pilot.weights.relative, self.rng, most=1)
+        return Adapted(Fit(blend, pilot, 0.0), goal, start.route, problems=start.problems)
 
     def _prior_rivals(self, adapted: Adapted) -> bool:
         """Weak data leave a posterior as awkward as its prior, which then gives bounded weights."""
         priors = Priors.of(self.target)
-        if not priors.drawable:
+        if not priors.drawable or normalization_of(self.target).problems:
             return False
         pilot = Pilot.draw(self._goal(), priors.whole, 2048, self.rng)
         same_mass = pilot.weights.log_mean > adapted.fit.pilot.weights.log_mean - 0.15
@@ -173,8 +230,7 @@ class Chooser:
         if isinstance(found, Adapted):
             return Choice.of(found)
         starts = np.hstack([self.starts, found.modes]) if found.modes.shape[-1] > 1 else self.starts
-        choice = replace(self, starts=starts).annealed(found.reason)
-        return replace(choice, problems=(*found.problems, *choice.problems))
+        return replace(self, starts=starts).annealed(found.reason).doubted(found.problems)
 
     def annealed(self, reason: str = "") -> Choice:
         """`reason` says why the automatic choice falls on annealing."""
@@ -188,7 +244,7 @@ class Chooser:
             try:
                 margins = integrand.margins() if integrand.is_event else None
                 warm = annealing.aimed_at(
-                    warm, self.density, margins, integrand.is_event, variables, self.rng
+                    warm, self._goal(), margins, integrand.is_event, variables, self.rng
                 )
                 aimed = True
             except NoMass:
@@ -214,7 +270,16 @@ class Chooser:
         return warm_up(self.runner.density, discrete, variables, starts, self.rng)
 
     def _endless(self, warm: Warm) -> tuple[str, ...]:
-        z = warm.states.reshape(len(warm.states), -1)
+        best = warm.chains.z[:, warm.chains.logp.argmax()]
+        return self._endless_about(
+            warm.states.reshape(len(warm.states), -1), best, self.runner.logp
+        )
+
+    def _endless_from(self, pilot: Pilot) -> tuple[str, ...]:
+        z = pilot.z[:, systematic(pilot.weights.relative, 512, self.rng)]
+        return self._endless_about(z, pilot.z[:, pilot.logp.argmax()], self.density)
+
+    def _endless_about(self, z: np.ndarray, best: np.ndarray, density: Field) -> tuple[str, ...]:
         centre, sd = z.mean(axis=1), z.std(axis=1) + 1e-300
         white = (z - centre[:, None]) / sd[:, None]
         widest = white[:, -1]
@@ -222,13 +287,14 @@ class Chooser:
             widest = white @ (widest @ white)
             widest /= np.linalg.norm(widest) + 1e-300
         factor = np.column_stack([np.diag(sd), sd * widest])
-        best = warm.chains.z[:, warm.chains.logp.argmax()]
-        goal = Goal.of(self.target, self.runner.logp)
+        goal = Goal.of(self.target, density)
         return tuple(endless_direction(self.target, goal, None, best, factor))
 
     def _start_for_event(self) -> Choice | None:
         model = self.target.model
-        if model.observed_RVs or model.potentials:
+        known = normalization_of(self.target)
+        # A flat prior alone has no fit, though an integral over it may well exist.
+        if model.observed_RVs or model.potentials or not (known.is_prior or known.improper):
             return replace(self, integrand=None)._automatic()
         return None
 

@@ -1,7 +1,8 @@
 """A proposal for a rare event, by the cross-entropy method (Rubinstein, 1997).
 
 Where the event's graph shows how near a draw came, a rising level leads to it, separately for
-each of its branches. Where it does not, the start is widened until the event is hit.
+each of its branches. Where it does not, the start is widened until the event is hit. A search
+for separate regions, which needs no graph, then covers what the fit has lost.
 """
 
 from collections.abc import Callable
@@ -14,51 +15,111 @@ from pymc_is.adaptation.blend import Blend, Part, Safety
 from pymc_is.adaptation.clustering import cluster
 from pymc_is.adaptation.fitting import fit_flow
 from pymc_is.adaptation.goal import Budget, Field, Goal, Pilot
+from pymc_is.adaptation.rays import Whitening
 from pymc_is.adaptation.refining import Family, Fit, refine
+from pymc_is.adaptation.regions import Regions, find_regions, share_for
 from pymc_is.proposals.base import Mixture
 from pymc_is.proposals.conditional import Warp
 from pymc_is.proposals.elliptical import triangular
 from pymc_is.proposals.flow import Flow, Layout
-from pymc_is.target.integrand import Integrand
 
 _ELITE = 0.1
 _MOST_LEVELS = 60
 _EVALUATIONS = 54_000  # for up to ten coordinates
 _FEWEST_HITS = 100
+#: Each branch that is climbed costs several pilots, and a flow in the fit.
+MOST_CLIMBS = 12
+_RAYS_SUFFICE = 0.03  # the efficiency at which many regions are left to their rays alone
 
 
-def aim_at_event(start: Adapted, integrand: Integrand, rng: np.random.Generator) -> Adapted:
-    """Fit the density of `start` times the size of `integrand`, which is zero off the event."""
+def aim_at_event(
+    start: Adapted,
+    log_size: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    margins: Field | None,
+    rng: np.random.Generator,
+) -> Adapted:
+    """Fit `log_size` of a point and the density of `start` there, which is -inf off the event."""
 
     def flat(points: np.ndarray) -> np.ndarray:
         return points if start.chart is None else start.chart.to_flat(points)[0]
 
-    budget, margins = Budget(_EVALUATIONS * max(1.0, start.goal.dim / 10)), integrand.margins()
+    budget = Budget(_EVALUATIONS * max(1.0, start.goal.dim / 10))
     whole = replace(start.goal, budget=budget, price=1.0, gradient=None)
-    goal = replace(whole, density=lambda z: integrand.log_size(flat(z), whole.density(z)))
-    n = 1024 if goal.dim <= 10 else 4096
+    goal = replace(whole, density=lambda z: log_size(flat(z), whole.density(z)))
     bendable = start.chart is None and goal.dim > 1 and not goal.discrete.any()
-    warp = _warp(start.fit.pilot) if bendable else None
-    origin = (
-        start.fit.blend if warp is None else _refitted(goal, _moved(start.fit.pilot, warp), rng, 1)
+    warp, bulk, origin = None, start.fit.pilot, start.fit.blend
+    if bendable:
+        warp = _warp(bulk)
+        bulk, whole, goal = _moved(bulk, warp), whole.on_chart(warp), goal.on_chart(warp)
+        origin = _refitted(goal, bulk, rng, 1)
+
+    def nearness(z: np.ndarray) -> np.ndarray:
+        assert margins is not None
+        return margins(flat(z) if warp is None else warp.to_flat(z)[0])
+
+    # The search has a limit of its own, and must not starve the fit.
+    apart, frame = replace(goal, price=0.0), Whitening.of(bulk.z, bulk.weights.relative)
+    regions = find_regions(apart, frame, margins and nearness, rng)
+    fit, route = _to_many(apart, regions, rng), "design points"
+    if fit is None:
+        try:
+            fit, route = _fitted(whole, goal, origin, margins and nearness, rng)
+        except NoMass:
+            if regions is None:
+                raise
+            fit = Fit.tried(goal, origin, 1024, rng)
+    adapted = Adapted(fit, goal, route, warp or start.chart, start.problems)
+    return adapted if regions is None else _patched(adapted, regions, rng)
+
+
+def _to_many(goal: Goal, regions: Regions | None, rng: np.random.Generator) -> Fit | None:
+    """One rough fit to all the regions, if they are too many to fit singly and rays serve."""
+    if regions is None or len(regions) <= MOST_CLIMBS or regions.late.any():
+        return None
+    pilot = Pilot.draw(goal, regions.rays(), 4096, rng)
+    if pilot.efficiency < _RAYS_SUFFICE:
+        return None
+    return Fit.tried(goal, _refitted(goal, pilot, rng, most=1), 1024, rng)
+
+
+def _patched(adapted: Adapted, regions: Regions, rng: np.random.Generator) -> Adapted:
+    goal, fit = replace(adapted.goal, price=0.0), adapted.fit
+    share, doubts = share_for(goal, regions, fit.blend.proposal(goal, fit.safety(goal, 0)), rng)
+    if not share:
+        return adapted
+    return replace(
+        adapted,
+        route=f"{adapted.route}, with rays to {len(regions)} regions",
+        problems=(*adapted.problems, *doubts),
+        patch=(regions.rays(), share),
     )
-    here = goal if warp is None else goal.on_chart(warp)
-    blend, route = None, "cross-entropy levels"
-    if margins is not None:
-        nearness = lambda z: margins(flat(z) if warp is None else warp.to_flat(z)[0])  # noqa: E731
-        blend = _through_levels(
-            whole if warp is None else whole.on_chart(warp), origin, nearness, n, rng
-        )
-    if blend is None or _misses_a_region(here, origin, blend, n, rng):
-        budget.left = max(budget.left, _EVALUATIONS / 2)
-        blend, route = _by_widening(here, origin, n, rng), "widening, then cross-entropy"
+
+
+def _fitted(
+    whole: Goal, goal: Goal, origin: Blend, margins: Field | None, rng: np.random.Generator
+) -> tuple[Fit, str]:
+    """A fit to `goal`, which is `whole` on the event, and the route to it."""
+    n, route = 1024 if goal.dim <= 10 else 4096, "cross-entropy levels"
+    blend = margins and _through_levels(whole, origin, grouped(margins), n, rng)
+    if blend is None or _misses_a_region(goal, origin, blend, n, rng):
+        goal.budget.left = max(goal.budget.left, _EVALUATIONS / 2)
+        blend, route = _by_widening(goal, origin, n, rng), "widening, then cross-entropy"
     dim = int((~goal.tabled).sum())
     # An event's wall is seldom along an axis. With principal axes it is across the last one.
     family = Family(dim, goal.heavy, goal.heavy, dim, None if goal.heavy == dim else np.arange(dim))
-    fit = refine(here, blend, rng, rounds=6, family=family)
+    fit = refine(goal, blend, rng, rounds=6, family=family)
     # Next to a wall, widening only wastes draws.
-    fit = replace(_with_overview(here, fit, rng), misfit=0.05)
-    return Adapted(fit, here, route, warp or start.chart)
+    return replace(_with_overview(goal, fit, rng), misfit=0.05), route
+
+
+def grouped(margins: Field) -> Field:
+    """`margins`, or only their largest where they are too many to follow singly."""
+
+    def few(z: np.ndarray) -> np.ndarray:
+        rows = margins(z)
+        return rows if len(rows) <= MOST_CLIMBS else np.fmax.reduce(rows, keepdims=True)
+
+    return few
 
 
 def _warp(pilot: Pilot) -> Warp:

@@ -1,5 +1,6 @@
 """A user's function or event on the draws of a target."""
 
+import copy
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ _NO_UNIT = -1e300
 class Integrand:
     def __init__(self, target: Target, f: Any, argument: str, is_event: bool = False) -> None:
         self.target, self.is_event, self._f = target, is_event, f
+        self._holds = True
         self.function = function_of(f, target.examples, argument, target.space.observed)
         self.label = "the event" if is_event else self.function.label
         self._lock = threading.Lock()  # a user's function may keep state
@@ -51,8 +53,14 @@ class Integrand:
                 "integrate or expect."
             )
         result = np.zeros((len(held), *some.shape[1:]))
-        result[held] = some
+        result[held] = some if self._holds else some == 0
         return result
+
+    def complement(self) -> "Integrand":
+        """The event that this one fails."""
+        other = copy.copy(self)
+        other._holds, other.label = not self._holds, "the event's complement"
+        return other
 
     def log_size(self, z: np.ndarray, logp: np.ndarray) -> np.ndarray:
         """log(|f| · density) from the log density; for an array, with its largest element."""
@@ -73,4 +81,4 @@ class Integrand:
             return np.sign(f) * np.exp(logs - unit), unit
 
     def margins(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        return margins_of(self.target, self._f)
+        return margins_of(self.target, self._f, self._holds)
