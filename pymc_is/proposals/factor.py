@@ -1,8 +1,10 @@
 """One PyMC distribution, given the values of the variables that its parameters use."""
 
+import copy
+import math
 import warnings
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,19 +16,24 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
+from pymc_is.checks import agreement
 from pymc_is.engine.function import Batched, as_tensor
 from pymc_is.engine.preparing import FOREIGN_CODE
 from pymc_is.proposals import inversion
+from pymc_is.proposals.tabulated import Tabulated
 from pymc_is.target.space import Values
 
 _MISSING = (NotImplementedError, TypeError, ValueError, RuntimeError, AttributeError)
+_MOST_TABLES = 16  # each takes about a tenth of a second
+_NUDGES = np.array([1.0, 1.3, 0.8])
 
 
 class Factor:
     """`dist`, with values of `shape`.
 
     `sources` are the variables it may depend on. Each is read from `Values` under its name, and
-    `examples` has one value of each.
+    `examples` has one value of each. PyMC's CDF and quantiles are used only if they agree with its
+    density where the sources take the three values in `probes`, by default near the examples.
     """
 
     def __init__(
@@ -36,6 +43,7 @@ class Factor:
         sources: list[Variable],
         examples: Values,
         fixed: Mapping[Variable, Variable] | None = None,
+        probes: Values | None = None,
     ) -> None:
         self.dist, self.shape, self._fixed = dist, shape, fixed or {}
         others = [source for source in sources if source is not dist]
@@ -45,6 +53,18 @@ class Factor:
         self.discrete = not dist.type.dtype.startswith("float")
         self._x = dist.type()
         self._op = dist.owner.op
+        self._log_mass = 0.0
+        self.probes: Values = {}
+        for parent, example in zip(self.parents, self._examples, strict=True):
+            nudges = _NUDGES if parent.type.dtype.startswith("float") else np.ones(3)
+            self.probes[parent.name] = (probes or {}).get(parent.name, example[..., None] * nudges)
+
+    @classmethod
+    def like(cls, other: "Factor", log_mass: float) -> "Factor":
+        """`other`, for a log density that integrates to exp(`log_mass`)."""
+        factor = copy.copy(other)
+        factor.__class__, factor._log_mass = cls, log_mass
+        return factor
 
     def _function(self, outputs: list[Variable], *extra: Variable) -> Batched:
         examples = [*self._examples, *(np.full(self.shape, 0.5) for _ in extra)]
@@ -69,46 +89,102 @@ class Factor:
 
     def logpdf(self, x: np.ndarray, values: Values) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            return self.log_terms(x, values).reshape(-1, x.shape[-1]).sum(axis=0)
+            total = self.log_terms(x, values).reshape(-1, x.shape[-1]).sum(axis=0)
+        return total - self._log_mass - sum(table.log_norm for table in self._tables)
 
     @cached_property
-    def _curve(self) -> Batched | None:
+    def _trials(self) -> tuple[np.ndarray, Values]:
+        """Levels, with values of the parents for each."""
+        levels = np.tile(agreement.LEVELS, 3 if self.parents else 1)
+        values = {name: x.repeat(len(agreement.LEVELS), -1) for name, x in self.probes.items()}
+        return np.broadcast_to(levels, (*self.shape, len(levels))), values
+
+    def _passes(self, good: np.ndarray) -> bool:
+        """Whether each trial is `good`, but for those whose parents are no valid parameters."""
+        if good.all() or not self.parents:
+            return bool(good.all())
+        values = self._trials[1]
+        valid = np.isfinite(self.log_terms(self.centre(values, good.shape[-1]), values))
+        return bool(good.any() and (good | ~valid).all())
+
+    @cached_property
+    def _stated_curve(self) -> Batched | None:
         if getattr(self._op, "ndim_supp", 0):
             return None
         try:
-            logcdf = pm.logcdf(self.dist, self._x, warn_rvs=False)
+            logcdf = as_tensor(pm.logcdf(self.dist, self._x, warn_rvs=False))
         except _MISSING:
             return None
+        if self.discrete:  # a CDF may leave out the lowest value's own mass
+            logcdf = pt.maximum(logcdf, self._logp_graph)
         return self._function([logcdf, self._logp_graph], self._x)
+
+    @cached_property
+    def _curve(self) -> Batched | None:
+        """PyMC's log CDF with the log density, if the one is the integral of the other."""
+        if (curve := self._stated_curve) is None:
+            return None
+        u, values = self._trials
+        with np.errstate(all="ignore"):
+            x = self._inverted(curve, u, values)
+            good = agreement.cdf_agrees(partial(curve, *self._given(values)), x, u, self.discrete)
+        return curve if self._passes(good) else None
+
+    @cached_property
+    def _tables(self) -> list[Tabulated]:
+        """Each element's CDF by quadrature, in place of a wrong one."""
+        size = math.prod(self.shape)
+        if self.parents or self.discrete or size > _MOST_TABLES or self._icdf is not None:
+            return []
+        if self._stated_curve is None or self._curve is not None:
+            return []
+
+        def element(i: int, x: np.ndarray) -> np.ndarray:
+            terms = self.log_terms(np.broadcast_to(x, (*self.shape, len(x))), {})
+            return terms.reshape(size, -1)[i]
+
+        hints = self._inverted(self._stated_curve, self._trials[0], {}).reshape(size, -1)
+        try:
+            return [Tabulated(partial(element, i), -np.inf, np.inf, hints[i]) for i in range(size)]
+        except ValueError:
+            return []
+
+    def _from_tables(self, method: Callable[..., np.ndarray], x: np.ndarray) -> np.ndarray:
+        pairs = zip(self._tables, x.reshape(-1, x.shape[-1]), strict=True)
+        return np.reshape([method(table, row) for table, row in pairs], x.shape)
 
     @property
     def has_cdf(self) -> bool:
-        return self._curve is not None
+        return self._curve is not None or bool(self._tables)
 
     def cdf(self, x: np.ndarray, values: Values) -> np.ndarray:
-        assert self._curve is not None
+        if self._curve is None:
+            return np.exp(self._from_tables(Tabulated.logcdf, x))
         return np.exp(self._curve(*self._given(values), x)[0])
 
     @cached_property
     def _icdf(self) -> Batched | None:
-        """PyMC's own quantile function, if it has one that agrees with its CDF."""
+        """PyMC's own quantile function, if it has one that agrees with its density."""
         u = pt.tensor(dtype="float64", shape=self.dist.type.shape)
         if type(self._op).__name__ == "MvNormalRV":
             mean, cov = self._op.dist_params(self.dist.owner)
             scores = -np.sqrt(2) * pt.erfcinv(2 * u)
             return self._function([mean + (pt.linalg.cholesky(cov) @ scores[..., None])[..., 0]], u)
-        if self.discrete and self.has_cdf:
+        if self.discrete or getattr(self._op, "ndim_supp", 0):
             return None
         try:
             icdf = self._function([pm.icdf(self.dist, u, warn_rvs=False)], u)
         except _MISSING:
             return None
-        if type(self._op).__name__ in ("NormalRV", "UniformRV") or self._curve is None:
-            return icdf
-        levels = np.broadcast_to([1e-9, 0.01, 0.3, 0.7, 0.99, 1 - 1e-9], (*self.shape, 6))
-        given = [np.repeat(example[..., None], 6, -1) for example in self._examples]
-        reached = np.exp(self._curve(*given, icdf(*given, levels)[0])[0])
-        return icdf if np.allclose(reached, levels, rtol=0, atol=1e-7) else None
+        levels, values = self._trials
+        given = self._given(values)
+        with np.errstate(all="ignore"):
+            logpdf = partial(self.log_terms, values=values)
+            good = agreement.quantiles_agree(lambda u: icdf(*given, u)[0], logpdf, levels)
+            # Nearly at its ends, a quantile function may lose its precision.
+            ends = np.where(levels < 0.5, 1e-9, 1 - 1e-9)
+            good &= np.isfinite(icdf(*given, ends)[0])
+        return icdf if self._passes(good) else None
 
     @property
     def has_quantile(self) -> bool:
@@ -121,19 +197,27 @@ class Factor:
         except _MISSING:
             return self._function([pt.zeros(self.shape)])
 
+    def centre(self, values: Values, n: int) -> np.ndarray:
+        """A value inside the support, for each of `n` values of the parents."""
+        x = np.nan_to_num(self._centre(*self._given(values), n=n)[0].astype(float), posinf=0)
+        return np.broadcast_to(np.rint(x) if self.discrete else x, (*self.shape, n))
+
     def quantile(self, u: np.ndarray, values: Values) -> np.ndarray:
         """`u` has the variable's shape, and then the points."""
-        given = self._given(values)
         if self._icdf is not None:
-            return self._icdf(*given, u)[0]
+            return self._icdf(*self._given(values), u)[0]
+        if self._curve is None:
+            return self._from_tables(Tabulated.quantile, u)
+        return self._inverted(self._curve, u, values)
+
+    def _inverted(self, function: Batched, u: np.ndarray, values: Values) -> np.ndarray:
+        given = self._given(values)
 
         def curve(x: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            assert self._curve is not None
-            log_cdf, log_pdf = self._curve(*(array[..., points] for array in given), x)
+            log_cdf, log_pdf = function(*(array[..., points] for array in given), x)
             return log_cdf, log_pdf
 
-        start = np.nan_to_num(self._centre(*given, n=u.shape[-1])[0].astype(float), posinf=0)
-        low, high = inversion.bracket(curve, u, np.rint(start) if self.discrete else start)
+        low, high = inversion.bracket(curve, u, self.centre(values, u.shape[-1]))
         return inversion.invert(curve, u, low, high, self.discrete)
 
     @cached_property

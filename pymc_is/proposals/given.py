@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_is import _checks
+from pymc_is.checks.constants import probes
 from pymc_is.proposals.factor import Factor
 from pymc_is.proposals.product import Priors, Product
 from pymc_is.target.density import Target
@@ -34,12 +35,14 @@ def from_distributions(
         given = {next(iter(space.variables)): given}
     sources = [v.rv for v in space.variables.values()] + [symbol for symbol, _ in parameters]
     examples = space.examples | {symbol.name: np.array(value) for symbol, value in parameters}
-    factors = {}
+    factors, probed = {}, Priors.of(target).probes
     for key, dist in given.items():
         variable = _free_variable(target, getattr(key, "name", key))
         _check_is_distribution(target, dist, f"The proposal for {variable.name!r}")
         shaped = _shaped(dist, variable, {s: examples[s.name] for s in sources})
-        factors[variable.name] = Factor(shaped, variable.shape, sources, examples, space.observed)
+        factors[variable.name] = Factor(
+            shaped, variable.shape, sources, examples, space.observed, probed
+        )
         _check_kind(shaped, variable)
         if not factors[variable.name].parents:
             _check_parameters(factors[variable.name], variable)
@@ -53,13 +56,13 @@ def from_model(target: Target, model: pm.Model) -> Product:
             "Use pmis.from_density for an unnormalized density, or pass that model's trace."
         )
     own = Space(model)
-    factors = {}
+    factors, probed = {}, own.natural(probes(own))
     for name, theirs in own.variables.items():
         variable = _free_variable(target, name)
         if theirs.shape != variable.shape:
             raise _wrong_shape(theirs.shape, variable)
         _check_kind(theirs.rv, variable)
-        factors[name] = Factor(theirs.rv, theirs.shape, model.free_RVs, own.examples)
+        factors[name] = Factor(theirs.rv, theirs.shape, model.free_RVs, own.examples, None, probed)
     return Priors.of(target).completing(factors)
 
 

@@ -6,8 +6,10 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
+from pymc_is.checks.constants import probes
 from pymc_is.proposals.base import Draws, Proposal
 from pymc_is.proposals.factor import Factor
+from pymc_is.proposals.vetting import Unfaithful, vetted
 from pymc_is.target.density import Target
 from pymc_is.target.space import Space, Values
 
@@ -76,25 +78,37 @@ class Product(Proposal):
 class Priors:
     """The prior of each variable as a factor."""
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
+    def __init__(self, target: Target) -> None:
+        self._target, self.space = target, target.space
+        space = target.space
+        self.probes = space.natural(probes(space))
         rvs = [variable.rv for variable in space.variables.values()]
         self.factors = {
-            name: Factor(variable.rv, variable.shape, rvs, space.examples, space.observed)
+            name: Factor(
+                variable.rv, variable.shape, rvs, space.examples, space.observed, self.probes
+            )
             for name, variable in space.variables.items()
         }
 
     @classmethod
     def of(cls, target: Target) -> "Priors":
-        return target.keep(cls, lambda: cls(target.space))
+        return target.keep(cls, lambda: cls(target))
 
     @property
     def drawable(self) -> bool:
         """Whether `whole` is sure to work, and is small enough to be worth a try."""
-        return self.space.dim <= 100 and not any(
-            v.improper or "Custom" in type(v.rv.owner.op).__name__
-            for v in self.space.variables.values()
-        )
+        return self.space.dim <= 100 and self.faithful
+
+    @cached_property
+    def faithful(self) -> bool:
+        """Whether `whole` exists, and its draws follow its density."""
+        variables = self.space.variables.values()
+        if any(v.improper or "Custom" in type(v.rv.owner.op).__name__ for v in variables):
+            return False
+        try:
+            return self.whole is not None
+        except Unfaithful:
+            return False
 
     @cached_property
     def whole(self) -> Product:
@@ -110,7 +124,17 @@ class Priors:
                 f"from. Give it a proposal, such as {{{improper[0]!r}: pm.StudentT.dist(4)}}, or "
                 "use proposal='auto'."
             )
-        return Product(self.space, _parents_first(given | rest), tuple(given))
+        variables = self.space.variables
+        if atoms := [name for name, variable in variables.items() if variable.has_atoms]:
+            raise Unfaithful(
+                f"{atoms[0]!r} has a point mass, which a proposal made of PyMC distributions "
+                "cannot weigh. Use proposal='auto'."
+            )
+        factors = {
+            name: vetted(self._target, variables[name], factor)
+            for name, factor in _parents_first(given | rest).items()
+        }
+        return Product(self.space, factors, tuple(given))
 
     def scattered(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Points to search from: prior draws, and noise where a prior cannot be drawn from."""
@@ -122,13 +146,15 @@ class Priors:
         fallback = space.initial_point[:, None] + noise
         values = space.natural(fallback)
         for name, factor in self.factors.items():
-            if not space.variables[name].improper and factor.draws_quickly:
+            variable = space.variables[name]
+            if not (variable.improper or variable.has_atoms) and factor.draws_quickly:
                 try:
                     values[name] = factor.random(values, n, rng)
                 except (NotImplementedError, ValueError, TypeError):
                     continue  # a CustomDist with a density alone
         z = space.flatten(values)
-        return np.where(np.isnan(z), fallback, z)
+        atoms = space.mask([v for v in space.variables.values() if v.has_atoms])
+        return np.where(np.isnan(z) | atoms[:, None], fallback, z)
 
 
 def _parents_first(factors: dict[str, Factor]) -> dict[str, Factor]:

@@ -15,11 +15,20 @@ _MOST_PANELS = 400_000
 
 
 class Tabulated:
-    """The density exp(`logp`) on (lower, upper), in panels that each hold a known mass."""
+    """The density exp(`logp`) on (lower, upper), in panels that each hold a known mass.
 
-    def __init__(self, logp: Callable[[np.ndarray], np.ndarray], lower: float, upper: float):
+    `hints` are places where it may have a peak too narrow and remote for a scan to find.
+    """
+
+    def __init__(
+        self,
+        logp: Callable[[np.ndarray], np.ndarray],
+        lower: float,
+        upper: float,
+        hints: np.ndarray | None = None,
+    ) -> None:
         self._logp, self.lower, self.upper = logp, lower, upper
-        edges = self._first_edges()
+        edges = self._first_edges(np.zeros(0) if hints is None else hints)
         inner = (edges[:-1] + edges[1:]) / 2
         heights = self._raw(inner) + np.log(np.diff(edges))
         if not np.isfinite(heights.max()):
@@ -46,7 +55,7 @@ class Tabulated:
         inside = (x >= self.lower) & (x <= self.upper)
         return np.where(inside, np.fmax(self._logp(x.ravel()).reshape(x.shape), -np.inf), -np.inf)
 
-    def _first_edges(self) -> np.ndarray:
+    def _first_edges(self, hints: np.ndarray) -> np.ndarray:
         """Panels that shrink towards the bounds, zero and each peak, so no scale is missed."""
         low, high = max(self.lower, -_FARTHEST), min(self.upper, _FARTHEST)
 
@@ -54,7 +63,9 @@ class Tabulated:
             points = anchors[:, None] + np.concatenate([-_OFFSETS, [0], _OFFSETS])
             return np.unique(np.append(points, [low, high]).clip(low, high))
 
-        edges = around(np.array([low, 0.0, high]))
+        edges = np.union1d(
+            around(np.array([low, 0.0, high])), hints[(hints > low) & (hints < high)]
+        )
         scan = np.union1d(
             edges, np.linspace(max(low, min(high, 0) - 1e3), min(high, max(low, 0) + 1e3), 40_001)
         )

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_observations
-from pymc.distributions.transforms import _default_transform
-from scipy import special
 
 from pymc_is import _compat
+from pymc_is.checks.constants import Constant, added_transforms, constant_of
+from pymc_is.proposals.product import Priors
 from pymc_is.target.density import Target
 from pymc_is.target.space import FreeVariable
 
@@ -20,7 +20,7 @@ class Normalization:
     """`log_constant` is added to the log density so that each prior integrates to one.
 
     `problems` name the priors that still do not. `is_prior` says that the model is a product of
-    proper priors alone, so that its integral is known to be one.
+    proper priors alone, so that its integral is known to be one, and that they draw rightly.
     """
 
     log_constant: float
@@ -36,76 +36,67 @@ def normalization_of(target: Target) -> Normalization:
 
 def _inspect(target: Target) -> Normalization:
     model, variables = target.model, target.space.variables.values()
-    constant, problems, restricted = 0.0, [], False
+    log_constant, problems = 0.0, []
+    bare = not (model.observed_RVs or model.potentials)
     for variable in variables:
-        name, kind = variable.name, type(variable.rv.owner.op).__name__
-        if variable.improper:
+        if variable.improper or variable.has_atoms:
+            bare = False
             continue
-        extra = _added_transforms(variable)
-        restricted |= bool(extra)
-        if extra == ["Ordered"] and _exchangeable(target, variable):
-            constant += np.prod(variable.shape[:-1]) * special.gammaln(variable.shape[-1] + 1)
-        elif extra:
-            problems.append(
-                f"The {' and '.join(extra).lower()} transform of {name!r} cuts off part of its "
-                "prior, which PyMC does not renormalize, so the evidence is off by an unknown "
-                "constant. Use a prior with that support, or identical priors if it is ordered."
-            )
-        if "LKJ" in kind and not _lkj_is_normalized(variable):
-            problems.append(
-                f"This version of PyMC does not normalize the LKJ prior of {name!r}, so the "
-                "evidence is off by a constant. Use PyMC 6 and positive priors for the scales."
-            )
-        if "Wishart" in kind and variable.transform is None:
-            problems.append(
-                f"The Wishart prior of {name!r} has no transform onto symmetric matrices, so the "
-                "evidence means nothing. Use pm.LKJCholeskyCov."
-            )
+        constant = constant_of(target, variable)
+        if problem := _problem(variable, constant):
+            problems.append(problem)
+        else:
+            log_constant -= constant.log_mass or 0.0
+        bare &= not problem and constant.log_mass == 0
     improper = tuple(variable.name for variable in variables if variable.improper)
-    bare = not (model.observed_RVs or model.potentials or improper or problems or restricted)
-    custom = any("CustomDist" in type(v.rv.owner.op).__name__ for v in variables)
-    return Normalization(
-        float(constant), tuple(problems), improper, bare and not custom, _digest(model)
-    )
+    is_prior = bare and Priors.of(target).faithful
+    return Normalization(log_constant, tuple(problems), improper, is_prior, _digest(model))
 
 
-def _added_transforms(variable: FreeVariable) -> list[str]:
-    """The transforms that narrow a variable's support beyond its distribution's own."""
-    if variable.transform is None:
-        return []
-    op = variable.rv.owner.op
-    default = _default_transform(op, variable.rv)
-    if hasattr(variable.rv.type, "dims") or "CustomDist" in type(op).__name__:
-        default = variable.transform  # their default is not on record
-    chain = getattr(variable.transform, "transform_list", [variable.transform])
-    names = [type(part).__name__.removesuffix("Transform") for part in chain]
-    if default is None:
-        return names
-    same = {"LogExpM1": "Log"}
-    own = type(default).__name__.removesuffix("Transform")
-    if own == "Chained" or default is variable.transform:
-        return [name for name in names if name == "Ordered"]
-    return [name for name in names if same.get(name, name) != own]
-
-
-def _exchangeable(target: Target, variable: FreeVariable) -> bool:
-    """Whether the prior is the same in any order, so that each order has mass 1/n!."""
-    space = target.space
-    if getattr(variable.transform, "positive", False) or not variable.shape:
-        return False
-    density = space.natural_function([pm.logp(variable.rv, variable.rv, warn_rvs=False).sum()])
-    offsets = np.random.default_rng(0).normal(0, 0.5, (space.dim, 4))
-    values = space.natural(space.initial_point[:, None] + offsets * ~space.discrete[:, None])
-    x = values[variable.name]
-    orders = (x, np.flip(x, -2), np.roll(x, 1, -2))
-    first, *others = (density(*(values | {variable.name: y}).values())[0] for y in orders)
-    return bool(np.isfinite(first).all() and np.allclose(first, others, rtol=1e-9, atol=1e-9))
+def _problem(variable: FreeVariable, constant: Constant) -> str | None:
+    """Why the evidence cannot be put right for this prior."""
+    name, kind = variable.name, type(variable.rv.owner.op).__name__
+    added = [type(t).__name__.removesuffix("Transform").lower() for t in added_transforms(variable)]
+    if added == ["ordered"]:
+        cuts = constant.log_mass is None
+    else:
+        cuts = bool(added) and not (constant.measured and constant.log_mass == 0)
+    if cuts:
+        return (
+            f"The {' and '.join(added)} transform of {name!r} cuts off part of its prior, which "
+            "PyMC does not renormalize, so the evidence is off by an unknown constant. Use a prior "
+            "with that support, or identical priors if it is ordered."
+        )
+    # These two have no exact integral, and sampling shows only a gross fault in a small matrix.
+    if "LKJ" in kind and not _lkj_is_normalized(variable):
+        return (
+            f"This version of PyMC does not normalize the LKJ prior of {name!r}, so the "
+            "evidence is off by a constant. Use PyMC 6 and positive priors for the scales."
+        )
+    if "Wishart" in kind and variable.transform is None:
+        return (
+            f"The Wishart prior of {name!r} has no transform onto symmetric matrices, so the "
+            "evidence means nothing. Use pm.LKJCholeskyCov."
+        )
+    if constant.log_mass is None:
+        how = "an amount that depends on its parents" if constant.varies else "an unknown constant"
+        return (
+            f"The prior of {name!r} does not integrate to 1, so the evidence is off by {how}. "
+            "Normalize its logp, or use another distribution."
+        )
+    if not constant.measured and kind.startswith(("CustomDistRV", "CAR")):
+        return (
+            f"The prior of {name!r} may not integrate to 1, and its integral could not be "
+            "measured, so the evidence may be off by a constant. Build it from distributions "
+            "that PyMC normalizes, such as pm.MvNormal."
+        )
+    return None
 
 
 def _lkj_is_normalized(variable: FreeVariable) -> bool:
     scales: Any = variable.rv.owner.inputs[-1]
     has_scales = "Cov" in type(variable.rv.owner.op).__name__ and scales.owner is not None
-    if has_scales and _default_transform(scales.owner.op, scales) is None:
+    if has_scales and _compat.default_transform(scales) is None:
         return False  # the scales' prior has mass below zero, which is cut off
     return _compat.PYMC_6
 
