@@ -21,6 +21,7 @@ _HEAVY = 30.0
 #: An sd's error that is all one particle's comes from a tail that is seldom visited. The true
 #: error is then taken to be this many times more again.
 _UNSEEN = 4.0
+_TAILED = 4.5  # the kurtosis from which a quantity has such a tail
 #: No more moves can steady an sd whose variance is within this factor of independent states'.
 _DEPENDENT = 3.0
 
@@ -51,7 +52,7 @@ def precision(states: np.ndarray, weights: np.ndarray) -> Precision:
     return Precision(
         ess,
         sd_error,
-        sd_error * (1 + _UNSEEN * lone),
+        sd_error * (1 + _UNSEEN * lone * (kurtosis > _TAILED)),
         kurtosis > _HEAVY,
     )
 
