@@ -85,6 +85,12 @@ def constant_of(target: Target, variable: FreeVariable) -> Constant:
 def _measure(target: Target, variable: FreeVariable) -> Constant:
     if variable.improper or variable.has_atoms or not len(variable.coordinates):
         return Constant()
+    base = getattr(variable.rv.owner.op, "base_rv_op", None)
+    if "int" in str(getattr(base, "dtype", "")) and not variable.discrete:
+        raise ValueError(
+            f"{variable.name!r} truncates a discrete distribution, and PyMC spreads it over values "
+            "that are no integers. Give that distribution narrower bounds, or use pm.Categorical."
+        )
     space, term, expected = target.space, _Term(target, variable), 0.0
     added, points = added_transforms(variable), probes(space)
     if len(added) == 1 and isinstance(added[0], transforms.Ordered):
@@ -188,10 +194,13 @@ class _Term:
         rvs = [other.rv for other in space.variables.values()]
         factor = Factor(v.rv, v.shape, rvs, space.examples, space.observed)
         values = space.natural(np.repeat(point[:, None], n, axis=1))
+        nowhere = np.full((len(v.coordinates), n), np.nan)
         try:
+            if type(v.rv.owner.op).__name__.startswith("CustomDistRV") and not factor.draws_quickly:
+                return nowhere  # most have a density alone, and compiling to learn that is slow
             drawn = factor.random(values, n, np.random.default_rng(0))
         except FAILURES:
-            return np.full((len(v.coordinates), n), np.nan)
+            return nowhere
         return space.flatten(values | {v.name: drawn})[v.span]
 
 

@@ -82,7 +82,8 @@ def by_quadrature(density: Density, centre: np.ndarray, transformed: bool, draw:
     doubtful = np.flatnonzero(~sound)
     keys = np.stack([mass[doubtful], logp[doubtful].max(axis=1)])
     _, first, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
-    anchors, total, misses = draw(), 0.0, []
+    anchors, total = draw(), 0.0
+    misses: list[float] = []
     for i, count in zip(doubtful[first], counts, strict=True):
         if len(misses) >= _MOST_TABLES:
             if not np.max(misses) < NEGLIGIBLE or not error[i] < NEGLIGIBLE * mass[i]:

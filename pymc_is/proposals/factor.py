@@ -170,7 +170,7 @@ class Factor:
             mean, cov = self._op.dist_params(self.dist.owner)
             scores = -np.sqrt(2) * pt.erfcinv(2 * u)
             return self._function([mean + (pt.linalg.cholesky(cov) @ scores[..., None])[..., 0]], u)
-        if self.discrete or getattr(self._op, "ndim_supp", 0):
+        if self.discrete or getattr(self._op, "ndim_supp", 0) > 0:
             return None
         try:
             icdf = self._function([pm.icdf(self.dist, u, warn_rvs=False)], u)

@@ -214,6 +214,12 @@ def test_a_proposal_that_draws_from_another_density_is_refused():
         sample(model=prior(pm.Normal), proposal=proposal)
 
 
+def test_an_integer_that_pymc_takes_for_a_real_is_refused():
+    model = prior(pm.Truncated, pm.DiscreteUniform.dist(1, 6), lower=2, upper=5)
+    with pytest.raises(ValueError, match="'x' truncates a discrete distribution"):
+        sample(model=model)
+
+
 def test_a_point_mass_is_not_drawn_from_its_prior():
     target = target_of(prior(pm.HurdleGamma, psi=0.3, alpha=2, beta=1))
     assert not Priors.of(target).drawable
