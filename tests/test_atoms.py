@@ -175,3 +175,13 @@ def test_a_density_with_an_edge_has_no_atom():
     with pm.Model():
         pm.CustomDist("x", logp=lambda x: pt.switch(x >= 0, -x, -np.inf), initval=1.0)
         assert_close(pmis.expect("x", sample()), 1.0)
+
+
+def test_proposals_are_for_the_latent_variables_and_have_no_atoms():
+    with pm.Model():
+        pm.Normal("y", spike_and_slab(), 1, observed=0.8)
+        check(sample(proposal={"x_latent": pm.StudentT.dist(4)}), 0.0, 0.8, *PRIORS["spike"][2:])
+        with pytest.raises(ValueError, match=r"'x' has a point mass.*x_latent"):
+            sample(proposal={"x": pm.Normal.dist()})
+        with pytest.raises(ValueError, match="proposal for 'x_latent' has a point mass"):
+            sample(proposal={"x_latent": pm.Censored.dist(pm.Normal.dist(), -9, 9)})

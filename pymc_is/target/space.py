@@ -17,6 +17,7 @@ from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from scipy import special
 
 from pymc_is import _checks
 from pymc_is.checks.point_masses import refuse_point_masses
@@ -25,6 +26,11 @@ from pymc_is.target import atoms
 
 #: Arrays by variable name, on the variables' own scales, with the points on the last axis.
 Values = dict[str, np.ndarray]
+
+_SCAN = 16  # angles tried around a turn; the seam need only be roughly opposite the mass
+_MOST_SCANNED = 256  # circular coordinates, each of which costs one evaluation of `_SCAN` points
+_FAINT_PULL = 0.05  # a mean cosine within this of zero favours no side of the circle
+_BESIDE_SEAM = 8.0  # the coordinate of an angle 0.002 from its seam
 
 
 @dataclass(frozen=True)
@@ -114,8 +120,41 @@ class Space:
         self.discrete = self.mask([v for v in self.variables.values() if v.discrete])
         self.transformed = self.mask([v for v in self.variables.values() if v.transform])
         self._circular = self.mask([v for v in self.variables.values() if v.circular])
-        self.initial_point = self._join([x[..., None] for x in start])[:, 0]
+        #: The angle opposite the seam, for each circular coordinate; zero for the others.
+        self._centres = np.zeros(self.dim)
+        if self._circular.any() and (model.observed_RVs or model.potentials):
+            self._centres = self._likely_angles()
+        self.initial_point = np.where(self._centres != 0, 0.0, self._point(start)[:, 0])
         refuse_point_masses(model.free_RVs, list(self.examples.values()), self.natural_function)
+
+    def _likely_angles(self) -> np.ndarray:
+        """Where the density is along each angle, if that is nearer to PyMC's seam than to zero.
+
+        Mass on both sides of the seam would be two modes. Any centre gives the same answers.
+        """
+        centres, angles = np.zeros(self.dim), np.flatnonzero(self._circular)
+        if len(angles) > _MOST_SCANNED:
+            return centres
+        density = Batched(self._inputs, [self.model.logp()], self._flat_examples)
+        point = np.concatenate([x.ravel() for x in self._flat_examples])
+        turn = np.pi * ((2 * np.arange(_SCAN) + 1) / _SCAN - 1)
+        for i in angles:
+            points = np.repeat(point[:, None], _SCAN, 1)
+            points[i] = turn
+            logp = np.nan_to_num(density(*self.split(points))[0], nan=-1e300, neginf=-1e300)
+            pull = special.softmax(logp) @ np.exp(1j * turn)
+            point[i] = np.angle(pull)
+            centres[i] = point[i] if pull.real < -_FAINT_PULL else 0.0
+        return centres
+
+    def _centre(self, variable: FreeVariable) -> np.ndarray:
+        return self._centres[variable.span].reshape(variable.flat_shape)
+
+    def _point(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """A point to start from, which must not lie on a seam."""
+        z = self._join([x[..., None] for x in arrays])
+        z[self._circular] = z[self._circular].clip(-_BESIDE_SEAM, _BESIDE_SEAM)
+        return z
 
     def mask(self, variables: Sequence[FreeVariable]) -> np.ndarray:
         chosen = np.zeros(self.dim, bool)
@@ -145,7 +184,7 @@ class Space:
         for given in [initvals] if isinstance(initvals, Mapping) else initvals:
             if not isinstance(given, Mapping | None):
                 raise TypeError("initvals must be a dict of variable name to value, or a list.")
-            overrides = {}
+            overrides: dict[str, Any] = {}
             for key, value in (given or {}).items():
                 overrides |= self._overrides(getattr(key, "name", key), value)
             points.append(self._start(overrides))
@@ -171,7 +210,7 @@ class Space:
         """Expressions are evaluated at the start itself, over again until that has settled."""
         symbolic = {k: x for k, x in overrides.items() if isinstance(x, Variable)}
         known = {self.variables[k].rv: x for k, x in overrides.items() if k not in symbolic}
-        z = self._join([x[..., None] for x in self._initial_values(known)])
+        z = self._point(self._initial_values(known))
         if not symbolic:
             return z
         function = self.natural_function(list(symbolic.values()))
@@ -180,7 +219,7 @@ class Space:
             for name, value in zip(symbolic, values, strict=True):
                 variable = self.variables[name]
                 known[variable.rv] = _initval(variable, False, value[..., 0])
-            z, before = self._join([x[..., None] for x in self._initial_values(known)]), z
+            z, before = self._point(self._initial_values(known)), z
             if np.array_equal(z, before):
                 break
         return z
@@ -188,6 +227,9 @@ class Space:
     def _join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         z = np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays], dtype=float)
         with np.errstate(all="ignore"):
+            if len(moved := np.flatnonzero(self._centres)):
+                turned = (z[moved] - self._centres[moved, None] + np.pi) % (2 * np.pi) - np.pi
+                z[moved] = np.where(np.abs(z[moved]) <= np.pi, turned, np.nan)
             z[self._circular] = 2 * np.arctanh(z[self._circular] / np.pi)
         return z
 
@@ -207,7 +249,8 @@ class Space:
         for i, variable in enumerate(self.variables.values()):
             if variable.circular:
                 inputs[i] = inputs[i].type()
-                turns[self._inputs[i]] = (np.pi * pt.tanh(inputs[i] / 2)).astype(inputs[i].dtype)
+                angle = np.pi * pt.tanh(inputs[i] / 2) + self._centre(variable)
+                turns[self._inputs[i]] = angle.astype(inputs[i].dtype)
         outputs = [as_tensor(output) for output in outputs]
         if turns:
             outputs = list(graph_replace(outputs, turns, strict=False))
@@ -215,7 +258,13 @@ class Space:
 
     def circular_jacobians(self) -> list[Variable]:
         pairs = zip(self._inputs, self.variables.values(), strict=True)
-        return [pt.log((np.pi**2 - x**2) / (2 * np.pi)) for x, v in pairs if v.circular]
+        offsets = [x - self._centre(v) for x, v in pairs if v.circular]
+        return [pt.log((np.pi**2 - x**2) / (2 * np.pi)) for x in offsets]
+
+    def turn_jacobian(self, variable: FreeVariable, angle: Any) -> Any:
+        """The term of `circular_jacobians` for `variable`, from its own value."""
+        offset = (angle - self._centre(variable) + np.pi) % (2 * np.pi) - np.pi
+        return pt.log((np.pi**2 - offset**2) / (2 * np.pi))
 
     def natural_function(self, outputs: Sequence[Variable]) -> Batched:
         """A graph of the model's variables, as a function of the free ones' own values."""
@@ -228,7 +277,7 @@ class Space:
         parts = self.split(z)
         for i, variable in enumerate(self.variables.values()):
             if variable.circular:
-                parts[i] = np.pi * np.tanh(parts[i] / 2)
+                parts[i] = np.pi * np.tanh(parts[i] / 2) + self._centre(variable)[..., None]
         return dict(zip(self.variables, self._to_natural(*parts), strict=True))
 
     @cached_property
