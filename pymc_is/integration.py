@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pymc as pm
 
 from pymc_is import _checks
 from pymc_is.adaptation.choosing import Choice, Chooser
+from pymc_is.adaptation.events import MOST_CLIMBS
 from pymc_is.adaptation.goal import Goal, Pilot
 from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, particles_for
 from pymc_is.estimators import judging
@@ -31,6 +33,8 @@ from pymc_is.target.space import Values
 #: An event that holds for more of the target is estimated by its complement, since an estimate's
 #: error is in proportion to its size.
 _LIKELY = 0.75
+_RARE = 0.02  # below this share, annealing has to be aimed at an event
+_IMMATERIAL = 1e-5  # of an event's probability; doubts about so small a part cannot matter
 
 
 def integrate(
@@ -116,28 +120,60 @@ def probability(
     integrand = Integrand(target, event, "event", is_event=True)
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
         job = _Job(runner, root, show, target.space.starts(initvals))
-        whole, total, log_total = None, None, 0.0
+        name, whole = proposal if isinstance(proposal, str) else None, None
         if not normalization_of(target).is_prior:
-            asked = isinstance(proposal, str) and proposal == "annealed"
-            whole = job.chooser(None).choose("annealed" if asked else "auto", 0)
-        free = isinstance(proposal, str) and proposal in ("auto", "annealed")
-        flipped = free and settings.strata is None and job.share_of(integrand, whole) > _LIKELY
-        integrand = integrand.complement() if flipped else integrand
-        choice = _choose(replace(job.chooser(integrand), known=whole), proposal, settings)
-        if whole is not None and not _is_ratio(choice, integrand):
-            plain = Settings.checked(settings.draws, chains, "qmc", None, "proportional", None, 1)
-            total = job.run(whole, Integrand(target, lambda: 1.0, "the density"), plain)
-            log_total = total.log_value
+            whole = job.chooser(None).choose("annealed" if name == "annealed" else "auto", 0)
+        parts, flipped = [integrand], False
+        if name in ("auto", "annealed") and settings.strata is None:
+            share = job.share_of(integrand, whole)
+            if flipped := share > _LIKELY:
+                parts, share = [integrand.complement()], 1 - share
+            if share < _RARE and (name == "annealed" or (whole and whole.warm)):
+                # Moves do not pass between branches, so each needs particles of its own.
+                branches = parts[0].parts()
+                parts = branches if len(branches) <= MOST_CLIMBS else parts
+        estimate, notes = _probability_of(job, parts, whole, proposal, settings, flipped)
+    if flipped:
+        estimate = _one_less(estimate, judging.never_hit(parts[0].label, estimate.n_draws))
+    elif estimate.value > 1 - 0.5 / estimate.n_draws:  # no draw fell outside, yet the next might
+        mcse = max(estimate.mcse, 1 / estimate.n_draws)
+        estimate = replace(estimate, value=min(estimate.value, 1.0), mcse=mcse)
+    _checks.warn([*estimate.problems, *notes])
+    return estimate
 
-        def ess_of(means: list[Mean]) -> float:
-            certain = flipped and means[0].value == 0
-            return np.inf if certain else _bernoulli_ess(means[0], log_total)
 
-        sums = job.run(choice, integrand, settings, ess_of)
-    (mean,) = sums.means
-    estimate = estimate_of(
-        [replace(mean, log_unit=mean.log_unit - log_total)], (), sums.problems, sums.strata
-    )
+def _probability_of(
+    job: "_Job",
+    parts: list[Integrand],
+    whole: Choice | None,
+    proposal: Any,
+    settings: Settings,
+    may_be_zero: bool,
+) -> tuple[Estimate, list[str]]:
+    """The probability that one of the disjoint `parts` holds, and the notes on its runs."""
+    choices = [_choose(replace(job.chooser(p), known=whole), proposal, settings) for p in parts]
+    total = None
+    if whole is not None and not all(map(_is_ratio, choices, parts)):
+        plain = Settings.checked(
+            settings.draws, settings.chains, "qmc", None, "proportional", None, 1
+        )
+        total = job.run(whole, Integrand(job.runner.target, lambda: 1.0, "the density"), plain)
+    estimates, notes = [], []
+    for part, choice in zip(parts, choices, strict=True):
+        log_total = 0.0 if total is None or _is_ratio(choice, part) else total.log_value
+
+        def ess_of(means: list[Mean], log_total: float = log_total) -> float:
+            settled = may_be_zero and means[0].value == 0
+            return np.inf if settled else _bernoulli_ess(means[0], log_total)
+
+        sums = job.run(choice, part, settings, ess_of)
+        if sums.notes and len(parts) > 1:
+            raise KeyboardInterrupt  # some of the parts are no estimate of the event
+        (mean,), notes = sums.means, sums.notes
+        normalized = replace(mean, log_unit=mean.log_unit - log_total)
+        estimate = estimate_of([normalized], (), sums.problems, sums.strata)
+        estimates.append(replace(estimate, ess=_bernoulli_ess(mean, log_total)))
+    estimate = _sum_of(estimates, parts[0].label)
     if total is not None:
         error = estimate.value * total.means[0].mcse / total.means[0].value
         below = replace(
@@ -145,14 +181,23 @@ def probability(
         )
         both = combined(estimate.value, estimate, below)
         estimate = replace(estimate, mcse=both.mcse, dof=both.dof, problems=both.problems)
-    estimate = replace(estimate, ess=_bernoulli_ess(mean, log_total))
-    if flipped:
-        estimate = _one_less(estimate, judging.never_hit(integrand.label, mean.n_draws))
-    elif estimate.value > 1 - 0.5 / mean.n_draws:  # no draw fell outside, yet the next one might
-        mcse = max(estimate.mcse, 1 / mean.n_draws)
-        estimate = replace(estimate, value=min(estimate.value, 1.0), mcse=mcse)
-    _checks.warn([*estimate.problems, *sums.notes])
-    return estimate
+    return estimate, notes
+
+
+def _sum_of(estimates: list[Estimate], label: str) -> Estimate:
+    """The probability of a union, from independent estimates for its disjoint parts."""
+    value = sum(estimate.value for estimate in estimates)
+    material = [estimate for estimate in estimates if estimate.value > _IMMATERIAL * value]
+    if not material:
+        problems = [problem for estimate in estimates for problem in estimate.problems]
+        return replace(estimates[0], problems=tuple(dict.fromkeys(problems)))
+    both = reduce(partial(combined, value), material)
+    # A branch may well be empty. Any other doubt about one that came out as zero stands.
+    empty = [estimate for estimate in estimates if not estimate.value > 0]
+    others = [p for e in empty for p in e.problems if p != judging.never_hit(label, e.n_draws)]
+    ess = value * (1 - value) / both.mcse / both.mcse if len(material) > 1 else both.ess
+    problems = list(dict.fromkeys([*both.problems, *others]))
+    return replace(both, value=value, ess=ess, problems=tuple(problems))
 
 
 def _one_less(complement: Estimate, never_hit: str) -> Estimate:
@@ -235,7 +280,7 @@ class _Job:
         return Chooser(self.runner, self.starts, self._generator(), integrand)
 
     def share_of(self, event: Integrand, whole: Choice | None) -> float:
-        """Roughly the probability of `event`. `whole` is the choice for a target that is no prior."""
+        """Roughly the probability of `event`. `whole` is the target's choice, if it has one."""
         target, rng = self.runner.target, self._generator()
         if whole is None or whole.warm is not None:
             warm = whole and whole.warm

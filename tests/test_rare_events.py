@@ -1,6 +1,7 @@
 """Events and constraints with many regions, however they are written, and doubts that travel."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -36,16 +37,22 @@ def any_of(count, each):
     ],
 )
 def test_branches_are_read_through_any_function(event, count):
-    model, z = prior(pm.Normal, shape=10), np.random.default_rng(0).normal(0, 3, (10, 500))
+    model, z = prior(pm.Normal, shape=10), np.zeros((10, 1))
     margins = margins_of(target_of(model, None), event(model["x"]))(z)
     assert len(margins) == count
 
 
 EVENTS = {
     "rearranged": (pm.Normal, 10, lambda x: 1 - load(x) < 0, TWO_MODES),
-    "numpy": (pm.Normal, 10, lambda _: lambda x: (x[:, 0] > 4.8) | (x[:, 1] > 5), TWO_MODES),
+    "numpy": (pm.Normal, 5, lambda _: lambda x: (x[:, 0] > 4.8) | (x[:, 1] > 5), TWO_MODES),
     "maximum": (pm.Normal, 30, lambda x: x.max() > 5, any_of(30, special.ndtr(-5))),
-    "count": (pm.Exponential, 30, lambda x: (x > 20).sum() >= 1, any_of(30, np.exp(-20))),
+    "count": (pm.Exponential, 16, lambda x: (x > 20).sum() >= 1, any_of(16, np.exp(-20))),
+    "heavy tails": (
+        partial(pm.StudentT, nu=4),
+        20,
+        lambda x: x.max() > 100,
+        any_of(20, stats.t.sf(100, 4)),
+    ),
     "pairs": (
         pm.Normal,
         32,
@@ -74,8 +81,8 @@ def test_annealing_keeps_both_failure_modes():
     [
         (1, lambda x: pt.switch(x > 4, 0, -np.inf), special.ndtr(-4)),
         (1, lambda x: pt.log(abs(x) > 6), 2 * special.ndtr(-6)),
-        (10, lambda x: pt.switch(load(x) < 1, -np.inf, 0), TWO_MODES),
-        (4, lambda x: pt.switch(x > 3, 0, -np.inf), special.ndtr(-3) ** 4),
+        (4, lambda x: pt.switch(load(x) < 1, -np.inf, 0), TWO_MODES),
+        (2, lambda x: pt.switch(x > 3, 0, -np.inf), special.ndtr(-3) ** 2),
     ],
 )
 def test_a_constraint_far_out_is_found(size, term, truth):

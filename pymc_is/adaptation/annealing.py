@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_is.adaptation.adapted import NoMass
-from pymc_is.adaptation.events import grouped
+from pymc_is.adaptation.events import RAYS_SUFFICE, grouped
 from pymc_is.adaptation.goal import Goal, Pilot, power_for
-from pymc_is.adaptation.rays import Whitening
-from pymc_is.adaptation.regions import find_regions
+from pymc_is.adaptation.rays import Rays, Whitening
+from pymc_is.adaptation.regions import Regions, find_regions
 from pymc_is.adaptation.schedule import level_count, survey
 from pymc_is.adaptation.warmup import ANCHORS, CHAINS, Warm, warm_up
 from pymc_is.estimators.resampling import systematic
@@ -94,13 +94,31 @@ def aimed_at(
     return warm_up(lambda near: density, discrete, variables, starts, rng, most_leaps)
 
 
+def _several_regions(
+    warm: Warm, goal: Goal, margins: Field | None, rng: np.random.Generator
+) -> Regions | None:
+    states = warm.states.reshape(len(warm.states), -1)
+    regions = find_regions(goal, Whitening.of(states, np.ones(states.shape[-1])), margins, rng)
+    return regions if regions is not None and len(regions) > 1 else None
+
+
+def rays_instead(
+    warm: Warm, goal: Goal, margins: Field | None, rng: np.random.Generator
+) -> Rays | None:
+    """A density for an event of several regions, which moves cannot pass between, if it serves."""
+    regions = _several_regions(warm, goal, margins, rng)
+    if regions is None or regions.late.any():
+        return None
+    rays = regions.rays()
+    return rays if Pilot.draw(goal, rays, 4096, rng).efficiency > RAYS_SUFFICE else None
+
+
 def _in_each_region(
     warm: Warm, goal: Goal, margins: Field | None, rng: np.random.Generator
 ) -> np.ndarray | None:
     """Points spread over an event's regions, if it has several."""
-    states = warm.states.reshape(len(warm.states), -1)
-    regions = find_regions(goal, Whitening.of(states, np.ones(states.shape[-1])), margins, rng)
-    if regions is None or len(regions) < 2:
+    regions = _several_regions(warm, goal, margins, rng)
+    if regions is None:
         return None
     pilot = Pilot.draw(goal, regions.rays(), 32 * CHAINS, rng).tempered(2 * CHAINS)
     if not pilot.weights.ess:

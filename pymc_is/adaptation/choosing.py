@@ -33,6 +33,10 @@ from pymc_is.target.traces import free_values
 #: A fit that was led to a constraint as to an event is kept from this efficiency. Below it the
 #: density has more shape than its walls give it, and the fit only shows the search where to start.
 _WALLS_EXPLAIN = 0.05
+_OUT_OF_REACH = (
+    "Markov chains found where the event or integrand is not zero, but annealing cannot start "
+    "there: it probably has many separate regions. Estimate each of them on its own."
+)
 
 
 @dataclass(frozen=True)
@@ -195,6 +199,9 @@ class Chooser:
 
     def _for_event(self, integrand: Integrand, known: Choice | None) -> Choice:
         if known and known.warm is not None:
+            rays = annealing.rays_instead(known.warm, self._goal(), integrand.margins(), self.rng)
+            if rays is not None:
+                return Choice(rays, f"auto: rays to {len(rays.places)} regions")
             return replace(self, known=known).annealed("the posterior needs it")
         start = (known and known.adapted) or self._prior_as_fit()
         if start.patch is not None or isinstance(start.chart, Warp):
@@ -239,16 +246,17 @@ class Chooser:
             [v.span.stop for v in space.variables.values()], range(space.dim), "right"
         )
         warm = (self.known and self.known.warm) or self._warm(variables)
-        problems, aimed = self._endless(warm), False
+        problems, frozen = self._endless(warm), None
         if integrand is not None and not annealing.is_common(warm, integrand.log_size):
+            margins, aimed = integrand.margins() if integrand.is_event else None, None
             try:
-                margins = integrand.margins() if integrand.is_event else None
-                warm = annealing.aimed_at(
+                aimed = annealing.aimed_at(
                     warm, self._goal(), margins, integrand.is_event, variables, self.rng
                 )
-                aimed = True
-            except NoMass:
-                pass  # the run then reports that it never hit the integrand
+                frozen = annealing.frozen(aimed, self.rng, True) if self.may_anneal else None
+                warm = aimed
+            except NoMass:  # if no chain got there either, the run reports that it never hit
+                problems += (_OUT_OF_REACH,) * (aimed is not None)
         description = f"auto: annealed, as {reason}" if reason else "annealed"
         if not self.may_anneal:  # a density is needed, and the start is the best at hand
             z = warm.states.reshape(space.dim, -1)
@@ -256,7 +264,7 @@ class Chooser:
             return Choice(
                 blend.proposal(self._goal(), Safety()), "auto: fitted to chains", problems
             )
-        return Choice(annealing.frozen(warm, self.rng, aimed), description, problems, warm=warm)
+        return Choice(frozen or annealing.frozen(warm, self.rng), description, problems, warm=warm)
 
     def _warm(self, variables: np.ndarray) -> Warm:
         target, discrete = self.target, self.target.space.discrete

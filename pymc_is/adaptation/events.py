@@ -29,7 +29,7 @@ _EVALUATIONS = 54_000  # for up to ten coordinates
 _FEWEST_HITS = 100
 #: Each branch that is climbed costs several pilots, and a flow in the fit.
 MOST_CLIMBS = 12
-_RAYS_SUFFICE = 0.03  # the efficiency at which many regions are left to their rays alone
+RAYS_SUFFICE = 0.03  # the efficiency at which many regions are left to their rays alone
 
 
 def aim_at_event(
@@ -45,7 +45,7 @@ def aim_at_event(
 
     budget = Budget(_EVALUATIONS * max(1.0, start.goal.dim / 10))
     whole = replace(start.goal, budget=budget, price=1.0, gradient=None)
-    goal = replace(whole, density=lambda z: log_size(flat(z), whole.density(z)))
+    goal = replace(whole, density=lambda z: log_size(flat(z), start.goal.density(z)))
     bendable = start.chart is None and goal.dim > 1 and not goal.discrete.any()
     warp, bulk, origin = None, start.fit.pilot, start.fit.blend
     if bendable:
@@ -77,7 +77,7 @@ def _to_many(goal: Goal, regions: Regions | None, rng: np.random.Generator) -> F
     if regions is None or len(regions) <= MOST_CLIMBS or regions.late.any():
         return None
     pilot = Pilot.draw(goal, regions.rays(), 4096, rng)
-    if pilot.efficiency < _RAYS_SUFFICE:
+    if pilot.efficiency < RAYS_SUFFICE:
         return None
     return Fit.tried(goal, _refitted(goal, pilot, rng, most=1), 1024, rng)
 

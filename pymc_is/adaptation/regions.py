@@ -4,11 +4,11 @@ Each region is known by its design point, the one nearest to the bulk. Hasofer a
 iteration leads there from any point of the region, with the wall's normal found by bisection.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_is.adaptation.goal import Field, Goal, Pilot
+from pymc_is.adaptation.goal import Budget, Field, Goal, Pilot
 from pymc_is.adaptation.rays import Rays, Whitening
 from pymc_is.proposals.base import Mixture, Proposal, log_sum
 
@@ -20,7 +20,9 @@ _ALIKE = 0.95  # the cosine from which two design points are one
 #: A point is put down to a known region if it is this share of the way to that one's tangent plane.
 _EXPLAINED = 0.9
 _NEGLIGIBLE = 12.0  # in log mass, below the heaviest region
-_MOST_DESCENTS = 512
+#: The search's evaluations: for each squared coordinate, which allows a few regions along each
+#: axis, then at least and at most.
+_EFFORT, _EFFORT_RANGE = 70, (2_000, 1_000_000)
 #: A draw whose weight is this many times the mean is all but unseen by a run.
 UNSEEN_WEIGHT = 300.0
 LOST = 0.002  # a share of the mass that would show beside a run's error
@@ -55,6 +57,8 @@ def find_regions(
     goal: Goal, frame: Whitening, margins: Field | None, rng: np.random.Generator
 ) -> Regions | None:
     """The regions where `goal` is not zero. None if it is never hit, or is hit at the centre."""
+    budget = Budget(float(np.clip(_EFFORT * goal.dim**2, *_EFFORT_RANGE)))
+    goal = replace(goal, budget=budget, price=1.0)
 
     def logp(x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -70,14 +74,14 @@ def find_regions(
     seeds = seeds[:, inside(seeds)]
     seeds = seeds[:, np.argsort(np.linalg.norm(seeds, axis=0), kind="stable")]
     found, before, size = np.zeros((goal.dim, 0)), 0, 2
-    left = min(8 + 4 * goal.dim, _MOST_DESCENTS) if goal.dim > 12 else 2 + goal.dim
-    while seeds.size and left > 0:
-        chosen = _unlike(seeds, 0.7, min(size, left))
+    while seeds.size and not (budget.spent and found.size):
+        affordable = int(budget.left / (2 * _BISECTIONS * (goal.dim + 6)))
+        chosen = _unlike(seeds, 0.7, max(min(size, affordable), 2))
         reached = _descend(inside, seeds[:, chosen])
         before, found = found.shape[-1], np.hstack([found, reached])
         seeds = np.delete(seeds, chosen, axis=1)
         beyond = reached.T @ seeds > _EXPLAINED * np.square(reached).sum(axis=0)[:, None]
-        seeds, left, size = seeds[:, ~beyond.any(axis=0)], left - len(chosen), 2 * size
+        seeds, size = seeds[:, ~beyond.any(axis=0)], 2 * size
     if not found.size:
         return None
     kept = _unlike(found, _ALIKE, found.shape[-1])

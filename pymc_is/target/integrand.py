@@ -2,12 +2,11 @@
 
 import copy
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pymc_is.target.density import Target
+from pymc_is.target.density import Field, Target
 from pymc_is.target.functions import function_of
 from pymc_is.target.margins import margins_of
 from pymc_is.target.space import Values
@@ -19,6 +18,8 @@ class Integrand:
     def __init__(self, target: Target, f: Any, argument: str, is_event: bool = False) -> None:
         self.target, self.is_event, self._f = target, is_event, f
         self._holds = True
+        #: For a part of an event: the margins of all its branches, and which one this is.
+        self._branch: tuple[Field, int] | None = None
         self.function = function_of(f, target.examples, argument, target.space.observed)
         self.label = "the event" if is_event else self.function.label
         self._lock = threading.Lock()  # a user's function may keep state
@@ -54,6 +55,9 @@ class Integrand:
             )
         result = np.zeros((len(held), *some.shape[1:]))
         result[held] = some if self._holds else some == 0
+        if self._branch is not None:
+            margins = np.fmax(self._branch[0](target.space.flatten(values)), -np.inf)
+            result[held] *= margins.argmax(axis=0) == self._branch[1]
         return result
 
     def complement(self) -> "Integrand":
@@ -61,6 +65,16 @@ class Integrand:
         other = copy.copy(self)
         other._holds, other.label = not self._holds, "the event's complement"
         return other
+
+    def parts(self) -> list["Integrand"]:
+        """Disjoint events that make up this one: each is where one branch's margin is largest."""
+        margins = self.margins()
+        if margins is None:
+            return [self]
+        parts = [copy.copy(self) for _ in margins(self.target.space.initial_point[:, None])]
+        for index, part in enumerate(parts):
+            part._branch = margins, index
+        return parts if len(parts) > 1 else [self]
 
     def log_size(self, z: np.ndarray, logp: np.ndarray) -> np.ndarray:
         """log(|f| · density) from the log density; for an array, with its largest element."""
@@ -80,5 +94,8 @@ class Integrand:
             unit = float(logs[np.isfinite(logs)].max(initial=_NO_UNIT))
             return np.sign(f) * np.exp(logs - unit), unit
 
-    def margins(self) -> Callable[[np.ndarray], np.ndarray] | None:
+    def margins(self) -> Field | None:
+        if self._branch is not None:
+            margins, index = self._branch
+            return lambda z: margins(z)[index, None]
         return margins_of(self.target, self._f, self._holds)
