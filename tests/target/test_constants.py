@@ -193,7 +193,7 @@ def test_a_proposal_with_a_wrong_cdf():
     proposal = pm.CustomDist.dist(
         0.0,
         logp=lambda x, m: normal_logp(x - m),
-        logcdf=lambda x, m: pm.logcdf(pm.Normal.dist(m + 0.3), x),
+        logcdf=lambda x, m, **_: pm.logcdf(pm.Normal.dist(m + 0.3), x),
     )
     idata = sample(model=prior(pm.Normal, 0.1, 0.8), proposal=proposal)
     assert_close(pmis.expect("x", idata), 0.1)
