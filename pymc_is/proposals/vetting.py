@@ -3,7 +3,6 @@
 from functools import cached_property, partial
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy import special
 
 from pymc_is.checks import integrals
@@ -66,7 +65,7 @@ class _Flat:
             flat = transform.forward(rv, *rv.owner.inputs)
             jacobian = transform.log_jac_det(flat, *rv.owner.inputs)
             if variable.circular:
-                jacobian += pt.log((np.pi - flat**2 / np.pi) / 2)
+                jacobian += self.space.turn_jacobian(variable, flat)
             self._jacobian = self.space.natural_function([jacobian])
 
     def _with_parameters(self, values: Values, n: int) -> Values:

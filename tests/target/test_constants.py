@@ -225,3 +225,10 @@ def test_a_point_mass_is_not_drawn_from_its_prior():
     assert not Priors.of(target).drawable
     assert not normalization_of(target).is_prior
     assert np.isfinite(Priors.of(target).scattered(16, np.random.default_rng(0))).all()
+
+
+def test_a_circular_prior_is_drawn_from_when_its_seam_has_moved():
+    with pm.Model():
+        pm.VonMises("y", pm.VonMises("x", 3, 1), 1, observed=3.0)
+        exact = np.log(special.i0(2) / (2 * np.pi * special.i0(1) ** 2))
+        assert_close(pmis.log_evidence(sample(proposal="prior")), exact)
