@@ -105,7 +105,14 @@ def _log(x: Node, depth: int) -> Node | None:
         case "sub" if a.equals(1):
             return composed("log1m", b, depth)
         case "add" | "mul" | "div":
-            logs = [_log_of_positive(part, depth) for part in (a, b)]
+            # A positive factor changes no sign, so the other part may have any.
+            scaled = x.param != "add" and any(p.constant and (p.param > 0).all() for p in (a, b))
+            logs = [
+                composed("log", p, depth)
+                if scaled and not p.constant
+                else _log_of_positive(p, depth)
+                for p in (a, b)
+            ]
             if logs[0] and logs[1]:
                 return apply({"add": "logaddexp", "mul": "add", "div": "sub"}[x.param], *logs)
         case "sqrt":

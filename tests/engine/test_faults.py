@@ -109,6 +109,12 @@ def test_hurdle_counts():
         assert_close(mean("mu"), moment(1) / moment(0))
 
 
+def test_a_derived_density_is_conditional_on_its_parents():
+    with pm.Model():
+        x = pm.LogitNormal("x", pm.Normal("m"), 1)
+        assert_close(mean(pt.log(x / (1 - x)) ** 2), 2.0)
+
+
 def label():
     return pm.DiscreteUniform("label", 1, 3)
 
