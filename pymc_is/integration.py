@@ -13,12 +13,19 @@ from pymc_is.adaptation.choosing import Choice, Chooser
 from pymc_is.adaptation.events import MOST_CLIMBS
 from pymc_is.adaptation.goal import Goal, Pilot
 from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, particles_for
+from pymc_is.checks.rounding import rounding_problems
 from pymc_is.estimators import judging
-from pymc_is.estimators.means import Mean, RunningMean, plain_mean, self_normalized_mean
+from pymc_is.estimators.means import (
+    Mean,
+    RunningMean,
+    plain_mean,
+    self_normalized_mean,
+    with_rounding,
+)
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner, progress
-from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings
+from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings, rounding_at
 from pymc_is.points.plan import Block, Points
 from pymc_is.points.strata import Strata
 from pymc_is.proposals.annealed import Annealed
@@ -45,7 +52,7 @@ def integrate(
     method: str = "auto",
     strata: Any = None,
     allocation: str = "proportional",
-    chains: int = 4,
+    chains: int | None = 4,
     target_ess: int | None = None,
     max_draws: int = MAX_DRAWS,
     cores: int | None = None,
@@ -90,7 +97,7 @@ def probability(
     method: str = "auto",
     strata: Any = None,
     allocation: str = "proportional",
-    chains: int = 4,
+    chains: int | None = 4,
     target_ess: int | None = None,
     max_draws: int = MAX_DRAWS,
     cores: int | None = None,
@@ -335,9 +342,10 @@ class _Job:
         columns = trip.kept["f"]
         particle = np.tile(np.arange(columns.shape[-1]), columns.shape[-2])
         log_weight = trip.log_weight + normalization_of(target).log_constant
-        weights = Weights.from_log(log_weight[particle])
+        rounding = rounding_at(self.runner, annealed.anchors, annealed.anchors)
+        weights = replace(Weights.from_log(log_weight[particle]), rounding=rounding)
         design = Design(trip.labels[particle].astype(np.intp), False, particle)
-        problems = [*choice.problems, *trip.problems]
+        problems = [*choice.problems, *trip.problems, *rounding_problems(rounding)]
         problems += judging.weight_problems(Weights.from_log(log_weight), annealed=True)
         if not columns.any():
             problems.append(judging.never_hit(integrand.label, weights.n))
@@ -361,8 +369,12 @@ class _Job:
             factors = strata.corrections(columns[0].sums.counts)
             columns = [replace(column, sums=column.sums.scaled(factors)) for column in columns]
         log_unit = total.log_unit + normalization_of(self.runner.target).log_constant
-        means = [column.finish(points.method == "qmc", log_unit) for column in columns]
+        rounding = pipeline.rounding()
+        means = [
+            with_rounding(c.finish(points.method == "qmc", log_unit), rounding) for c in columns
+        ]
         problems = [*pipeline.choice.problems, *pipeline.choice.reach_problems]
+        problems += rounding_problems(rounding)
         problems += judging.nan_problems(total.n_nan, means[0].n_draws)
         problems += [p for mean in means for p in judging.plain_problems(mean, integrand.label)]
         means = [mean if mean.n_terms else replace(mean, mcse=np.nan) for mean in means]

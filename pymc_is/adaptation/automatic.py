@@ -38,6 +38,7 @@ _ACCEPTABLE = 0.3
 #: A chart is quicker than annealing if a draw costs at most this work, or this many evaluations.
 _CHEAP_CHART, _CHART_EVALUATIONS = 12_000, 5
 _MOST_OTHERS = 8  # coordinates outside a chart, which need a search and a flow of their own
+_FEW_DISCRETE = 2  # with more, a mixture needs a component for each of too many combinations
 _CHEAP_TEMPERING = 1000  # work; tempering takes several hundred thousand evaluations
 
 _CROWDED = (
@@ -277,7 +278,11 @@ class _Search:
             self.offer(replace(best, fit=fit, route=f"{best.route}, split by EM"))
 
     def _by_tempering(self) -> None:
-        if self.goal.dim > _FEW or self.goal.work > _CHEAP_TEMPERING:
+        if (
+            self.goal.dim > _FEW
+            or self.goal.work > _CHEAP_TEMPERING
+            or self.goal.discrete.sum() > _FEW_DISCRETE
+        ):
             return
         z = temper(self.goal, self._wide_start(), self.rng)
         for fit in [] if z is None else fits_to(self.goal, z, self.rng):

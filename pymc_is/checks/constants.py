@@ -83,7 +83,7 @@ def constant_of(target: Target, variable: FreeVariable) -> Constant:
 
 
 def _measure(target: Target, variable: FreeVariable) -> Constant:
-    if variable.improper or variable.has_atoms or not len(variable.coordinates):
+    if variable.improper or not len(variable.coordinates):
         return Constant()
     base = getattr(variable.rv.owner.op, "base_rv_op", None)
     if "int" in str(getattr(base, "dtype", "")) and not variable.discrete:

@@ -54,7 +54,7 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
     if design.particles is not None:
         return _over_particles(values, weights, design)
     w = weights.relative
-    given = np.asarray(values, float)
+    given, whole = np.asarray(values, float), np.asarray(values).dtype.kind in "biu"
     single = np.asarray(values).dtype == np.float32
     with np.errstate(all="ignore"):
         values = _weighted(values, w)
@@ -77,6 +77,8 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
     rounding = float(np.finfo(np.float32).eps) if single else _ROUNDING
     mcse = max(error, rounding * (abs(value) + sd)) if sd > 0 else error
     mcse, most_ess = float(np.hypot(mcse, weights.rounding * sd)), np.inf
+    if sd == 0 and whole:  # no draw differed, yet the next one might
+        mcse = 1 / weights.ess
     if weights.ess < _TOO_FEW:  # all that is known of f is how it varies among all the draws
         seen = given[np.isfinite(given)]
         spread = np.ptp(np.quantile(seen, [0.16, 0.84])) / 2 if len(seen) else np.nan
@@ -106,6 +108,8 @@ def _over_particles(values: np.ndarray, weights: Weights, design: Design) -> Mea
     # Whether a mean exists, or rests on a rare value, shows in the states and not in their means.
     n_terms = min(mean.n_terms, states.n_terms) if mean.n_terms else states.n_terms
     mcse = float(np.hypot(mean.mcse, max(_ROUNDING, weights.rounding) * states.sd))
+    if states.sd == 0 and states.mcse > 0:
+        mcse = 1 / units.ess
     return replace(
         mean, mcse=mcse, sd=states.sd, peak=states.peak, n_terms=n_terms, n_draws=weights.n
     )

@@ -16,6 +16,7 @@ from pymc_is import _checks
 from pymc_is.checks.constants import probes
 from pymc_is.proposals.factor import Factor
 from pymc_is.proposals.product import Priors, Product
+from pymc_is.target.atoms import latent_of, may_have_atoms
 from pymc_is.target.density import Target
 from pymc_is.target.space import FreeVariable, Space, is_improper
 
@@ -32,7 +33,8 @@ def from_distributions(
                 f"A bare distribution is a proposal for a model of one variable, and this one has "
                 f"{list(space.variables)}. Give a dict of variable name to distribution."
             )
-        given = {next(iter(space.variables)): given}
+        (only,) = space.variables.values()
+        given = {latent_of(only.rv) or only.name: given}
     sources = [v.rv for v in space.variables.values()] + [symbol for symbol, _ in parameters]
     examples = space.examples | {symbol.name: np.array(value) for symbol, value in parameters}
     factors, probed = {}, Priors.of(target).probes
@@ -70,6 +72,11 @@ def _free_variable(target: Target, name: Any) -> FreeVariable:
     free = target.space.variables
     if name in free:
         return free[name]
+    if latents := [v.name for v in free.values() if latent_of(v.rv) == name]:
+        raise ValueError(
+            f"{name!r} has a point mass, so no density can be its proposal. Give proposals for "
+            f"{latents}, which are sampled in its place, or use proposal='auto'."
+        )
     if name in target.model.named_vars:
         observed = target.model[name] in target.model.observed_RVs
         raise ValueError(
@@ -98,6 +105,11 @@ def _check_is_distribution(target: Target, dist: Any, subject: str) -> None:
 
 
 def _check_kind(dist: Any, variable: FreeVariable) -> None:
+    if may_have_atoms(dist):
+        raise ValueError(
+            f"The proposal for {variable.name!r} has a point mass, and so no density to weigh its "
+            "draws with. Use a continuous distribution."
+        )
     if is_improper(dist):
         raise ValueError(
             f"The proposal for {variable.name!r} is improper and cannot be drawn from. Use a "

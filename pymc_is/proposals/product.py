@@ -125,11 +125,6 @@ class Priors:
                 "use proposal='auto'."
             )
         variables = self.space.variables
-        if atoms := [name for name, variable in variables.items() if variable.has_atoms]:
-            raise Unfaithful(
-                f"{atoms[0]!r} has a point mass, which a proposal made of PyMC distributions "
-                "cannot weigh. Use proposal='auto'."
-            )
         factors = {
             name: vetted(self._target, variables[name], factor)
             for name, factor in _parents_first(given | rest).items()
@@ -147,14 +142,13 @@ class Priors:
         values = space.natural(fallback)
         for name, factor in self.factors.items():
             variable = space.variables[name]
-            if not (variable.improper or variable.has_atoms) and factor.draws_quickly:
+            if not variable.improper and factor.draws_quickly:
                 try:
                     values[name] = factor.random(values, n, rng)
                 except (NotImplementedError, ValueError, TypeError):
                     continue  # a CustomDist with a density alone
         z = space.flatten(values)
-        atoms = space.mask([v for v in space.variables.values() if v.has_atoms])
-        return np.where(np.isnan(z) | atoms[:, None], fallback, z)
+        return np.where(np.isnan(z), fallback, z)
 
 
 def _parents_first(factors: dict[str, Factor]) -> dict[str, Factor]:

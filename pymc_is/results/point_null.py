@@ -7,8 +7,8 @@ import pymc as pm
 
 from pymc_is import _checks
 from pymc_is.engine.function import Batched
-from pymc_is.results.record import Record, WeightedDraws
-from pymc_is.target.normalization import _digest as data_digest
+from pymc_is.results.record import NO_PROPOSAL, Record, WeightedDraws
+from pymc_is.target.normalization import data_digest
 from pymc_is.target.space import Values
 from pymc_is.target.terms import exact_terms
 
@@ -44,7 +44,6 @@ def point_null(
     values = {name: x.astype(model[name].type.dtype) for name, x in values.items()}
     stats = {name: np.full((chains, draws), logp) for name in ("log_weight", "log_target", "lp")}
     stats["log_proposal"] = np.zeros((chains, draws))
-    description = "none, as the model has no free variable"
-    record = Record("iid", description, data_digest=data_digest(model), n_draws=chains * draws)
+    record = Record("iid", NO_PROPOSAL, data_digest=data_digest(model), n_draws=chains * draws)
     result = WeightedDraws(values, stats, np.zeros((chains, draws), np.int32), record)
     return result, repeated(model.observed_RVs, terms)

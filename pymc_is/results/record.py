@@ -17,6 +17,7 @@ from pymc_is.target.density import Target
 from pymc_is.target.normalization import normalization_of
 
 FORMAT_VERSION = 2
+NO_PROPOSAL = "none, as the model has no free variable"
 
 
 @dataclass(frozen=True)
@@ -131,12 +132,21 @@ def is_ours(idata: Any) -> bool:
     return _compat.is_inference_data(idata) and "weighted_stats" in _compat.groups_of(idata)
 
 
+def result_groups(idata: Any) -> dict[str, Any]:
+    """All groups, among them a point null's empty draws, which ArviZ 0.x does not keep."""
+    groups = _compat.groups_of(idata)
+    stats = groups.get("weighted_stats")
+    if stats is not None and stats.attrs.get("proposal") == NO_PROPOSAL:
+        groups.setdefault("weighted_draws", stats.drop_vars(list(stats.data_vars)))
+    return groups
+
+
 def read(idata: Any, argument: str = "idata") -> WeightedDraws:
     if not _compat.is_inference_data(idata):
         raise TypeError(
             f"{argument} must be the result of pmis.sample, not a {type(idata).__name__}."
         )
-    groups = _compat.groups_of(idata)
+    groups = result_groups(idata)
     if not {"weighted_stats", "weighted_draws"} <= groups.keys():
         raise ValueError(
             f"{argument} has no importance weights: it looks like a plain MCMC trace. Use ArviZ on "

@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_is import _checks, _compat
 from pymc_is.estimators.resampling import by_rejection
 from pymc_is.results.building import picked, resampled
-from pymc_is.results.record import WeightedDraws, read
+from pymc_is.results.record import WeightedDraws, read, result_groups
 
 
 def resample(
@@ -45,7 +45,7 @@ def resample(
     else:
         index = resampled(result, count, rng)
         _checks.warn(result.problems)
-    groups = _compat.groups_of(idata)
+    groups = result_groups(idata)
     source = groups["weighted_draws"]
     coords = source.drop_vars(["chain", "draw"]).coords
     posterior = xr.Dataset(

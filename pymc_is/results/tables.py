@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_is import _checks, _compat
 from pymc_is.estimators import judging
 from pymc_is.estimators.means import interval, self_normalized_mean
-from pymc_is.results.record import is_ours, read
+from pymc_is.results.record import is_ours, read, result_groups
 
 Z_LIMIT = 4.0
 
@@ -56,7 +56,7 @@ def summary(
     checked = None if ci_prob is None else _checks.probability(ci_prob, "ci_prob")
     prob, shortest, ends = _compat.interval_style(checked)
     rows, doubts = {}, []
-    for label, column in elements(_compat.groups_of(idata)["weighted_draws"], var_names):
+    for label, column in elements(result_groups(idata)["weighted_draws"], var_names):
         mean = self_normalized_mean(column.ravel(), result.weights, result.design)
         low, high = interval(column.ravel(), result.weights, prob, shortest)
         rows[label] = (mean.value, mean.sd, low, high, mean.mcse, mean.ess, mean.pareto_k)

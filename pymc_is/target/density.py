@@ -14,6 +14,7 @@ from pymc_is.engine.function import Batched
 from pymc_is.engine.gradient import NoGradient, joined_gradient
 from pymc_is.engine.program import Program
 from pymc_is.engine.replay import Replay
+from pymc_is.target.atoms import without_atoms
 from pymc_is.target.space import Space, Values
 from pymc_is.target.terms import exact_terms
 
@@ -29,6 +30,7 @@ class Target:
     """A model as it was when this was built. Threads may share it."""
 
     def __init__(self, model: pm.Model, backend: str | None = None) -> None:
+        model = without_atoms(model)
         terms = exact_terms(model)
         self.model, self.backend = model, backend
         self.space = space = Space(model)

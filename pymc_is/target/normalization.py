@@ -39,18 +39,35 @@ def _inspect(target: Target) -> Normalization:
     log_constant, problems = 0.0, []
     bare = not (model.observed_RVs or model.potentials)
     for variable in variables:
-        if variable.improper or variable.has_atoms:
+        if variable.improper:
             bare = False
             continue
         constant = constant_of(target, variable)
-        if problem := _problem(variable, constant):
+        # A user's own density may be unnormalized on purpose, so its integral stays as written.
+        own = type(variable.rv.owner.op).__name__.startswith("CustomDistRV")
+        if (
+            own
+            and not added_transforms(variable)
+            and not (constant.measured and constant.log_mass == 0)
+        ):
+            bare = False
+            problems += [_as_written(variable, constant)] * bool(model.observed_RVs)
+        elif problem := _problem(variable, constant):
             problems.append(problem)
         else:
             log_constant -= constant.log_mass or 0.0
-        bare &= not problem and constant.log_mass == 0
+        bare &= not problems and constant.log_mass == 0
     improper = tuple(variable.name for variable in variables if variable.improper)
     is_prior = bare and Priors.of(target).faithful
-    return Normalization(log_constant, tuple(problems), improper, is_prior, _digest(model))
+    return Normalization(log_constant, tuple(problems), improper, is_prior, data_digest(model))
+
+
+def _as_written(variable: FreeVariable, constant: Constant) -> str:
+    doubt = "does not integrate" if constant.measured else "could not be shown to integrate"
+    return (
+        f"The prior of {variable.name!r} {doubt} to 1, so the evidence is the integral of the "
+        "model as written, and no marginal likelihood. Normalize its logp."
+    )
 
 
 def _problem(variable: FreeVariable, constant: Constant) -> str | None:
@@ -101,7 +118,7 @@ def _lkj_is_normalized(variable: FreeVariable) -> bool:
     return _compat.PYMC_6
 
 
-def _digest(model: pm.Model) -> str:
+def data_digest(model: pm.Model) -> str:
     """The same for the same observed numbers, whatever their names, shapes, order and types."""
     arrays = [np.ravel(np.asarray(x, float)) for x in find_observations(model).values()]
     numbers = np.sort(np.concatenate([np.zeros(0), *arrays])) + 0.0

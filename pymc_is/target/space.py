@@ -51,16 +51,12 @@ class FreeVariable:
 
     @property
     def circular(self) -> bool:
-        return isinstance(self.transform, CircularTransform)
+        links = getattr(self.transform, "transform_list", [self.transform])
+        return isinstance(links[-1], CircularTransform)
 
     @property
     def improper(self) -> bool:
         return is_improper(self.rv)
-
-    @property
-    def has_atoms(self) -> bool:
-        """Never: `target.atoms` rewrites such a variable, or else it is refused."""
-        return False
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -284,9 +280,7 @@ class Space:
     def _forward(self) -> Batched:
         return self.natural_function(
             [
-                v.rv
-                if v.transform is None or v.circular
-                else v.transform.forward(v.rv, *v.rv.owner.inputs)
+                v.rv if v.transform is None else v.transform.forward(v.rv, *v.rv.owner.inputs)
                 for v in self.variables.values()
             ]
         )

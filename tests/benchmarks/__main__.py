@@ -15,6 +15,7 @@ NAMES = (
     "accuracy",
     "calibration",
     "annealing",
+    "differential",
 )
 
 if __name__ == "__main__":

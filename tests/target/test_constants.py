@@ -9,7 +9,6 @@ from scipy import special, stats
 
 import pymc_is as pmis
 from common import assert_close, prior, probability, sample
-from pymc_is.proposals.product import Priors
 from pymc_is.target.cache import target_of
 from pymc_is.target.normalization import normalization_of
 
@@ -80,14 +79,6 @@ CONSTANTS = {
         lambda: pm.Normal("x", shape=(2, 3), initval=[[0, 1, 2]] * 2, **ORDERED),
         2 * np.log(6),
     ),
-    "a kernel": (
-        lambda: pm.CustomDist("x", pm.Normal("m"), logp=lambda x, m: -((x - m) ** 4), shape=3),
-        -3 * np.log(2 * special.gamma(1.25)),
-    ),
-    "a kernel on the integers": (
-        lambda: pm.CustomDist("x", logp=lambda x: -pt.abs(x) * np.log(2), dtype="int64"),
-        -np.log(3),
-    ),
     "a narrower interval": (
         lambda: pm.Uniform("x", 0, 4, default_transform=transforms.Interval(1, 2), initval=1.5),
         np.log(4),
@@ -126,7 +117,7 @@ UNKNOWN = {
 
 @pytest.mark.parametrize("name", UNKNOWN)
 def test_what_cannot_be_corrected_is_flagged(name):
-    found = normalization(UNKNOWN[name])
+    found = normalization(lambda: pm.Normal("y", UNKNOWN[name]().sum(), observed=0.0))
     assert "'x'" in found.problems[0]
     assert not found.is_prior
 
@@ -220,11 +211,26 @@ def test_an_integer_that_pymc_takes_for_a_real_is_refused():
         sample(model=model)
 
 
-def test_a_point_mass_is_not_drawn_from_its_prior():
-    target = target_of(prior(pm.HurdleGamma, psi=0.3, alpha=2, beta=1))
-    assert not Priors.of(target).drawable
-    assert not normalization_of(target).is_prior
-    assert np.isfinite(Priors.of(target).scattered(16, np.random.default_rng(0))).all()
+KERNELS = {
+    "a kernel": (
+        lambda: pm.CustomDist("x", pm.Normal("m"), logp=lambda x, m: -((x - m) ** 4), shape=3),
+        -3 * np.log(2 * special.gamma(1.25)),
+    ),
+    "a kernel on the integers": (
+        lambda: pm.CustomDist("x", logp=lambda x: -pt.abs(x) * np.log(2), dtype="int64"),
+        -np.log(3),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_users_own_density_is_integrated_as_written_and_flagged_as_a_prior(name):
+    build, constant = KERNELS[name]
+    with pm.Model() as model:
+        x = build()
+        assert_close(pmis.log_evidence(sample()), -constant)
+        pm.Normal("y", x.sum(), observed=0.0)
+    assert "'x' does not integrate" in normalization_of(target_of(model)).problems[0]
 
 
 def test_a_circular_prior_is_drawn_from_when_its_seam_has_moved():
