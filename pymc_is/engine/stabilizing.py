@@ -106,10 +106,10 @@ def _log(x: Node, depth: int) -> Node | None:
             return composed("log1m", b, depth)
         case "add" | "mul" | "div":
             # A positive factor changes no sign, so the other part may have any.
-            scaled = x.param != "add" and any(p.constant and (p.param > 0).all() for p in (a, b))
+            scales = x.param != "add" and any(p.constant and (p.param > 0).all() for p in (a, b))
             logs = [
                 composed("log", p, depth)
-                if scaled and not p.constant
+                if scales and not p.constant
                 else _log_of_positive(p, depth)
                 for p in (a, b)
             ]
