@@ -361,6 +361,7 @@ class _Job:
             return integrand.terms(batch.values, batch.log_weight)[0].reshape(len(batch.logp), -1).T
 
         points = pipeline.points(settings, response, self._generator())
+        rounding = pipeline.rounding()
         total, notes = self._accumulated(pipeline, points, integrand, settings)
         columns, strata = total.columns, points if isinstance(points, Strata) else None
         if strata is not None:
@@ -369,7 +370,6 @@ class _Job:
             factors = strata.corrections(columns[0].sums.counts)
             columns = [replace(column, sums=column.sums.scaled(factors)) for column in columns]
         log_unit = total.log_unit + normalization_of(self.runner.target).log_constant
-        rounding = pipeline.rounding()
         means = [
             with_rounding(c.finish(points.method == "qmc", log_unit), rounding) for c in columns
         ]

@@ -36,7 +36,7 @@ _PROMISING = 0.05
 #: A fit that ends below this efficiency gives way to annealing.
 _ACCEPTABLE = 0.3
 #: A chart is quicker than annealing if a draw costs at most this work, or this many evaluations.
-_CHEAP_CHART, _CHART_EVALUATIONS = 12_000, 5
+_CHEAP_CHART, _CHART_EVALUATIONS = 16_000, 5
 _MOST_OTHERS = 8  # coordinates outside a chart, which need a search and a flow of their own
 _FEW_DISCRETE = 2  # with more, a mixture needs a component for each of too many combinations
 _CHEAP_TEMPERING = 1000  # work; tempering takes several hundred thousand evaluations

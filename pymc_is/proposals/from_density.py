@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.distributions.transforms import Interval, _default_transform
-from pymc.logprob.abstract import _icdf, _logcdf, _logprob
+from pymc.distributions.transforms import Interval
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_is import _compat
 from pymc_is.engine.function import Batched
 from pymc_is.proposals.tabulated import Tabulated
 
@@ -89,7 +88,7 @@ class _DensityRV(RandomVariable):
         return self.table.quantile(np.asarray(rng.random(size[-1])))
 
 
-@_logprob.register(_DensityRV)
+@_compat.register("logprob", _DensityRV)
 def _density_logp(op: _DensityRV, values: Any, *inputs: Any, **options: Any) -> Variable:
     (x,), table = values, op.table
     inside = (x >= np.float64(table.lower)) & (x <= np.float64(table.upper))
@@ -97,22 +96,22 @@ def _density_logp(op: _DensityRV, values: Any, *inputs: Any, **options: Any) -> 
     return pt.switch(inside & ~pt.isnan(logp), logp, -np.inf)
 
 
-@_logcdf.register(_DensityRV)
+@_compat.register("logcdf", _DensityRV)
 def _density_logcdf(op: _DensityRV, value: Any, *inputs: Any, **options: Any) -> Any:
     return _Elementwise(op.table.logcdf)(value)
 
 
-@_icdf.register(_DensityRV)
+@_compat.register("icdf", _DensityRV)
 def _density_icdf(op: _DensityRV, value: Any, *inputs: Any, **options: Any) -> Any:
     return _Elementwise(op.table.quantile)(value)
 
 
-@_support_point.register(_DensityRV)
+@_compat.register("support_point", _DensityRV)
 def _density_support_point(op: _DensityRV, rv: Any, *inputs: Any) -> Variable:
     return pt.full(rv.shape, op.table.quantile(np.array(0.4)))
 
 
-@_default_transform.register(_DensityRV)
+@_compat.register("default_transform", _DensityRV)
 def _density_transform(op: _DensityRV, rv: Any) -> Any:
     bounds = [b if np.isfinite(b) else None for b in (op.table.lower, op.table.upper)]
     return None if bounds == [None, None] else Interval(*bounds)

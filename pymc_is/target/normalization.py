@@ -44,7 +44,7 @@ def _inspect(target: Target) -> Normalization:
             continue
         constant = constant_of(target, variable)
         # A user's own density may be unnormalized on purpose, so its integral stays as written.
-        own = type(variable.rv.owner.op).__name__.startswith("CustomDistRV")
+        own = "CustomDistRV" in [kind.__name__ for kind in type(variable.rv.owner.op).__mro__]
         if (
             own
             and not added_transforms(variable)
