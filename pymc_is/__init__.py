@@ -1,14 +1,12 @@
 """Importance sampling for PyMC."""
 
-from pymc_is._checks import ImportanceWarning
+from pymc_is._arguments import ImportanceWarning
 from pymc_is.integration import integrate, probability
-from pymc_is.plots import (
-    plot_comparison,
-    plot_convergence,
-    plot_proposal,
-    plot_tuning,
-    plot_weights,
-)
+from pymc_is.plots.comparison import plot_comparison
+from pymc_is.plots.convergence import plot_convergence
+from pymc_is.plots.proposal import plot_proposal
+from pymc_is.plots.tuning import plot_tuning
+from pymc_is.plots.weights import plot_weights
 from pymc_is.proposals.from_density import from_density
 from pymc_is.results.estimates import diagnose, expect, log_bayes_factor, log_evidence
 from pymc_is.results.reports import Diagnostics, Estimate

@@ -12,18 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.adaptation.schedule import LOG_WEIGHT_VARIANCE
-from pymc_is.adaptation.stratifying import stratify
-from pymc_is.checks import mixing
-from pymc_is.estimators import judging
+from pymc_is.adaptation.annealing.schedule import LOG_WEIGHT_VARIANCE
+from pymc_is.checks import judging, mixing
 from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
 from pymc_is.moves.bridge import Density, Particles
 from pymc_is.pipeline import Settings
 from pymc_is.points.plan import Block, Independent, Points
 from pymc_is.points.strata import Strata
+from pymc_is.points.stratifying import stratify
 from pymc_is.proposals.annealed import Annealed, Arrival, States
-from pymc_is.target.space import Values
+from pymc_is.targets.space import Values
 
 #: What to keep of states, from their points, their log densities and a generator.
 Keep = Callable[[np.ndarray, np.ndarray, np.random.Generator], Values]

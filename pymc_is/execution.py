@@ -17,10 +17,10 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
-from pymc_is import _checks
+from pymc_is import _arguments
 from pymc_is.moves.bridge import Density, Field
-from pymc_is.target.density import Target
-from pymc_is.target.labels import discrete_groups
+from pymc_is.targets.density import Target
+from pymc_is.targets.labels import discrete_groups
 
 A = TypeVar("A")
 R = TypeVar("R")
@@ -48,7 +48,7 @@ class Runner:
     def __init__(self, target: Target, cores: Any = None, executor: Any = None) -> None:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
         default = available or os.cpu_count() or 1
-        self.cores = default if cores is None else _checks.count(cores, "cores")
+        self.cores = default if cores is None else _arguments.count(cores, "cores")
         self.target = target
         self.n_evaluations = 0
         self._remote = None if executor is None else _Remote(target, executor)

@@ -1,41 +1,28 @@
 """`integrate` and `probability`: plain importance sampling with running sums."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_is import _checks
-from pymc_is.adaptation.choosing import Choice, Chooser
-from pymc_is.adaptation.events import MOST_CLIMBS
-from pymc_is.adaptation.goal import Goal, Pilot
-from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, particles_for
-from pymc_is.checks.rounding import rounding_problems
-from pymc_is.estimators import judging
+from pymc_is import _arguments
+from pymc_is.adaptation.choosing import choose
+from pymc_is.adaptation.event_routes import MOST_BRANCHES
+from pymc_is.adaptation.task import FrozenProposal, Task
+from pymc_is.checks import judging
+from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import (
     Mean,
-    RunningMean,
-    plain_mean,
-    self_normalized_mean,
-    with_rounding,
 )
-from pymc_is.estimators.variance import Design
-from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner, progress
-from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings, rounding_at
-from pymc_is.points.plan import Block, Points
-from pymc_is.points.strata import Strata
-from pymc_is.proposals.annealed import Annealed
-from pymc_is.proposals.product import Priors
+from pymc_is.pipeline import MAX_DRAWS, Settings
 from pymc_is.results.estimates import combined
 from pymc_is.results.reports import Estimate, estimate_of
-from pymc_is.target.cache import target_of
-from pymc_is.target.integrand import Integrand
-from pymc_is.target.normalization import normalization_of
-from pymc_is.target.space import Values
+from pymc_is.running import Job, is_ratio
+from pymc_is.targets.cache import target_of
+from pymc_is.targets.integrand import Integrand
 
 #: An event that holds for more of the target is estimated by its complement, since an estimate's
 #: error is in proportion to its size.
@@ -77,15 +64,15 @@ def integrate(
     ...     pmis.integrate(pm.math.exp(x**2))
     """
     settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
-    root, target = _checks.seed_sequence(random_seed), target_of(model, backend)
+    root, target = _arguments.seed_sequence(random_seed), target_of(model, backend)
     integrand = Integrand(target, f, "f")
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
-        job = _Job(runner, root, show, target.space.starts(initvals))
-        choice = _choose(job.chooser(integrand), proposal, settings)
+        job = Job(runner, root, show, target.space.starts(initvals))
+        choice = _choose(job.task(integrand), proposal, settings)
         sums = job.run(choice, integrand, settings, lambda means: min(m.ess for m in means))
     problems = [*sums.problems, *normalization_of(target).problems]
     estimate = estimate_of(sums.means, sums.shape, problems, sums.strata)
-    _checks.warn([*estimate.problems[:3], *sums.notes])
+    _arguments.warn([*estimate.problems[:3], *sums.notes])
     return estimate
 
 
@@ -123,13 +110,13 @@ def probability(
     ...     pmis.probability(x > 8)
     """
     settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
-    root, target = _checks.seed_sequence(random_seed), target_of(model, backend)
+    root, target = _arguments.seed_sequence(random_seed), target_of(model, backend)
     integrand = Integrand(target, event, "event", is_event=True)
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
-        job = _Job(runner, root, show, target.space.starts(initvals))
+        job = Job(runner, root, show, target.space.starts(initvals))
         name, whole = proposal if isinstance(proposal, str) else None, None
         if not normalization_of(target).is_prior:
-            whole = job.chooser(None).choose("annealed" if name == "annealed" else "auto", 0)
+            whole = choose(job.task(None), "annealed" if name == "annealed" else "auto", 0)
         parts, flipped = [integrand], False
         if name in ("auto", "annealed") and settings.strata is None:
             share = job.share_of(integrand, whole)
@@ -138,36 +125,36 @@ def probability(
             if share < _RARE and (name == "annealed" or (whole and whole.warm)):
                 # Moves do not pass between branches, so each needs particles of its own.
                 branches = parts[0].parts()
-                parts = branches if len(branches) <= MOST_CLIMBS else parts
+                parts = branches if len(branches) <= MOST_BRANCHES else parts
         estimate, notes = _probability_of(job, parts, whole, proposal, settings, flipped)
     if flipped:
         estimate = _one_less(estimate, judging.never_hit(parts[0].label, estimate.n_draws))
     elif estimate.value > 1 - 0.5 / estimate.n_draws:  # no draw fell outside, yet the next might
         mcse = max(estimate.mcse, 1 / estimate.n_draws)
         estimate = replace(estimate, value=min(estimate.value, 1.0), mcse=mcse)
-    _checks.warn([*estimate.problems, *notes])
+    _arguments.warn([*estimate.problems, *notes])
     return estimate
 
 
 def _probability_of(
-    job: "_Job",
+    job: Job,
     parts: list[Integrand],
-    whole: Choice | None,
+    whole: FrozenProposal | None,
     proposal: Any,
     settings: Settings,
     may_be_zero: bool,
 ) -> tuple[Estimate, list[str]]:
     """The probability that one of the disjoint `parts` holds, and the notes on its runs."""
-    choices = [_choose(replace(job.chooser(p), known=whole), proposal, settings) for p in parts]
+    choices = [_choose(replace(job.task(p), known=whole), proposal, settings) for p in parts]
     total = None
-    if whole is not None and not all(map(_is_ratio, choices, parts)):
+    if whole is not None and not all(map(is_ratio, choices, parts)):
         plain = Settings.checked(
             settings.draws, settings.chains, "qmc", None, "proportional", None, 1
         )
         total = job.run(whole, Integrand(job.runner.target, lambda: 1.0, "the density"), plain)
     estimates, notes = [], []
     for part, choice in zip(parts, choices, strict=True):
-        log_total = 0.0 if total is None or _is_ratio(choice, part) else total.log_value
+        log_total = 0.0 if total is None or is_ratio(choice, part) else total.log_value
 
         def ess_of(means: list[Mean], log_total: float = log_total) -> float:
             settled = may_be_zero and means[0].value == 0
@@ -220,17 +207,11 @@ def _one_less(complement: Estimate, never_hit: str) -> Estimate:
     return replace(complement, value=max(1 - complement.value, 0.0), mcse=mcse)
 
 
-def _choose(chooser: Chooser, proposal: Any, settings: Settings) -> Choice:
+def _choose(task: Task, proposal: Any, settings: Settings) -> FrozenProposal:
     automatic = isinstance(proposal, str) and proposal == "auto"
-    if automatic and settings.has_edges and normalization_of(chooser.target).is_prior:
+    if automatic and settings.has_edges and task.is_prior:
         proposal = "prior"  # edges need a marginal CDF, which a fitted proposal lacks
-    return chooser.choose(proposal, settings.chains * settings.draws)
-
-
-def _is_ratio(choice: Choice, integrand: Integrand) -> bool:
-    """Whether one run gives a probability: the share of annealed states in the event."""
-    annealed = choice.proposal
-    return integrand.is_event and isinstance(annealed, Annealed) and not annealed.aimed
+    return choose(task, proposal, settings.chains * settings.draws)
 
 
 def _bernoulli_ess(mean: Mean, log_total: float) -> float:
@@ -240,169 +221,3 @@ def _bernoulli_ess(mean: Mean, log_total: float) -> float:
     with np.errstate(over="ignore"):
         odds_against = np.expm1(log_total - mean.log_unit - np.log(mean.value))
     return float(odds_against * (mean.value / mean.mcse) ** 2) if odds_against > 0 else mean.n_draws
-
-
-@dataclass(frozen=True)
-class _Partial:
-    """Running sums for each element of the integrand, in units of exp(`log_unit`)."""
-
-    columns: list[RunningMean]
-    log_unit: float
-    n_nan: int
-    shape: tuple[int, ...]
-
-    def merged(self, other: "_Partial") -> "_Partial":
-        unit = max(self.log_unit, other.log_unit)
-        mine, theirs = np.exp(self.log_unit - unit), np.exp(other.log_unit - unit)
-        pairs = zip(self.columns, other.columns, strict=True)
-        with np.errstate(all="ignore"):  # an infinite term is reported at the end
-            columns = [a.scaled(mine).merged(b.scaled(theirs)) for a, b in pairs]
-        return _Partial(columns, unit, self.n_nan + other.n_nan, self.shape)
-
-
-@dataclass(frozen=True)
-class _Sums:
-    means: list[Mean]
-    shape: tuple[int, ...]
-    strata: dict[str, Any]
-    problems: list[str]
-    notes: list[str]
-
-    @property
-    def log_value(self) -> float:
-        return float(np.log(self.means[0].value) + self.means[0].log_unit)
-
-
-@dataclass(frozen=True)
-class _Job:
-    runner: Runner
-    root: np.random.SeedSequence
-    show: Callable[..., None]
-    starts: np.ndarray
-
-    def _generator(self) -> np.random.Generator:
-        return np.random.default_rng(self.root.spawn(1)[0])
-
-    def chooser(self, integrand: Integrand | None) -> Chooser:
-        return Chooser(self.runner, self.starts, self._generator(), integrand)
-
-    def share_of(self, event: Integrand, whole: Choice | None) -> float:
-        """Roughly the probability of `event`. `whole` is the target's choice, if it has one."""
-        target, rng = self.runner.target, self._generator()
-        if whole is None or whole.warm is not None:
-            warm = whole and whole.warm
-            z = warm.chains.z if warm else Priors.of(target).scattered(256, rng)
-            weights = np.isfinite(self.runner.logp(z)).astype(float)
-        else:
-            pilot = Pilot.draw(Goal.of(target, self.runner.logp), whole.density, 512, rng)
-            z, weights = pilot.z, pilot.weights.relative
-        hits = event(target.space.natural(z), weights > 0)
-        return float(weights @ hits / max(weights.sum(), 1e-300))
-
-    def run(
-        self,
-        choice: Choice,
-        integrand: Integrand,
-        settings: Settings,
-        ess_of: Callable[[list[Mean]], float] = lambda means: np.inf,
-    ) -> _Sums:
-        chances = 2
-        while True:
-            if isinstance(choice.proposal, Annealed):
-                sums = self._annealed(choice, choice.proposal, integrand, settings)
-            else:
-                sums = self._once(Pipeline(self.runner, choice), integrand, settings)
-            if sums.notes:
-                return sums
-            heavy = any(judging.heavy_tail(m.pareto_k, m.peak, m.n_draws) for m in sums.means)
-            if heavy and chances and choice.adapted and not choice.problems:
-                choice, chances = Choice.of(choice.adapted.safer(self._generator())), chances - 1
-                continue
-            ess = ess_of(sums.means)
-            more = settings.more_draws(settings.draws, ess)
-            if more is None:
-                return replace(sums, problems=sums.problems + settings.shortfall(ess))
-            settings = replace(settings, draws=more)
-
-    def _annealed(
-        self, choice: Choice, annealed: Annealed, integrand: Integrand, settings: Settings
-    ) -> _Sums:
-        target, ratio = self.runner.target, _is_ratio(choice, integrand)
-
-        def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> Values:
-            f = integrand(target.space.natural(z), logp > -np.inf).reshape(len(logp), -1).T
-            with np.errstate(invalid="ignore"):
-                return {"f": f / np.abs(f).max(axis=0) if annealed.aimed else f}
-
-        # An integral's error is its weights', so there the draws count all the moves that are made.
-        states = STATES if ratio else FEWEST_STATES
-        particles = particles_for(settings, states if ratio else states + annealed.n_levels)
-        run = Annealing(self.runner, keep, particles, states, 0, self.root.spawn(1)[0], self.show)
-        trip = run.run(annealed, settings)
-        columns = trip.kept["f"]
-        particle = np.tile(np.arange(columns.shape[-1]), columns.shape[-2])
-        log_weight = trip.log_weight + normalization_of(target).log_constant
-        rounding = rounding_at(self.runner, annealed.anchors, annealed.anchors)
-        weights = replace(Weights.from_log(log_weight[particle]), rounding=rounding)
-        design = Design(trip.labels[particle].astype(np.intp), False, particle)
-        problems = [*choice.problems, *trip.problems, *rounding_problems(rounding)]
-        problems += judging.weight_problems(Weights.from_log(log_weight), annealed=True)
-        if not columns.any():
-            problems.append(judging.never_hit(integrand.label, weights.n))
-        estimator = self_normalized_mean if ratio else plain_mean
-        means = [estimator(column.ravel(), weights, design) for column in columns]
-        problems += [p for mean in means for p in judging.mean_problems(mean, integrand.label)]
-        strata = trip.points.record() if isinstance(trip.points, Strata) else {}
-        notes = [] if trip.finished else [judging.interrupted(weights.n)]
-        return _Sums(means, integrand.shape, strata, problems, notes)
-
-    def _once(self, pipeline: Pipeline, integrand: Integrand, settings: Settings) -> _Sums:
-        def response(batch: Batch) -> np.ndarray:
-            return integrand.terms(batch.values, batch.log_weight)[0].reshape(len(batch.logp), -1).T
-
-        points = pipeline.points(settings, response, self._generator())
-        rounding = pipeline.rounding()
-        total, notes = self._accumulated(pipeline, points, integrand, settings)
-        columns, strata = total.columns, points if isinstance(points, Strata) else None
-        if strata is not None:
-            if columns[0].sums.counts.min() < 2:
-                raise KeyboardInterrupt
-            factors = strata.corrections(columns[0].sums.counts)
-            columns = [replace(column, sums=column.sums.scaled(factors)) for column in columns]
-        log_unit = total.log_unit + normalization_of(self.runner.target).log_constant
-        means = [
-            with_rounding(c.finish(points.method == "qmc", log_unit), rounding) for c in columns
-        ]
-        problems = [*pipeline.choice.problems, *pipeline.choice.reach_problems]
-        problems += rounding_problems(rounding)
-        problems += judging.nan_problems(total.n_nan, means[0].n_draws)
-        problems += [p for mean in means for p in judging.plain_problems(mean, integrand.label)]
-        means = [mean if mean.n_terms else replace(mean, mcse=np.nan) for mean in means]
-        return _Sums(means, total.shape, strata.record() if strata else {}, problems, notes)
-
-    def _accumulated(
-        self, pipeline: Pipeline, points: Points, integrand: Integrand, settings: Settings
-    ) -> tuple[_Partial, list[str]]:
-        chains, draws = settings.chains, settings.draws
-        n_groups = points.n_groups(chains, draws)
-
-        def digest(block: Block, batch: Batch, labels: np.ndarray, _: Any) -> _Partial:
-            terms, log_unit = integrand.terms(batch.values, batch.log_weight)
-            design = Design(labels, points.method == "qmc")
-            columns = terms.reshape(block.size, -1).T
-            sums = [RunningMean.of(column, design, n_groups, chains * draws) for column in columns]
-            return _Partial(sums, log_unit, int(np.isnan(batch.logp).sum()), terms.shape[1:])
-
-        total = None
-        self.show(description="Sampling", total=chains * draws, completed=0)
-        try:
-            for block, part in pipeline.run(points, chains, draws, self.root.spawn(1)[0], digest):
-                total = part if total is None else total.merged(part)
-                self.show(advance=block.size)
-        except KeyboardInterrupt:
-            self.runner.stop()
-            if total is None or not integrand.function.names:
-                raise
-            return total, [judging.interrupted(total.columns[0].sums.n)]
-        assert total is not None
-        return total, []

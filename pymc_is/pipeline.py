@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_is import _checks
-from pymc_is.adaptation.choosing import Choice
-from pymc_is.adaptation.stratifying import stratify
+from pymc_is import _arguments
+from pymc_is.adaptation.task import FrozenProposal
 from pymc_is.checks.overflow import died_out_before
 from pymc_is.checks.rounding import rounding_error
 from pymc_is.estimators.resampling import systematic
@@ -19,7 +18,8 @@ from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
 from pymc_is.points.plan import Block, Independent, Points, blocks, inside
 from pymc_is.points.sobol import Sobol
-from pymc_is.target.space import Values
+from pymc_is.points.stratifying import stratify
+from pymc_is.targets.space import Values
 
 R = TypeVar("R")
 
@@ -50,8 +50,8 @@ class Settings:
         target_ess: Any,
         max_draws: Any,
     ) -> "Settings":
-        method = _checks.one_of(method, "method", ("auto", "iid", "qmc", "stratified"))
-        allocation = _checks.one_of(allocation, "allocation", ("proportional", "neyman"))
+        method = _arguments.one_of(method, "method", ("auto", "iid", "qmc", "stratified"))
+        allocation = _arguments.one_of(allocation, "allocation", ("proportional", "neyman"))
         if strata is not None and method in ("iid", "qmc"):
             raise ValueError(f"strata cannot go with method={method!r}. Leave one of them out.")
         if method == "auto":
@@ -61,15 +61,20 @@ class Settings:
         if method == "stratified" and strata is None:
             strata = _DEFAULT_STRATA
         if strata is not None and not isinstance(strata, dict):
-            strata = _checks.count(strata, "strata")
+            strata = _arguments.count(strata, "strata")
         if target_ess is not None:
-            target_ess = _checks.count(target_ess, "target_ess")
+            target_ess = _arguments.count(target_ess, "target_ess")
         counts = (
-            _checks.count(draws, "draws"),
-            _checks.count(4 if chains is None else chains, "chains"),
+            _arguments.count(draws, "draws"),
+            _arguments.count(4 if chains is None else chains, "chains"),
         )
         return cls(
-            *counts, method, strata, allocation, target_ess, _checks.count(max_draws, "max_draws")
+            *counts,
+            method,
+            strata,
+            allocation,
+            target_ess,
+            _arguments.count(max_draws, "max_draws"),
         )
 
     @property
@@ -116,7 +121,7 @@ class Batch:
 @dataclass(frozen=True)
 class Pipeline:
     runner: Runner
-    choice: Choice
+    choice: FrozenProposal
 
     def batch(self, u: np.ndarray, rng: np.random.Generator) -> Batch:
         target = self.runner.target

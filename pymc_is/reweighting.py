@@ -9,9 +9,10 @@ import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_observations
 
-from pymc_is import _checks, _compat
-from pymc_is.adaptation.coverage import probes
-from pymc_is.adaptation.matching import match_moments
+from pymc_is import _arguments, _compat
+from pymc_is.adaptation.moment_matching import match_moments
+from pymc_is.checks.coverage import probes
+from pymc_is.checks.normalization import normalization_of
 from pymc_is.checks.rounding import rounding_problems
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import Weights
@@ -20,11 +21,10 @@ from pymc_is.pipeline import rounding_at
 from pymc_is.points.plan import Block
 from pymc_is.results.building import Contents, Storage, build_result
 from pymc_is.results.record import Record, WeightedDraws, is_ours, read
-from pymc_is.target.cache import model_from, target_of
-from pymc_is.target.density import Target
-from pymc_is.target.normalization import normalization_of
-from pymc_is.target.space import Values
-from pymc_is.target.traces import free_values
+from pymc_is.targets.cache import model_from, target_of
+from pymc_is.targets.density import Target
+from pymc_is.targets.space import Values
+from pymc_is.targets.traces import free_values
 
 _RELATIVE_EVIDENCE = (
     "An MCMC trace carries no evidence of its own, so this is only the log of the new model's "
@@ -60,7 +60,7 @@ def reweight(
     InferenceData or DataTree
         A result like `sample`'s, with the new model's Deterministics and data.
     """
-    began, rng = time.perf_counter(), np.random.default_rng(_checks.seed_sequence(random_seed))
+    began, rng = time.perf_counter(), np.random.default_rng(_arguments.seed_sequence(random_seed))
     if source is None or not _compat.is_inference_data(idata):
         raise TypeError("reweight needs InferenceData, and as source the model that it came from.")
     old, new = target_of(model_from(source, "source")), target_of(model)
@@ -111,7 +111,7 @@ def reweight(
         stats["particle"] = read(idata).stats["particle"]
     result = WeightedDraws(values, stats, labels, replace(record, n_draws=labels.size))
     reweighted = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
-    _checks.warn(result.problems)
+    _arguments.warn(result.problems)
     return reweighted
 
 

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_is import _checks, _compat
-from pymc_is.adaptation.choosing import Choice, Chooser
+from pymc_is import _arguments, _compat
+from pymc_is.adaptation.choosing import choose
+from pymc_is.adaptation.policy import after_heavy_tail
+from pymc_is.adaptation.task import FrozenProposal, Task
 from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, Trip, goal_for, particles_for
+from pymc_is.checks import judging
 from pymc_is.checks.rounding import rounding_problems
-from pymc_is.estimators import judging
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.execution import Runner, progress
 from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings, rounding_at
@@ -23,11 +25,9 @@ from pymc_is.proposals.annealed import Annealed
 from pymc_is.results.building import Contents, Storage, build_result, checked_options, laid_out
 from pymc_is.results.point_null import point_null
 from pymc_is.results.record import Record, WeightedDraws
-from pymc_is.target.cache import model_from, target_of
+from pymc_is.targets.cache import model_from, target_of
 
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
-
-_SECOND_CHANCES = 2
 
 
 def sample(
@@ -96,7 +96,7 @@ def sample(
     """
     began = time.perf_counter()
     settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
-    root = _checks.seed_sequence(random_seed)
+    root = _arguments.seed_sequence(random_seed)
     rng = np.random.default_rng(root.spawn(1)[0])
     if not (model := model_from(model).root).free_RVs:
         exact, terms = point_null(model, var_names, settings.chains, settings.draws)
@@ -107,9 +107,9 @@ def sample(
     contents.check_memory(settings.chains * settings.draws)
 
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
-        chooser = Chooser(runner, target.space.starts(initvals), rng)
-        choice = chooser.choose(proposal, settings.chains * settings.draws)
-        result, chances = None, _SECOND_CHANCES
+        task = Task(runner, target.space.starts(initvals), rng)
+        choice = choose(task, proposal, settings.chains * settings.draws)
+        result = None
         count: int | None = settings.draws
         while count is not None:
             run = _annealed if isinstance(choice.proposal, Annealed) else _drawn
@@ -126,11 +126,8 @@ def sample(
                 )
                 break
             result = _with_weight(latest, contents)
-            if choice.adapted and not choice.problems and judging.has_heavy_tail(result.weights):
-                if chances:
-                    choice, chances = Choice.of(choice.adapted.safer(rng)), chances - 1
-                else:
-                    choice = chooser.annealed("a fitted density left the weights a heavy tail")
+            if judging.has_heavy_tail(result.weights) and (other := after_heavy_tail(task, choice)):
+                choice = other
                 continue
             ess = _least_ess(result) if settings.target_ess else np.inf
             count = settings.more_draws(count, ess)
@@ -149,7 +146,9 @@ def sample(
         f"Importance sampling ({record.proposal}): ESS {weights.ess:.0f} of {weights.n} {units}, "
         f"Pareto k {weights.tail.k:.2f}."
     )
-    _checks.warn([*result.problems, *([] if finished else [judging.interrupted(record.n_draws)])])
+    _arguments.warn(
+        [*result.problems, *([] if finished else [judging.interrupted(record.n_draws)])]
+    )
     return idata
 
 
@@ -192,7 +191,7 @@ def _fill(
 
 def _drawn(
     runner: Runner,
-    choice: Choice,
+    choice: FrozenProposal,
     settings: Settings,
     contents: Contents,
     seed: np.random.SeedSequence,
@@ -218,7 +217,7 @@ def _drawn(
 
 def _annealed(
     runner: Runner,
-    choice: Choice,
+    choice: FrozenProposal,
     settings: Settings,
     contents: Contents,
     seed: np.random.SeedSequence,
@@ -246,7 +245,7 @@ def _annealed(
 
 
 def _record(
-    runner: Runner, choice: Choice, points: Points, labels: np.ndarray, rounding: float
+    runner: Runner, choice: FrozenProposal, points: Points, labels: np.ndarray, rounding: float
 ) -> Record:
     problems = (*choice.problems, *rounding_problems(rounding))
     return replace(

@@ -17,18 +17,19 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import optimize
 
-from pymc_is import _checks
-from pymc_is.adaptation.choosing import Chooser
-from pymc_is.estimators.judging import CV_LIMIT
+from pymc_is import _arguments
+from pymc_is.adaptation.choosing import choose
+from pymc_is.adaptation.task import Task
+from pymc_is.checks import given
+from pymc_is.checks.judging import CV_LIMIT
 from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
 from pymc_is.points.sobol import sobol_points
-from pymc_is.proposals import given
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.elliptical import StudentT
-from pymc_is.target.cache import target_of
-from pymc_is.target.density import Target
-from pymc_is.target.integrand import Integrand
+from pymc_is.targets.cache import target_of
+from pymc_is.targets.density import Target
+from pymc_is.targets.integrand import Integrand
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,8 @@ def tune(
     """
     if (grid is None) == (start is None):
         raise ValueError("Give either grid, the values to try, or start, to optimize from.")
-    target, rng = target_of(model), np.random.default_rng(_checks.seed_sequence(random_seed))
-    n = _checks.count(draws, "draws") * _checks.count(chains, "chains")
+    target, rng = target_of(model), np.random.default_rng(_arguments.seed_sequence(random_seed))
+    n = _arguments.count(draws, "draws") * _arguments.count(chains, "chains")
     axes = _by_name(family, start if grid is None else grid, "start" if grid is None else "grid")
     symbols = {name: pt.dscalar(f"tuned {name}") for name in axes}
     try:
@@ -133,7 +134,7 @@ def tune(
     best = int(np.argmin([row[-1] for row in rows]))
     params = {name: float(table[name].iloc[best]) for name in axes}
     if not table["reliable"].iloc[best]:
-        _checks.warn(
+        _arguments.warn(
             [
                 f"Even the best candidate, {params}, has a {scores.name} of "
                 f"{scores.iloc[best]:.3g}. Search more widely, or use a family with heavier tails "
@@ -158,7 +159,7 @@ def _by_name(family: Any, given: Any, argument: str) -> dict[str, np.ndarray]:
         given = {required[0]: given}
     for name in given:
         if name not in parameters and all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
-            raise _checks.unknown_name(name, parameters, argument)
+            raise _arguments.unknown_name(name, parameters, argument)
     axes = {name: np.atleast_1d(np.asarray(values, float)) for name, values in given.items()}
     for name, values in axes.items():
         if values.ndim > 1 or not len(values) or (argument == "start" and len(values) > 1):
@@ -191,7 +192,7 @@ class _Reference:
         aims = [None] if f is None else [integrand, None] if self_normalized else [integrand]
         starts = target.space.starts(None)
         fits = [
-            Chooser(runner, starts, rng, aim, may_anneal=False).choose("auto", n).density
+            choose(Task(runner, starts, rng, aim, may_anneal=False), "auto", n).density
             for aim in aims
         ]
         proposal = Mixture(

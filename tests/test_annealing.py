@@ -13,18 +13,18 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-import everyday
-import hard_models
 import pymc_is as pmis
 from benchmarks import annealing as study
 from benchmarks.accuracy import worst_z
 from benchmarks.everyday import is_right
-from common import assert_close, integrate, normal_mean, prior, probability, sample, unnormalized
-from pymc_is.adaptation import warmup
+from common import assert_close, integrate, probability, sample
+from models import everyday, hard
+from models.small import normal_mean, prior, unnormalized
+from pymc_is.adaptation.annealing import warmup
 from pymc_is.checks import mixing
 from pymc_is.execution import Runner
-from pymc_is.target.cache import target_of
-from pymc_is.target.labels import discrete_groups
+from pymc_is.targets.cache import target_of
+from pymc_is.targets.labels import discrete_groups
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
 ANNEALED = {"proposal": "annealed"}
@@ -32,7 +32,7 @@ ANNEALED = {"proposal": "annealed"}
 
 @pytest.fixture(scope="module")
 def schools():
-    case = hard_models.centred_schools()
+    case = hard.centred_schools()
     return case, sample(model=case.model, **ANNEALED)
 
 
@@ -51,7 +51,7 @@ def test_everyday_models_are_right(name):
     "name", ["funnel as potential", "labels", "unknown count", "ring", "black box"]
 )
 def test_hard_targets(name):
-    case = hard_models.SIMULATED[name]()
+    case = hard.SIMULATED[name]()
     idata = sample(model=case.model, **ANNEALED)
     assert worst_z(case, idata) < 4
     assert pmis.summary(idata)["ess_mean"].min() >= 1000
@@ -111,7 +111,7 @@ def test_the_particle_is_the_unit_of_every_error(schools):
 
 
 def test_arviz_does_not_overstate_slowly_mixing_states():
-    model = hard_models.five_bananas().model
+    model = hard.five_bananas().model
     idata = sample(model=model, **ANNEALED)
     ours = pmis.summary(idata)["ess_mean"].to_numpy()
     for result in (idata, pmis.resample(idata, 4096, random_seed=1)):
@@ -215,13 +215,13 @@ def test_ctrl_c_returns_the_finished_states(monkeypatch, cores):
 
 def test_particles_in_separate_modes_are_flagged():
     with pytest.warns(pmis.ImportanceWarning, match="disagree about 'x'"):
-        sample(1024, model=hard_models.two_modes().model, **ANNEALED)
+        sample(1024, model=hard.two_modes().model, **ANNEALED)
 
 
 def test_a_neck_that_moves_cannot_enter_is_flagged(monkeypatch):
     monkeypatch.setattr(warmup, "_SEARCHES", ())
     with pytest.warns(pmis.ImportanceWarning):
-        idata = sample(256, model=hard_models.funnel().model, **ANNEALED)
+        idata = sample(256, model=hard.funnel().model, **ANNEALED)
     assert pmis.diagnose(idata).n_divergent > 0
 
 

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from common import Y, as_trace, integrate, normal_mean, prior, probability, sample, unnormalized
+from common import as_trace, integrate, probability, sample
+from models.small import Y, normal_mean, prior, unnormalized
 
 MODEL = normal_mean()[0]
 TRACE = as_trace(mu=np.zeros((2, 10)))

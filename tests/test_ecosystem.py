@@ -6,7 +6,8 @@ import pymc as pm
 import pytest
 
 import pymc_is as pmis
-from common import Y, assert_close, normal_mean, sample
+from common import assert_close, sample
+from models.small import Y, normal_mean
 
 COV = np.array([[1.0, 0.98], [0.98, 1.0]])
 

@@ -14,9 +14,10 @@ import pymc as pm
 import pytensor
 import pytest
 
-import hard_models
 import pymc_is as pmis
-from common import assert_close, integrate, normal_mean, sample
+from common import assert_close, integrate, sample
+from models import hard
+from models.small import normal_mean
 from pymc_is.execution import Runner
 
 
@@ -68,14 +69,14 @@ def test_a_dask_cluster_gives_the_local_answer_though_a_worker_dies(tmp_path):
                 os._exit(1)
         return -0.5 * ((theta - 1) ** 2).sum()
 
-    class Slow(hard_models.Op):  # local, so that it travels to the workers by value
+    class Slow(hard.Op):  # local, so that it travels to the workers by value
         def make_node(self, theta):
             return apply(self, [theta], [theta.sum().type()])
 
         def perform(self, node, inputs, outputs):
             outputs[0][0] = np.asarray(slow(inputs[0]))
 
-    apply = hard_models.Apply
+    apply = hard.Apply
     with pm.Model() as model:
         pm.Potential("likelihood", Slow()(pm.Normal("theta", shape=2)))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -7,9 +7,10 @@ import pytensor.tensor as pt
 import pytest
 from scipy import integrate, special, stats
 
-import hard_models
 import pymc_is as pmis
-from common import Y, assert_close, normal_mean, sample, unnormalized
+from common import assert_close, sample
+from models import hard
+from models.small import Y, normal_mean, unnormalized
 
 HITS = np.array([12, 15, 9, 13, 11, 17, 10, 14])
 
@@ -54,7 +55,7 @@ def vast_constant(m):
 
 
 def noisy_box(m):
-    pm.Potential("y", hard_models.BlackBox(lambda x: (1e12 - (x - 0.5) ** 2) - 1e12)(m))
+    pm.Potential("y", hard.BlackBox(lambda x: (1e12 - (x - 0.5) ** 2) - 1e12)(m))
 
 
 @pytest.mark.parametrize("build", [far_data, vast_constant, noisy_box])

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_is.target.cache import target_of
+from pymc_is.targets.cache import target_of
 
 
 @pytest.fixture(scope="module")

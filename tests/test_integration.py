@@ -6,7 +6,8 @@ from scipy import stats
 
 import classics
 import pymc_is as pmis
-from common import assert_close, integrate, normal_mean, prior, probability, sample, unnormalized
+from common import assert_close, integrate, probability, sample
+from models.small import normal_mean, prior, unnormalized
 from pymc_is.execution import Runner
 
 ROWS = {row.name: row for row in classics.rows()}

@@ -6,7 +6,8 @@ import pymc as pm
 import pytest
 
 import pymc_is as pmis
-from common import as_trace, half_normal, prior, sample
+from common import as_trace, sample
+from models.small import half_normal, prior
 
 
 @pytest.fixture(autouse=True)

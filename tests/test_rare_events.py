@@ -1,6 +1,5 @@
 """Events and constraints with many regions, however they are written, and doubts that travel."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,10 +9,11 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
-from common import assert_close, integrate, normal_mean, prior, probability, sample
-from pymc_is.adaptation import automatic, choosing
-from pymc_is.target.cache import target_of
-from pymc_is.target.margins import margins_of
+from common import assert_close, integrate, probability, sample
+from models.small import normal_mean, prior
+from pymc_is.adaptation import policy, routes
+from pymc_is.targets.cache import target_of
+from pymc_is.targets.margins import margins_of
 
 TWO_MODES = 1 - special.ndtr(4.8) * special.ndtr(5)
 
@@ -123,20 +123,12 @@ def test_plain_draws_that_all_hit_do_not_claim_certainty():
 
 @pytest.mark.parametrize("route", ["prior", "declined", "list", "event", "nothing", "integral"])
 def test_no_route_drops_a_doubt(route, monkeypatch):
-    search = automatic._Search
-    monkeypatch.setattr(search, "doubts", lambda self: ("A doubt.",))
+    monkeypatch.setattr(routes.Findings, "doubts", ("A doubt.",))
     if route == "prior":
-        adapt = automatic.adapt
-
-        def poor(*args):
-            found = adapt(*args)
-            pilot = replace(found.fit.pilot, logq=0 * found.fit.pilot.logq)
-            return replace(found, fit=replace(found.fit, pilot=pilot))
-
-        monkeypatch.setattr(automatic, "adapt", poor)
-        monkeypatch.setattr(choosing.Chooser, "_prior_rivals", lambda *_: True)
+        monkeypatch.setattr(policy, "EXCELLENT", 1.0)
+        monkeypatch.setattr(routes, "prior_efficiency", lambda *_: 1.0)
     if route == "declined":
-        monkeypatch.setattr(search, "run", search._declined)
+        monkeypatch.setattr(policy, "_against", lambda *_: "a test says so")
     with normal_mean()[0], pytest.warns(pmis.ImportanceWarning, match="A doubt"):
         found = {
             "list": lambda: pmis.diagnose(sample(proposal=["laplace", "prior"])),

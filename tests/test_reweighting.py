@@ -4,7 +4,8 @@ import pytest
 from scipy import signal
 
 import pymc_is as pmis
-from common import Y, as_trace, assert_close, normal_mean, prior, sample
+from common import as_trace, assert_close, sample
+from models.small import Y, normal_mean, prior
 
 SOURCE, MEAN, SD, _ = normal_mean()
 

@@ -10,8 +10,9 @@ import pytest
 import xarray as xr
 
 import pymc_is as pmis
-from common import Y, as_trace, assert_close, normal_mean, prior, sample, unnormalized
-from pymc_is.target.cache import target_of
+from common import as_trace, assert_close, sample
+from models.small import Y, normal_mean, prior, unnormalized
+from pymc_is.targets.cache import target_of
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
 

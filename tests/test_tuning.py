@@ -4,7 +4,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_is as pmis
-from common import assert_close, prior, sample, unnormalized
+from common import assert_close, sample
+from models.small import prior, unnormalized
 
 DAMPED = unnormalized(lambda x: -x - pt.log1p(x), pm.HalfFlat)
 

@@ -1,1 +1,1 @@
-"""Fit a proposal to a target, on pilot draws that no final estimate uses."""
+"""Find a proposal. `policy` says which method is tried when; each method has its own file."""

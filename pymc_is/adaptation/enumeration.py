@@ -1,18 +1,19 @@
-"""Sum out discrete coordinates that are independent given the others, such as mixture labels."""
+"""Sum out discrete coordinates that are independent given the others, such as mixture labels
+(Rao-Blackwellization: Casella and Robert, 1996)."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
-from pymc_is.adaptation.goal import Goal
-from pymc_is.target.chart import Chart, log_normal
+from pymc_is.adaptation.objective import Objective
+from pymc_is.targets.reparametrization import Reparametrization, log_normal
 
 _MOST_WORK = 1_000_000
 _FLOOR = 1e-7  # on each probability, so that no value is ruled out by rounding
 
 
-class Enumeration(Chart):
+class Enumeration(Reparametrization):
     """Noise picks each tabled coordinate's value from its exact conditional distribution.
 
     That comes from trying every value, with the other tabled coordinates held at `reference`.
@@ -20,13 +21,13 @@ class Enumeration(Chart):
 
     exact = True
 
-    def __init__(self, goal: Goal, reference: np.ndarray, names: list[str]) -> None:
-        assert goal.support is not None
-        super().__init__(goal.tabled)
+    def __init__(self, objective: Objective, reference: np.ndarray, names: list[str]) -> None:
+        assert objective.support is not None
+        super().__init__(objective.tabled)
         self.description = f"{', '.join(names)} by enumeration given the rest"
-        self._density, self._reference = goal.density, np.rint(reference)
-        self._lowest, self._allowed = goal.support.lowest[:, None], goal.support.table > 0
-        self.work = int(self._allowed.sum()) * goal.work
+        self._density, self._reference = objective.density, np.rint(reference)
+        self._lowest, self._allowed = objective.support.lowest[:, None], objective.support.table > 0
+        self.work = int(self._allowed.sum()) * objective.work
 
     def log_table(self, others: np.ndarray) -> np.ndarray:
         """The log density with one coordinate changed, as (coordinate, value, point)."""
@@ -82,28 +83,35 @@ def _at(table: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def enumeration_of(
-    goal: Goal, points: np.ndarray, names: list[str], rng: np.random.Generator
+    objective: Objective, points: np.ndarray, names: list[str], rng: np.random.Generator
 ) -> Enumeration | None:
     """None unless the tabled coordinates are few enough, and independent around `points`."""
-    if goal.support is None or (goal.support.table > 0).sum() * goal.work > _MOST_WORK:
+    if (
+        objective.support is None
+        or (objective.support.table > 0).sum() * objective.work > _MOST_WORK
+    ):
         return None
-    logp = goal.logp(points)
+    logp = objective.logp(points)
     if logp.max() == -np.inf:
         return None
-    reference = np.where(goal.tabled, np.rint(points[:, logp.argmax()]), points[:, logp.argmax()])
-    chart = Enumeration(goal, reference, names)
+    reference = np.where(
+        objective.tabled, np.rint(points[:, logp.argmax()]), points[:, logp.argmax()]
+    )
+    reparam = Enumeration(objective, reference, names)
     # Independent coordinates change the log density by the sum of their separate changes.
-    logs = chart.log_table(reference[~goal.tabled, None])[..., 0] - logp.max()
+    logs = reparam.log_table(reference[~objective.tabled, None])[..., 0] - logp.max()
     cells = np.argmax(np.isfinite(logs)[..., None] * rng.random((*logs.shape, 64)), axis=1)
     z = reference[:, None].repeat(64, 1)
-    z[goal.tabled] = goal.support.lowest[:, None] + cells
+    z[objective.tabled] = objective.support.lowest[:, None] + cells
     expected = np.take_along_axis(logs, cells, 1).sum(axis=0)
-    if not np.allclose(goal.logp(z) - logp.max(), expected, 1e-9, 1e-6):
+    if not np.allclose(objective.logp(z) - logp.max(), expected, 1e-9, 1e-6):
         return None
     # A value that is ruled out here must stay so when the other coordinates change.
-    rows, values = np.nonzero(np.isneginf(logs) & (goal.support.table > 0))
+    rows, values = np.nonzero(np.isneginf(logs) & (objective.support.table > 0))
     z = z[:, rng.integers(64, size=(8, len(rows)))]
-    z[np.flatnonzero(goal.tabled)[rows], :, np.arange(len(rows))] = (
-        goal.support.lowest[rows] + values
+    z[np.flatnonzero(objective.tabled)[rows], :, np.arange(len(rows))] = (
+        objective.support.lowest[rows] + values
     )[:, None]
-    return None if len(rows) and np.isfinite(goal.logp(z.reshape(len(z), -1))).any() else chart
+    return (
+        None if len(rows) and np.isfinite(objective.logp(z.reshape(len(z), -1))).any() else reparam
+    )

@@ -17,8 +17,8 @@ from pymc_is.engine import nodes
 from pymc_is.engine.gradient import NoGradient, joined_gradient
 from pymc_is.engine.program import Program
 from pymc_is.proposals.factor import Factor
-from pymc_is.target.density import Target
-from pymc_is.target.space import FreeVariable, Space
+from pymc_is.targets.density import Target
+from pymc_is.targets.space import FreeVariable, Space
 
 #: What a model's own code may raise at a point that its author never meant.
 FAILURES = (ValueError, ArithmeticError, IndexError, NotImplementedError, TypeError, AssertionError)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_is.target.space import Values
+from pymc_is.targets.space import Values
 
 
 @dataclass(frozen=True)

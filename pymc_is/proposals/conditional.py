@@ -1,33 +1,34 @@
-"""A proposal on a chart, carried to the flat space."""
+"""A proposal on a reparametrization, carried to the flat space."""
 
 import numpy as np
 
 from pymc_is.proposals.base import Draws, Proposal
 from pymc_is.proposals.flow import Flow
-from pymc_is.target.chart import Chart, log_normal
+from pymc_is.targets.reparametrization import Reparametrization, log_normal
 
 
 class Conditional(Proposal):
-    def __init__(self, inner: Proposal, chart: Chart) -> None:
-        self.inner, self.chart = inner, chart
+    def __init__(self, inner: Proposal, reparam: Reparametrization) -> None:
+        self.inner, self.reparam = inner, reparam
         self.n_uniform, self.mirror_from = inner.n_uniform, inner.mirror_from
-        self.work = inner.work + chart.work
+        self.work = inner.work + reparam.work
 
     def uniform_for(self, coordinate: int) -> int | None:
-        return self.inner.uniform_for(int(np.argsort(self.chart.order)[coordinate]))
+        return self.inner.uniform_for(int(np.argsort(self.reparam.order)[coordinate]))
 
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
         drawn = self.inner.draw(u, rng)
-        z, gain = self.chart.to_flat(drawn.z)
+        z, gain = self.reparam.to_flat(drawn.z)
         return Draws(z, drawn.logq + gain)
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
-        points, gain = self.chart.from_flat(z)
+        points, gain = self.reparam.from_flat(z)
         return self.inner.logpdf(points) + gain
 
 
-class Warp(Chart):
-    """The noise of a flow as a chart of the whole space, for a second flow to work on."""
+class Warp(Reparametrization):
+    """The noise of a flow as a reparametrization of the whole space, for a second flow to work
+    on."""
 
     exact, work, description = False, 0, "warped"
 

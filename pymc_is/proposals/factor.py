@@ -16,12 +16,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
-from pymc_is.checks import agreement
 from pymc_is.engine.function import Batched, as_tensor
 from pymc_is.engine.preparing import FOREIGN_CODE
-from pymc_is.proposals import inversion
+from pymc_is.proposals import agreement, inversion
 from pymc_is.proposals.tabulated import Tabulated
-from pymc_is.target.space import Values
+from pymc_is.targets.space import Values
 
 _MISSING = (NotImplementedError, TypeError, ValueError, RuntimeError, AttributeError)
 _MOST_TABLES = 16  # each takes about a tenth of a second

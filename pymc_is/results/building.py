@@ -13,14 +13,14 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 
-from pymc_is import _checks, _compat
+from pymc_is import _arguments, _compat
+from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
 from pymc_is.estimators.resampling import systematic
 from pymc_is.points.plan import Block
 from pymc_is.results.record import WeightedDraws
-from pymc_is.target.density import Target
-from pymc_is.target.normalization import normalization_of
-from pymc_is.target.space import Values
+from pymc_is.targets.density import Target
+from pymc_is.targets.space import Values
 
 #: Those of `pm.to_inference_data`. There is no warm-up to save, so `save_warmup` does nothing.
 _GIVEN_GROUPS = ("prior", "posterior_predictive")
@@ -48,7 +48,7 @@ class Contents:
     @classmethod
     def checked(cls, target: Target, var_names: Any = None, idata_kwargs: Any = None) -> "Contents":
         known, options = list(target.examples), checked_options(idata_kwargs)
-        names = known if var_names is None else _checks.names(var_names, known, "var_names")
+        names = known if var_names is None else _arguments.names(var_names, known, "var_names")
         shapes = {name: target.examples[name].shape for name in names}
         for arrays in target.keep(model_data, lambda: model_data(target.model)):
             shapes |= {name: np.shape(x) for name, x in arrays.items()}
@@ -112,7 +112,7 @@ def checked_options(idata_kwargs: Any) -> dict[str, Any]:
     options = dict(idata_kwargs or {})
     for key in options:
         if key not in _IDATA_KWARGS:
-            raise _checks.unknown_name(key, _IDATA_KWARGS, "idata_kwargs")
+            raise _arguments.unknown_name(key, _IDATA_KWARGS, "idata_kwargs")
     if list(options.get("sample_dims") or ["chain", "draw"]) != ["chain", "draw"]:
         raise ValueError(
             "A result's sample_dims are 'chain' and 'draw'. Stack or rename them afterwards."

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_is import _checks, _compat
-from pymc_is.estimators import judging
+from pymc_is import _arguments, _compat
+from pymc_is.checks import judging
 from pymc_is.estimators.means import plain_mean, self_normalized_mean
 from pymc_is.results.record import WeightedDraws, read
 from pymc_is.results.reports import Diagnostics, Estimate, estimate_of
-from pymc_is.target.cache import model_from
-from pymc_is.target.functions import function_of
+from pymc_is.targets.cache import model_from
+from pymc_is.targets.functions import function_of
 
 
 def evaluated(f: Any, result: WeightedDraws, model: Any = None) -> tuple[np.ndarray, str]:
@@ -71,14 +71,14 @@ def expect(
         problems += judging.nan_problems(weights.n_nan, weights.n)
         problems += [p for mean in means for p in judging.plain_problems(mean, label)]
     estimate = estimate_of(means, values.shape[1:], problems, result.record.strata)
-    _checks.warn(estimate.problems[:3])
+    _arguments.warn(estimate.problems[:3])
     return estimate
 
 
 def log_evidence(idata: _compat.InferenceData) -> Estimate:
     """Estimate the log of the target's integral: with proper priors, the marginal likelihood."""
     estimate = _log_evidence(read(idata))
-    _checks.warn(estimate.problems)
+    _arguments.warn(estimate.problems)
     return estimate
 
 
@@ -109,7 +109,7 @@ def log_bayes_factor(a: _compat.InferenceData, b: _compat.InferenceData) -> Esti
         )
     first, second = (_log_evidence(result) for result in results.values())
     estimate = combined(first.value - second.value, first, second)
-    _checks.warn(estimate.problems)
+    _arguments.warn(estimate.problems)
     return estimate
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_is import _checks
+from pymc_is import _arguments
+from pymc_is.checks.normalization import data_digest
 from pymc_is.engine.function import Batched
 from pymc_is.results.record import NO_PROPOSAL, Record, WeightedDraws
-from pymc_is.target.normalization import data_digest
-from pymc_is.target.space import Values
-from pymc_is.target.terms import exact_terms
+from pymc_is.targets.space import Values
+from pymc_is.targets.terms import exact_terms
 
 
 def point_null(
@@ -32,7 +32,7 @@ def point_null(
             "change that. Check its parameters and data with model.debug()."
         )
     known = [variable.name for variable in model.deterministics]
-    names = known if var_names is None else _checks.names(var_names, known, "var_names")
+    names = known if var_names is None else _arguments.names(var_names, known, "var_names")
     observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     fixed = Batched([], [model[name] for name in names], [], fixed=observed)(n=1) if names else []
 

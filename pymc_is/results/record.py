@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pymc_is import _compat
-from pymc_is.estimators import judging
+from pymc_is.checks import judging
+from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import unit_weights
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
-from pymc_is.target.density import Target
-from pymc_is.target.normalization import normalization_of
+from pymc_is.targets.density import Target
 
 FORMAT_VERSION = 2
 NO_PROPOSAL = "none, as the model has no free variable"

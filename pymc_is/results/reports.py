@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_is import _checks
+from pymc_is import _arguments
 from pymc_is.estimators.means import Mean
 
 _MOST_SHOWN = 12
@@ -53,7 +53,7 @@ class Estimate:
 
     def ci(self, prob: float = 0.95) -> tuple[Any, Any]:
         """The ends of a Student-t interval that covers the true value with probability `prob`."""
-        level = (1 + _checks.probability(prob, "prob")) / 2
+        level = (1 + _arguments.probability(prob, "prob")) / 2
         half = special.stdtrit(np.minimum(self.dof, 1e9), level) * self.mcse
         return _unboxed(self.value - half), _unboxed(self.value + half)
 

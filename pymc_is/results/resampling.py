@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_is import _checks, _compat
+from pymc_is import _arguments, _compat
 from pymc_is.estimators.resampling import by_rejection
 from pymc_is.results.building import picked, resampled
 from pymc_is.results.record import WeightedDraws, read, result_groups
@@ -36,15 +36,15 @@ def resample(
     InferenceData or DataTree
         With `posterior` and the data groups, and no weights.
     """
-    result, count = read(idata), _checks.count(draws, "draws")
-    rng = np.random.default_rng(_checks.seed_sequence(random_seed))
-    if _checks.one_of(method, "method", ("systematic", "rejection")) == "rejection":
+    result, count = read(idata), _arguments.count(draws, "draws")
+    rng = np.random.default_rng(_arguments.seed_sequence(random_seed))
+    if _arguments.one_of(method, "method", ("systematic", "rejection")) == "rejection":
         index = _accepted(result, count, _log_bound(bound, log_bound), rng)
     elif bound is not None or log_bound is not None:
         raise ValueError("A bound is for method='rejection'. Use that, or leave the bound out.")
     else:
         index = resampled(result, count, rng)
-        _checks.warn(result.problems)
+        _arguments.warn(result.problems)
     groups = result_groups(idata)
     source = groups["weighted_draws"]
     coords = source.drop_vars(["chain", "draw"]).coords

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_is import _checks, _compat
-from pymc_is.estimators import judging
+from pymc_is import _arguments, _compat
+from pymc_is.checks import judging
 from pymc_is.estimators.means import interval, self_normalized_mean
 from pymc_is.results.record import is_ours, read, result_groups
 
@@ -20,7 +20,7 @@ Z_LIMIT = 4.0
 def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Each element's label, as `az.summary` writes it, and its draws as (chain, draw)."""
     known = [str(name) for name in group.data_vars]
-    for name in known if var_names is None else _checks.names(var_names, known, "var_names"):
+    for name in known if var_names is None else _arguments.names(var_names, known, "var_names"):
         array = group[name]
         array = array.expand_dims([d for d in ("chain", "draw") if d not in array.dims])
         array = array.transpose(..., "chain", "draw")
@@ -53,7 +53,7 @@ def summary(
         Unrounded `mean`, `sd`, the interval's ends, `mcse_mean`, `ess_mean` and `pareto_k`.
     """
     result = read(idata)
-    checked = None if ci_prob is None else _checks.probability(ci_prob, "ci_prob")
+    checked = None if ci_prob is None else _arguments.probability(ci_prob, "ci_prob")
     prob, shortest, ends = _compat.interval_style(checked)
     rows, doubts = {}, []
     for label, column in elements(result_groups(idata)["weighted_draws"], var_names):
@@ -63,7 +63,7 @@ def summary(
         if column.dtype.kind == "f" or np.ptp(column.astype(float)) > 1:  # not a label's rare value
             doubts += judging.mean_problems(mean, label)
     more = [f"The same doubts hold for {len(doubts) - 3} more."] * (len(doubts) > 3)
-    _checks.warn(result.problems or doubts[:3] + more)
+    _arguments.warn(result.problems or doubts[:3] + more)
     columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
@@ -92,7 +92,7 @@ def compare(
     shared = [name for name in known if name in trace]
     if not shared:
         raise ValueError(f"reference has none of the variables {known}. Fit the same model.")
-    names = shared if var_names is None else _checks.names(var_names, shared, "var_names")
+    names = shared if var_names is None else _arguments.names(var_names, shared, "var_names")
     ours = summary(idata, names)
     theirs = summary(reference, names) if is_ours(reference) else _mcmc_summary(trace, names)
     if set(ours.index) != set(theirs.index):
@@ -114,7 +114,7 @@ def compare(
     )
     apart = table["z"].abs().sort_values(ascending=False).loc[lambda z: z > Z_LIMIT]
     if len(apart):
-        _checks.warn(
+        _arguments.warn(
             [
                 f"The means of {', '.join(apart.index[:10])} differ by up to {apart.iloc[0]:.1f} "
                 "standard errors. Check that both fit the same model and data, that the chains "

@@ -5,17 +5,17 @@ import pymc as pm
 import pytest
 from scipy import special, stats
 
-import hard_models
-import posteriors
 import pymc_is as pmis
 from benchmarks.accuracy import worst_z
-from common import assert_close, sample, unnormalized
+from common import assert_close, sample
+from models import hard, posteriors
+from models.small import unnormalized
 
 
 @pytest.mark.posteriordb
 @pytest.mark.parametrize("name", posteriors.MODELS)
 def test_real_posteriors(name):
-    case = hard_models.real(name)
+    case = hard.real(name)
     idata = sample(model=case.model)
     assert worst_z(case, idata) < 4
     assert pmis.summary(idata)["ess_mean"].min() >= 2000
@@ -24,9 +24,9 @@ def test_real_posteriors(name):
         np.testing.assert_allclose(pmis.summary(idata, variable)["sd"], known["sd"], rtol=0.05)
 
 
-@pytest.mark.parametrize("name", hard_models.SIMULATED)
+@pytest.mark.parametrize("name", hard.SIMULATED)
 def test_hard_posteriors(name):
-    case = hard_models.SIMULATED[name]()
+    case = hard.SIMULATED[name]()
     idata = sample(model=case.model)
     assert worst_z(case, idata) < 4
     assert pmis.summary(idata)["ess_mean"].min() >= 2000

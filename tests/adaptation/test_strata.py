@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from common import assert_close, half_normal, integrate, prior, sample
+from common import assert_close, integrate, sample
+from models.small import half_normal, prior
 
 TWO = pm.Exponential.dist(2)
 

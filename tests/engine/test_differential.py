@@ -4,8 +4,8 @@ import pymc as pm
 import pytest
 from hypothesis import HealthCheck, given, settings
 
-import differential
-from differential import DISTRIBUTIONS, SKIPPED, differences, no_compiler
+from models import distributions as differential
+from models.distributions import DISTRIBUTIONS, SKIPPED, differences, no_compiler
 
 
 def test_every_distribution_is_covered_or_has_a_reason():

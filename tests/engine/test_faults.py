@@ -10,11 +10,11 @@ from scipy import integrate, special, stats
 
 import pymc_is as pmis
 from common import assert_close, sample
-from differential import no_compiler
+from models.distributions import no_compiler
 from pymc_is import _compat
 from pymc_is.engine import function, nodes, operations, simplify
-from pymc_is.target.cache import target_of
-from pymc_is.target.density import Target
+from pymc_is.targets.cache import target_of
+from pymc_is.targets.density import Target
 
 ROW = np.linspace(-1, 2, 40)
 

@@ -10,7 +10,7 @@ import pytest
 from pytensor.graph.op import Op
 
 from pymc_is.engine.gradient import NoGradient, gradient
-from pymc_is.target.density import Target
+from pymc_is.targets.density import Target
 
 DOSE = np.tile([0.0, 0.5, 1.0, 3.0], 15)
 

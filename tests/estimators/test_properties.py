@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_is.estimators import judging
+from pymc_is.checks import judging
 from pymc_is.estimators.means import RunningMean, plain_mean, self_normalized_mean
 from pymc_is.estimators.pareto import fit_tail
 from pymc_is.estimators.resampling import systematic

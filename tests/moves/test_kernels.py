@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_is.adaptation.noncentring import find_funnels, fit_layer
+from pymc_is.adaptation.annealing.noncentring import find_funnels, fit_layer
 from pymc_is.moves.bridge import Bridge, Density, Group
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import Metric, fit_metric

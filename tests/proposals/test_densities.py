@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import hard_models
+from models import hard
 from pymc_is.adaptation.enumeration import enumeration_of
-from pymc_is.adaptation.goal import Goal
+from pymc_is.adaptation.objective import Objective
 from pymc_is.proposals.base import Mixture
 from pymc_is.proposals.conditional import Warp
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow, Layout
-from pymc_is.target.cache import target_of
-from pymc_is.target.structure import vector_latents
+from pymc_is.targets.cache import target_of
+from pymc_is.targets.structure import vector_latents
 
 
 def random_flow(layout):
@@ -26,11 +26,11 @@ def random_flow(layout):
     )
 
 
-def assert_is_a_change_of_variables(chart, point):
-    z, gain = chart.to_flat(point[:, None] + 1e-6 * np.eye(len(point), len(point) + 1))
+def assert_is_a_change_of_variables(reparam, point):
+    z, gain = reparam.to_flat(point[:, None] + 1e-6 * np.eye(len(point), len(point) + 1))
     jacobian = (z[:, :-1] - z[:, -1:]) / 1e-6
     assert gain[-1] == pytest.approx(-np.linalg.slogdet(jacobian)[1], abs=2e-3)
-    back, same = chart.from_flat(z[:, -1:])
+    back, same = reparam.from_flat(z[:, -1:])
     np.testing.assert_allclose([*back[:, 0], *same], [*point, gain[-1]], atol=1e-7)
 
 
@@ -42,15 +42,17 @@ def test_a_flows_density_is_that_of_its_map(counts):
 
 
 def test_latents_are_a_change_of_variables():
-    chart = vector_latents(target_of(hard_models.random_intercepts().model))
-    assert chart.block_size == 1
-    assert_is_a_change_of_variables(chart, np.random.default_rng(0).normal(0, 0.5, 52))
+    reparam = vector_latents(target_of(hard.random_intercepts().model))
+    assert reparam.block_size == 1
+    assert_is_a_change_of_variables(reparam, np.random.default_rng(0).normal(0, 0.5, 52))
 
 
 def test_enumeration_is_a_change_of_variables():
-    target, rng = target_of(hard_models.labels().model), np.random.default_rng(0)
-    chart = enumeration_of(Goal.of(target, target.logp), target.space.starts(None), ["label"], rng)
-    assert_is_a_change_of_variables(chart, rng.normal(0, 0.5, 21))
+    target, rng = target_of(hard.labels().model), np.random.default_rng(0)
+    reparam = enumeration_of(
+        Objective.of(target, target.logp), target.space.starts(None), ["label"], rng
+    )
+    assert_is_a_change_of_variables(reparam, rng.normal(0, 0.5, 21))
 
 
 def test_a_mixture_weighs_its_draws_to_any_covered_density():

@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from common import Y, normal_mean, sample
+from common import sample
+from models.small import Y, normal_mean
 
 MODEL, MEAN, SD, _ = normal_mean()
 

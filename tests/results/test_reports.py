@@ -3,7 +3,8 @@ import pymc as pm
 import pytest
 
 import pymc_is as pmis
-from common import normal_mean, prior, sample
+from common import sample
+from models.small import normal_mean, prior
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from common import assert_close, half_normal, normal_mean, sample
+from common import assert_close, sample
+from models.small import half_normal, normal_mean
 from pymc_is.results.record import FORMAT_VERSION
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()

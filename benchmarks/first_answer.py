@@ -1,0 +1,52 @@
+"""Seconds from the first call in a fresh process to its result, against pm.sample with nutpie."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import pymc as pm
+
+import pymc_is as pmis
+from benchmarks import geometric_mean, header, row, timed
+from benchmarks.everyday import is_right
+from models import everyday, posteriors
+
+MODELS = everyday.MODELS | posteriors.MODELS
+
+
+def in_fresh_process(sampler, name, cache):
+    caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+    command = [sys.executable, "-m", "benchmarks.first_answer", sampler, name]
+    done = subprocess.run(command, env=os.environ | caches, capture_output=True, check=True)
+    return float(done.stdout.split()[-1])
+
+
+def main(names):
+    """With the name "empty", the filled cache is left out."""
+    caches = ["empty"] if "empty" in names else ["empty", "filled"]
+    header("model", *(text for cache in caches for text in (f"{cache} cache", "nutpie", "ratio")))
+    ratios = []
+    for name in [name for name in names if name != "empty"] or everyday.MODELS:
+        with tempfile.TemporaryDirectory() as mine, tempfile.TemporaryDirectory() as other:
+            pairs = [
+                (in_fresh_process("ours", name, mine), in_fresh_process("nuts", name, other))
+                for _ in caches
+            ]
+        ratios.append([a / b for a, b in pairs])
+        row(name, *(figure for a, b in pairs for figure in (a, b, a / b)))
+    means = map(geometric_mean, zip(*ratios, strict=True))
+    row("geometric mean", *(cell for mean in means for cell in ("", "", mean)))
+
+
+if __name__ == "__main__":
+    sampler, name = sys.argv[1:]
+    with MODELS[name]() as model:
+        if sampler == "ours":
+            seconds, idata = timed(pmis.sample, random_seed=0)
+            right = is_right(name, idata) if name in everyday.MODELS else True
+            seconds = seconds if right and pmis.diagnose(idata).reliable else float("inf")
+        else:  # nutpie takes no discrete variables
+            options = {} if model.discrete_value_vars else {"nuts_sampler": "nutpie"}
+            seconds, _ = timed(pm.sample, chains=4, cores=2, random_seed=0, **options)
+    print("\n", seconds)

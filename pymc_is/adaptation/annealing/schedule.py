@@ -1,0 +1,83 @@
+"""Choose annealing's levels so that each adds the same variance to the log weights.
+
+A pilot of sequential Monte Carlo measures the length of the path: the sd of the log of target
+over start, summed along it (Syed, Bouchard-Côté, Chern and Doucet, "Optimised annealed sequential
+Monte Carlo samplers"). T equal steps of a path of length L give a variance of L² / T.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_is.adaptation.annealing.warmup import ANCHORS, CHAINS, Warm
+from pymc_is.adaptation.candidates import NoMass
+from pymc_is.adaptation.objective import largest_where
+from pymc_is.estimators.resampling import systematic
+from pymc_is.moves.stride import QUARTER_TURN, Survey
+from pymc_is.proposals.annealed import Annealed
+
+#: What a schedule aims at. More would be cheaper, but 256 such weights often look heavy-tailed.
+LOG_WEIGHT_VARIANCE = 0.25
+_FEWEST_LEVELS, _MOST_LEVELS = 8, 1000
+_KEPT = 0.85  # the pilot's share of effective particles after each of its steps
+_LONGEST_RISE = 0.2
+_MOST_PILOT_LEVELS = 300
+
+
+def level_count(path: Survey) -> int:
+    wanted = path.lengths[-1] ** 2 / LOG_WEIGHT_VARIANCE
+    return int(np.clip(wanted, _FEWEST_LEVELS, _MOST_LEVELS))
+
+
+def survey(warm: Warm, rng: np.random.Generator) -> Survey:
+    bridge, final = warm.bridge, warm.stride
+    k = bridge.lattice.quantile(rng.random((int(bridge.discrete.sum()), 4 * CHAINS)))
+    now = bridge.from_noise(rng.standard_normal((len(warm.chains.x), 4 * CHAINS)), k)
+    alive = np.flatnonzero(np.isfinite(now.excess))
+    if not len(alive):
+        raise NoMass("The target is zero all over the start.")
+    now = now[np.resize(alive, CHAINS)]
+    stride = replace(final, step=min(1.5 * final.step, 1.0))
+    betas, lengths, strides = [0.0], [0.0], [stride]
+    while betas[-1] < 1:
+        left = 1 - betas[-1]
+        rise = (
+            left if len(betas) > _MOST_PILOT_LEVELS else _rise(now.excess, min(left, _LONGEST_RISE))
+        )
+        betas.append(betas[-1] + rise if rise < left - 1e-9 else 1.0)
+        weights = np.exp(rise * (now.excess - now.excess.max()))
+        before = now[systematic(weights, CHAINS, rng)]
+        # The start's pull keeps the widest directions narrow until near the end.
+        stride = replace(stride, time=QUARTER_TURN + (final.time - QUARTER_TURN) * betas[-1] ** 2)
+        now, outcome = bridge.move(before, betas[-1], stride.step, stride.leaps, rng)
+        stride = stride.tuned(outcome, 1.5)
+        spread = np.sqrt(np.log1p(weights.var() / weights.mean() ** 2))
+        time = _correlation_time(before.excess, now.excess)
+        lengths.append(lengths[-1] + spread * np.sqrt(time) + 1e-9)
+        strides.append(stride)
+    return Survey(np.array(betas), np.array(lengths), (*strides[:-1], final))
+
+
+def _rise(excess: np.ndarray, most: float) -> float:
+    gaps = excess - excess.max()
+
+    def enough(rise: float) -> bool:
+        w = np.exp(rise * gaps)
+        return bool(w.sum() ** 2 >= _KEPT * len(w) * (w @ w))
+
+    return largest_where(enough, most)
+
+
+def _correlation_time(before: np.ndarray, after: np.ndarray) -> float:
+    """How many moves the excess takes to forget itself, from its correlation over one."""
+    a, b = (np.clip(x, *np.quantile(x, [0.03, 0.97])) for x in (before, after))
+    scale = a.std() * b.std()
+    rho = np.clip(np.mean((a - a.mean()) * (b - b.mean())) / scale, 0, 0.95) if scale > 0 else 0.0
+    return float((1 + rho) / (1 - rho))
+
+
+def frozen(warm: Warm, rng: np.random.Generator, aimed: bool = False) -> Annealed:
+    path = survey(warm, rng)
+    return Annealed(
+        warm.bridge, path, level_count(path), warm.stride, warm.chains.z[:, :ANCHORS], aimed
+    )

@@ -1,0 +1,292 @@
+"""Warm up Markov chains side by side, and learn from them a start, a metric and a step size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.adaptation.annealing.noncentring import find_funnels, fit_layer
+from pymc_is.adaptation.candidates import NoMass
+from pymc_is.moves.bridge import Bridge, Density, Field, Particles
+from pymc_is.moves.discrete import Lattice
+from pymc_is.moves.metric import Metric, fit_metric, no_wider_than
+from pymc_is.moves.noncentring import Frame, Layers, back_through, through
+from pymc_is.moves.stride import ACCEPTANCE, QUARTER_TURN, Stride
+
+CHAINS = 64
+#: The points at which a force is checked for its accuracy.
+ANCHORS = 8
+_DESCENT_MOVES, _DESCENT_LEAPS, _MOST_DESCENTS = 6, 5, 40
+_WINDOW, _MOST_WINDOWS = 10, 14
+_SEARCHES = (0, 2, 5)  # the windows after which funnels are looked for
+_MOST_LAYERS, _MOST_FAILED_LAYERS = 16, 2
+#: A layer stays if it leaves at most this share of the variance of the log of target over start.
+_LAYER_GAIN = 0.85
+_CLOSE = 0.03  # that variance for each coordinate, at which no layer is looked for
+
+
+@dataclass(frozen=True)
+class Warm:
+    """Chains at the target, and their latest states as (coordinate, move, chain)."""
+
+    bridge: Bridge
+    stride: Stride
+    chains: Particles
+    states: np.ndarray
+
+    @property
+    def points(self) -> np.ndarray:
+        return _flat(self.states)
+
+
+@dataclass(frozen=True)
+class _Window:
+    """States as (coordinate, move, chain), with the log density and its gradient along the
+    continuous coordinates."""
+
+    z: np.ndarray
+    logp: np.ndarray
+    slopes: np.ndarray | None
+
+    @classmethod
+    def of(cls, bridge: Bridge, states: list[Particles]) -> "_Window":
+        z, slopes = np.stack([one.z for one in states], axis=1), None
+        if len(states[0].force):
+            assert bridge.density.force is not None
+            slopes = bridge.density.force(z.reshape(len(z), -1))[~bridge.discrete]
+            slopes = np.nan_to_num(slopes, posinf=0, neginf=0).reshape(-1, *z.shape[1:])
+        return cls(z, np.array([one.logp for one in states]), slopes)
+
+    def then(self, later: "_Window") -> "_Window":
+        slopes = None if self.slopes is None else np.concatenate([self.slopes, later.slopes], 1)
+        return _Window(
+            np.concatenate([self.z, later.z], 1), np.vstack([self.logp, later.logp]), slopes
+        )
+
+    def of_chains(self, index: np.ndarray) -> "_Window":
+        slopes = None if self.slopes is None else self.slopes[..., index]
+        return _Window(self.z[..., index], self.logp[..., index], slopes)
+
+
+def warm_up(
+    density_near: Callable[[np.ndarray], Density],
+    discrete: np.ndarray,
+    variables: np.ndarray,
+    starts: np.ndarray,
+    rng: np.random.Generator,
+    most_leaps: int = Stride.most_leaps,
+) -> Warm:
+    """From `starts`, where the density is not zero. `variables` numbers each coordinate's own."""
+    with np.errstate(all="ignore"):
+        bridge, chains, step = _descend(density_near(starts[:, :ANCHORS]), discrete, starts, rng)
+        bridge = replace(bridge, density=density_near(chains.z[:, :ANCHORS]))
+        stride = Stride(step, most_leaps=most_leaps)
+        return _settle(bridge, chains, stride, variables[~discrete], rng)
+
+
+def _descend(
+    density: Density, discrete: np.ndarray, starts: np.ndarray, rng: np.random.Generator
+) -> tuple[Bridge, Particles, float]:
+    """Let each chain find its way to the mass, with a step of its own."""
+    continuous = starts[~discrete]
+    centre = np.median(continuous, axis=1)
+    scales = np.median(np.abs(continuous - centre[:, None]), axis=1).clip(1e-3, None)
+    if density.force is not None:
+        steepness = np.median(np.abs(np.nan_to_num(density.force(starts)[~discrete])), axis=1)
+        scales = np.minimum(np.sqrt(scales / steepness), 10 * scales)
+    frame = Frame(Metric.diagonal(centre, scales))
+    bridge = Bridge(density, discrete, frame, Lattice.fitted(starts[discrete]))
+    chains, steps, level = bridge.at(starts), np.full(starts.shape[-1], 0.2), -np.inf
+    for _ in range(_MOST_DESCENTS):
+        states = []
+        for _ in range(_DESCENT_MOVES):
+            chains, outcome = bridge.move(chains, 1.0, steps, _DESCENT_LEAPS, rng)
+            aim = ACCEPTANCE[outcome.hamiltonian] - 0.1
+            steps = (steps * np.exp(1.5 * (outcome.chance - aim) - outcome.diverged)).clip(
+                1e-9, 1.0
+            )
+            states.append(chains)
+        window = _Window.of(bridge, states)
+        heights = window.logp.mean(axis=0)
+        rise, level = np.median(heights) - level, np.median(heights)
+        bridge = _local(bridge, window.of_chains(heights >= np.quantile(heights, 0.25)))
+        chains, steps = bridge.at(chains.z), steps.clip(np.median(steps) / 30, None)
+        if rise < 0.3 * np.sqrt(len(starts)):
+            break
+    return bridge, chains[_survivors(bridge, window, rng)], float(np.median(steps))
+
+
+def _local(bridge: Bridge, window: _Window) -> Bridge:
+    """Refit to how each chain moved, which holds while they are still far apart."""
+    z, slopes = window.z[~bridge.discrete], window.slopes
+    centre = np.median(z[:, -1], axis=1)
+    if slopes is None:
+        metric = fit_metric(centre, _flat(z - centre[:, None, None]), None)
+    else:
+        spread, change = (_flat(np.diff(x, axis=1)) for x in (z, slopes))
+        work = np.sqrt(np.abs(spread * change).sum(axis=0))
+        moved = np.isfinite(work) & (work > 0)
+        if moved.sum() < 8:
+            return bridge
+        metric = fit_metric(centre, spread[:, moved] / work[moved], change[:, moved] / work[moved])
+    lattice = Lattice.fitted(_flat(window.z[bridge.discrete]))
+    return replace(bridge, frame=Frame(metric), lattice=lattice)
+
+
+def _survivors(bridge: Bridge, window: _Window, rng: np.random.Generator) -> np.ndarray:
+    """The chains to go on with: those at places of negligible mass give way to copies of others.
+
+    Mass is height times volume, and steep gradients show a small volume. By height alone, one
+    chain in a funnel's neck would replace all the rest.
+    """
+    half = window.z.shape[1] // 2
+    mass = window.logp[half:].mean(axis=0)
+    if window.slopes is not None:
+        white = bridge.frame.metric.pull_back(_flat(window.slopes[:, half:]))
+        steepness = np.square(white).reshape(len(white), -1, len(mass)).mean(axis=1)
+        mass = mass - 0.5 * np.log(steepness + 0.3).sum(axis=0)
+    mass = np.fmax(mass, -np.inf)
+    alive = mass > mass.max() - 8 - 3 * np.sqrt(len(window.z))
+    return np.where(alive, np.arange(len(mass)), rng.choice(np.flatnonzero(alive), len(mass)))
+
+
+def _settle(
+    bridge: Bridge,
+    chains: Particles,
+    stride: Stride,
+    variables: np.ndarray,
+    rng: np.random.Generator,
+) -> Warm:
+    """Windows of moves, each followed by a refit, until one window is like the one before."""
+    earlier = None
+    for count in range(_MOST_WINDOWS):
+        states = []
+        for move in range(_WINDOW):
+            chains, outcome = bridge.move(chains, 1.0, stride.step, stride.leaps, rng)
+            stride = stride.tuned(outcome, 2 / (1 + move) ** 0.5)
+            states.append(chains)
+        latest = _Window.of(bridge, states)
+        window = latest if earlier is None else earlier.then(latest)
+        layers = before = bridge.frame.layers
+        steady = earlier is not None and _alike(earlier.z, latest.z)
+        if count in _SEARCHES and window.slopes is not None:
+            layers = _layers(bridge, window, variables, rng)
+        bridge = _refitted(bridge, window, layers)
+        stride = replace(stride, time=_time(bridge, window))
+        chains = bridge.at(chains.z)
+        if steady and layers == before:
+            break
+        earlier = latest
+    return Warm(bridge, stride, chains, window.z)
+
+
+def _alike(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Whether no coordinate's mean or sd has moved by more than its noise."""
+    a, b = _flat(earlier), _flat(later)
+    sd = np.hypot(a.std(axis=1), b.std(axis=1)) / np.sqrt(2) + 1e-300
+    shift, growth = a.mean(axis=1) - b.mean(axis=1), a.std(axis=1) - b.std(axis=1)
+    return bool(np.max(np.abs([shift, growth]) / sd) < 0.35)
+
+
+def _time(bridge: Bridge, window: _Window) -> float:
+    """About a quarter of the period of the widest direction."""
+    x = bridge.frame.backward(_flat(window.z[~bridge.discrete]))
+    return QUARTER_TURN * float(min(x.std(axis=1).max(initial=1.0), 8.0))
+
+
+def _refitted(bridge: Bridge, window: _Window, layers: Layers) -> Bridge:
+    w = back_through(layers, _flat(window.z[~bridge.discrete]))
+    slopes = None if window.slopes is None else through(layers, w)[2](_flat(window.slopes).copy())
+    centre = w.mean(axis=1)
+    centred = None if slopes is None else slopes - slopes.mean(axis=1, keepdims=True)
+    metric = no_wider_than(fit_metric(centre, w - centre[:, None], centred), w)
+    lattice = Lattice.fitted(_flat(window.z[bridge.discrete]))
+    return replace(bridge, frame=Frame(metric, layers), lattice=lattice)
+
+
+def _layers(
+    bridge: Bridge, window: _Window, variables: np.ndarray, rng: np.random.Generator
+) -> Layers:
+    """Remove one funnel after another, for as long as that brings the start closer."""
+    earlier = bridge.frame.layers
+    known = _misfit(_refitted(bridge, window, earlier), window)
+    if known < _CLOSE * (10 + len(variables)):
+        return earlier
+    layers, tried, failures = Layers(), set(), 0
+    misfit = _misfit(_refitted(bridge, window, layers), window) if earlier else known
+    funnels = None
+    while len(layers) < _MOST_LAYERS and failures < _MOST_FAILED_LAYERS and misfit > 0.5:
+        w = back_through(layers, _flat(window.z[~bridge.discrete]))
+        centre, sd = np.median(w, axis=1), w.std(axis=1)
+        logp, force = _in_layers(bridge, layers, window.z[:, -1, window.logp[-1].argmax()])
+        funnels = find_funnels(force, centre, sd, variables, rng) if funnels is None else funnels
+        funnel = next((f for f in funnels if (f.scale, f.children[0]) not in tried), None)
+        if funnel is None:
+            break
+        tried.add((funnel.scale, funnel.children[0]))
+        pair = fit_layer(logp, force, w, funnel, funnels)
+        options = [] if pair is None else [(*layers, pair[0]), (*layers, *pair)]
+        misfits = [_misfit(_refitted(bridge, window, option), window) for option in options]
+        if min(misfits, default=np.inf) < _LAYER_GAIN * misfit:
+            # A warp's gain lies in a tail that the window has hardly seen, so it need only do no
+            # harm.
+            warped = misfits[1] < misfits[0] / _LAYER_GAIN + 0.2
+            layers, misfit, funnels = options[int(warped)], misfits[int(warped)], None
+        else:
+            failures += 1
+    return layers if misfit < known else earlier
+
+
+def _in_layers(bridge: Bridge, layers: Layers, point: np.ndarray) -> tuple[Field, Field]:
+    """The log density and its gradient under `layers`, with the discrete part of `point`."""
+    density, continuous = bridge.density, ~bridge.discrete
+
+    def flat(image: np.ndarray) -> np.ndarray:
+        z = point[:, None].repeat(image.shape[-1], 1)
+        z[continuous] = image
+        return z
+
+    def logp(w: np.ndarray) -> np.ndarray:
+        image, log_jacobian, _ = through(layers, w)
+        return density.logp(flat(image)) + log_jacobian
+
+    def force(w: np.ndarray) -> np.ndarray:
+        assert density.force is not None
+        image, _, pull_back = through(layers, w)
+        return pull_back(density.force(flat(image))[continuous])
+
+    return logp, force
+
+
+def _misfit(bridge: Bridge, window: _Window) -> float:
+    """The variance over the window of the log of the target over the continuous start."""
+    x = bridge.frame.backward(_flat(window.z[~bridge.discrete]))
+    excess = window.logp.ravel() + bridge.frame.forward(x)[1] + 0.5 * np.square(x).sum(axis=0)
+    return float(np.nan_to_num(excess.var(), nan=np.inf))
+
+
+def _flat(x: np.ndarray) -> np.ndarray:
+    return x.reshape(len(x), x.shape[1] * x.shape[2])
+
+
+def chain_starts(
+    logp: Field,
+    given: np.ndarray,
+    scattered: Callable[[int], np.ndarray],
+    discrete: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Mostly the `given` points with jitter, as in `pm.sample`, and some of the `scattered`."""
+    near = given[:, np.arange(CHAINS - CHAINS // 4) % given.shape[-1]]
+    chosen = np.zeros((len(given), 0))
+    # A narrow support may leave room for only a little jitter.
+    for width, count in ((1.0, CHAINS // 4), (0.1, 16 * CHAINS), (1e-3, 0)):
+        others = scattered(count) if count else given
+        z = np.hstack([near + width * rng.uniform(-1, 1, near.shape), others])
+        z[discrete] = np.rint(z[discrete])
+        chosen = np.hstack([chosen, z[:, np.isfinite(logp(z))]])
+        if chosen.shape[-1] >= CHAINS // 2:
+            break
+    if not chosen.size:
+        raise NoMass("The density is zero at every start.")
+    return chosen[:, np.arange(CHAINS) % chosen.shape[-1]]

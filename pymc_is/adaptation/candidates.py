@@ -1,0 +1,117 @@
+"""What a method returns: a mixture with a pilot that judges it, and the proposal made from that."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.adaptation.mixtures import Defence, FlowMixture
+from pymc_is.adaptation.objective import Objective, Pilot
+from pymc_is.checks.judging import has_heavy_tail
+from pymc_is.proposals.base import Mixture, Proposal
+from pymc_is.proposals.conditional import Conditional
+from pymc_is.targets.reparametrization import Reparametrization
+
+_GUARD_LOSS = 0.15  # the log efficiency that a pilot's guard and widening cost even a perfect fit
+#: Two pilots' log masses are compared from this ESS, and differ beyond this gap and these errors.
+_LEAST_ESS, _MASS_GAP, _MASS_ERRORS = 30, 0.02, 5
+_SATURATED = 0.8  # above this, efficiency shows the guard and no longer the fit
+_GUARD_EXPONENTS = (-7, -3)  # of two: the least and the most share of a calm run's guard
+
+
+class NoMass(ValueError):
+    """The objective was zero at every point that was tried."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A mixture, and a fresh pilot of it."""
+
+    mixture: FlowMixture
+    pilot: Pilot
+    #: The variance under the objective of the log of its ratio to the bare mixture.
+    misfit: float
+
+    @classmethod
+    def tried(
+        cls, objective: Objective, mixture: FlowMixture, n: int, rng: np.random.Generator
+    ) -> "Candidate":
+        wider = Defence(scale=1 + 0.25 / np.sqrt(objective.dim + 3))
+        pilot = Pilot.draw(objective, mixture.proposal(objective, wider), n, rng)
+        w = pilot.weights.relative / n
+        held = w > 1e-12
+        gap = (pilot.logp[held] - mixture.bare(objective).logpdf(pilot.z[:, held])).clip(max=1e300)
+        gap = (gap - np.median(gap)).clip(-30, 30) if held.any() else gap
+        misfit = float(w[held] @ (gap - w[held] @ gap) ** 2)
+        # Where the objective is zero, or one weight holds all, the variance above sees nothing.
+        return cls(mixture, pilot, max(misfit, -np.log(pilot.efficiency + 1e-300) - _GUARD_LOSS))
+
+    @property
+    def efficiency(self) -> float:
+        return self.pilot.efficiency
+
+    def beats(self, other: "Candidate | None") -> bool:
+        """The more efficient wins, unless the other has clearly found more mass."""
+        if other is None:
+            return True
+        mine, theirs = self.pilot.weights, other.pilot.weights
+        if min(mine.ess, theirs.ess) > _LEAST_ESS:
+            noise = np.sqrt(mine.variance / mine.n + theirs.variance / theirs.n)
+            if abs(mine.log_mean - theirs.log_mean) > _MASS_GAP + _MASS_ERRORS * noise:
+                return mine.log_mean > theirs.log_mean
+        if min(self.efficiency, other.efficiency) > _SATURATED:
+            return self.misfit < other.misfit
+        return self.efficiency > other.efficiency
+
+    def defence(self, objective: Objective, caution: int) -> Defence:
+        """The closer the fit, the less is spent on tails: guard draws are the noisiest.
+
+        `caution` counts the runs whose weights had a heavy tail all the same.
+        """
+        caution += has_heavy_tail(self.pilot.weights)
+        if caution:
+            extra = caution / np.sqrt(objective.dim)
+            return Defence(min(caution / 4, 0.5), 1 + 0.2 * extra, 1 + 0.4 * extra, 2.0 / caution)
+        guard = 2.0 ** np.clip(np.ceil(np.log2(np.sqrt(self.misfit) / 4 + 1e-9)), *_GUARD_EXPONENTS)
+        spare = min(np.sqrt(self.misfit), 0.5) / np.sqrt(objective.dim)
+        # Draws beyond the fit make most of a close fit's error. Were there only one or two in a
+        # run, the error bar would often miss them, so a small guard is a wide one.
+        reach = 1 + np.sqrt(2.0 ** _GUARD_EXPONENTS[0] / guard / objective.dim)
+        return Defence(guard, 1 + 0.25 * spare, 1 + 0.5 * spare, reach=reach)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A candidate, the objective that it lives on, and the route to it in words.
+
+    `patch` is a proposal for regions that the fit leaves out, and its share of the draws.
+    """
+
+    fit: Candidate
+    objective: Objective
+    route: str
+    reparam: Reparametrization | None = None
+    problems: tuple[str, ...] = ()
+    caution: int = 0
+    patch: tuple[Proposal, float] | None = None
+
+    def more_defensive(self) -> "Fitted":
+        return replace(self, caution=self.caution + 1)
+
+    def carried(self, proposal: Proposal) -> Proposal:
+        return proposal if self.reparam is None else Conditional(proposal, self.reparam)
+
+    @property
+    def proposal(self) -> Proposal:
+        defence = self.fit.defence(self.objective, self.caution)
+        fitted = self.fit.mixture.proposal(self.objective, defence)
+        if self.patch is not None:
+            fitted = Mixture([fitted, self.patch[0]], [1 - self.patch[1], self.patch[1]])
+        return self.carried(fitted)
+
+    @property
+    def is_mixture(self) -> bool:
+        return len(self.fit.mixture.parts) > 1
+
+    @property
+    def description(self) -> str:
+        return self.route + f", {len(self.fit.mixture.parts)} components" * self.is_mixture

@@ -1,0 +1,242 @@
+"""Laplace's method (Tierney and Kadane, 1986): Newton's method from many starts at once, and a
+Gaussian at each mode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.adaptation.mixtures import Component, FlowMixture
+from pymc_is.adaptation.objective import Objective
+from pymc_is.proposals.flow import Flow
+
+_STEP_LENGTHS = np.array([1.0, 3.0, 0.4, 0.1, 0.02, 1e-3, 1e-5])
+_REACHES = (0.5, 0.05)
+_LONGEST_LOG_STEP = 6.0
+_MOST_ITERATIONS = 120
+_PATIENCE = 30  # iterations that the others get once the best start has converged
+NEGLIGIBLE = 12.0  # in log mass
+_MOST_MODES = 32
+_LARGEST_ROAMING = 200  # coordinates; beyond, more starts are no help
+#: What one Newton step from all the starts may cost, in array elements and in evaluations.
+_STEP_WORK, _STEP_EVALUATIONS = 3e7, 5e3
+_LONELY = 4  # a mode that fewer starts reached suggests others that none did
+_RIVAL = 3.0  # in log mass: a mode this near the heaviest matters
+_LEAST_SHARE = 0.1  # of the heaviest mode's, since a light mode's mass may be underestimated
+_CONVERGED = 1e-3  # a gain in log density
+_SAME = 1.5  # sds within which two modes are one
+
+
+@dataclass(frozen=True)
+class Mode:
+    """`factor @ factor.T` is the covariance; its last column is the least curved direction."""
+
+    centre: np.ndarray
+    factor: np.ndarray
+    logp: float
+    converged: bool
+    hits: int
+
+    @property
+    def log_mass(self) -> float:
+        return self.logp + float(np.linalg.slogdet(self.factor)[1])
+
+
+def search(
+    objective: Objective, starts: np.ndarray, scattered: Callable[[int], np.ndarray]
+) -> tuple[list[Mode], float]:
+    """The modes from `starts` and from ever more `scattered` points.
+
+    Also the heaviest one's log mass if new modes kept turning up, and else -inf.
+    """
+    cost, dim = iteration_cost(objective), objective.dim
+    count = int(
+        np.clip(min(_STEP_WORK / (objective.work + 4 * dim**2), _STEP_EVALUATIONS) / cost, 3, 32)
+    )
+    if dim <= _LARGEST_ROAMING:
+        count = max(count, min(16, int(objective.budget.left / (100 * cost))))
+    modes = find_modes(objective, np.hstack([starts, scattered(count)]))
+    for _ in range(3):
+        lonely = len(modes) > 1 and min(mode.hits for mode in modes) < _LONELY
+        if objective.budget.spent or (modes and (not lonely or dim > _LARGEST_ROAMING)):
+            break
+        modes = distinct(objective, modes + find_modes(objective, scattered(4 * count)))
+    top = max((mode.log_mass for mode in modes), default=-np.inf)
+    lone = [m for m in modes if m.hits == 1 and m.converged and m.log_mass > top - _RIVAL]
+    crowded = len(modes) > _MOST_MODES or (len(lone) > 1 and len(modes) > 2)
+    return modes[:_MOST_MODES], top + dim / 2 * np.log(2 * np.pi) if crowded else -np.inf
+
+
+def at_modes(modes: list[Mode]) -> FlowMixture:
+    masses = np.array([mode.log_mass for mode in modes])
+    shares = np.maximum(np.exp(masses - masses.max()), _LEAST_SHARE)
+    parts = (Component(Flow.gaussian(mode.centre, mode.factor)) for mode in modes)
+    return FlowMixture(tuple(parts), shares / shares.sum())
+
+
+def iteration_cost(objective: Objective) -> int:
+    """What one Newton step from one start costs, in evaluations."""
+    d = objective.dim
+    return (
+        len(_STEP_LENGTHS)
+        + len(_REACHES)
+        + (3 * (d + 1) if objective.gradient else d * (d + 1) + 1)
+    )
+
+
+def find_modes(
+    objective: Objective, starts: np.ndarray, iterations: int = _MOST_ITERATIONS
+) -> list[Mode]:
+    """The distinct modes that hold mass, the heaviest first."""
+    values = objective.logp(starts)
+    z, values = starts[:, np.isfinite(values)].T.copy(), values[np.isfinite(values)]
+    count, d = z.shape
+    scales, roots = np.ones((count, d)), np.zeros((count, d, d))
+    hits, converged = np.ones(count, int), np.zeros(count, bool)
+    floor, waited = objective.budget.left / 2, 0
+    for iteration in range(iterations):
+        active = np.flatnonzero((hits > 0) & ~converged)
+        if not len(active) or waited > _PATIENCE or (iteration and objective.budget.left < floor):
+            break
+        with np.errstate(all="ignore"):
+            step, scales[active], roots[active], sound = _newton(
+                objective, z[active], scales[active]
+            )
+            # A coordinate with almost no curvature would spoil the step of all the others.
+            reach = 1 + np.abs(z[active])
+            moves = [step * t for t in _STEP_LENGTHS] + [
+                step.clip(-reach * t, reach * t) for t in _REACHES
+            ]
+            trials = z[active, None] + _bounded(np.stack(moves, axis=1), objective.logs)
+            reached = objective.logp(trials.reshape(-1, d).T).reshape(len(active), -1)
+            best = np.arange(len(active)), reached.argmax(axis=1)
+            gain = reached[best] - values[active]
+            z[active[gain > 0]] = trials[best][gain > 0]
+            values[active] += np.maximum(gain, 0)
+            converged[active] = (gain < _CONVERGED) & (sound | (iteration > 6))
+            _merge(z, values, roots, hits)
+        waited += converged[np.where(hits > 0, values, -np.inf).argmax()]
+    kept = np.flatnonzero(hits > 0)
+    if converged[kept].any():
+        kept = kept[converged[kept] | (values[kept] == values[kept].max())]
+    modes = [
+        Mode(
+            z[i],
+            _checked_factor(objective, z[i], values[i], roots[i]),
+            values[i],
+            converged[i],
+            hits[i],
+        )
+        for i in kept
+        if values[i] >= values[kept].max() - NEGLIGIBLE - 10 * d
+    ]
+    return distinct(objective, modes)
+
+
+def _bounded(moves: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """A leap in a logarithm can land where rounding errors make a higher peak than any true one."""
+    longest = np.abs(moves[..., logs]).max(axis=-1, keepdims=True, initial=0.0)
+    return moves / np.maximum(longest / _LONGEST_LOG_STEP, 1.0)
+
+
+def distinct(objective: Objective, modes: list[Mode]) -> list[Mode]:
+    """Without repeats and without modes of negligible mass."""
+    kept: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.log_mass):
+        for i, other in enumerate(kept):
+            if _is_same(objective, other, mode):
+                kept[i] = replace(other, hits=other.hits + mode.hits)
+                break
+        else:
+            if not kept or mode.log_mass > kept[0].log_mass - NEGLIGIBLE:
+                kept.append(mode)
+    return kept
+
+
+def _is_same(objective: Objective, heavier: Mode, mode: Mode) -> bool:
+    gap = mode.centre - heavier.centre
+    distance = np.linalg.norm(np.linalg.solve(heavier.factor, gap))
+    if not _SAME < distance < 4 * np.sqrt(objective.dim):
+        return bool(distance <= _SAME)
+    # Newton's method also stops at kinks, which no valley parts from each other.
+    between = objective.logp(heavier.centre[:, None] + np.outer(gap, np.linspace(0.1, 0.9, 5)))
+    return bool(between.min() >= min(mode.logp, heavier.logp))
+
+
+def _newton(
+    objective: Objective, z: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Uphill steps, new scales, roots of the precisions, and whether the derivatives were sound."""
+    slope, hessian = _derivatives(objective, z, scales)
+    curvature = np.abs(np.einsum("sii->si", hessian))
+    finite = np.isfinite(curvature)
+    found = np.where(curvature > 0, curvature**-0.5, scales).clip(1e-100, 1e3 * scales)
+    found = np.where(finite, found, scales / 30)
+    sound = (finite & (found > scales / 30)).all(axis=1)
+    scaled = -hessian * found[:, :, None] * found[:, None, :]
+    sizes, axes = np.linalg.eigh(np.nan_to_num(scaled, posinf=0, neginf=0).clip(-1e12, 1e12))
+    # Taking sizes without their signs turns a saddle into a way up.
+    sizes = np.maximum(np.abs(sizes), 1e-11)
+    pull = np.einsum("sij,si->sj", axes, np.nan_to_num(slope * found, posinf=0, neginf=0))
+    sizes = np.maximum(sizes, np.where(sizes < 1e-10, np.abs(pull) / 100, 0))
+    step = found * np.einsum("sij,sj->si", axes, pull / sizes)
+    roots = (axes * np.sqrt(sizes)[:, None, :] / found[:, :, None]).swapaxes(1, 2)
+    return step, found.clip(max=1e8), roots, sound
+
+
+def _derivatives(
+    objective: Objective, z: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    count, d = z.shape
+    if objective.gradient is not None:
+        h = np.maximum(1e-5 * scales, 1e-13 * np.abs(z))
+        points = z[:, None] + np.vstack([np.zeros(d), np.eye(d)]) * h[:, None]
+        objective.budget.left -= 3 * count * (d + 1)
+        slopes = objective.gradient(np.ascontiguousarray(points.reshape(-1, d).T)).T.reshape(
+            points.shape
+        )
+        if np.isfinite(slopes).all(axis=(1, 2)).any() or d > 20:
+            hessian = (slopes[:, 1:] - slopes[:, :1]) / h[:, :, None]
+            return slopes[:, 0], (hessian + hessian.swapaxes(1, 2)) / 2
+    h, (i, j) = 0.02 * scales, np.triu_indices(d, 1)
+    moves = np.vstack([np.eye(d), np.eye(d)[i] + np.eye(d)[j]])
+    points = z[:, None] + np.vstack([np.zeros(d), moves, -moves]) * h[:, None]
+    values = objective.logp(points.reshape(-1, d).T).reshape(count, -1)
+    up, down = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
+    bend = up + down
+    hessian = bend[:, :d, None] * np.eye(d)
+    hessian[:, i, j] = hessian[:, j, i] = (bend[:, d:] - bend[:, i] - bend[:, j]) / 2
+    return (up - down)[:, :d] / (2 * h), hessian / (h[:, :, None] * h[:, None, :])
+
+
+def _merge(z: np.ndarray, values: np.ndarray, roots: np.ndarray, hits: np.ndarray) -> None:
+    """Drop each start that has come within a standard deviation of a higher one."""
+    alive = np.flatnonzero(hits > 0)
+    alive = alive[np.argsort(-values[alive], kind="stable")]
+    gaps = z[alive][None] - z[alive][:, None]
+    distance = np.square(gaps @ roots[alive].swapaxes(1, 2)).sum(axis=-1)
+    near = np.triu(np.maximum(distance, distance.T) < 1, 1)
+    for lower in np.flatnonzero(near.any(axis=0))[::-1]:
+        hits[alive[near[:, lower].argmax()]] += hits[alive[lower]]
+        hits[alive[lower]] = 0
+
+
+def _checked_factor(
+    objective: Objective, centre: np.ndarray, value: float, root: np.ndarray
+) -> np.ndarray:
+    """Curvature says nothing at a kink, a wall or a flat top: there, measure the width itself."""
+    sizes = np.linalg.norm(root, axis=0)
+    factor = (np.linalg.pinv(root / sizes, rcond=1e-14) / sizes[:, None])[:, ::-1].copy()
+
+    def drops(axes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        moves = axes[:, :, None, None] * np.outer(lengths, [1, -1])
+        reached = objective.logp(centre[:, None] + moves.reshape(len(centre), -1))
+        return value - reached.reshape(moves.shape[1:]).max(axis=-1)
+
+    drop = drops(factor, np.array([np.sqrt(2)]))[:, 0]
+    wrong = np.flatnonzero(~((drop > 0.3) & (drop < 3)))
+    if len(wrong):
+        lengths = 2.0 ** np.arange(-36, 21)
+        beyond = drops(factor[:, wrong], lengths) > 1
+        factor[:, wrong] *= np.where(beyond.any(axis=1), lengths[beyond.argmax(axis=1)] / 2, 1.0)
+    return factor

@@ -1,0 +1,92 @@
+"""The family that adaptation works in: a mixture of flows, each beside a table, with a guard."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.adaptation.objective import Objective
+from pymc_is.proposals.base import Mixture, Proposal
+from pymc_is.proposals.elliptical import StudentT
+from pymc_is.proposals.flow import Flow
+from pymc_is.proposals.joined import Categorical, Joined
+
+
+@dataclass(frozen=True)
+class Component:
+    """`table` draws the objective's tabled coordinates, and `flow` the others."""
+
+    flow: Flow | None
+    table: Categorical | None = None
+
+
+@dataclass(frozen=True)
+class Defence:
+    """How much wider than the fit a proposal is.
+
+    `guard` is the share of a Student-t with `df` degrees of freedom, `reach` times as wide as the
+    fit. It bounds the weights wherever the fit's tails are too light (Hesterberg, 1995).
+    """
+
+    guard: float = 1 / 16
+    scale: float = 1.0
+    tail: float = 1.0
+    df: float = 4.0
+    reach: float = 1.0
+
+
+@dataclass(frozen=True)
+class FlowMixture:
+    parts: tuple[Component, ...]
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, flow: Flow) -> "FlowMixture":
+        return cls((Component(flow),), np.ones(1))
+
+    def bare(self, objective: Objective) -> Mixture:
+        return Mixture(
+            [joined(objective.tabled, part.table, part.flow) for part in self.parts], self.shares
+        )
+
+    def proposal(self, objective: Objective, defence: Defence) -> Proposal:
+        fits, guards = [], []
+        for part in self.parts:
+            flow, table = part.flow, part.table
+            fits.append(
+                joined(objective.tabled, table, flow and flow.widened(defence.scale, defence.tail))
+            )
+            guard = flow and _guard(flow, objective.heavy, defence)
+            guards.append(joined(objective.tabled, table and table.flattened(0.4), guard))
+        # A light component's guard is made more likely, in case its mass was underestimated.
+        even = np.sqrt(self.shares) / np.sqrt(self.shares).sum()
+        shares = np.concatenate([(1 - defence.guard) * self.shares, defence.guard * even])
+        return Mixture(fits + guards, shares)
+
+    def inflated(self, scale: float) -> "FlowMixture":
+        parts = [
+            Component(
+                part.flow and replace(part.flow, factor=part.flow.factor * scale),
+                part.table and part.table.flattened(scale**-2),
+            )
+            for part in self.parts
+        ]
+        return replace(self, parts=tuple(parts))
+
+
+def joined(tabled: np.ndarray, table: Proposal | None, rest: Proposal | None) -> Proposal:
+    if table is not None and rest is not None:
+        return Joined(table, rest, tabled)
+    only = table or rest
+    assert only is not None
+    return only
+
+
+def _guard(flow: Flow, heavy: int, defence: Defence) -> Proposal:
+    """A t in many dimensions is far out in all of them or in none, so keep it to those in need."""
+    dim, factor = len(flow.centre), flow.factor * flow.stretch * defence.reach
+    if heavy in (0, dim):
+        return StudentT(flow.centre, factor, defence.df)
+    light = Flow.gaussian(flow.centre[heavy:], np.eye(dim - heavy) * (1 + 1 / np.sqrt(dim)))
+    return Joined(
+        StudentT(flow.centre[:heavy], factor[:heavy], defence.df), light, np.arange(dim) < heavy
+    )

@@ -1,0 +1,85 @@
+"""Moment matching (Paananen, Piironen, Bürkner and Vehtari, 2021): move existing draws towards a
+new target by an affine map, whose Jacobian is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_is.adaptation.objective import Field, Pilot
+from pymc_is.checks.judging import K_NO_VARIANCE
+
+_MOST_STEPS = 30
+_FARTHEST = 12.0  # standard deviations of the draws
+
+
+@dataclass(frozen=True)
+class Matched(Pilot):
+    """Draws after the map `matrix @ z + shift`, which took their mean `distance` sd away."""
+
+    matrix: np.ndarray
+    shift: np.ndarray
+    distance: float
+
+    def back(self, z: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.matrix, z - self.shift[:, None])
+
+    def problems(self, covered: bool) -> list[str]:
+        if self.distance > _FARTHEST:
+            cause = f"moved the draws by {self.distance:.0f} standard deviations"
+        elif not covered:
+            cause = "moved a hard boundary of the source"
+        else:
+            return []
+        return [
+            f"Moment matching {cause}, so they may miss part of the new posterior. Fit the new "
+            "model with pmis.sample."
+        ]
+
+
+def match_moments(
+    density: Field, z: np.ndarray, logq: np.ndarray, logp: np.ndarray, movable: np.ndarray
+) -> Matched | None:
+    """None where the plain weights are good, or no map improves them."""
+    d, n = z.shape
+    first = best = Matched(z, logq, logp, np.eye(d), np.zeros(d), 0.0)
+    held = np.isfinite(z).all(axis=0)
+    heavy = first.weights.tail.k > K_NO_VARIANCE and first.efficiency < 0.7
+    if not (heavy or first.efficiency < 0.1) or not movable.any() or held.sum() < 10 * d:
+        return None
+    even = held / held.sum()
+    origin, spread = _moments(z[movable], even)
+    for _ in range(_MOST_STEPS):
+        weights = best.tempered(min(10.0 * d + 40, n / 10)).weights.relative / n
+        (mean, root), (goal, goal_root) = (_moments(best.z[movable], w) for w in (even, weights))
+        sizes = np.linalg.norm(goal_root, axis=1) / np.linalg.norm(root, axis=1)
+        tried = []
+        for block in (np.eye(len(mean)), np.diag(sizes), goal_root @ np.linalg.inv(root)):
+            matrix, shift = np.eye(d), np.zeros(d)
+            matrix[np.ix_(movable, movable)], shift[movable] = block, goal - block @ mean
+            moved = matrix @ best.z + shift[:, None]
+            logq = best.logq - np.linalg.slogdet(block)[1]
+            distance = float(np.linalg.norm(np.linalg.solve(spread, goal - origin)))
+            whole = matrix @ best.matrix, matrix @ best.shift + shift
+            tried.append(Matched(moved, logq, density(moved), *whole, distance))
+        # The mean log weight is a divergence up to a constant, and steady where the ESS is not.
+        better = max(tried, key=_closeness)
+        if not _closeness(better) > _closeness(best) + 0.01:
+            break
+        best = better
+    return best if best.weights.ess > first.weights.ess else None
+
+
+def _closeness(draws: Pilot) -> float:
+    log_weight = draws.logp - draws.logq
+    finite = log_weight[np.isfinite(log_weight)]
+    if draws.efficiency > 0.05:
+        return 1e6 + float(np.log(draws.efficiency))
+    return float(np.arcsinh(finite.mean() / 1e4) * 1e4) if len(finite) else -np.inf
+
+
+def _moments(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    z = np.where(weights > 0, z, 0.0)
+    mean = z @ weights
+    centred = (z - mean[:, None]) * np.sqrt(weights)
+    covariance = centred @ centred.T
+    return mean, np.linalg.cholesky(covariance + np.diag(1e-10 * np.diag(covariance) + 1e-300))

@@ -1,0 +1,189 @@
+"""The density that a proposal is fitted to, the budget for that, and pilot draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_is.estimators.weights import Weights
+from pymc_is.points.sobol import sobol_points
+from pymc_is.proposals.base import Proposal
+from pymc_is.proposals.joined import Categorical
+from pymc_is.targets.density import Target
+from pymc_is.targets.reparametrization import Reparametrization
+
+Field = Callable[[np.ndarray], np.ndarray]
+
+_WORK_BUDGET = 2e10
+_EVALUATION_BUDGET = (100_000, 6_000_000)
+_LARGEST_TABLE = 512
+
+
+@dataclass
+class Budget:
+    """Evaluations of the log density that adaptation may still make. No clock is involved."""
+
+    left: float
+
+    @classmethod
+    def for_work(cls, work: int) -> "Budget":
+        return cls(float(np.clip(_WORK_BUDGET / work, *_EVALUATION_BUDGET)))
+
+    @property
+    def spent(self) -> bool:
+        return self.left <= 0
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A log density, in which NaN counts as -inf.
+
+    `tabled` marks the discrete coordinates of small support, and `support` is uniform on that.
+    `scalars` marks those to place first in a flow, and `logs` those of transformed variables.
+    Only the first `heavy` continuous coordinates are expected to be far from normal.
+    """
+
+    density: Field
+    budget: Budget
+    work: int
+    discrete: np.ndarray
+    tabled: np.ndarray
+    scalars: np.ndarray
+    logs: np.ndarray
+    heavy: int
+    support: Categorical | None = None
+    gradient: Field | None = None
+    price: float = 1.0
+
+    @classmethod
+    def of(cls, target: Target, density: Field, with_gradient: bool = True) -> "Objective":
+        space = target.space
+        tabled, support = target.keep(Objective, lambda: _small_supports(target))
+        scalars = space.mask([v for v in space.variables.values() if len(v.coordinates) == 1])
+        gradient = target.gradient if with_gradient and not space.discrete.any() else None
+        budget, heavy = Budget.for_work(target.work), int((~tabled).sum())
+        return cls(
+            density,
+            budget,
+            target.work,
+            space.discrete,
+            tabled,
+            scalars,
+            space.transformed,
+            heavy,
+            support,
+            gradient,
+        )
+
+    @property
+    def dim(self) -> int:
+        return len(self.discrete)
+
+    def logp(self, z: np.ndarray) -> np.ndarray:
+        self.budget.left -= z.shape[-1] * self.price
+        logp = self.density(z)
+        return np.where(logp < np.inf, logp, -np.inf)
+
+    def reparametrized(self, reparam: Reparametrization, marginal: bool = False) -> "Objective":
+        """The same density on a reparametrization, or Laplace's marginal of the other variables."""
+
+        def density(points: np.ndarray) -> np.ndarray:
+            z, gain = reparam.to_flat(np.pad(points, ((0, reparam.size * marginal), (0, 0))))
+            return self.density(z) - gain + marginal * reparam.size * 0.5 * np.log(2 * np.pi)
+
+        order = reparam.order[: reparam.n_others if marginal else None]
+        return replace(
+            self,
+            density=density,
+            work=self.work + reparam.work,
+            discrete=(self.discrete & ~reparam.mask)[order],
+            tabled=(self.tabled & ~reparam.mask)[order],
+            support=self.support if (self.tabled & ~reparam.mask).any() else None,
+            scalars=self.scalars[order],
+            logs=(self.logs & ~reparam.mask)[order],
+            heavy=int((~self.tabled & ~reparam.mask).sum()),
+            gradient=None,
+            price=min(1 + reparam.work / self.work, 3.0),
+        )
+
+
+def _small_supports(target: Target) -> tuple[np.ndarray, Categorical | None]:
+    """The discrete coordinates whose support is short and does not move with other variables."""
+    space = target.space
+    ends = np.full((2, space.dim), np.nan)
+    for variable in (v for v in space.variables.values() if v.discrete):
+        op = variable.rv.owner.op
+        kind = type(op).__name__.removesuffix("RV")
+        if kind not in ("Bernoulli", "Categorical", "DiscreteUniform", "Binomial", "BetaBinomial"):
+            continue
+        params = space.natural_function(op.dist_params(variable.rv.owner)).outputs
+        known = [param.param if param.constant else np.nan for param in params]
+        last = {"Bernoulli": 1, "Categorical": (params[0].shape or (1,))[-1] - 1}.get(
+            kind, known[0]
+        )
+        for end, value in zip(ends, known if kind == "DiscreteUniform" else (0, last), strict=True):
+            end[variable.span] = np.broadcast_to(value, variable.shape).ravel()
+    sizes = ends[1] - ends[0] + 1
+    tabled = sizes <= _LARGEST_TABLE
+    if not tabled.any():
+        return tabled, None
+    table = np.arange(sizes[tabled].max()) < sizes[tabled, None]
+    return tabled, Categorical(ends[0, tabled], table / sizes[tabled, None])
+
+
+@dataclass(frozen=True)
+class Pilot:
+    z: np.ndarray
+    logq: np.ndarray
+    logp: np.ndarray
+
+    @classmethod
+    def draw(
+        cls, objective: Objective, proposal: Proposal, n: int, rng: np.random.Generator
+    ) -> "Pilot":
+        drawn = proposal.draw(sobol_points(proposal.n_uniform, n, 1, None, rng), rng)
+        usable = np.isfinite(drawn.z).all(axis=0) & np.isfinite(drawn.logq)
+        z = np.where(usable, drawn.z, 0.0)
+        return cls(
+            z, np.where(usable, drawn.logq, 0.0), np.where(usable, objective.logp(z), -np.inf)
+        )
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights.from_log(self.logp - self.logq)
+
+    @property
+    def efficiency(self) -> float:
+        return self.weights.ess / self.weights.n
+
+    def tempered(self, ess: float) -> "Pilot":
+        """Aimed only part of the way from the proposal to the objective, so that `ess` remains."""
+        if self.weights.ess >= ess or self.weights.ess == 0:
+            return self
+        log_weight = self.logp - self.logq
+        return replace(self, logp=self.logq + power_for(log_weight, ess) * log_weight)
+
+
+def power_for(log_weight: np.ndarray, ess: float, most: float = 1.0) -> float:
+    """The largest power of the weights, up to `most`, that leaves `ess`, or most of the points."""
+    finite = log_weight[np.isfinite(log_weight)]
+    finite = finite - finite.max()
+    ess = min(ess, 0.7 * len(finite))
+
+    def enough(power: float) -> bool:
+        w = np.exp(power * finite)
+        return bool(w.sum() ** 2 >= ess * (w @ w))
+
+    return largest_where(enough, most)
+
+
+def largest_where(enough: Callable[[float], bool], most: float) -> float:
+    """The largest positive number, up to `most`, that is small `enough`."""
+    if enough(most):
+        return most
+    low, high = np.log(most) - 200, np.log(most)
+    for _ in range(16):
+        middle = (low + high) / 2
+        low, high = (middle, high) if enough(np.exp(middle)) else (low, middle)
+    return float(np.exp(low))

@@ -1,0 +1,222 @@
+"""Population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert, 2008): rounds of pilot draws and
+refitting, from a rough mixture to the best one that is seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.adaptation.candidates import Candidate
+from pymc_is.adaptation.maximum_likelihood import fit_flow
+from pymc_is.adaptation.mixtures import Component, FlowMixture
+from pymc_is.adaptation.objective import Objective, Pilot
+from pymc_is.proposals.base import log_sum
+from pymc_is.proposals.elliptical import triangular
+from pymc_is.proposals.flow import Flow, Layout
+
+_LARGEST_PILOT = 8192
+_CLOSE = 0.01  # a misfit at which more rounds would not pay
+_HOPELESS = 0.003  # an efficiency at which a pilot has a handful of effective draws
+_PROGRESS = 0.7  # a round has stalled if it leaves more of the best misfit than this
+#: Stalled rounds that are put up with, by the efficiency that has been reached.
+_PATIENCE = ((0.7, 1), (0.1, 2), (-1.0, 4))
+#: Between these efficiencies, a stall calls for a flow in which every coordinate bends.
+_ENRICH = (0.3, 0.8)
+#: Up to this dimension and from this efficiency, a rise in log mass this large is no noise.
+_SURE_DIM, _SURE_EFFICIENCY, _NEW_MASS = 12, 0.5, 0.02
+_LOST = 0.02  # an efficiency at which only a rise in mass shows progress
+_LEAST_SHARE = 0.002  # of a component, so that it can recover
+
+
+def pmc(
+    objective: Objective,
+    mixture: FlowMixture,
+    rng: np.random.Generator,
+    rounds: int = 12,
+    give_up: float = 0.0,
+    family: "Family | None" = None,
+) -> Candidate:
+    """Stop early once the fit is close, stalls, or starts below the efficiency `give_up`."""
+    family = family or Family.probed(objective, mixture, rng)
+    best = fit = Candidate.tried(objective, mixture, family.pilot_size(mixture), rng)
+    stalled = 0
+    for count in range(rounds):
+        hopeless = fit.efficiency == 0 or (count == 0 and fit.efficiency < give_up)
+        if hopeless or objective.budget.spent or fit.misfit < (_CLOSE if count else 1e-8):
+            break
+        mixture = refit(objective, family, fit.mixture, fit.pilot)
+        fit = Candidate.tried(objective, mixture, family.pilot_size(mixture, fit.efficiency), rng)
+        gain = fit.pilot.weights.log_mean - best.pilot.weights.log_mean
+        if (
+            objective.dim <= _SURE_DIM
+            and best.efficiency > _SURE_EFFICIENCY
+            and gain > _NEW_MASS
+            and fit.misfit > best.misfit
+        ):
+            best, stalled = fit, 0  # this pilot met mass that the earlier ones missed
+            continue
+        climbing = gain > 1
+        stalled = 0 if fit.misfit < _PROGRESS * best.misfit or climbing else stalled + 1
+        best = fit if fit.beats(best) or (climbing and best.efficiency < _LOST) else best
+        if (
+            stalled
+            and _ENRICH[0] < best.efficiency < _ENRICH[1]
+            and family.curved < objective.heavy
+        ):
+            family, stalled = replace(family, curved=objective.heavy, shaped=family.dim), 0
+        if stalled >= next(count for least, count in _PATIENCE if best.efficiency > least):
+            break
+    return best
+
+
+def from_particles(
+    objective: Objective,
+    gaussian: FlowMixture,
+    z: np.ndarray,
+    rng: np.random.Generator,
+    rounds: int,
+    give_up: float,
+) -> Candidate:
+    """`pmc` from a flow that is fitted to equal-weight particles, of which `gaussian` is the
+    fit."""
+    (part,), family = gaussian.parts, Family.probed(objective, gaussian, rng)
+    if part.flow is not None:
+        rest, even = z[~objective.tabled], np.full(z.shape[-1], 1 / z.shape[-1])
+        flow = whitened(part.flow, family.order, family.layout(len(even) / 2), rest, even)
+        part = Component(fit_flow(flow, rest, even, 0 * even, 0.0), part.table)
+    start = replace(gaussian, parts=(part,))
+    return pmc(objective, start, rng, rounds, max(give_up, _HOPELESS), family)
+
+
+@dataclass(frozen=True)
+class Family:
+    """The flows worth fitting to an objective: which coordinates come first, and how many bend.
+
+    With no `order`, the axes are the principal ones, the thinnest last.
+    """
+
+    dim: int
+    linear: int
+    curved: int
+    shaped: int
+    order: np.ndarray | None
+
+    @classmethod
+    def probed(
+        cls, objective: Objective, mixture: FlowMixture, rng: np.random.Generator
+    ) -> "Family":
+        """A coordinate along which the objective is exactly Gaussian follows the others, and is
+        last."""
+        flow, dim = mixture.parts[int(mixture.shares.argmax())].flow, int((~objective.tabled).sum())
+        curved = np.ones(dim, bool)
+        if flow is not None and not objective.tabled.any() and objective.heavy == dim <= 200:
+            steps = np.diag(1 / np.linalg.norm(flow.inverse, axis=0))
+            bases = flow.centre[:, None] + flow.factor @ rng.standard_normal((dim, 2))
+            points = bases[:, :, None, None] + steps[:, None, :, None] * np.arange(-2, 3)
+            values = objective.logp(points.reshape(dim, -1)).reshape(2, dim, 5)
+            with np.errstate(invalid="ignore"):
+                curved = ~(np.abs(np.diff(values, 3)).max(axis=(0, 2)) < 1e-4)
+        light = np.arange(dim) >= objective.heavy
+        order = np.lexsort((~objective.scalars[~objective.tabled], ~curved, light))
+        return cls(dim, objective.heavy, int((curved & ~light).sum()), int(curved.sum()), order)
+
+    @classmethod
+    def for_walls(cls, objective: Objective) -> "Family":
+        """An event's wall is seldom along an axis. With principal axes it is across the last
+        one."""
+        dim, heavy = int((~objective.tabled).sum()), objective.heavy
+        return cls(dim, heavy, heavy, dim, None if heavy == dim else np.arange(dim))
+
+    def layouts(self) -> list[Layout]:
+        """From the richest to the poorest."""
+        sizes = [(32, 10), (12, 4), (3, 2), (1, 1), (0, 0)]
+        return [
+            Layout(self.dim, self.linear, min(self.curved, a), min(self.curved, b), self.shaped)
+            for a, b in sizes
+            if self.dim <= 150 or self.linear < 50
+        ] + [Layout(self.dim, 0, 0, 0, self.shaped)]
+
+    def layout(self, ess: float) -> Layout:
+        layouts = self.layouts()
+        return next((one for one in layouts if 3 * one.n_parameters <= ess), layouts[-1])
+
+    @property
+    def richest(self) -> int:
+        """The parameters of the largest flow that a pilot can support."""
+        return self.layout(_LARGEST_PILOT / 2).n_parameters
+
+    def pilot_size(self, mixture: FlowMixture, efficiency: float = 1.0) -> int:
+        wanted = (6 if efficiency > 0.4 else 20) * self.richest + 40 * (len(mixture.parts) > 1)
+        if mixture.parts[0].table is not None:
+            wanted += 2048
+        return int(np.clip(1 << (wanted * len(mixture.parts)).bit_length(), 1024, _LARGEST_PILOT))
+
+
+def refit(objective: Objective, family: Family, mixture: FlowMixture, pilot: Pilot) -> FlowMixture:
+    """One step of EM: share the draws among the parts, and fit each part to its own."""
+    n, efficiency = pilot.weights.n, pilot.efficiency
+    pilot = pilot.tempered(float(np.clip(3.5 * family.richest * len(mixture.parts), n / 8, n / 3)))
+    weights = pilot.weights.relative / n
+    owned = weights[None]
+    if len(mixture.parts) > 1:
+        logs = mixture.bare(objective).log_parts(pilot.z)
+        with np.errstate(invalid="ignore"):
+            owned = np.nan_to_num(np.exp(logs - log_sum(logs))) * weights
+    parts, shares = [], []
+    for part, mine in zip(mixture.parts, owned, strict=True):
+        if mine.sum() > 1e-7:
+            parts.append(_refit_part(objective, family, part, pilot, mine / mine.sum(), efficiency))
+            shares.append(max(mine.sum(), _LEAST_SHARE))
+    return FlowMixture(tuple(parts), np.array(shares) / sum(shares)) if parts else mixture
+
+
+def _refit_part(
+    objective: Objective,
+    family: Family,
+    part: Component,
+    pilot: Pilot,
+    weights: np.ndarray,
+    efficiency: float,
+) -> Component:
+    ess = 1 / (weights @ weights)
+    table, flow, logq = part.table, part.flow, pilot.logq
+    if table is not None:
+        table = table.fitted(pilot.z[objective.tabled], weights, min(0.2, 0.002 + 4 / ess))
+        logq = logq - table.logpdf(pilot.z[objective.tabled])
+    if flow is None or ess < 20:
+        return Component(flow, table)
+    z, layout = pilot.z[~objective.tabled], family.layout(ess)
+    if efficiency < 0.5 or layout != flow.layout:
+        flow = whitened(flow, family.order, layout, z, weights)
+    plenty = ess / layout.n_parameters
+    trust = 0.0 if plenty < 2 else 0.9 if efficiency < 0.3 else 0.99
+    # Draws that neither the objective nor the flow can reach only invite overflow.
+    near = ((weights > 1e-9) | (np.abs(flow.whiten(z)).max(axis=0) < 6)) & np.isfinite(logq)
+    return Component(fit_flow(flow, z[:, near], weights[near], logq[near], trust), table)
+
+
+def whitened(
+    flow: Flow, order: np.ndarray | None, layout: Layout, z: np.ndarray, weights: np.ndarray
+) -> Flow:
+    """A Gaussian with the draws' moments, as far as they are worth more than those of `flow`."""
+    held = weights > 0
+    x, weights = flow.whiten(z[:, held]), weights[held]
+    ess, size = 1 / (weights @ weights), layout.linear
+    mean = x @ weights
+    spread = (x - mean[:, None]) * np.sqrt(weights)
+    share = ess / (ess + size**2 / 2 + 1)
+    kept = ess / (ess + 20)
+    covariance = np.diag(1 - kept + kept * np.square(spread).sum(axis=1))
+    covariance[:size, :size] *= 1 - share  # the rest keep their correlations
+    covariance[:size, :size] += share * spread[:size] @ spread[:size].T
+    sizes, axes = np.linalg.eigh(covariance)
+    root = flow.factor @ axes * np.sqrt(sizes.clip(min=1e-14 * sizes[-1]))
+    centre = flow.centre + flow.factor @ mean
+    if order is None:
+        scales = np.linalg.norm(root, axis=1, keepdims=True)
+        axes, sizes, _ = np.linalg.svd(root / scales)
+        return Flow.gaussian(centre, scales * axes * sizes, layout)
+    lower = triangular(root[order])
+    # Chance correlations would mix coordinates whose squares should stay apart.
+    if layout.curved > layout.crossed and ess > 100:
+        lower[np.abs(lower) < 3 / np.sqrt(ess) * np.diag(lower)[:, None]] = 0
+    return Flow.gaussian(centre, lower[np.argsort(order)], layout)

@@ -1,0 +1,176 @@
+"""Which method is tried when, and what ends the search. docs/method.md tells the same in words.
+
+A fitted density comes first, since Sobol points then beat any Markov chain a thousandfold. Each
+method is tried only where it is cheap, and annealing takes whatever they leave. A pilot's
+efficiency is its effective sample size over its size. Work is array elements touched a draw.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_is.adaptation import event_routes, routes
+from pymc_is.adaptation.candidates import Fitted, NoMass
+from pymc_is.adaptation.objective import Objective
+from pymc_is.adaptation.routes import Findings
+from pymc_is.adaptation.task import FrozenProposal, Task
+from pymc_is.checks.leaks import LEAK_LIMIT
+from pymc_is.targets.reparametrization import Reparametrization
+from pymc_is.targets.structure import gaussian_latents, vector_latents
+
+#: Up to this many coordinates a flow is quick to fit, however far it starts from the target.
+FEW = 12
+#: Laplace's Gaussian must be this efficient for refining it to be quicker than annealing.
+PROMISING = 0.05
+#: The efficiencies from which the later methods could not repay their cost.
+EXCELLENT, GOOD, FAIR = 0.85, 0.7, 0.3
+#: The least efficiency of a fit that is used. Annealing gives as much from about `FAIR`; but its
+#: evidence is rougher than a small model's fit, and its moves cannot pass between modes.
+LEAST_IF_FEW, LEAST_IF_MULTIMODAL = 0.1, 0.02
+#: A mixture can be this efficient and still miss a tail between its components.
+GOOD_MIXTURE = 0.9
+#: Conditioning beats annealing if a draw costs at most this work, or this many evaluations, and
+#: leaves at most this many other coordinates to fit.
+CHEAP_WORK, CHEAP_EVALUATIONS, MOST_OTHERS = 16_000, 5, 8
+#: Sequential Monte Carlo takes several hundred thousand evaluations, and a mixture component for
+#: each combination of discrete values.
+SMC_WORK, SMC_DISCRETE = 1000, 2
+
+
+def automatic(task: Task) -> FrozenProposal:
+    if task.integrand is None and task.is_prior:
+        return task.prior()
+    if task.is_rare():
+        return _for_event(task)
+    # A Potential that rules out nearly all of the prior is found as a rare event is.
+    walled = event_routes.at_constraint(task)
+    if walled is not None and (alone := event_routes.if_walls_explain(task, walled)) is not None:
+        return alone
+    task = task.starting_in(walled)
+    return _settle(task, _search(task, task.objective(), Findings()), walled)
+
+
+def from_draws(task: Task, z: np.ndarray) -> FrozenProposal:
+    """Start from draws that resemble the target, and also search, in case they missed a mode."""
+    objective = task.objective()
+    given = routes.from_draws(
+        task, objective, z, give_up=0.0 if objective.dim <= FEW else PROMISING
+    )
+    found = _search(task.starting_among(z, 4), objective, given)
+    return _settle(task.starting_among(z, 64), found, None)
+
+
+def _search(task: Task, objective: Objective, found: Findings) -> Findings:
+    """Fit densities, the cheapest first, until one is good enough or the budget is spent."""
+
+    def still_below(efficiency: float) -> bool:
+        if found.best is None:
+            return True
+        return found.efficiency < efficiency and not (objective.budget.spent or found.improper)
+
+    # 1. Laplace's Gaussian at each mode, refined into a flow by population Monte Carlo. With
+    # many coordinates, one start and a small pilot show first whether that can succeed.
+    if routes.can_seek_modes(objective):
+        if objective.dim > FEW:
+            found += routes.quick_look(task, objective)
+        if objective.dim <= FEW or found.first_look > PROMISING:
+            found += routes.laplace_then_pmc(task, objective, give_up=PROMISING)
+
+    # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
+    # labels by enumeration; then a hierarchy's vectors, and then whatever coordinates are exactly
+    # Gaussian, by nested Laplace.
+    for enough, find in (
+        (EXCELLENT, lambda: routes.labels(task, objective)),
+        (EXCELLENT, lambda: vector_latents(task.target)),
+        (GOOD, lambda: gaussian_latents(task.target)),
+    ):
+        if still_below(enough) and (reparam := find()) and _is_cheap(reparam, objective):
+            found += routes.given_the_rest(task, objective, reparam)
+
+    # 3. For a small model with no usable mode: sequential Monte Carlo, then a mixture of flows.
+    small = objective.dim <= FEW and objective.discrete.sum() <= SMC_DISCRETE
+    if still_below(FAIR) and small and objective.work <= SMC_WORK:
+        found += routes.smc_then_pmc(task, objective)
+    return found if found.improper else found + routes.propriety(task, found.best)
+
+
+def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
+    if reparam.n_others == 0 and not reparam.exact:
+        return False  # that is Laplace's method again
+    affordable = max(CHEAP_WORK, CHEAP_EVALUATIONS * objective.work)
+    return reparam.work <= affordable and reparam.n_others <= MOST_OTHERS
+
+
+def _settle(task: Task, found: Findings, walled: Fitted | None) -> FrozenProposal:
+    """The best fit, or the prior if that is better, or else annealing. No doubt is left behind."""
+    doubts = (*found.doubts, *(walled.problems if walled else ()))
+    if reason := _against(task, found):
+        return annealed(task.also_from(found.modes), reason).doubted(doubts)
+    assert found.best is not None
+    best = found.best if walled is None else event_routes.beside(task, found.best, walled)
+    # Weak data leave a posterior as awkward as its prior, which then gives bounded weights.
+    if found.efficiency < EXCELLENT and routes.prior_efficiency(task, best) > max(
+        found.efficiency, FAIR
+    ):
+        return task.prior().doubted((*doubts, *best.problems))
+    return FrozenProposal.of(best).doubted(doubts)
+
+
+def _against(task: Task, found: Findings) -> str | None:
+    """Why no fitted density will serve, if none will."""
+    dim, best = task.target.space.dim, found.best
+    if best is None and np.isnan(found.first_look):
+        return f"no density is quick to fit to these {dim} coordinates"
+    if best is not None and found.improper:
+        return None  # nothing can help, and the doubt says so
+    least = LEAST_IF_MULTIMODAL if len(found.modes) > 1 else LEAST_IF_FEW if dim <= FEW else FAIR
+    if best is None or found.efficiency < least:
+        return f"a fitted density's pilot was only {found.efficiency:.1%} effective"
+    # A fit's own draws cannot show mass that it never reaches. Markov chains walk there.
+    convincing = (
+        found.efficiency >= (GOOD_MIXTURE if best.is_mixture else GOOD) and not found.by_smc
+    )
+    if not convincing and (leak := routes.leak(task, best)) >= LEAK_LIMIT:
+        return f"Markov chains found {leak:.1%} of the mass beyond a fit"
+    return None
+
+
+def _for_event(task: Task) -> FrozenProposal:
+    """From the target's own proposal, lead to where the integrand is not zero."""
+    known = task.known or (automatic(replace(task, integrand=None)) if task.has_posterior else None)
+    task, doubts = replace(task, known=known), known.problems if known else ()
+    if known and known.warm:
+        # Moves cannot pass between an event's regions, so for several a density is tried first.
+        rays = event_routes.rays_to_regions(task, known.warm)
+        return (rays or annealed(task, "the posterior needs it")).doubted(doubts)
+    start = event_routes.start_for(task)
+    try:
+        return FrozenProposal.of(event_routes.by_cross_entropy(task, start)).doubted(doubts)
+    except NoMass:
+        return event_routes.widened(start).doubted(doubts)
+
+
+def annealed(task: Task, reason: str = "") -> FrozenProposal:
+    """Warm up chains and freeze a schedule. `reason` says why the automatic choice fell here."""
+    warm = (task.known and task.known.warm) or routes.warmed_up(task)
+    doubts = routes.propriety_of_chains(task, warm)
+    # An integrand is averaged over the target's own states, unless few of those matter to it.
+    rare = task.integrand is not None and not event_routes.is_common(task, warm)
+    proposal = (
+        event_routes.annealed_at_integrand(task, warm) if rare else routes.annealed(task, warm)
+    )
+    if task.may_anneal and reason:
+        proposal = replace(proposal, description=f"auto: annealed, as {reason}")
+    return proposal.doubted(doubts)
+
+
+def after_heavy_tail(task: Task, proposal: FrozenProposal) -> FrozenProposal | None:
+    """What to run next where a fit's final weights had a heavy tail: wider twice, then
+    annealing."""
+    if proposal.fitted is None or proposal.problems:
+        return None
+    if proposal.fitted.caution < 2:
+        return FrozenProposal.of(proposal.fitted.more_defensive())
+    if task.integrand is not None:
+        return None  # annealing would not mend the integrand's own tail
+    return annealed(task, "a fitted density left the weights a heavy tail")

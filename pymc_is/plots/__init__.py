@@ -1,0 +1,1 @@
+"""Plots of results. They take their colours and fonts from the active Matplotlib style."""

@@ -1,0 +1,71 @@
+"""Running means with their errors."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_is import _compat
+from pymc_is.estimators.means import self_normalized_mean
+from pymc_is.estimators.variance import Design
+from pymc_is.estimators.weights import Weights
+from pymc_is.plots.panels import (
+    VarNames,
+    element_panels,
+    one_or_all,
+)
+from pymc_is.results.record import WeightedDraws, read
+
+
+def plot_convergence(
+    idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
+) -> Any:
+    """Plot each element's running mean, with its 95% band."""
+    result = read(idata)
+    columns, axes = element_panels(idata, var_names, ax)
+    stages = _stages(result)
+    for (label, column), panel in zip(columns, axes, strict=True):
+        x = column.ravel()
+        means = [
+            self_normalized_mean(x[index], weights, design) for index, weights, design in stages
+        ]
+        n, value = np.array([(mean.n_draws, mean.value) for mean in means]).T
+        half = np.array([special.stdtrit(min(m.dof, 1e9), 0.975) * m.mcse for m in means])
+        panel.fill_between(n, value - half, value + half, alpha=0.3, lw=0, label="95% band")
+        panel.plot(n, value, marker="o" if len(n) == 1 else None, label="estimate")
+        panel.ticklabel_format(axis="y", useOffset=False)
+        panel.set(xlabel="draws", title=label, xscale="log" if n[-1] > 20 * n[0] else "linear")
+    axes[0].legend(fontsize="small")
+    return one_or_all(axes)
+
+
+def _stages(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
+    """Growing sets of draws that are valid samples by themselves: whole particles or replicates,
+    full strata."""
+    design, log_weight = result.design, result.stats["log_weight"].ravel()
+    n, totals = len(log_weight), np.bincount(design.labels)
+    if design.replicated or design.particles is not None:
+        groups = design.labels if design.particles is None else design.particles
+        sizes = np.bincount(groups)
+        order, ends = np.argsort(groups, kind="stable"), np.cumsum(sizes[sizes > 0])
+        ends = ends[
+            np.unique(np.geomspace(min(4, len(ends)), len(ends), 12).round().astype(int)) - 1
+        ]
+    else:
+        order, ends = (
+            np.arange(n),
+            np.unique(np.geomspace(max(n // 200, min(n, 50)), n, 24).round()),
+        )
+    stages = []
+    for end in ends:
+        index = order[: int(end)]
+        labels, logs = design.labels[index], log_weight[index]
+        if not design.replicated:
+            counts = np.bincount(labels, minlength=len(totals))
+            if counts.min() < 2:
+                continue
+            logs = logs + np.log(totals / counts)[labels]
+        if (weights := Weights.from_log(logs)).ess > 0:
+            particles = None if design.particles is None else design.particles[index]
+            stages.append((index, weights, Design(labels, design.replicated, particles)))
+    return stages

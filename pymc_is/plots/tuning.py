@@ -1,0 +1,45 @@
+"""The criterion of `tune` against each parameter."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_is import _arguments
+from pymc_is.plots.panels import (
+    VarNames,
+    one_or_all,
+    panels,
+)
+from pymc_is.tuning import Tuning
+
+
+def plot_tuning(tuning: Tuning, var_names: VarNames = None, *, ax: Any = None) -> Any:
+    """Plot the criterion against each parameter, at the best values of the others."""
+    if not isinstance(tuning, Tuning):
+        raise TypeError(f"tuning must be the result of pmis.tune, not a {type(tuning).__name__}.")
+    known = list(tuning.params)
+    names = known if var_names is None else _arguments.names(var_names, known, "var_names")
+    axes = panels(len(names), ax, height=3.2)
+    for name, panel in zip(names, axes, strict=True):
+        curve = tuning.table.groupby(name)[tuning.criterion].min()
+        finite = curve[np.isfinite(curve)]
+        panel.plot(finite.index, finite, ".-")
+        panel.axvline(
+            tuning.params[name], color="C1", ls="--", label=f"best: {tuning.params[name]:.3g}"
+        )
+        if len(lost := curve.index[~np.isfinite(curve)]):
+            top = panel.get_xaxis_transform()
+            panel.plot(
+                lost,
+                np.full(len(lost), 0.97),
+                "^",
+                color="C3",
+                ms=4,
+                transform=top,
+                label="infinite",
+            )
+        panel.set(
+            xlabel=name, ylabel=tuning.criterion, yscale="log" if (finite > 0).any() else "linear"
+        )
+        panel.legend(fontsize="small")
+    return one_or_all(axes)

@@ -1,0 +1,63 @@
+"""How even the weights are."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_is import _compat
+from pymc_is.plots.panels import (
+    MOST_PANELS,
+    VarNames,
+    columns_of,
+    panels,
+)
+from pymc_is.results.record import read
+
+_MOST_MARKS = 400
+
+
+def plot_weights(
+    idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
+) -> Any:
+    """Plot the weights' spread, the Pareto fit to their tail, and their share of the mass.
+
+    With `var_names`, a further panel for each element shows where the large weights are.
+    """
+    result = read(idata)
+    weights = result.units
+    columns = [] if var_names is None else columns_of(idata, var_names, None)[:MOST_PANELS]
+    axes = panels(3 + len(columns), ax, height=3.2)
+    spread, tail, mass = axes[:3]
+    ordered = np.sort(weights.relative)[::-1]
+    logs = np.log10(ordered[ordered > 0]).clip(min=-6)
+    spread.hist(logs, np.linspace(min(logs.min(), -0.1), max(logs.max(), 0.1), 61), log=True)
+    spread.set(
+        xlabel="log10 of weight / mean", ylabel="draws", title=f"Spread: CV {weights.cv:.2g}"
+    )
+
+    fit = weights.tail
+    if len(fit.excess):
+        beyond = 1 - (np.arange(len(fit.excess)) + 0.5) / len(fit.excess)
+        share = beyond * len(fit.excess) / weights.n
+        tail.plot(fit.threshold + fit.excess, share, ".", label="largest weights")
+        tail.plot(fit.quantile(1 - beyond), share, color="C1", label="Pareto fit")
+        tail.set(yscale="log", xscale="log" if fit.excess[-1] > 30 * fit.threshold else "linear")
+        tail.legend(fontsize="small")
+    title = f"Tail: k = {fit.k:.2f}" if len(fit.excess) else "Tail: none, weights bounded"
+    tail.set(xlabel="weight / mean", ylabel="share of draws above", title=title)
+
+    counts = np.unique(np.geomspace(1, weights.n, _MOST_MARKS).astype(int))
+    mass.plot(counts / weights.n, np.cumsum(ordered)[counts - 1] / weights.n, label="these weights")
+    mass.plot(counts / weights.n, counts / weights.n, "--", color="C1", label="equal weights")
+    mass.set(xscale="log", xlabel="heaviest share of draws", ylabel="share of mass")
+    mass.set_title(f"ESS {weights.ess:,.0f} of {weights.n:,}")
+    mass.legend(fontsize="small")
+
+    weights = result.weights
+    heaviest = np.argsort(weights.relative)[-_MOST_MARKS:]
+    some = np.union1d(heaviest, np.linspace(0, weights.n - 1, 2000).astype(int))
+    for (label, column), panel in zip(columns, axes[3:], strict=True):
+        held = some[weights.relative[some] > 1e-6]
+        panel.semilogy(column.ravel()[held], weights.relative[held], ".", alpha=0.4)
+        panel.set(xlabel=label, ylabel="weight / mean")
+    return axes

@@ -1,0 +1,123 @@
+"""One `Target` for each model, rebuilt when the model or its data change."""
+
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass
+from types import MethodType
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors, graph_inputs
+from scipy import sparse
+
+from pymc_is import _compat
+from pymc_is.targets.density import Target
+
+
+@dataclass(frozen=True)
+class _Entry:
+    parts: list[Any]
+    #: The values that users' own log densities put in the graph when they were last called.
+    written: list[Any]
+    #: Shared variables and constants, each with a copy. A constant may be a view of a user's array.
+    data: dict[Any, Any]
+    targets: dict[str | None, Target]
+
+    def watch(self, sources: Iterable[Any]) -> None:
+        for source in sources:
+            if source not in self.data and (value := _value(source)) is not None:
+                self.data[source] = value.copy()
+
+    def is_current(self, parts: list[Any], written: list[Any]) -> bool:
+        return (
+            len(parts) == len(self.parts)
+            and all(a is b for a, b in zip(parts, self.parts, strict=True))
+            and len(written) == len(self.written)
+            and all(map(_same, written, self.written))
+            and all(_same(_value(source), value) for source, value in self.data.items())
+        )
+
+
+_ENTRIES: "weakref.WeakKeyDictionary[pm.Model, _Entry]" = weakref.WeakKeyDictionary()
+
+
+def model_from(model: Any, argument: str = "model") -> pm.Model:
+    """`model`, or else the one whose `with` block this is."""
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+        if model is None:
+            raise TypeError("No model was found. Call this inside `with model:`, or pass model=.")
+    if not isinstance(model, _compat.Model):
+        raise TypeError(
+            f"{argument} must be a pm.Model, not a {type(model).__name__}. For a Bambi model, "
+            "call its build() and pass its backend.model."
+        )
+    return model
+
+
+def target_of(model: Any, backend: str | None = None) -> Target:
+    model = model_from(model).root
+    if not model.free_RVs:
+        raise ValueError("The model has no free variable to sample. Add one, such as pm.Flat.")
+    parts = [
+        *model.named_vars.values(),
+        *model.rvs_to_values.values(),
+        *model.rvs_to_transforms.values(),
+        *model.rvs_to_initial_values.values(),
+        *model.coords.values(),
+    ]
+    entry, written = _ENTRIES.get(model), _written_by_users(model)
+    if entry is None or not entry.is_current(parts, written):
+        entry = _Entry(parts, [value.copy() for value in written], {}, {})
+        entry.watch(graph_inputs([*model.named_vars.values(), *model.rvs_to_values.values()]))
+        _ENTRIES[model] = entry
+    if backend not in entry.targets:
+        entry.targets[backend] = target = Target(_stand_in(model), backend)
+        entry.watch(target.terms.sources)
+    return entry.targets[backend]
+
+
+def _written_by_users(model: pm.Model) -> list[Any]:
+    """The data in the terms that a user's function writes, which can read any Python variable."""
+    custom = [rv for rv in model.basic_RVs if _is_custom(rv, model.basic_RVs)]
+    try:
+        terms = model.logp(custom, sum=False) if custom else []
+    except (ValueError, NotImplementedError, RuntimeError):
+        return []  # `Target` says what is wrong
+    return [value for value in map(_value, graph_inputs(terms)) if value is not None]
+
+
+def _is_custom(rv: Any, others: list[Any]) -> bool:
+    steps = [x.owner for x in ancestors(rv.owner.inputs, others) if x.owner and x not in others]
+    ops = [getattr(step.op, "base_rv_op", step.op) for step in (rv.owner, *steps)]
+    return any(
+        "CustomDist" in type(op).__name__
+        or type(op).__module__.partition(".")[0] not in ("pymc", "pytensor", "abc")
+        for op in ops
+    )
+
+
+def _value(source: Any) -> Any:
+    """The array in a shared variable or constant, not copied; None if it holds something else."""
+    if not hasattr(source.type, "dtype") or not isinstance(source, SharedVariable | Constant):
+        return None
+    value = source.data if isinstance(source, Constant) else source.get_value(borrow=True)
+    return value if sparse.issparse(value) else np.asarray(value)
+
+
+def _stand_in(model: pm.Model) -> pm.Model:
+    """A second handle on the same variables. Keeping `model` itself would keep its entry alive."""
+    twin = object.__new__(type(model))
+    for key, value in vars(model).items():
+        bound = isinstance(value, MethodType) and value.__self__ is model
+        vars(twin)[key] = MethodType(value.__func__, twin) if bound else value
+    return twin
+
+
+def _same(a: Any, b: Any) -> bool:
+    if sparse.issparse(a):
+        return a.shape == b.shape and (a != b).nnz == 0
+    return np.array_equal(a, b) or np.array_equal(a, b, equal_nan=a.dtype.kind == "f")

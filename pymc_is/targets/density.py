@@ -1,0 +1,284 @@
+"""The model's log density and Deterministics, for batches of points."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pymc as pm
+
+from pymc_is.engine import indexing, nodes, rounding, simplify
+from pymc_is.engine.compiled import Compiled
+from pymc_is.engine.force import Forces
+from pymc_is.engine.function import Batched
+from pymc_is.engine.gradient import NoGradient, joined_gradient
+from pymc_is.engine.program import Program
+from pymc_is.engine.replay import Replay
+from pymc_is.targets.atoms import without_atoms
+from pymc_is.targets.space import Space, Values
+from pymc_is.targets.terms import exact_terms
+
+T = TypeVar("T")
+Field = Callable[[np.ndarray], np.ndarray]
+
+_VAST = 20.0  # for a transformed coordinate, which is a logarithm
+_AMPLIFICATION = 1e5  # of a term's rounding error, by the rows that share it
+_SUM_TOLERANCE = 1e-9  # of the terms' sizes: well above rounding, and below any error bar
+
+
+class Target:
+    """A model as it was when this was built. Threads may share it."""
+
+    def __init__(self, model: pm.Model, backend: str | None = None) -> None:
+        model = without_atoms(model)
+        terms = exact_terms(model)
+        self.model, self.backend = model, backend
+        self.space = space = Space(model)
+        self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
+        offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
+        self._checkpoints = space.initial_point[:, None] + offsets
+        self.terms.verify(*space.split(self._checkpoints))
+        self.total = simplify.grand_total(self.terms.outputs)
+        self._fast = self._program_of(self.total)
+        if not self._is_sum_of_terms(self._checkpoints):
+            self.total = sum((nodes.reduce("sum", x) for x in self.terms.outputs), nodes.const(0.0))
+            self._fast = self._program_of(self.total)
+        self._opaque = any(map(_is_opaque, nodes.in_order([self.total])))
+        pairs = zip(self.terms.inputs, space.variables.values(), strict=True)
+        self._discrete = [x for x, variable in pairs if variable.discrete]
+        self.work = self._fast.work + space.dim
+        self._kept: dict[Any, Any] = {}
+
+    def _program_of(self, total: nodes.Node) -> Program:
+        """The total, the size of what may cancel in it, and whether an index is out of range."""
+        strays = indexing.out_of_range([pair for pairs in self.terms.lookups for pair in pairs])
+        return Program(self.terms.inputs, [total, rounding.magnitude(total), strays])
+
+    def _is_sum_of_terms(self, z: np.ndarray) -> bool:
+        """Whether the simplified total is right at `z`. Its order of summing can lose digits."""
+        arrays = self.space.split(z)
+        terms = np.concatenate([x.reshape(-1, z.shape[-1]) for x in self.terms(*arrays)])
+        total = self._fast(*arrays)[0]
+        with np.errstate(all="ignore"):
+            exact, allowed = terms.sum(axis=0), _SUM_TOLERANCE * (1 + np.abs(terms).sum(axis=0))
+            close = np.where(np.isfinite(exact), np.abs(total - exact) <= allowed, total == exact)
+        return bool((close | ~(total < np.inf) | np.isnan(exact)).all())
+
+    def keep(self, key: Any, build: Callable[[], T]) -> T:
+        """Something derived from this model, built once."""
+        if key not in self._kept:
+            self._kept[key] = build()
+        return self._kept[key]
+
+    def logp(self, z: np.ndarray) -> np.ndarray:
+        """The log density at each point: -inf outside the support, NaN where it is undefined."""
+        outside = ~np.isfinite(z).all(axis=0)
+        if outside.any():
+            logp = np.full(z.shape[-1], -np.inf)
+            logp[~outside] = self.logp(z[:, ~outside]) if not outside.all() else []
+            return logp
+        logp, magnitude, strays = self._fast(*self.space.split(z))
+        unclear = np.flatnonzero(~(logp < np.inf))
+        if len(unclear):
+            logp[unclear] = self._careful(*self.space.split(z[:, unclear]))[0]
+        if strays.any():
+            self._refuse_strays(z[:, strays])
+            logp[strays] = -np.inf
+        # Where vast terms cancel, as the log gammas of a Beta(1e20, 1e20) do, what is left is
+        # rounding error, and that can outshine every mode.
+        allowed = 0.01 + 1e-3 * np.abs(logp)
+        doubtful = _AMPLIFICATION * rounding.EPSILON * magnitude > allowed
+        if self._opaque:
+            vast = (np.abs(z[self.space.transformed]) > _VAST).any(axis=0)
+            doubtful |= vast & np.isfinite(logp)
+        if len(points := np.flatnonzero(doubtful)):
+            logp[points[self.rounding(z[:, points]) > allowed[points]]] = np.nan
+        return logp
+
+    def _refuse_strays(self, z: np.ndarray) -> None:
+        """An index is out of range at each point. Raise unless they are all outside the support."""
+        excluded, *strays = self._exclusions(*self.space.split(z))
+        if not excluded.all():
+            point = int(np.argmin(excluded))
+            names = (name for name, x in zip(self._names, strays, strict=False) if x[point])
+            raise _stray_index(f"the log density of {next(names, 'the model')!r}")
+
+    @cached_property
+    def _exclusions(self) -> Program:
+        """Whether a term rules the point out, and for each whether an index is out of range."""
+        excluded, strays = nodes.const(False), []
+        values = iter(self.terms.inputs)
+        for term, ranges in zip(self.terms.outputs, self.terms.lookups, strict=True):
+            strays.append(indexing.out_of_range(ranges))
+            is_zero = nodes.reduce("any", nodes.apply("eq", term, -np.inf))
+            is_zero = nodes.apply("and", is_zero, nodes.apply("not", strays[-1]))
+            # A distribution that looks up its own value has no mass beyond its table.
+            value = next(values, None)
+            own = [pair for pair in ranges if value in nodes.in_order(pair[:1])]
+            is_zero = nodes.apply("or", is_zero, indexing.out_of_range(own))
+            excluded = nodes.apply("or", excluded, is_zero)
+        return Program(self.terms.inputs, [excluded, *strays])
+
+    @property
+    def _names(self) -> list[str]:
+        model = self.model
+        return [v.name for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
+
+    def rounding(self, z: np.ndarray) -> np.ndarray:
+        """The likely absolute rounding error of the log density, where that is finite."""
+        (error,) = self._rounding(*self.space.split(z))
+        if not self._opaque:
+            return error
+        # The inside of a black box shows only in how its value jitters about a straight line.
+        nudged = [self._fast(*self.space.split(z * (1 + k * 1e-13)))[0] for k in range(-2, 3)]
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.fmax(error, np.abs(np.diff(nudged, 2, axis=0)).max(axis=0) / 2)
+
+    @cached_property
+    def _rounding(self) -> Program:
+        return Program(self.terms.inputs, [rounding.error(self.total, self.terms.inputs)])
+
+    @cached_property
+    def _careful(self) -> Program:
+        """The terms as PyMC wrote them. One that is -inf settles it, whatever the others are."""
+        total, impossible = nodes.const(0.0), nodes.const(False)
+        for term in self.terms.outputs:
+            total = total + nodes.reduce("sum", term)
+            is_zero = nodes.reduce("any", nodes.apply("eq", term, -np.inf))
+            impossible = nodes.apply("or", impossible, is_zero)
+        return Program(self.terms.inputs, [nodes.apply("where", impossible, -np.inf, total)])
+
+    def natural_logp(self, values: Values) -> np.ndarray:
+        """The log density on the variables' own scales."""
+        z = self.space.flatten(values)
+        return self.logp(z) - np.nan_to_num(self.space.log_jacobian(z))
+
+    def culprit(self, z: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> str:
+        """The names of the terms for which `test` holds somewhere at the point `z`."""
+        names = self._names
+        terms = self.terms(*self.space.split(np.nan_to_num(z)[:, None]))
+        found = [repr(name) for name, term in zip(names, terms, strict=False) if test(term).any()]
+        return ", ".join(found) or "the model"
+
+    def infinite_density(self, z: np.ndarray) -> str:
+        """The message for a point where the log density is +inf."""
+        return (
+            f"The log density of {self.culprit(z, np.isposinf)} is +inf at some points, which "
+            "would take all the weight. Check it for a division by zero or an overflow, and bound "
+            "its variables."
+        )
+
+    def _slope(self, guarded: bool = False) -> nodes.Node:
+        return joined_gradient(self.total, self.terms.inputs, self._discrete, guarded)
+
+    @cached_property
+    def _gradient(self) -> Program | None:
+        try:
+            return Program(self.terms.inputs, [self._slope()])
+        except NoGradient:
+            return None
+
+    @cached_property
+    def _guarded_gradient(self) -> Program:
+        return Program(self.terms.inputs, [self._slope(guarded=True), self.total])
+
+    @property
+    def gradient(self) -> Field | None:
+        """The gradient of `logp`, with zeros for discrete coordinates. None for a black box."""
+        return None if self._gradient is None else self._gradient_at
+
+    def _gradient_at(self, z: np.ndarray) -> np.ndarray:
+        assert self._gradient is not None
+        (slope,) = self._gradient(*self.space.split(z))
+        if len(failed := _failures(z, slope)):
+            guarded, value = self._guarded_gradient(*self.space.split(z[:, failed]))
+            slope[:, failed] = np.where(np.isfinite(value), guarded, slope[:, failed])
+        return slope
+
+    @property
+    def force(self) -> Field | None:
+        """A fast, repeatable approximation of `gradient` where `logp` is finite."""
+        return None if self._gradient is None else partial(self._force_at, self._force)
+
+    def force_near(self, z: np.ndarray) -> Field | None:
+        """`force`, with its precision chosen at the points `z` and not about the initial point."""
+        if self._gradient is None:
+            return None
+        return partial(self._force_at, self._forces.best_at(z, self._gradient_at))
+
+    @property
+    def force_work(self) -> int:
+        """Array elements that `force` touches for each point; `work` where there is no force."""
+        return self.work if self._gradient is None else (self._force or self._gradient).work
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        # Close together, because a step of 1 can be vast for the coefficient of a raw covariate.
+        space = self.space
+        offsets = np.random.default_rng(0).normal(size=(space.dim, 4)) * [0.003, 0.01, 0.03, 0.1]
+        return space.initial_point[:, None] + offsets * ~space.discrete[:, None]
+
+    @cached_property
+    def _forces(self) -> Forces:
+        return Forces(self.terms.outputs, self.terms.inputs, self._discrete, self._probes)
+
+    @cached_property
+    def _force(self) -> Replay | None:
+        return self._forces.best_at(self._probes, self._gradient_at)
+
+    def _force_at(self, program: Replay | None, z: np.ndarray) -> np.ndarray:
+        if program is None:
+            return self._gradient_at(z)
+        slope = program(z)
+        if len(failed := _failures(z, slope)):
+            slope[:, failed] = self._gradient_at(z[:, failed])
+        return slope
+
+    @cached_property
+    def examples(self) -> Values:
+        """One value of each free variable and Deterministic."""
+        names = (*self.space.variables, *(v.name for v in self.model.deterministics))
+        point = {name: x[..., None] for name, x in self.space.examples.items()}
+        values = self.derived(point, names, np.random.default_rng(0))
+        return {name: x[..., 0] for name, x in values.items()}
+
+    def derived(self, values: Values, names: tuple[str, ...], rng: np.random.Generator) -> Values:
+        """The free variables and Deterministics called `names`."""
+        wanted = tuple(name for name in names if name not in values)
+        if wanted:
+            function = self.keep(wanted, partial(self._deterministics, wanted))
+            arrays = [values[name] for name in self.space.variables]
+            if any(function.lookups) and (strays := function.strays(*arrays)).any():
+                there = {name: values[name][..., strays] for name in self.space.variables}
+                if (self.natural_logp(there) > -np.inf).any():
+                    name = next(n for n, x in zip(wanted, function.lookups, strict=True) if x)
+                    raise _stray_index(f"a Deterministic such as {name!r}")
+            results = function(*arrays, rng=rng)
+            values = values | dict(zip(wanted, results, strict=True))
+        return {name: values[name] for name in names}
+
+    def _deterministics(self, names: tuple[str, ...]) -> Batched:
+        function = self.space.natural_function([self.model[name] for name in names])
+        function.verify(*self.space.natural(self._checkpoints).values())
+        return function
+
+
+def _stray_index(place: str) -> ValueError:
+    return ValueError(
+        f"An index in {place} is out of range for values that the priors allow. "
+        f"{indexing.INDEX_CURE} Or bound the variable that gives the index."
+    )
+
+
+def _is_opaque(node: nodes.Node) -> bool:
+    """Whether the engine does not see the steps inside `node`."""
+    function = node.param
+    return isinstance(function, Compiled) or (
+        isinstance(function, nodes.Foreign) and function.shapes is not None
+    )
+
+
+def _failures(z: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The finite points whose slope is not finite."""
+    failed = np.flatnonzero(~np.isfinite(slope).all(axis=0))
+    return failed[np.isfinite(z[:, failed]).all(axis=0)] if len(failed) else failed

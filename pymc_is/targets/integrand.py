@@ -1,0 +1,101 @@
+"""A user's function or event on the draws of a target."""
+
+import copy
+import threading
+from typing import Any
+
+import numpy as np
+
+from pymc_is.targets.density import Field, Target
+from pymc_is.targets.functions import function_of
+from pymc_is.targets.margins import margins_of
+from pymc_is.targets.space import Values
+
+_NO_UNIT = -1e300
+
+
+class Integrand:
+    def __init__(self, target: Target, f: Any, argument: str, is_event: bool = False) -> None:
+        self.target, self.is_event, self._f = target, is_event, f
+        self._holds = True
+        #: For a part of an event: the margins of all its branches, and which one this is.
+        self._branch: tuple[Field, int] | None = None
+        self.function = function_of(f, target.examples, argument, target.space.observed)
+        self.label = "the event" if is_event else self.function.label
+        self._lock = threading.Lock()  # a user's function may keep state
+        # An odd count, so that a function that indexes the wrong axis cannot pass by chance.
+        count = 1 + 2 * max([3, *(n for x in target.examples.values() for n in x.shape if n < 32)])
+        start = {k: np.repeat(x[..., None], count, -1) for k, x in target.space.examples.items()}
+        self.shape = self(start, np.ones(count, bool)).shape[1:]
+        if is_event and self.shape:
+            raise ValueError(
+                f"event must be one truth value for each draw, and has shape {self.shape}. Combine "
+                "its elements with any or all."
+            )
+
+    def __call__(self, values: Values, held: np.ndarray) -> np.ndarray:
+        """The function at the `held` draws, and zero at the others. Draws are on the first axis."""
+        if not held.any():
+            return np.zeros((len(held), *self.shape))
+        if not held.all():
+            values = {name: x[..., held] for name, x in values.items()}
+        target, n = self.target, int(held.sum())
+        derived = target.derived(values, self.function.names, np.random.default_rng(0))
+        with np.errstate(all="ignore"):
+            kinds = {name: target.model[name].type.dtype for name in derived}
+            typed = {
+                k: x if "float" in kinds[k] else x.astype(kinds[k]) for k, x in derived.items()
+            }
+        with self._lock:
+            some = self.function({k: np.moveaxis(x, -1, 0) for k, x in typed.items()}, n)
+        if self.is_event and some.dtype != bool and not np.isin(some, (0, 1)).all():
+            raise ValueError(
+                "event must be true or false at each draw, such as x > 3. For other functions use "
+                "integrate or expect."
+            )
+        result = np.zeros((len(held), *some.shape[1:]))
+        result[held] = some if self._holds else some == 0
+        if self._branch is not None:
+            margins = np.fmax(self._branch[0](target.space.flatten(values)), -np.inf)
+            result[held] *= margins.argmax(axis=0) == self._branch[1]
+        return result
+
+    def complement(self) -> "Integrand":
+        """The event that this one fails."""
+        other = copy.copy(self)
+        other._holds, other.label = not self._holds, "the event's complement"
+        return other
+
+    def parts(self) -> list["Integrand"]:
+        """Disjoint events that make up this one: each is where one branch's margin is largest."""
+        margins = self.margins()
+        if margins is None:
+            return [self]
+        parts = [copy.copy(self) for _ in margins(self.target.space.initial_point[:, None])]
+        for index, part in enumerate(parts):
+            part._branch = margins, index
+        return parts if len(parts) > 1 else [self]
+
+    def log_size(self, z: np.ndarray, logp: np.ndarray) -> np.ndarray:
+        """log(|f| · density) from the log density; for an array, with its largest element."""
+        sizes = np.abs(self(self.target.space.natural(z), logp > -np.inf))
+        with np.errstate(all="ignore"):
+            return logp + np.log(sizes.reshape(len(logp), -1).max(axis=1))
+
+    def terms(self, values: Values, log_weight: np.ndarray) -> tuple[np.ndarray, float]:
+        """f·w in units of the largest, and the log of that unit."""
+        held = log_weight > -np.inf
+        f = self(values, held)
+        log_weight = np.where(held, log_weight, -np.inf).reshape(-1, *[1] * len(self.shape))
+        with np.errstate(all="ignore"):
+            # Where f overflows and the weight is far smaller still, their product is nothing.
+            f[~np.isfinite(f) & (log_weight < log_weight.max() - 1500)] = 0.0
+            logs = np.log(np.abs(f)) + log_weight
+            unit = float(logs[np.isfinite(logs)].max(initial=_NO_UNIT))
+            return np.sign(f) * np.exp(logs - unit), unit
+
+    def margins(self) -> Field | None:
+        if self._branch is not None:
+            margins, index = self._branch
+            return lambda z: margins(z)[index, None]
+        return margins_of(self.target, self._f, self._holds)

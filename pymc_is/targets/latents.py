@@ -1,0 +1,177 @@
+"""A Gaussian approximation of a model's latent variables, given all its other variables.
+
+Writing the latents as that Gaussian's mode plus its scale times noise removes a hierarchy's
+funnel, centred or not.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from itertools import compress
+from typing import Self
+
+import numpy as np
+
+from pymc_is.engine import linalg, nodes
+from pymc_is.engine.gradient import gradient
+from pymc_is.engine.nodes import Node
+from pymc_is.engine.program import Program
+from pymc_is.targets.density import Target
+from pymc_is.targets.reparametrization import Reparametrization
+
+_NEWTON_STEPS = 40
+
+
+class Latents(Reparametrization):
+    """The latents fall into independent `blocks`: rows of indices, padded with their count."""
+
+    def __init__(self, target: Target, mask: np.ndarray, blocks: np.ndarray) -> None:
+        super().__init__(mask)
+        self._space = space = target.space
+        self._blocks, self.block_size = blocks, blocks.shape[1]
+        self._is_latent = [bool(mask[v.span].any()) for v in space.variables.values()]
+        names = list(compress(space.variables, self._is_latent))
+        self.description = f"{', '.join(names)} by Laplace's method given the rest"
+        # A variable may have both kinds of coordinates. Its input then carries both.
+        self._carried = space.mask([space.variables[name] for name in names])
+        pairs = list(zip(target.terms.inputs, self._is_latent, strict=True))
+        latents = [node for node, latent in pairs if latent]
+        slope = latent_gradient(target, target.total, mask)
+        # One product with the Hessian gives a column of every block at once.
+        directions = [np.isin(np.arange(self.size), column) for column in blocks.T]
+        products = [nodes.linear(row[None].astype(float), slope) for row in directions]
+        columns = [latent_gradient(target, nodes.reshape(p, ()), mask) for p in products]
+        outputs = [target.total, slope, nodes.concat(columns)]
+        varying = nodes.dependents(outputs, latents)
+        uses = [arg for node in nodes.in_order(outputs) if node in varying for arg in node.args]
+        fixed = [n for n in dict.fromkeys(uses + outputs) if n not in varying and not n.constant]
+        self._fixed = Program([node for node, latent in pairs if not latent], fixed)
+        self._value = Program([*latents, *fixed], outputs[:1])
+        self._derivatives = Program([*latents, *fixed], outputs)
+        self._shapes = [node.shape for node in latents]
+        self._start = space.initial_point[self.mask]
+        self.exact = self._has_fixed_curvature()
+        each = self._derivatives.work + blocks.size * self.block_size**2 // 4
+        self.work = self._fixed.work + each * (1 if self.exact else 6)
+
+    def _has_fixed_curvature(self) -> bool:
+        rng = np.random.default_rng(0)
+        others = self._space.initial_point[~self.mask, None] + rng.normal(
+            0, 0.3, (self.n_others, 1)
+        )
+        x = self._start[:, None] + rng.standard_normal((self.size, 3))
+        curvature = self._derivatives(*self._arguments(x, self._given(others.repeat(3, 1))))[2]
+        return bool(np.allclose(curvature, curvature[:, :1], rtol=1e-9, atol=0))
+
+    def started_at(self, others: np.ndarray) -> Self:
+        twin = copy.copy(self)
+        twin._start = self._solve(others[:, None])[0][:, 0]
+        return twin
+
+    def to_flat(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z, gain = np.empty(points.shape), np.empty(points.shape[-1])
+        z[~self.mask] = points[: self.n_others]
+        for span, mode, factor in self._solutions(z[~self.mask], gain):
+            noise = self._blocked(points[self.n_others :, span])[:, :, None]
+            offset = linalg.solve_triangular(factor.swapaxes(1, 2), noise, lower=False)
+            z[self.mask, span] = mode + self._unblocked(offset[:, :, 0])
+        return z, gain
+
+    def from_flat(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, gain = np.empty(z.shape), np.empty(z.shape[-1])
+        points[: self.n_others] = z[~self.mask]
+        for span, mode, factor in self._solutions(z[~self.mask], gain):
+            noise = np.einsum("kijb,kib->kjb", factor, self._blocked(z[self.mask, span] - mode))
+            points[self.n_others :, span] = self._unblocked(noise)
+        return points, gain
+
+    def _solutions(
+        self, others: np.ndarray, gain: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        step = max(16, (1 << 17) // (self._blocks.size * self._blocks.shape[1]))
+        for start in range(0, others.shape[-1], step):
+            span = slice(start, start + step)
+            with np.errstate(all="ignore"):
+                mode, factor = self._solve(others[:, span])
+                gain[span] = np.log(np.einsum("kiib->kib", factor)).sum(axis=(0, 1))
+                yield span, mode, factor
+
+    def _solve(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The modes, and Cholesky factors of the blocks' precisions.
+
+        Each point stops on its own, so its result does not depend on its neighbours in the batch.
+        """
+        n, (count, width) = others.shape[-1], self._blocks.shape
+        given, active = self._given(others), np.arange(n)
+        modes, factors = self._start[:, None].repeat(n, 1), np.empty((count, width, width, n))
+        for _ in range(_NEWTON_STEPS):
+            x = modes[:, active]
+            value, slope, columns = self._derivatives(*self._arguments(x, given))
+            factor = self._factor(columns.reshape(width, self.size, -1))
+            half = linalg.solve_triangular(factor, self._blocked(slope)[:, :, None])
+            step = linalg.solve_triangular(factor.swapaxes(1, 2), half, lower=False)[:, :, 0]
+            step = np.nan_to_num(self._unblocked(step), posinf=0, neginf=0)
+            if self.exact:
+                return x + step, factor
+            going = np.einsum("kimb,kimb->b", half, half) > 1e-4
+            going &= self._shorten(x, step, value, given, np.flatnonzero(going))
+            modes[:, active], factors[..., active] = x + step, factor
+            if not going.any():
+                break
+            active, given = active[going], [array[..., going] for array in given]
+        return modes, factors
+
+    def _shorten(
+        self, x: np.ndarray, step: np.ndarray, value: np.ndarray, given: list, tried: np.ndarray
+    ) -> np.ndarray:
+        """Cut back the steps that go downhill. False where none goes up."""
+        for _ in range(12):
+            if not len(tried):
+                break
+            moved = x[:, tried] + step[:, tried]
+            (reached,) = self._value(
+                *self._arguments(moved, [array[..., tried] for array in given])
+            )
+            tried = tried[~(reached >= value[tried])]
+            step[:, tried] *= 0.3
+        return ~np.isin(np.arange(len(value)), tried)
+
+    def _factor(self, columns: np.ndarray) -> np.ndarray:
+        identity = np.eye(len(columns))[..., None]
+        precision = -np.stack([self._blocked(column) for column in columns], axis=2)
+        precision += identity * (self._blocks == self.size)[:, :, None, None]
+        factor = np.sqrt(precision) if len(columns) == 1 else linalg.cholesky(precision)
+        diagonal = np.einsum("kiib->kib", factor)
+        failed = ~((diagonal > 0) & (diagonal < np.inf)).all(axis=1)
+        if not failed.any():
+            return factor
+        rough = np.nan_to_num(np.sqrt(np.abs(precision)), nan=1.0).clip(1e-3, 1e150) * identity
+        return np.where(failed[:, None, None], rough, factor)
+
+    def _given(self, others: np.ndarray) -> list[np.ndarray]:
+        z = np.zeros((len(self.mask), others.shape[-1]))
+        z[~self.mask] = others
+        pairs = zip(self._space.split(z), self._is_latent, strict=True)
+        fixed = self._fixed(*(part for part, latent in pairs if not latent), n=z.shape[-1])
+        return [z[self._carried], *fixed]
+
+    def _arguments(self, x: np.ndarray, given: list[np.ndarray]) -> list[np.ndarray]:
+        whole = given[0].copy()
+        whole[self.mask[self._carried]] = x
+        parts = np.split(whole, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
+        pairs = zip(parts, self._shapes, strict=True)
+        return [*(part.reshape(*shape, -1) for part, shape in pairs), *given[1:]]
+
+    def _blocked(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([x, np.zeros_like(x[:1])])[self._blocks]
+
+    def _unblocked(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(-1, x.shape[-1])[np.argsort(self._blocks.ravel())[: self.size]]
+
+
+def latent_gradient(target: Target, output: Node, mask: np.ndarray) -> Node:
+    """The derivatives of `output` along the coordinates in `mask`."""
+    variables = target.space.variables.values()
+    used = [(x, mask[v.span]) for x, v in zip(target.terms.inputs, variables, strict=True)]
+    inputs, masks = zip(*((x, own) for x, own in used if own.any()), strict=True)
+    return nodes.take(nodes.concat(gradient(output, inputs)), np.flatnonzero(np.concatenate(masks)))
