@@ -1,4 +1,4 @@
-"""The Python blocks of the README and of the manual run, in order, with no warning of ours."""
+"""The Python blocks of the README and the manual, now and as released, run with no warning."""
 
 import re
 from pathlib import Path
@@ -16,8 +16,12 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
+# Released code that a page still holds, to the letter, runs once.
+RUN = {code_of(page): page for page in [*sorted(ROOT.glob("tests/released/*.md")), *PAGES]}
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+    "page", [page for code, page in RUN.items() if code], ids=lambda page: page.name
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

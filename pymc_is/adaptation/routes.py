@@ -205,7 +205,10 @@ def propriety(task: Task, fitted: Fitted | None) -> Findings:
     objective, pilot = fitted.objective, fitted.fit.pilot
     factor = np.zeros((objective.dim, len(flow.centre)))
     factor[~objective.tabled] = flow.factor
-    centre, order = pilot.z[:, pilot.logp.argmax()], fitted.reparam.order if fitted.reparam else None
+    centre, order = (
+        pilot.z[:, pilot.logp.argmax()],
+        fitted.reparam.order if fitted.reparam else None,
+    )
     return Findings(improper=rays.along_axes(task.target, objective.logp, centre, factor, order))
 
 
