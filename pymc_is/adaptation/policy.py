@@ -22,7 +22,8 @@ from pymc_is.targets.structure import gaussian_latents, vector_latents
 FEW = 12
 #: Laplace's Gaussian must be this efficient for refining it to be quicker than annealing.
 PROMISING = 0.05
-#: The efficiencies from which the later methods could not repay their cost.
+#: The efficiencies from which the later methods could not repay their cost: EXCELLENT skips
+#: all conditioning, GOOD that on Gaussian coordinates, and FAIR sequential Monte Carlo.
 EXCELLENT, GOOD, FAIR = 0.85, 0.7, 0.3
 #: The least efficiency of a fit that is used. Annealing gives as much from about `FAIR`; but its
 #: evidence is rougher than a small model's fit, and its moves cannot pass between modes.
@@ -43,11 +44,14 @@ def automatic(task: Task) -> FrozenProposal:
     if task.is_rare():
         return _for_event(task)
     # A Potential that rules out nearly all of the prior is found as a rare event is.
-    walled = event_routes.at_constraint(task)
-    if walled is not None and (alone := event_routes.if_walls_explain(task, walled)) is not None:
+    constraint_fit = event_routes.at_constraint(task)
+    if (
+        constraint_fit is not None
+        and (alone := event_routes.if_walls_explain(task, constraint_fit)) is not None
+    ):
         return alone
-    task = task.starting_in(walled)
-    return _settle(task, _search(task, task.objective(), Findings()), walled)
+    task = task.starting_in(constraint_fit)
+    return _settle(task, _search(task, task.objective(), Findings()), constraint_fit)
 
 
 def from_draws(task: Task, z: np.ndarray) -> FrozenProposal:
@@ -61,15 +65,20 @@ def from_draws(task: Task, z: np.ndarray) -> FrozenProposal:
 
 
 def _search(task: Task, objective: Objective, found: Findings) -> Findings:
-    """Fit densities, the cheapest first, until one is good enough or the budget is spent."""
+    """Fit densities, the cheapest first, until one is good enough.
+
+    A spent budget or an improper target also ends the search. `+` keeps the better fit, and every
+    doubt.
+    """
 
     def still_below(efficiency: float) -> bool:
         if found.best is None:
-            return True
+            return True  # with no fit at all, even a spent budget does not end the search
         return found.efficiency < efficiency and not (objective.budget.spent or found.improper)
 
     # 1. Laplace's Gaussian at each mode, refined into a flow by population Monte Carlo. With
-    # many coordinates, one start and a small pilot show first whether that can succeed.
+    # many coordinates, one start and a small pilot show first whether that can succeed. This
+    # runs even after a good fit to given draws, which may have missed a mode.
     if routes.can_seek_modes(objective):
         if objective.dim > FEW:
             found += routes.quick_look(task, objective)
@@ -79,15 +88,15 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
     # labels by enumeration; then a hierarchy's vectors, and then whatever coordinates are exactly
     # Gaussian, by nested Laplace.
-    for enough, find in (
+    for skip_from, find_reparam in (
         (EXCELLENT, lambda: routes.labels(task, objective)),
         (EXCELLENT, lambda: vector_latents(task.target)),
         (GOOD, lambda: gaussian_latents(task.target)),
     ):
-        if still_below(enough) and (reparam := find()) and _is_cheap(reparam, objective):
+        if still_below(skip_from) and (reparam := find_reparam()) and _is_cheap(reparam, objective):
             found += routes.given_the_rest(task, objective, reparam)
 
-    # 3. For a small model with no usable mode: sequential Monte Carlo, then a mixture of flows.
+    # 3. For a small model with no FAIR fit yet: sequential Monte Carlo, then a mixture of flows.
     small = objective.dim <= FEW and objective.discrete.sum() <= SMC_DISCRETE
     if still_below(FAIR) and small and objective.work <= SMC_WORK:
         found += routes.smc_then_pmc(task, objective)
@@ -101,13 +110,17 @@ def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
     return reparam.work <= affordable and reparam.n_others <= MOST_OTHERS
 
 
-def _settle(task: Task, found: Findings, walled: Fitted | None) -> FrozenProposal:
-    """The best fit, or the prior if that is better, or else annealing. No doubt is left behind."""
-    doubts = (*found.doubts, *(walled.problems if walled else ()))
+def _settle(task: Task, found: Findings, constraint_fit: Fitted | None) -> FrozenProposal:
+    """The best fit, or the prior if that is better, or else annealing. Each carries all doubts."""
+    doubts = (*found.doubts, *(constraint_fit.problems if constraint_fit else ()))
     if reason := _against(task, found):
         return annealed(task.also_from(found.modes), reason).doubted(doubts)
     assert found.best is not None
-    best = found.best if walled is None else event_routes.beside(task, found.best, walled)
+    best = (
+        found.best
+        if constraint_fit is None
+        else event_routes.beside(task, found.best, constraint_fit)
+    )
     # Weak data leave a posterior as awkward as its prior, which then gives bounded weights.
     if found.efficiency < EXCELLENT and routes.prior_efficiency(task, best) > max(
         found.efficiency, FAIR
@@ -119,7 +132,7 @@ def _settle(task: Task, found: Findings, walled: Fitted | None) -> FrozenProposa
 def _against(task: Task, found: Findings) -> str | None:
     """Why no fitted density will serve, if none will."""
     dim, best = task.target.space.dim, found.best
-    if best is None and np.isnan(found.first_look):
+    if best is None and np.isnan(found.first_look):  # not even a quick look was taken
         return f"no density is quick to fit to these {dim} coordinates"
     if best is not None and found.improper:
         return None  # nothing can help, and the doubt says so
@@ -136,7 +149,10 @@ def _against(task: Task, found: Findings) -> str | None:
 
 
 def _for_event(task: Task) -> FrozenProposal:
-    """From the target's own proposal, lead to where the integrand is not zero."""
+    """From the target's own proposal, lead to where the integrand is not zero.
+
+    For an annealed target: rays, or else annealing. For any other: cross-entropy, or else widening.
+    """
     known = task.known or (automatic(replace(task, integrand=None)) if task.has_posterior else None)
     task, doubts = replace(task, known=known), known.problems if known else ()
     if known and known.warm:
@@ -168,7 +184,7 @@ def after_heavy_tail(task: Task, proposal: FrozenProposal) -> FrozenProposal | N
     """What to run next where a fit's final weights had a heavy tail: wider twice, then
     annealing."""
     if proposal.fitted is None or proposal.problems:
-        return None
+        return None  # nothing to widen, or already flagged for a reason that widening leaves
     if proposal.fitted.caution < 2:
         return FrozenProposal.of(proposal.fitted.more_defensive())
     if task.integrand is not None:
