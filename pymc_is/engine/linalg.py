@@ -27,9 +27,10 @@ def cholesky(a: np.ndarray) -> np.ndarray:
 def solve_triangular(a: np.ndarray, b: np.ndarray, lower: bool = True) -> np.ndarray:
     """Solve `a @ x = b`, for `b` of shape (..., n, m, points)."""
     n = a.shape[-2]
-    x = np.empty(np.broadcast_shapes(a[..., :1, :].shape, b.shape))
+    shape: tuple[int, ...] = np.broadcast_shapes(a[..., :1, :].shape, b.shape)
+    x = np.empty(shape)
     if n > _LARGEST_ACROSS_POINTS and b.shape[-2] > 8:
-        a = np.moveaxis(np.broadcast_to(a, (*x.shape[:-2], n, x.shape[-1])), -1, 0)
+        a = np.moveaxis(np.broadcast_to(a, (*shape[:-2], n, shape[-1])), -1, 0)
         b, into = np.moveaxis(np.broadcast_to(b, x.shape), -1, 0), np.moveaxis(x, -1, 0)
         for index in np.ndindex(a.shape[:-2]):
             solved, failed = lapack.dtrtrs(a[index], b[index], lower=lower)
