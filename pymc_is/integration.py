@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_is import _arguments
-from pymc_is.adaptation.choosing import choose
-from pymc_is.adaptation.event_routes import MOST_BRANCHES
+from pymc_is.adaptation.argument import choose
+from pymc_is.adaptation.steps.events import MOST_BRANCHES
 from pymc_is.adaptation.task import FrozenProposal, Task
 from pymc_is.checks import judging
 from pymc_is.checks.normalization import normalization_of
@@ -219,5 +219,9 @@ def _bernoulli_ess(mean: Mean, log_total: float) -> float:
     if not mean.value > 0:
         return 0.0
     with np.errstate(over="ignore"):
-        odds_against = np.expm1(log_total - mean.log_unit - np.log(mean.value))
-    return float(odds_against * (mean.value / mean.mcse) ** 2) if odds_against > 0 else mean.n_draws
+        odds_reason_to_anneal = np.expm1(log_total - mean.log_unit - np.log(mean.value))
+    return (
+        float(odds_reason_to_anneal * (mean.value / mean.mcse) ** 2)
+        if odds_reason_to_anneal > 0
+        else mean.n_draws
+    )

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is import _arguments, _compat
-from pymc_is.adaptation.choosing import choose
+from pymc_is.adaptation.argument import choose
 from pymc_is.adaptation.policy import after_heavy_tail
 from pymc_is.adaptation.task import FrozenProposal, Task
 from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, Trip, goal_for, particles_for

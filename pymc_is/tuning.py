@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from scipy import optimize
 
 from pymc_is import _arguments
-from pymc_is.adaptation.choosing import choose
+from pymc_is.adaptation.argument import choose
 from pymc_is.adaptation.task import Task
 from pymc_is.checks import given
 from pymc_is.checks.judging import CV_LIMIT
@@ -192,7 +192,7 @@ class _Reference:
         aims = [None] if f is None else [integrand, None] if self_normalized else [integrand]
         starts = target.space.starts(None)
         fits = [
-            choose(Task(runner, starts, rng, aim, may_anneal=False), "auto", n).density
+            choose(Task(runner, starts, rng, aim, needs_density=True), "auto", n).density
             for aim in aims
         ]
         proposal = Mixture(

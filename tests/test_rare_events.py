@@ -11,7 +11,8 @@ from scipy import special, stats
 import pymc_is as pmis
 from common import assert_close, integrate, probability, sample
 from models.small import normal_mean, prior
-from pymc_is.adaptation import policy, routes
+from pymc_is.adaptation import policy
+from pymc_is.adaptation.steps import fitting
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.margins import margins_of
 
@@ -121,18 +122,15 @@ def test_plain_draws_that_all_hit_do_not_claim_certainty():
     assert_close(found, special.ndtr(5))
 
 
-@pytest.mark.parametrize("route", ["prior", "declined", "list", "event", "nothing", "integral"])
+@pytest.mark.parametrize("route", ["fit", "declined", "list", "event", "nothing", "integral"])
 def test_no_route_drops_a_doubt(route, monkeypatch):
-    monkeypatch.setattr(routes.Findings, "doubts", ("A doubt.",))
-    if route == "prior":
-        monkeypatch.setattr(policy, "EXCELLENT", 1.0)
-        monkeypatch.setattr(routes, "prior_efficiency", lambda *_: 1.0)
+    monkeypatch.setattr(fitting.Findings, "doubts", ("A doubt.",))
     if route == "declined":
-        monkeypatch.setattr(policy, "_against", lambda *_: "a test says so")
+        monkeypatch.setattr(policy, "_reason_to_anneal", lambda *_: "a test says so")
     with normal_mean()[0], pytest.warns(pmis.ImportanceWarning, match="A doubt"):
         found = {
             "list": lambda: pmis.diagnose(sample(proposal=["laplace", "prior"])),
-            "prior": lambda: pmis.diagnose(sample()),
+            "fit": lambda: pmis.diagnose(sample()),
             "nothing": lambda: integrate(lambda mu: mu**2 < -1, 256),
             "integral": lambda: integrate(lambda mu: mu > 3, 256),
         }.get(route, lambda: probability(lambda mu: mu > 1, 1024))()

@@ -12,7 +12,7 @@ adaptation pipeline annealing results running sampling integration reweighting t
 __init__""".split()  # noqa: SIM905
 METHODS = """annealing cross_entropy design_points enumeration laplace moment_matching
 nested_laplace pmc smc""".split()  # noqa: SIM905
-DECIDERS = ["task", "routes", "event_routes", "policy", "choosing"]
+DECIDERS = ["task", "steps", "policy", "argument"]
 
 
 def imports():

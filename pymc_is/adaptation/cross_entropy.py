@@ -14,14 +14,13 @@ from pymc_is.adaptation.em import em
 from pymc_is.adaptation.maximum_likelihood import fit_flow
 from pymc_is.adaptation.mixtures import Component, Defence, FlowMixture
 from pymc_is.adaptation.objective import Budget, Field, Objective, Pilot
-from pymc_is.proposals.base import Mixture
 from pymc_is.proposals.conditional import Warp
 from pymc_is.proposals.elliptical import triangular
 from pymc_is.proposals.flow import Flow, Layout
 
 _ELITE = 0.1
 _MOST_LEVELS = 60
-_EVALUATIONS = 54_000  # for up to ten coordinates
+_EVALUATIONS = 54_000  # for up to `_FEW` coordinates
 _FEWEST_HITS = 100
 #: The scales by which the start is widened, one after another.
 _WIDENINGS = (1.0, 2.0, 3.5, 6.0, 12.0, 30.0, 100.0)
@@ -29,12 +28,20 @@ _WIDENINGS = (1.0, 2.0, 3.5, 6.0, 12.0, 30.0, 100.0)
 _FOR_LEVELS, _AFTER_LEVELS = 0.7, 0.3
 _LEAST_SHARE = 0.05  # of the heaviest branch's, since the levels' masses are rough
 _THINNEST = 0.7  # of the start's width
-#: A region is lost if wide draws there weigh this many times the mean, and hold this share.
-_UNSEEN_WEIGHT, _LOST = 300.0, 0.02
+_PILOT, _LARGE_PILOT, _FEW = 1024, 4096, 10  # draws a level, up to `_FEW` coordinates and beyond
+#: The ESS that a refit tempers its weights to: at least, and for each coordinate.
+_REFIT_ESS = (150.0, 20.0)
+_COMPONENTS_A_BRANCH, _MOST_REFITS = 4, 12
+#: A level has stalled if it keeps this share of its distance. If a draw has yet come within the
+#: second share of that, the event is thin, and the fit may get thinner by the factor.
+_STALLED, _CLOSE, _THINNER = 0.7, 0.05, 5
+_ALONE = 0.6  # the efficiency from which one flow needs no marginals beside it
+_MARGINALS_SHARE, _ROUGH = (0.5, 0.12), 0.4  # their share, below this efficiency and above
+_ENOUGH_ARRIVALS = 5  # in the event, for a climb that ran out of budget to count
 
 
 def budget(dim: int) -> Budget:
-    return Budget(_EVALUATIONS * max(1.0, dim / 10))
+    return Budget(_EVALUATIONS * max(1.0, dim / _FEW))
 
 
 def cross_entropy(
@@ -45,9 +52,9 @@ def cross_entropy(
     rng: np.random.Generator,
 ) -> tuple[FlowMixture, str]:
     """A mixture for `event`, which is `whole` where it holds, and the route to it in words."""
-    n = 1024 if event.dim <= 10 else 4096
+    n = _PILOT if event.dim <= _FEW else _LARGE_PILOT
     mixture = margins and _through_levels(whole, start, margins, n, rng)
-    if mixture is not None and not _misses_a_region(event, start, mixture, n, rng):
+    if mixture is not None:
         return mixture, "cross-entropy levels"
     event.budget.left = max(event.budget.left, _EVALUATIONS / 2)
     return _by_widening(event, start, n, rng), "widening, then cross-entropy"
@@ -63,24 +70,6 @@ def normalizing(pilot: Pilot) -> Warp:
     return Warp(fit_flow(flow, z, weights, 0 * weights, 0.0))
 
 
-def _misses_a_region(
-    objective: Objective, start: FlowMixture, found: FlowMixture, n: int, rng: np.random.Generator
-) -> bool:
-    """Levels can follow one part of an event and lose another: look with much wider draws."""
-    proposal = found.proposal(objective, _exploring(objective))
-    own = Pilot.draw(objective, proposal, n // 2, rng)
-    wide = Mixture(
-        [start.inflated(scale).proposal(objective, Defence()) for scale in (2, 4)], [1, 1]
-    )
-    far = Pilot.draw(objective, wide, n, rng)
-    hit = np.isfinite(far.logp)
-    unreached = far.logp[hit] - proposal.logpdf(far.z[:, hit]) > own.weights.log_mean + np.log(
-        _UNSEEN_WEIGHT
-    )
-    mass = np.exp((far.logp - far.logq)[hit][unreached] - own.weights.log_mean).sum() / n
-    return bool(unreached.sum() > 2 and mass > _LOST)
-
-
 def _exploring(objective: Objective) -> Defence:
     return Defence(guard=0.1, scale=1 + 0.6 / np.sqrt(objective.dim))
 
@@ -88,7 +77,7 @@ def _exploring(objective: Objective) -> Defence:
 def refitted(
     objective: Objective, pilot: Pilot, rng: np.random.Generator, most: int = 16
 ) -> FlowMixture:
-    weights = pilot.tempered(max(150.0, 20.0 * objective.dim)).weights
+    weights = pilot.tempered(max(_REFIT_ESS[0], _REFIT_ESS[1] * objective.dim)).weights
     return em(objective, pilot.z, weights.relative, rng, most)
 
 
@@ -100,7 +89,7 @@ def _through_levels(
     for branch in range(count):
         floor = (
             objective.budget.left
-            - _FOR_LEVELS * _EVALUATIONS * max(1.0, objective.dim / 10, count / 3) / count
+            - _FOR_LEVELS * _EVALUATIONS * max(1.0, objective.dim / _FEW, count / 3) / count
         )
         reached = _climb(objective, start, first, lambda z, b=branch: margins(z)[b], floor, rng)  # type: ignore[misc]
         found += [reached] if reached else []
@@ -127,18 +116,22 @@ def _climb(
         proposed = np.sort(nearness)[int(n * (1 - _ELITE))]
         if proposed <= level < nearness.max():  # a discrete margin moves in steps
             proposed = nearness[nearness > level].min()
-        if level < 0 and proposed < 0.7 * level and nearness.max() > 0.05 * proposed:
-            least /= 5  # the level stalls though some draws come close: the event is thin
+        if level < 0 and proposed < _STALLED * level and nearness.max() > _CLOSE * proposed:
+            least /= _THINNER
         level = min(proposed, 0.0)
         inside = nearness > level if level == 0 and (nearness > 0).any() else nearness >= level
         elite = replace(pilot, logp=np.where(inside, pilot.logp, -np.inf))
         if elite.weights.ess == 0:
             return None
-        mixture = _no_thinner(refitted(objective, elite, rng, most=4), start, least)
+        mixture = _no_thinner(refitted(objective, elite, rng, _COMPONENTS_A_BRANCH), start, least)
         if level == 0:
             return mixture, elite.weights.log_mean
         if objective.budget.left < floor:
-            return (mixture, elite.weights.log_mean) if (nearness >= 0).sum() > 5 else None
+            return (
+                (mixture, elite.weights.log_mean)
+                if (nearness >= 0).sum() > _ENOUGH_ARRIVALS
+                else None
+            )
         pilot = Pilot.draw(objective, mixture.proposal(objective, _exploring(objective)), n, rng)
     return None
 
@@ -159,22 +152,22 @@ def _no_thinner(mixture: FlowMixture, start: FlowMixture, least: float) -> FlowM
 def _by_widening(
     objective: Objective, start: FlowMixture, n: int, rng: np.random.Generator
 ) -> FlowMixture:
-    pilots: list[Pilot] = []
+    pilots: dict[int, Pilot] = {}  # by their hits
     for scale in _WIDENINGS:
-        enough = pilots and np.isfinite(pilots[-1].logp).sum() >= 4 * _FEWEST_HITS
-        if not enough:
-            pilots.append(
-                Pilot.draw(
-                    objective, start.inflated(scale).proposal(objective, Defence(0.25)), n, rng
-                )
-            )
-    hits = [int(np.isfinite(pilot.logp).sum()) for pilot in pilots]
-    if not max(hits):
+        wide = start.inflated(scale).proposal(objective, Defence(0.25))
+        pilot = Pilot.draw(objective, wide, n, rng)
+        pilots.setdefault(int(np.isfinite(pilot.logp).sum()), pilot)
+        if max(pilots) >= 4 * _FEWEST_HITS:
+            break
+    if not max(pilots):
         raise NoMass("The event was never hit.")
-    pilot = pilots[int(np.argmax(hits))]
-    for _ in range(12):
+    pilot = pilots[max(pilots)]
+    for _ in range(_MOST_REFITS):
         mixture = refitted(objective, pilot, rng)
-        if pilot.weights.ess > 2 * _FEWEST_HITS or objective.budget.left < 0.4 * _EVALUATIONS:
+        if (
+            pilot.weights.ess > 2 * _FEWEST_HITS
+            or objective.budget.left < _AFTER_LEVELS * _EVALUATIONS
+        ):
             break
         drawn = Pilot.draw(
             objective, mixture.proposal(objective, _exploring(objective)), 2 * n, rng
@@ -188,12 +181,12 @@ def with_marginals(objective: Objective, fit: Candidate, rng: np.random.Generato
 
     It is less efficient than the fit, but it reaches the corners and regions that the fit thins.
     """
-    if fit.efficiency == 0 or (len(fit.mixture.parts) == 1 and fit.efficiency > 0.6):
+    if fit.efficiency == 0 or (len(fit.mixture.parts) == 1 and fit.efficiency > _ALONE):
         return fit
     (overview,) = refitted(objective, fit.pilot, rng, most=1).parts
     if not objective.tabled.any():
         overview = Component(normalizing(fit.pilot.tempered(500)).flow.widened(1.0, 1.12))
-    share = 0.5 if fit.efficiency < 0.4 else 0.12
+    share = _MARGINALS_SHARE[bool(fit.efficiency >= _ROUGH)]
     mixture = FlowMixture(
         (*fit.mixture.parts, overview), np.append((1 - share) * fit.mixture.shares, share)
     )

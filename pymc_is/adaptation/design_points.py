@@ -26,6 +26,10 @@ _NEGLIGIBLE = 12.0  # in log mass, below the heaviest region
 _EFFORT, _EFFORT_RANGE = 70, (2_000, 1_000_000)
 #: A draw whose weight is this many times the mean is all but unseen by a run.
 UNSEEN_WEIGHT = 300.0
+RAYS_SUFFICE = 0.03  # the efficiency at which many regions are left to their rays alone
+_NEW_DIRECTION = 0.7  # the cosine below which two seeds are both followed in one round
+_SHARES = np.array([0.0, 0.1, 0.5, 0.9])  # of the draws, that rays may be given
+_CLEAR_GAIN = 1.5  # in the weights' second moment
 LOST = 0.002  # a share of the mass that would show beside a run's error
 
 
@@ -80,7 +84,7 @@ def find_regions(
     found, before, size = np.zeros((objective.dim, 0)), 0, 2
     while seeds.size and not (budget.spent and found.size):
         affordable = int(budget.left / (2 * _BISECTIONS * (objective.dim + 6)))
-        chosen = _unlike(seeds, 0.7, max(min(size, affordable), 2))
+        chosen = _unlike(seeds, _NEW_DIRECTION, max(min(size, affordable), 2))
         reached = _descend(inside, seeds[:, chosen])
         before, found = found.shape[-1], np.hstack([found, reached])
         seeds = np.delete(seeds, chosen, axis=1)
@@ -166,7 +170,7 @@ def share_for(
     objective: Objective, regions: Regions, fitted: Proposal, rng: np.random.Generator
 ) -> tuple[float, tuple[str, ...]]:
     """The share of the draws that `regions` need beside `fitted`, and the doubts that remain."""
-    rays, shares = regions.rays(), np.array([0.0, 0.1, 0.5, 0.9])
+    rays = regions.rays()
     n = 2048 if objective.dim <= 12 else 8192
     pilot = Pilot.draw(objective, Mixture([fitted, rays], [1, 1]), n, rng)
     held = pilot.weights.relative > 0
@@ -179,11 +183,11 @@ def share_for(
         return np.exp(np.fmax(proposal.logpdf(z) - logp, -300).clip(max=300))
 
     own, theirs = ratio(fitted), ratio(rays)
-    moments = np.array([mass @ (1 / ((1 - s) * own + s * theirs)) for s in shares])
+    moments = np.array([mass @ (1 / ((1 - s) * own + s * theirs)) for s in _SHARES])
     # Mixing also spoils the evenness of the points, so it must be a clear gain.
-    if moments[0] < 1.5 * moments.min() and mass @ (own < 1 / UNSEEN_WEIGHT) < LOST / 10:
+    if moments[0] < _CLEAR_GAIN * moments.min() and mass @ (own < 1 / UNSEEN_WEIGHT) < LOST / 10:
         return 0.0, ()
-    share, doubts = float(shares[1 + moments[1:].argmin()]), []
+    share, doubts = float(_SHARES[1 + moments[1:].argmin()]), []
     if regions.late.any():
         early = own + (0 if regions.late.all() else ratio(regions.rays(~regions.late)))
         if mass @ (early < 1 / UNSEEN_WEIGHT) > LOST:

@@ -10,6 +10,12 @@ from pymc_is.proposals.base import log_sum
 from pymc_is.proposals.flow import Flow
 
 _MOST_POINTS = 2048
+#: What more components cost in mean log likelihood: for each parameter a draw, somewhat more than
+#: Akaike's 1, and for each doubling, since a mixture spoils the evenness of Sobol points.
+_PER_PARAMETER, _PER_DOUBLING = 1.5, 0.02
+_PATIENCE = 2  # doublings that do not pay
+_MOST_STEPS, _CONVERGED = 25, 2e-3  # PMC refines the result, so it may be rough
+_FEWEST_MEMBERS = 3  # effective draws, below which a component is dropped
 
 
 def em(
@@ -26,9 +32,11 @@ def em(
     size = 1 + continuous * (continuous + 3) / 2 + objective.tabled.sum()
     best, score = _em(objective, z, weights, ess, np.ones((1, len(weights))))
     count, failures = 2, 0
-    while count <= most and count * size < ess and failures < 2:
+    while count <= most and count * size < ess and failures < _PATIENCE:
         mixture, fit = _em(objective, z, weights, ess, _seeded(objective, z, weights, count, rng))
-        fit -= 1.5 * size * (len(mixture.parts) - 1) / ess + 0.02 * np.log2(len(mixture.parts))
+        fit -= _PER_PARAMETER * size * (len(mixture.parts) - 1) / ess + _PER_DOUBLING * np.log2(
+            len(mixture.parts)
+        )
         failures = 0 if fit > score else failures + 1
         if fit > score:
             best, score = mixture, fit
@@ -56,10 +64,11 @@ def _em(
     objective: Objective, z: np.ndarray, weights: np.ndarray, ess: float, members: np.ndarray
 ) -> tuple[FlowMixture, float]:
     score = -np.inf
-    for _ in range(25):
+    for _ in range(_MOST_STEPS):
         owned = members * weights
         owned = owned[
-            (owned.sum(axis=1) * ess > 3) | (owned.sum(axis=1) == owned.sum(axis=1).max())
+            (owned.sum(axis=1) * ess > _FEWEST_MEMBERS)
+            | (owned.sum(axis=1) == owned.sum(axis=1).max())
         ]
         shares = owned.sum(axis=1)
         parts = [_part(objective, z, weights, w / w.sum(), ess * w.sum()) for w in owned]
@@ -67,7 +76,7 @@ def _em(
         logs = mixture.bare(objective).log_parts(z)
         total = log_sum(logs).clip(min=-1e6)
         previous, score = score, float(weights @ total)
-        if len(parts) == 1 or score < previous + 2e-3:
+        if len(parts) == 1 or score < previous + _CONVERGED:
             break
         members = np.exp(logs - total)
     return mixture, score

@@ -25,6 +25,12 @@ _RIVAL = 3.0  # in log mass: a mode this near the heaviest matters
 _LEAST_SHARE = 0.1  # of the heaviest mode's, since a light mode's mass may be underestimated
 _CONVERGED = 1e-3  # a gain in log density
 _SAME = 1.5  # sds within which two modes are one
+#: Starts: the fewest, the fewest where the budget allows them this many steps each, and the most.
+_FEWEST_STARTS, _USUAL_STARTS, _USUAL_STEPS, _MOST_STARTS = 3, 16, 100, 32
+_RETRIES = 3  # with four times the starts, while some mode is lonely
+_DISTRUST = 6  # iterations in which a start with unsound derivatives may not converge
+#: A Gaussian falls by 1 over root two sds. Outside this range, curvature is no guide to the width.
+_GAUSSIAN_DROP = (0.3, 3.0)
 
 
 @dataclass(frozen=True)
@@ -51,12 +57,16 @@ def search(
     """
     cost, dim = iteration_cost(objective), objective.dim
     count = int(
-        np.clip(min(_STEP_WORK / (objective.work + 4 * dim**2), _STEP_EVALUATIONS) / cost, 3, 32)
+        np.clip(
+            min(_STEP_WORK / (objective.work + 4 * dim**2), _STEP_EVALUATIONS) / cost,
+            _FEWEST_STARTS,
+            _MOST_STARTS,
+        )
     )
     if dim <= _LARGEST_ROAMING:
-        count = max(count, min(16, int(objective.budget.left / (100 * cost))))
+        count = max(count, min(_USUAL_STARTS, int(objective.budget.left / (_USUAL_STEPS * cost))))
     modes = find_modes(objective, np.hstack([starts, scattered(count)]))
-    for _ in range(3):
+    for _ in range(_RETRIES):
         lonely = len(modes) > 1 and min(mode.hits for mode in modes) < _LONELY
         if objective.budget.spent or (modes and (not lonely or dim > _LARGEST_ROAMING)):
             break
@@ -113,7 +123,7 @@ def find_modes(
             gain = reached[best] - values[active]
             z[active[gain > 0]] = trials[best][gain > 0]
             values[active] += np.maximum(gain, 0)
-            converged[active] = (gain < _CONVERGED) & (sound | (iteration > 6))
+            converged[active] = (gain < _CONVERGED) & (sound | (iteration > _DISTRUST))
             _merge(z, values, roots, hits)
         waited += converged[np.where(hits > 0, values, -np.inf).argmax()]
     kept = np.flatnonzero(hits > 0)
@@ -234,7 +244,7 @@ def _checked_factor(
         return value - reached.reshape(moves.shape[1:]).max(axis=-1)
 
     drop = drops(factor, np.array([np.sqrt(2)]))[:, 0]
-    wrong = np.flatnonzero(~((drop > 0.3) & (drop < 3)))
+    wrong = np.flatnonzero(~((drop > _GAUSSIAN_DROP[0]) & (drop < _GAUSSIAN_DROP[1])))
     if len(wrong):
         lengths = 2.0 ** np.arange(-36, 21)
         beyond = drops(factor[:, wrong], lengths) > 1

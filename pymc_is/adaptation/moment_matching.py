@@ -10,6 +10,11 @@ from pymc_is.checks.judging import K_NO_VARIANCE
 
 _MOST_STEPS = 30
 _FARTHEST = 12.0  # standard deviations of the draws
+#: Draws are moved below this efficiency, or below the second if their weights' tail is heavy.
+_POOR, _POOR_IF_HEAVY = 0.1, 0.7
+_DRAWS_A_COORDINATE = 10  # effective ones, for a covariance
+_STEADY = 0.05  # the efficiency from which it is itself a steady measure of progress
+_PROGRESS = 0.01
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,17 @@ def match_moments(
     d, n = z.shape
     first = best = Matched(z, logq, logp, np.eye(d), np.zeros(d), 0.0)
     held = np.isfinite(z).all(axis=0)
-    heavy = first.weights.tail.k > K_NO_VARIANCE and first.efficiency < 0.7
-    if not (heavy or first.efficiency < 0.1) or not movable.any() or held.sum() < 10 * d:
+    heavy = first.weights.tail.k > K_NO_VARIANCE and first.efficiency < _POOR_IF_HEAVY
+    if (
+        not (heavy or first.efficiency < _POOR)
+        or not movable.any()
+        or held.sum() < _DRAWS_A_COORDINATE * d
+    ):
         return None
     even = held / held.sum()
     origin, spread = _moments(z[movable], even)
     for _ in range(_MOST_STEPS):
-        weights = best.tempered(min(10.0 * d + 40, n / 10)).weights.relative / n
+        weights = best.tempered(min(_DRAWS_A_COORDINATE * (d + 4.0), n / 10)).weights.relative / n
         (mean, root), (goal, goal_root) = (_moments(best.z[movable], w) for w in (even, weights))
         sizes = np.linalg.norm(goal_root, axis=1) / np.linalg.norm(root, axis=1)
         tried = []
@@ -63,7 +72,7 @@ def match_moments(
             tried.append(Matched(moved, logq, density(moved), *whole, distance))
         # The mean log weight is a divergence up to a constant, and steady where the ESS is not.
         better = max(tried, key=_closeness)
-        if not _closeness(better) > _closeness(best) + 0.01:
+        if not _closeness(better) > _closeness(best) + _PROGRESS:
             break
         best = better
     return best if best.weights.ess > first.weights.ess else None
@@ -72,7 +81,7 @@ def match_moments(
 def _closeness(draws: Pilot) -> float:
     log_weight = draws.logp - draws.logq
     finite = log_weight[np.isfinite(log_weight)]
-    if draws.efficiency > 0.05:
+    if draws.efficiency > _STEADY:
         return 1e6 + float(np.log(draws.efficiency))
     return float(np.arcsinh(finite.mean() / 1e4) * 1e4) if len(finite) else -np.inf
 

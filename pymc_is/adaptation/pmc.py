@@ -1,7 +1,7 @@
 """Population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert, 2008): rounds of pilot draws and
 refitting, from a rough mixture to the best one that is seen."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,35 +13,47 @@ from pymc_is.proposals.base import log_sum
 from pymc_is.proposals.elliptical import triangular
 from pymc_is.proposals.flow import Flow, Layout
 
-_LARGEST_PILOT = 8192
+_ROUNDS = 10  # at most; nearly every fit is close or has stalled before
+_SMALLEST_PILOT, _LARGEST_PILOT = 1024, 8192
 _CLOSE = 0.01  # a misfit at which more rounds would not pay
-_HOPELESS = 0.003  # an efficiency at which a pilot has a handful of effective draws
+_EXACT = 1e-8  # a misfit that leaves nothing for even one round
 _PROGRESS = 0.7  # a round has stalled if it leaves more of the best misfit than this
 #: Stalled rounds that are put up with, by the efficiency that has been reached.
 _PATIENCE = ((0.7, 1), (0.1, 2), (-1.0, 4))
-#: Between these efficiencies, a stall calls for a flow in which every coordinate bends.
-_ENRICH = (0.3, 0.8)
 #: Up to this dimension and from this efficiency, a rise in log mass this large is no noise.
 _SURE_DIM, _SURE_EFFICIENCY, _NEW_MASS = 12, 0.5, 0.02
 _LOST = 0.02  # an efficiency at which only a rise in mass shows progress
 _LEAST_SHARE = 0.002  # of a component, so that it can recover
+_CLIMB = 1.0  # a rise in log mass that is progress whatever the misfit does
+_FAR = 0.5  # below this efficiency a flow is started afresh from the draws' moments
+#: The coordinates that may bend, and that may bend in pairs, from the richest flow to the poorest.
+_BENDING = ((32, 10), (12, 4), (3, 2), (1, 1), (0, 0))
+#: Beyond the first of these dimensions no coordinate is probed. Beyond the second, correlations
+#: are refitted only if fewer coordinates than the third have them.
+_LARGEST_PROBED, _LARGEST_DENSE, _FEW_CORRELATED = 200, 150, 50
+_DRAWS_A_PARAMETER = 3  # effective ones, for a flow not to fit their noise
+#: A pilot's draws for each parameter: below the efficiency `_EASY`, and above.
+_PILOT_DRAWS, _EASY = (20, 6), 0.4
+_FEWEST_TO_REFIT = 20  # effective draws of a component
+#: `fit_flow`'s trust, below the efficiency `_TRUSTED` and above: regression needs a close start.
+_TRUST, _TRUSTED = (0.9, 0.99), 0.3
 
 
 def pmc(
     objective: Objective,
     mixture: FlowMixture,
     rng: np.random.Generator,
-    rounds: int = 12,
-    give_up: float = 0.0,
+    rounds: int = _ROUNDS,
+    hopeless: float = 0.0,
     family: "Family | None" = None,
 ) -> Candidate:
-    """Stop early once the fit is close, stalls, or starts below the efficiency `give_up`."""
+    """Stop early once the fit is close, stalls, or starts below the efficiency `hopeless`."""
     family = family or Family.probed(objective, mixture, rng)
     best = fit = Candidate.tried(objective, mixture, family.pilot_size(mixture), rng)
     stalled = 0
     for count in range(rounds):
-        hopeless = fit.efficiency == 0 or (count == 0 and fit.efficiency < give_up)
-        if hopeless or objective.budget.spent or fit.misfit < (_CLOSE if count else 1e-8):
+        lost = fit.efficiency == 0 or (count == 0 and fit.efficiency < hopeless)
+        if lost or objective.budget.spent or fit.misfit < (_CLOSE if count else _EXACT):
             break
         mixture = refit(objective, family, fit.mixture, fit.pilot)
         fit = Candidate.tried(objective, mixture, family.pilot_size(mixture, fit.efficiency), rng)
@@ -54,37 +66,12 @@ def pmc(
         ):
             best, stalled = fit, 0  # this pilot met mass that the earlier ones missed
             continue
-        climbing = gain > 1
+        climbing = gain > _CLIMB
         stalled = 0 if fit.misfit < _PROGRESS * best.misfit or climbing else stalled + 1
         best = fit if fit.beats(best) or (climbing and best.efficiency < _LOST) else best
-        if (
-            stalled
-            and _ENRICH[0] < best.efficiency < _ENRICH[1]
-            and family.curved < objective.heavy
-        ):
-            family, stalled = replace(family, curved=objective.heavy, shaped=family.dim), 0
         if stalled >= next(count for least, count in _PATIENCE if best.efficiency > least):
             break
     return best
-
-
-def from_particles(
-    objective: Objective,
-    gaussian: FlowMixture,
-    z: np.ndarray,
-    rng: np.random.Generator,
-    rounds: int,
-    give_up: float,
-) -> Candidate:
-    """`pmc` from a flow that is fitted to equal-weight particles, of which `gaussian` is the
-    fit."""
-    (part,), family = gaussian.parts, Family.probed(objective, gaussian, rng)
-    if part.flow is not None:
-        rest, even = z[~objective.tabled], np.full(z.shape[-1], 1 / z.shape[-1])
-        flow = whitened(part.flow, family.order, family.layout(len(even) / 2), rest, even)
-        part = Component(fit_flow(flow, rest, even, 0 * even, 0.0), part.table)
-    start = replace(gaussian, parts=(part,))
-    return pmc(objective, start, rng, rounds, max(give_up, _HOPELESS), family)
 
 
 @dataclass(frozen=True)
@@ -108,7 +95,11 @@ class Family:
         last."""
         flow, dim = mixture.parts[int(mixture.shares.argmax())].flow, int((~objective.tabled).sum())
         curved = np.ones(dim, bool)
-        if flow is not None and not objective.tabled.any() and objective.heavy == dim <= 200:
+        if (
+            flow is not None
+            and not objective.tabled.any()
+            and objective.heavy == dim <= _LARGEST_PROBED
+        ):
             steps = np.diag(1 / np.linalg.norm(flow.inverse, axis=0))
             bases = flow.centre[:, None] + flow.factor @ rng.standard_normal((dim, 2))
             points = bases[:, :, None, None] + steps[:, None, :, None] * np.arange(-2, 3)
@@ -128,16 +119,17 @@ class Family:
 
     def layouts(self) -> list[Layout]:
         """From the richest to the poorest."""
-        sizes = [(32, 10), (12, 4), (3, 2), (1, 1), (0, 0)]
         return [
             Layout(self.dim, self.linear, min(self.curved, a), min(self.curved, b), self.shaped)
-            for a, b in sizes
-            if self.dim <= 150 or self.linear < 50
+            for a, b in _BENDING
+            if self.dim <= _LARGEST_DENSE or self.linear < _FEW_CORRELATED
         ] + [Layout(self.dim, 0, 0, 0, self.shaped)]
 
     def layout(self, ess: float) -> Layout:
         layouts = self.layouts()
-        return next((one for one in layouts if 3 * one.n_parameters <= ess), layouts[-1])
+        return next(
+            (one for one in layouts if _DRAWS_A_PARAMETER * one.n_parameters <= ess), layouts[-1]
+        )
 
     @property
     def richest(self) -> int:
@@ -145,10 +137,16 @@ class Family:
         return self.layout(_LARGEST_PILOT / 2).n_parameters
 
     def pilot_size(self, mixture: FlowMixture, efficiency: float = 1.0) -> int:
-        wanted = (6 if efficiency > 0.4 else 20) * self.richest + 40 * (len(mixture.parts) > 1)
+        wanted = _PILOT_DRAWS[bool(efficiency > _EASY)] * self.richest + 40 * (
+            len(mixture.parts) > 1
+        )
         if mixture.parts[0].table is not None:
             wanted += 2048
-        return int(np.clip(1 << (wanted * len(mixture.parts)).bit_length(), 1024, _LARGEST_PILOT))
+        return int(
+            np.clip(
+                1 << (wanted * len(mixture.parts)).bit_length(), _SMALLEST_PILOT, _LARGEST_PILOT
+            )
+        )
 
 
 def refit(objective: Objective, family: Family, mixture: FlowMixture, pilot: Pilot) -> FlowMixture:
@@ -182,13 +180,13 @@ def _refit_part(
     if table is not None:
         table = table.fitted(pilot.z[objective.tabled], weights, min(0.2, 0.002 + 4 / ess))
         logq = logq - table.logpdf(pilot.z[objective.tabled])
-    if flow is None or ess < 20:
+    if flow is None or ess < _FEWEST_TO_REFIT:
         return Component(flow, table)
     z, layout = pilot.z[~objective.tabled], family.layout(ess)
-    if efficiency < 0.5 or layout != flow.layout:
+    if efficiency < _FAR or layout != flow.layout:
         flow = whitened(flow, family.order, layout, z, weights)
     plenty = ess / layout.n_parameters
-    trust = 0.0 if plenty < 2 else 0.9 if efficiency < 0.3 else 0.99
+    trust = 0.0 if plenty < 2 else _TRUST[bool(efficiency >= _TRUSTED)]
     # Draws that neither the objective nor the flow can reach only invite overflow.
     near = ((weights > 1e-9) | (np.abs(flow.whiten(z)).max(axis=0) < 6)) & np.isfinite(logq)
     return Component(fit_flow(flow, z[:, near], weights[near], logq[near], trust), table)
@@ -204,7 +202,7 @@ def whitened(
     mean = x @ weights
     spread = (x - mean[:, None]) * np.sqrt(weights)
     share = ess / (ess + size**2 / 2 + 1)
-    kept = ess / (ess + 20)
+    kept = ess / (ess + _FEWEST_TO_REFIT)
     covariance = np.diag(1 - kept + kept * np.square(spread).sum(axis=1))
     covariance[:size, :size] *= 1 - share  # the rest keep their correlations
     covariance[:size, :size] += share * spread[:size] @ spread[:size].T

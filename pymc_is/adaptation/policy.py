@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.adaptation import event_routes, routes
 from pymc_is.adaptation.candidates import Fitted, NoMass
 from pymc_is.adaptation.objective import Objective
-from pymc_is.adaptation.routes import Findings
+from pymc_is.adaptation.steps import chains, events, fitting
+from pymc_is.adaptation.steps.fitting import Findings
 from pymc_is.adaptation.task import FrozenProposal, Task
 from pymc_is.checks.leaks import LEAK_LIMIT
 from pymc_is.targets.reparametrization import Reparametrization
@@ -36,6 +36,10 @@ CHEAP_WORK, CHEAP_EVALUATIONS, MOST_OTHERS = 16_000, 5, 8
 #: Sequential Monte Carlo takes several hundred thousand evaluations, and a mixture component for
 #: each combination of discrete values.
 SMC_WORK, SMC_DISCRETE = 1000, 2
+#: How many of the user's draws serve as starts: for Newton's method, and for Markov chains.
+NEWTON_STARTS, CHAIN_STARTS = 4, 64
+#: The times that a proposal is widened after a heavy tail, before annealing takes over.
+WIDENINGS = 2
 
 
 def automatic(task: Task) -> FrozenProposal:
@@ -44,10 +48,10 @@ def automatic(task: Task) -> FrozenProposal:
     if task.is_rare():
         return _for_event(task)
     # A Potential that rules out nearly all of the prior is found as a rare event is.
-    constraint_fit = event_routes.at_constraint(task)
+    constraint_fit = events.at_constraint(task)
     if (
         constraint_fit is not None
-        and (alone := event_routes.if_walls_explain(task, constraint_fit)) is not None
+        and (alone := events.if_walls_explain(task, constraint_fit)) is not None
     ):
         return alone
     task = task.starting_in(constraint_fit)
@@ -57,11 +61,11 @@ def automatic(task: Task) -> FrozenProposal:
 def from_draws(task: Task, z: np.ndarray) -> FrozenProposal:
     """Start from draws that resemble the target, and also search, in case they missed a mode."""
     objective = task.objective()
-    given = routes.from_draws(
-        task, objective, z, give_up=0.0 if objective.dim <= FEW else PROMISING
+    given = fitting.from_draws(
+        task, objective, z, hopeless=0.0 if objective.dim <= FEW else PROMISING
     )
-    found = _search(task.starting_among(z, 4), objective, given)
-    return _settle(task.starting_among(z, 64), found, None)
+    found = _search(task.starting_among(z, NEWTON_STARTS), objective, given)
+    return _settle(task.starting_among(z, CHAIN_STARTS), found, None)
 
 
 def _search(task: Task, objective: Objective, found: Findings) -> Findings:
@@ -79,28 +83,28 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     # 1. Laplace's Gaussian at each mode, refined into a flow by population Monte Carlo. With
     # many coordinates, one start and a small pilot show first whether that can succeed. This
     # runs even after a good fit to given draws, which may have missed a mode.
-    if routes.can_seek_modes(objective):
+    if fitting.can_seek_modes(objective):
         if objective.dim > FEW:
-            found += routes.quick_look(task, objective)
+            found += fitting.quick_look(task, objective)
         if objective.dim <= FEW or found.first_look > PROMISING:
-            found += routes.laplace_then_pmc(task, objective, give_up=PROMISING)
+            found += fitting.laplace_then_pmc(task, objective, hopeless=PROMISING)
 
     # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
     # labels by enumeration; then a hierarchy's vectors, and then whatever coordinates are exactly
     # Gaussian, by nested Laplace.
     for skip_from, find_reparam in (
-        (EXCELLENT, lambda: routes.labels(task, objective)),
+        (EXCELLENT, lambda: fitting.labels(task, objective)),
         (EXCELLENT, lambda: vector_latents(task.target)),
         (GOOD, lambda: gaussian_latents(task.target)),
     ):
         if still_below(skip_from) and (reparam := find_reparam()) and _is_cheap(reparam, objective):
-            found += routes.given_the_rest(task, objective, reparam)
+            found += fitting.given_the_rest(task, objective, reparam)
 
     # 3. For a small model with no FAIR fit yet: sequential Monte Carlo, then a mixture of flows.
     small = objective.dim <= FEW and objective.discrete.sum() <= SMC_DISCRETE
     if still_below(FAIR) and small and objective.work <= SMC_WORK:
-        found += routes.smc_then_pmc(task, objective)
-    return found if found.improper else found + routes.propriety(task, found.best)
+        found += fitting.smc_then_pmc(task, objective)
+    return found if found.improper else found + fitting.if_improper(task, found.best)
 
 
 def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
@@ -111,25 +115,16 @@ def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
 
 
 def _settle(task: Task, found: Findings, constraint_fit: Fitted | None) -> FrozenProposal:
-    """The best fit, or the prior if that is better, or else annealing. Each carries all doubts."""
+    """The best fit, or else annealing. Either carries all doubts."""
     doubts = (*found.doubts, *(constraint_fit.problems if constraint_fit else ()))
-    if reason := _against(task, found):
+    if reason := _reason_to_anneal(task, found):
         return annealed(task.also_from(found.modes), reason).doubted(doubts)
     assert found.best is not None
-    best = (
-        found.best
-        if constraint_fit is None
-        else event_routes.beside(task, found.best, constraint_fit)
-    )
-    # Weak data leave a posterior as awkward as its prior, which then gives bounded weights.
-    if found.efficiency < EXCELLENT and routes.prior_efficiency(task, best) > max(
-        found.efficiency, FAIR
-    ):
-        return task.prior().doubted((*doubts, *best.problems))
+    best = found.best if constraint_fit is None else events.beside(task, found.best, constraint_fit)
     return FrozenProposal.of(best).doubted(doubts)
 
 
-def _against(task: Task, found: Findings) -> str | None:
+def _reason_to_anneal(task: Task, found: Findings) -> str | None:
     """Why no fitted density will serve, if none will."""
     dim, best = task.target.space.dim, found.best
     if best is None and np.isnan(found.first_look):  # not even a quick look was taken
@@ -143,7 +138,7 @@ def _against(task: Task, found: Findings) -> str | None:
     convincing = (
         found.efficiency >= (GOOD_MIXTURE if best.is_mixture else GOOD) and not found.by_smc
     )
-    if not convincing and (leak := routes.leak(task, best)) >= LEAK_LIMIT:
+    if not convincing and (leak := fitting.leak(task, best)) >= LEAK_LIMIT:
         return f"Markov chains found {leak:.1%} of the mass beyond a fit"
     return None
 
@@ -157,35 +152,32 @@ def _for_event(task: Task) -> FrozenProposal:
     task, doubts = replace(task, known=known), known.problems if known else ()
     if known and known.warm:
         # Moves cannot pass between an event's regions, so for several a density is tried first.
-        rays = event_routes.rays_to_regions(task, known.warm)
+        rays = chains.rays_to_regions(task, known.warm)
         return (rays or annealed(task, "the posterior needs it")).doubted(doubts)
-    start = event_routes.start_for(task)
+    start = events.start_for(task)
     try:
-        return FrozenProposal.of(event_routes.by_cross_entropy(task, start)).doubted(doubts)
+        return FrozenProposal.of(events.by_cross_entropy(task, start)).doubted(doubts)
     except NoMass:
-        return event_routes.widened(start).doubted(doubts)
+        return events.widened(start).doubted(doubts)
 
 
 def annealed(task: Task, reason: str = "") -> FrozenProposal:
     """Warm up chains and freeze a schedule. `reason` says why the automatic choice fell here."""
-    warm = (task.known and task.known.warm) or routes.warmed_up(task)
-    doubts = routes.propriety_of_chains(task, warm)
+    warm = (task.known and task.known.warm) or chains.warmed_up(task)
+    doubts = chains.if_improper(task, warm)
     # An integrand is averaged over the target's own states, unless few of those matter to it.
-    rare = task.integrand is not None and not event_routes.is_common(task, warm)
-    proposal = (
-        event_routes.annealed_at_integrand(task, warm) if rare else routes.annealed(task, warm)
-    )
-    if task.may_anneal and reason:
+    rare = task.integrand is not None and not chains.is_common(task, warm)
+    proposal = chains.annealed_at_integrand(task, warm) if rare else chains.annealed(task, warm)
+    if not task.needs_density and reason:
         proposal = replace(proposal, description=f"auto: annealed, as {reason}")
     return proposal.doubted(doubts)
 
 
 def after_heavy_tail(task: Task, proposal: FrozenProposal) -> FrozenProposal | None:
-    """What to run next where a fit's final weights had a heavy tail: wider twice, then
-    annealing."""
+    """What to run next where a fit's final weights had a heavy tail: wider, or else annealing."""
     if proposal.fitted is None or proposal.problems:
         return None  # nothing to widen, or already flagged for a reason that widening leaves
-    if proposal.fitted.caution < 2:
+    if proposal.fitted.caution < WIDENINGS:
         return FrozenProposal.of(proposal.fitted.more_defensive())
     if task.integrand is not None:
         return None  # annealing would not mend the integrand's own tail

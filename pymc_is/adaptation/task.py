@@ -55,8 +55,8 @@ class FrozenProposal:
 class Task:
     """Find a proposal for the target's density, or for that density times |`integrand`|.
 
-    `known` is the proposal for the target itself, if there is one already. Without `may_anneal`,
-    the proposal must have a density.
+    `known` is the proposal for the target itself, if there is one already. A part of a mixture
+    `needs_density`, which annealing does not have.
     """
 
     runner: Runner
@@ -64,7 +64,7 @@ class Task:
     rng: np.random.Generator
     integrand: Integrand | None = None
     known: FrozenProposal | None = None
-    may_anneal: bool = True
+    needs_density: bool = False
 
     @property
     def target(self) -> Target:

@@ -1,15 +1,20 @@
-"""The steps of `policy` for a rare event, and for a constraint that is as rare."""
+"""The steps that fit a density to a rare event, or to a constraint that is as rare."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.adaptation import cross_entropy, routes
-from pymc_is.adaptation.annealing import aiming
-from pymc_is.adaptation.annealing.warmup import CHAINS, Warm
+from pymc_is.adaptation import cross_entropy
 from pymc_is.adaptation.candidates import Candidate, Fitted, NoMass
-from pymc_is.adaptation.design_points import LOST, UNSEEN_WEIGHT, Regions, find_regions, share_for
+from pymc_is.adaptation.design_points import (
+    LOST,
+    RAYS_SUFFICE,
+    UNSEEN_WEIGHT,
+    Regions,
+    find_regions,
+    share_for,
+)
 from pymc_is.adaptation.em import em
 from pymc_is.adaptation.mixtures import Defence
 from pymc_is.adaptation.objective import Field, Objective, Pilot
@@ -26,18 +31,13 @@ from pymc_is.targets.margins import constraint_margins
 
 #: Each branch that is followed on its own costs several pilots, and a flow in the fit.
 MOST_BRANCHES = 12
-_RAYS_SUFFICE = 0.03  # the efficiency at which many regions are left to their rays alone
 #: With a larger share of the prior allowed, the ordinary search has starts in every region.
 _RARELY_ALLOWED = 0.03
 #: A fit that was led to a constraint is kept from this efficiency. Below it the density has more
 #: shape than its walls give it, and the fit only shows the search where to start.
 _WALLS_EXPLAIN = 0.05
 _AT_A_WALL = 0.05  # a misfit that stands for little widening: next to a wall that wastes draws
-_COMMON = 0.05  # the share of the target's states that must matter to an integrand
-_OUT_OF_REACH = (
-    "Markov chains found where the event or integrand is not zero, but annealing cannot start "
-    "there: it probably has many separate regions. Estimate each of them on its own."
-)
+_ROUNDS = 6  # of PMC, after the levels
 _SPLIT = (
     "A Potential splits the posterior into regions, and the fit misses one. Sample each region as "
     "a model of its own."
@@ -98,9 +98,9 @@ def _aimed(
     if fit is None:
         try:
             mixture, route = cross_entropy.cross_entropy(
-                whole, event, origin, _grouped(nearness), rng
+                whole, event, origin, grouped(nearness), rng
             )
-            fit = pmc(event, mixture, rng, rounds=6, family=Family.for_walls(event))
+            fit = pmc(event, mixture, rng, rounds=_ROUNDS, family=Family.for_walls(event))
             fit = replace(cross_entropy.with_marginals(event, fit, rng), misfit=_AT_A_WALL)
         except NoMass:
             if regions is None:
@@ -123,12 +123,12 @@ def _to_many(
     if regions is None or len(regions) <= MOST_BRANCHES or regions.late.any():
         return None
     pilot = Pilot.draw(event, regions.rays(), 4096, rng)
-    if pilot.efficiency < _RAYS_SUFFICE:
+    if pilot.efficiency < RAYS_SUFFICE:
         return None
     return Candidate.tried(event, cross_entropy.refitted(event, pilot, rng, most=1), 1024, rng)
 
 
-def _grouped(margins: Field | None) -> Field | None:
+def grouped(margins: Field | None) -> Field | None:
     """`margins`, or only their largest where they are too many to follow singly."""
     if margins is None:
         return None
@@ -194,47 +194,3 @@ def beside(task: Task, found: Fitted, walled: Fitted) -> Fitted:
     if found.reparam is None:
         return replace(found, patch=(walled.proposal, 0.5))
     return replace(found, problems=(*found.problems, _SPLIT))
-
-
-def is_common(task: Task, warm: Warm) -> bool:
-    assert task.integrand is not None
-    z = warm.points
-    logs = np.fmax(task.integrand.log_size(z, np.zeros(z.shape[-1])), -np.inf)
-    return bool(np.isfinite(logs.max()) and Pilot(z, 0 * z[0], logs).efficiency > _COMMON)
-
-
-def _several_regions(task: Task, warm: Warm) -> Regions | None:
-    assert task.integrand is not None
-    frame = Whitening.of(warm.points, np.ones(warm.points.shape[-1]))
-    regions = find_regions(task.objective(), frame, task.integrand.margins(), task.rng)
-    return regions if regions is not None and len(regions) > 1 else None
-
-
-def rays_to_regions(task: Task, warm: Warm) -> FrozenProposal | None:
-    """A density about the design points of an event of several regions, if it serves."""
-    regions = _several_regions(task, warm)
-    if regions is None or regions.late.any():
-        return None
-    if not Pilot.draw(task.objective(), regions.rays(), 4096, task.rng).efficiency > _RAYS_SUFFICE:
-        return None
-    return FrozenProposal(regions.rays(), f"auto: rays to {len(regions)} regions")
-
-
-def annealed_at_integrand(task: Task, warm: Warm) -> FrozenProposal:
-    """Chains are led there by subset simulation, and are spread over an event's regions."""
-    assert task.integrand is not None
-    is_event, rng, seeds = task.integrand.is_event, task.rng, []
-    if is_event and (margins := _grouped(task.integrand.margins())):
-        seeds += aiming.by_subset_simulation(warm, margins, rng)
-    if is_event and (regions := _several_regions(task, warm)):
-        pilot = Pilot.draw(task.objective(), regions.rays(), 32 * CHAINS, rng).tempered(2 * CHAINS)
-        if pilot.weights.ess:
-            seeds.append(
-                pilot.z[:, rng.permutation(systematic(pilot.weights.relative, CHAINS, rng))]
-            )
-    aimed = None
-    try:
-        aimed = aiming.aimed_at(warm, task.logp, seeds, is_event, task.target.space.owners, rng)
-        return routes.annealed(task, aimed, aimed=True)
-    except NoMass:  # if no chain got there either, the run reports that it never hit
-        return routes.annealed(task, warm).doubted((_OUT_OF_REACH,) * (aimed is not None))

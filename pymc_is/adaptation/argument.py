@@ -7,7 +7,8 @@ import numpy as np
 from pymc.variational.opvi import Approximation
 
 from pymc_is import _arguments, _compat
-from pymc_is.adaptation import event_routes, policy, routes
+from pymc_is.adaptation import policy
+from pymc_is.adaptation.steps import events, fitting
 from pymc_is.adaptation.task import FrozenProposal, Task
 from pymc_is.checks import given
 from pymc_is.checks.coverage import check_coverage
@@ -22,7 +23,7 @@ def choose(task: Task, proposal: Any, n_draws: int) -> FrozenProposal:
     if isinstance(proposal, list | tuple):
         if not proposal:
             raise ValueError("proposal is an empty list. Give at least one, or 'auto'.")
-        parts = [_one(replace(task, may_anneal=False), part) for part in proposal]
+        parts = [_one(replace(task, needs_density=True), part) for part in proposal]
         chosen = FrozenProposal(
             Mixture([part.density for part in parts], np.ones(len(parts))),
             "mixture of " + "; ".join(part.description for part in parts),
@@ -61,10 +62,10 @@ def _by_name(task: Task, name: str) -> FrozenProposal:
         return policy.automatic(task)
     if name == "prior":
         return replace(task.prior(), description=name)
-    if name == "annealed" and not task.may_anneal:
+    if name == "annealed" and task.needs_density:
         raise ValueError(
             "proposal='annealed' cannot be part of a list: a mixture needs each part's density, "
             "and annealing has none. Use it alone."
         )
-    task = task.starting_in(event_routes.at_constraint(task))
-    return policy.annealed(task) if name == "annealed" else routes.laplace_alone(task)
+    task = task.starting_in(events.at_constraint(task))
+    return policy.annealed(task) if name == "annealed" else fitting.laplace_alone(task)

@@ -1,24 +1,19 @@
-"""The steps of `policy` for a density: each joins one or two methods to a task, and decides
-nothing."""
+"""The steps that fit a density to a posterior."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_is.adaptation import laplace, nested_laplace
-from pymc_is.adaptation.annealing.schedule import frozen
-from pymc_is.adaptation.annealing.warmup import Warm, chain_starts, warm_up
-from pymc_is.adaptation.candidates import Candidate, Fitted, NoMass
+from pymc_is.adaptation.candidates import Candidate, Fitted
 from pymc_is.adaptation.em import em
 from pymc_is.adaptation.enumeration import enumeration_of
 from pymc_is.adaptation.mixtures import Component, Defence, FlowMixture, joined
-from pymc_is.adaptation.objective import Objective, Pilot
-from pymc_is.adaptation.pmc import from_particles, pmc
+from pymc_is.adaptation.objective import Objective
+from pymc_is.adaptation.pmc import pmc
 from pymc_is.adaptation.smc import smc
 from pymc_is.adaptation.task import FrozenProposal, Task
-from pymc_is.checks import leaks
-from pymc_is.checks import propriety as rays
-from pymc_is.checks.normalization import normalization_of
+from pymc_is.checks import leaks, propriety
 from pymc_is.checks.priors import Priors
 from pymc_is.estimators.resampling import systematic
 from pymc_is.proposals.base import Proposal
@@ -30,7 +25,8 @@ _QUICK_ITERATIONS, _QUICK_PILOT = 30, 256
 _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
 _ONE_FLOW_SERVES = 0.5  # the efficiency from which no mixture is tried on particles
 _CLOSE_ENOUGH = 0.05  # the misfit from which nested Laplace is refined as a whole
-_SAME_MASS = 0.15  # how far the log evidence from the prior may lie below a fit's
+#: The rounds that refine it, below this efficiency and above.
+_REFINING, _NEARLY_DONE = (4, 1), 0.6
 _CROWDED = (
     "The search kept finding new modes, so some were probably missed. Break the model's "
     "symmetries, for instance by ordering mixture components."
@@ -94,7 +90,7 @@ def _modes(task: Task, objective: Objective) -> tuple[FlowMixture | None, Findin
     modes, crowded = laplace.search(objective, task.starts, task.scattered)
     if not modes:
         return None, Findings()
-    improper = rays.along_axes(task.target, objective.logp, modes[0].centre, modes[0].factor)
+    improper = propriety.along_axes(task.target, objective.logp, modes[0].centre, modes[0].factor)
     return laplace.at_modes(modes), Findings(
         None, tuple(m.centre for m in modes), improper, crowded
     )
@@ -111,11 +107,11 @@ def laplace_alone(task: Task) -> FrozenProposal:
     )
 
 
-def laplace_then_pmc(task: Task, objective: Objective, give_up: float) -> Findings:
+def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findings:
     gaussians, found = _modes(task, objective)
     if gaussians is None:
         return found
-    fit = pmc(objective, gaussians, task.rng, rounds=10, give_up=give_up)
+    fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
     return replace(found, best=Fitted(fit, objective, "Laplace, then a fitted flow"))
 
 
@@ -147,7 +143,7 @@ def given_the_rest(task: Task, objective: Objective, reparam: Reparametrization)
         mixture = pmc(objective.reparametrized(reparam, marginal=True), mixture, rng).mixture
     joint, fit = nested_laplace.joint(objective, reparam, mixture, rng)
     if not reparam.exact and fit.misfit > _CLOSE_ENOUGH:
-        better = pmc(joint, fit.mixture, rng, rounds=1 if fit.efficiency > 0.6 else 4)
+        better = pmc(joint, fit.mixture, rng, _REFINING[bool(fit.efficiency > _NEARLY_DONE)])
         fit = better if better.beats(fit) else fit
     return Findings(Fitted(fit, joint, reparam.description, reparam), crowded=crowded)
 
@@ -157,25 +153,22 @@ def smc_then_pmc(task: Task, objective: Objective) -> Findings:
     everything = np.ones(objective.dim, bool)
     start = priors.whole if priors.drawable else _wide_start(task, objective, everything)
     z = smc(objective, start, task.rng)
-    return Findings() if z is None else _to_particles(task, objective, z, _BY_SMC, 6, 0.0)
+    return Findings() if z is None else _to_particles(task, objective, z, _BY_SMC, 0.0)
 
 
-def from_draws(task: Task, objective: Objective, z: np.ndarray, give_up: float) -> Findings:
-    thinned = z[:, :: max(z.shape[-1] // 4096, 1)]
-    return _to_particles(task, objective, thinned, "fitted to the given draws", 4, give_up)
+def from_draws(task: Task, objective: Objective, z: np.ndarray, hopeless: float) -> Findings:
+    return _to_particles(task, objective, z, "fitted to the given draws", hopeless)
 
 
 def _to_particles(
-    task: Task, objective: Objective, z: np.ndarray, route: str, rounds: int, give_up: float
+    task: Task, objective: Objective, z: np.ndarray, route: str, hopeless: float
 ) -> Findings:
     """One flow for all the particles, and a mixture unless that is good or hopeless."""
-    even, rng = np.full(z.shape[-1], 1 / z.shape[-1]), task.rng
-    fits = [
-        from_particles(objective, em(objective, z, even, rng, most=1), z, rng, rounds + 3, give_up)
-    ]
-    if give_up <= fits[0].efficiency < _ONE_FLOW_SERVES and not objective.budget.spent:
+    even, rng = np.ones(z.shape[-1]), task.rng
+    fits = [pmc(objective, em(objective, z, even, rng, most=1), rng, hopeless=hopeless)]
+    if hopeless <= fits[0].efficiency < _ONE_FLOW_SERVES and not objective.budget.spent:
         several = em(objective, z, even, rng)
-        fits += [pmc(objective, several, rng, rounds)] if len(several.parts) > 1 else []
+        fits += [pmc(objective, several, rng)] if len(several.parts) > 1 else []
     return sum((Findings(Fitted(fit, objective, route)) for fit in fits), Findings())
 
 
@@ -187,18 +180,7 @@ def _wide_start(task: Task, objective: Objective, keep: np.ndarray) -> Proposal:
     return joined(tabled, objective.support if tabled.any() else None, rest)
 
 
-def prior_efficiency(task: Task, rival: Fitted) -> float:
-    """Zero if the prior cannot be drawn from, or finds less mass than `rival`."""
-    priors = Priors.of(task.target)
-    if not priors.drawable or normalization_of(task.target).problems:
-        return 0.0
-    pilot = Pilot.draw(task.objective(), priors.whole, 2048, task.rng)
-    return pilot.efficiency * (
-        pilot.weights.log_mean > rival.fit.pilot.weights.log_mean - _SAME_MASS
-    )
-
-
-def propriety(task: Task, fitted: Fitted | None) -> Findings:
+def if_improper(task: Task, fitted: Fitted | None) -> Findings:
     flow = fitted.fit.mixture.parts[0].flow if fitted else None
     if fitted is None or flow is None:
         return Findings()
@@ -209,12 +191,9 @@ def propriety(task: Task, fitted: Fitted | None) -> Findings:
         pilot.z[:, pilot.logp.argmax()],
         fitted.reparam.order if fitted.reparam else None,
     )
-    return Findings(improper=rays.along_axes(task.target, objective.logp, centre, factor, order))
-
-
-def propriety_of_chains(task: Task, warm: Warm) -> tuple[str, ...]:
-    best, z = warm.chains.z[:, warm.chains.logp.argmax()], warm.points
-    return rays.among_draws(task.target, Objective.of(task.target, task.runner.logp).logp, best, z)
+    return Findings(
+        improper=propriety.along_axes(task.target, objective.logp, centre, factor, order)
+    )
 
 
 def leak(task: Task, fitted: Fitted) -> float:
@@ -227,23 +206,3 @@ def leak(task: Task, fitted: Fitted) -> float:
     z = leaks.wander(objective.logp, objective.gradient, z, steps, task.rng)
     logq = fit.mixture.proposal(objective, fit.defence(objective, 0)).logpdf(z)
     return leaks.unseen_share(objective.logp(z) - logq - fit.pilot.weights.log_mean)
-
-
-def warmed_up(task: Task) -> Warm:
-    space = task.target.space
-    try:
-        starts = chain_starts(
-            task.runner.logp, task.starts, task.scattered, space.discrete, task.rng
-        )
-    except NoMass:
-        raise task.no_mass() from None
-    return warm_up(task.runner.density, space.discrete, space.owners, starts, task.rng)
-
-
-def annealed(task: Task, warm: Warm, aimed: bool = False) -> FrozenProposal:
-    if task.may_anneal:
-        return FrozenProposal(frozen(warm, task.rng, aimed), "annealed", warm=warm)
-    # A density is needed, and a Gaussian about the chains is the best at hand.
-    objective, z = task.objective(), warm.points
-    mixture = em(objective, z, np.ones(z.shape[-1]), task.rng, most=1)
-    return FrozenProposal(mixture.proposal(objective, Defence()), "auto: fitted to chains")
