@@ -1,7 +1,7 @@
 """Which method is tried when, and what ends the search. docs/method.md tells the same in words.
 
-A fitted density comes first, since Sobol points then beat any Markov chain a thousandfold. Each
-method is tried only where it is cheap, and annealing takes whatever they leave. A pilot's
+A fitted density comes first, since Sobol points then give far smaller errors than Markov chains.
+Each method is tried only where it is cheap, and annealing takes whatever they leave. A pilot's
 efficiency is its effective sample size over its size. Work is array elements touched a draw.
 """
 
@@ -25,8 +25,8 @@ PROMISING = 0.05
 #: The efficiencies from which the later methods could not repay their cost: EXCELLENT skips
 #: all conditioning, GOOD that on Gaussian coordinates, and FAIR sequential Monte Carlo.
 EXCELLENT, GOOD, FAIR = 0.85, 0.7, 0.3
-#: The least efficiency of a fit that is used. Annealing gives as much from about `FAIR`; but its
-#: evidence is rougher than a small model's fit, and its moves cannot pass between modes.
+#: Below FAIR, anneal. Lower limits hold for small models, as annealing's evidence is rougher than
+#: their fit's, and for multimodal ones, as its moves cannot pass between modes.
 LEAST_IF_FEW, LEAST_IF_MULTIMODAL = 0.1, 0.02
 #: A mixture can be this efficient and still miss a tail between its components.
 GOOD_MIXTURE = 0.9
@@ -45,14 +45,12 @@ WIDENINGS = 2
 def automatic(task: Task) -> FrozenProposal:
     if task.integrand is None and task.is_prior:
         return task.prior()
-    if task.is_rare():
+    if task.is_rare():  # any event, or an integrand that is zero nearly everywhere
         return _for_event(task)
-    # A Potential that rules out nearly all of the prior is found as a rare event is.
+    # A Potential that rules out nearly all of the prior is found as a rare event is. That fit
+    # is enough if the target is little more than its constrained prior.
     constraint_fit = events.at_constraint(task)
-    if (
-        constraint_fit is not None
-        and (alone := events.if_walls_explain(task, constraint_fit)) is not None
-    ):
+    if constraint_fit is not None and (alone := events.if_enough(task, constraint_fit)) is not None:
         return alone
     task = task.starting_in(constraint_fit)
     return _settle(task, _search(task, task.objective(), Findings()), constraint_fit)
@@ -90,8 +88,8 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
             found += fitting.laplace_then_pmc(task, objective, hopeless=PROMISING)
 
     # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
-    # labels by enumeration; then a hierarchy's vectors, and then whatever coordinates are exactly
-    # Gaussian, by nested Laplace.
+    # discrete variables by enumeration; then a hierarchy's vectors, and then whatever coordinates
+    # are exactly Gaussian, by nested Laplace.
     for skip_from, find_reparam in (
         (EXCELLENT, lambda: fitting.labels(task, objective)),
         (EXCELLENT, lambda: vector_latents(task.target)),
@@ -120,6 +118,7 @@ def _settle(task: Task, found: Findings, constraint_fit: Fitted | None) -> Froze
     if reason := _reason_to_anneal(task, found):
         return annealed(task.also_from(found.modes), reason).doubted(doubts)
     assert found.best is not None
+    # Where the best fit misses mass that the constraint's has, mix them or add a doubt.
     best = found.best if constraint_fit is None else events.beside(task, found.best, constraint_fit)
     return FrozenProposal.of(best).doubted(doubts)
 
@@ -146,8 +145,10 @@ def _reason_to_anneal(task: Task, found: Findings) -> str | None:
 def _for_event(task: Task) -> FrozenProposal:
     """From the target's own proposal, lead to where the integrand is not zero.
 
-    For an annealed target: rays, or else annealing. For any other: cross-entropy, or else widening.
+    For an annealed target: a density about the design points, or else annealing. For any other:
+    cross-entropy, or else an inflated start.
     """
+    # `known` is the target's own proposal, and `warm` its chains if it is annealed.
     known = task.known or (automatic(replace(task, integrand=None)) if task.has_posterior else None)
     task, doubts = replace(task, known=known), known.problems if known else ()
     if known and known.warm:
@@ -158,7 +159,7 @@ def _for_event(task: Task) -> FrozenProposal:
     try:
         return FrozenProposal.of(events.by_cross_entropy(task, start)).doubted(doubts)
     except NoMass:
-        return events.widened(start).doubted(doubts)
+        return events.inflated(start).doubted(doubts)
 
 
 def annealed(task: Task, reason: str = "") -> FrozenProposal:
@@ -177,7 +178,7 @@ def after_heavy_tail(task: Task, proposal: FrozenProposal) -> FrozenProposal | N
     """What to run next where a fit's final weights had a heavy tail: wider, or else annealing."""
     if proposal.fitted is None or proposal.problems:
         return None  # nothing to widen, or already flagged for a reason that widening leaves
-    if proposal.fitted.caution < WIDENINGS:
+    if proposal.fitted.caution < WIDENINGS:  # the widenings so far
         return FrozenProposal.of(proposal.fitted.more_defensive())
     if task.integrand is not None:
         return None  # annealing would not mend the integrand's own tail

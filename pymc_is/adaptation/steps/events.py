@@ -62,7 +62,7 @@ def by_cross_entropy(task: Task, start: Fitted) -> Fitted:
     return _aimed(start, task.integrand.log_size, task.integrand.margins(), task.rng)
 
 
-def widened(start: Fitted) -> FrozenProposal:
+def inflated(start: Fitted) -> FrozenProposal:
     wide = start.fit.mixture.inflated(2.0).proposal(start.objective, Defence(guard=0.5))
     both = Mixture([start.carried(wide), start.proposal], [3, 1])
     return FrozenProposal(both, "auto: widened, with nothing found")
@@ -165,7 +165,7 @@ def _sum_of(target: Target, terms: slice, z: np.ndarray) -> np.ndarray:
         return np.sum([x.reshape(-1, z.shape[-1]).sum(axis=0) for x in values], axis=0)
 
 
-def if_walls_explain(task: Task, walled: Fitted) -> FrozenProposal | None:
+def if_enough(task: Task, walled: Fitted) -> FrozenProposal | None:
     """`walled` as the proposal, if the target is little more than its prior within the walls."""
     if task.target.model.observed_RVs:
         return None
