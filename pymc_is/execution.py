@@ -2,23 +2,21 @@
 
 import os
 import threading
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
-import cloudpickle
 import numpy as np
 from pymc.progress_bar import CustomProgress, default_progress_theme
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
-from threadpoolctl import ThreadpoolController
 
 from pymc_is import _arguments
 from pymc_is.moves.bridge import Density, Field
+from pymc_is.remote import Remote, one_blas_thread
 from pymc_is.targets.density import Target
 from pymc_is.targets.labels import discrete_groups
 
@@ -27,19 +25,6 @@ R = TypeVar("R")
 
 _WORK_PER_CHUNK = 2_000_000
 _LARGEST_CHUNK = 8192
-_MOST_IN_FLIGHT = 32
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS threads would fight ours, and how they split a sum changes its last digits."""
-    with _libraries().limit(limits=1, user_api="blas"):
-        yield
 
 
 class Runner:
@@ -51,11 +36,12 @@ class Runner:
         self.cores = default if cores is None else _arguments.count(cores, "cores")
         self.target = target
         self.n_evaluations = 0
-        self._remote = None if executor is None else _Remote(target, executor)
+        self._remote = None if executor is None else Remote(target, executor, self.cores)
         self._lock, self._local = threading.Lock(), threading.local()
         self._stopping = False
         self._pool = ThreadPoolExecutor(self.cores, "pymc_is")
-        self._senders = ThreadPoolExecutor(_MOST_IN_FLIGHT, "pymc_is")  # they only wait for workers
+        self._in_flight = self._remote.width if self._remote else 1
+        self._senders = ThreadPoolExecutor(self._in_flight, "pymc_is")  # they mostly wait
         self._exits = ExitStack()
         # The cut must not depend on who computes: a batch's shape decides its last digits.
         size = int(np.clip(_WORK_PER_CHUNK // target.work, 64, _LARGEST_CHUNK))
@@ -72,18 +58,18 @@ class Runner:
     def stop(self) -> None:
         """Abandon the work in hand, and wait until no thread is left."""
         self._stopping = True
+        if self._remote is not None:
+            self._remote.close()
         self._pool.shutdown(cancel_futures=True)
         self._senders.shutdown(cancel_futures=True)
 
-    def map(
-        self, function: Callable[[A], R], items: Iterable[A], wide: bool = False
-    ) -> Iterator[R]:
+    def map(self, function: Callable[[A], R], items: Iterable[A], wide: bool = True) -> Iterator[R]:
         """Results in order, with only a few computed ahead.
 
-        `wide` is for a function that does its work through `travel`.
+        `wide` is for a function that does its work through `logp` or `travel`.
         """
         wide = wide and self._remote is not None
-        pool, width = (self._senders, _MOST_IN_FLIGHT) if wide else (self._pool, self.cores)
+        pool, width = (self._senders, self._in_flight) if wide else (self._pool, self.cores)
         if width == 1 or getattr(self._local, "busy", False):
             yield from map(function, items)
             return
@@ -147,73 +133,6 @@ class Runner:
     def _check(self) -> None:
         if self._stopping:
             raise InterruptedError("The call has ended.")
-
-
-class _Remote:
-    """Sends work to workers, and the model only to those that lack it."""
-
-    def __init__(self, target: Target, executor: Any) -> None:
-        self._is_dask = hasattr(executor, "scheduler_info")
-        if not (self._is_dask or isinstance(executor, Executor)):
-            raise TypeError(
-                "executor must be a concurrent.futures executor or a Dask Client, not "
-                f"{executor!r}. For Dask, pip install 'dask[distributed]', or the extra "
-                "pymc_is[dask]."
-            )
-        self._executor = executor
-        try:
-            self._key, self._payload = target.keep(
-                _Remote,
-                lambda: (uuid.uuid4().hex, cloudpickle.dumps((target.model, target.backend))),
-            )
-        except Exception as error:
-            raise TypeError(
-                f"The model cannot be pickled for the executor ({error}). Let its custom Ops open "
-                "their files and connections when they are called, or leave executor out."
-            ) from None
-
-    def run(
-        self, function: Callable[..., R], jobs: list[tuple], check: Callable[[], None]
-    ) -> list[R]:
-        """`function(target, *job)` for each job."""
-        results: dict[int, R] = {}
-        small = len(self._payload) < 1 << 16
-        for payload in (self._payload if small else None, self._payload):
-            options = {"pure": False} if self._is_dask else {}
-            futures = {
-                i: self._executor.submit(_on_worker, self._key, payload, function, *job, **options)
-                for i, job in enumerate(jobs)
-                if i not in results
-            }
-            try:
-                for i, future in futures.items():
-                    check()
-                    if (result := future.result()) is not None:
-                        results[i] = result
-            finally:
-                for future in futures.values():
-                    if not future.done():
-                        future.cancel()
-        return [results[i] for i in range(len(jobs))]
-
-
-_WORKER_TARGETS: dict[str, Target] = {}
-_WORKER_LOCK = threading.Lock()
-
-
-def _on_worker(key: str, payload: bytes | None, function: Callable[..., R], *job: Any) -> R | None:
-    """None asks for the model."""
-    with _WORKER_LOCK:
-        if key not in _WORKER_TARGETS:
-            if payload is None:
-                return None
-            if len(_WORKER_TARGETS) >= 4:
-                del _WORKER_TARGETS[next(iter(_WORKER_TARGETS))]
-            with one_blas_thread():
-                _WORKER_TARGETS[key] = Target(*cloudpickle.loads(payload))
-        target = _WORKER_TARGETS[key]
-    with one_blas_thread():
-        return function(target, *job)
 
 
 def _chunk_logp(target: Target, z: np.ndarray) -> np.ndarray:
