@@ -11,6 +11,7 @@ NAMES = (
     "speed",
     "evidence",
     "first_answer",
+    "reach",
     "growth",
     "accuracy",
     "calibration",

@@ -1,0 +1,130 @@
+"""Large models from a cold start: seconds against pm.sample with nutpie, and errors against NUTS.
+
+`reach irt hsgp` runs some of the models, and `reach ours` leaves pm.sample out. `reach remake`
+writes their references anew, and `reach remake 600` spends 600 seconds of one core on each.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+import pymc_is as pmis
+from benchmarks import header, row, timed
+from models import reach
+
+#: A reference chain's draws and target_accept. Funnels need short steps.
+CHAINS = {
+    "horseshoe": (1000, 0.99),
+    "volatility": (4000, 0.9),
+    "irt": (1000, 0.8),
+    "crossed": (3000, 0.8),
+    "network": (4000, 0.95),
+    "hsgp": (1500, 0.99),
+}
+TUNE, FEWEST_CHAINS, SECONDS = 500, 4, 75
+
+
+def scores(name, idata):
+    """The worst z of a mean, the worst relative error of an sd, and the least ESS of a mean."""
+    z, sd, ess = [], [], []
+    for variable, known in reach.reference(name).items():
+        scale = np.log if known["log"] else np.asarray
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pmis.ImportanceWarning)
+            found = pmis.expect(lambda v=variable, f=scale, **draws: f(draws[v]), idata)
+        value, mcse, size = (np.ravel(x) for x in (found.value, found.mcse, found.ess))
+        z += list(np.abs(value - known["mean"]) / np.hypot(mcse, known["mcse"]))
+        sd += list(np.abs(mcse * np.sqrt(size) / known["sd"] - 1))
+        ess += list(size)
+    return float(np.max(z)), float(np.max(sd)), float(np.min(ess))
+
+
+def nuts_reference(name, seconds):
+    """From one chain after another, until they have had `seconds` of the processor."""
+    import nutpie
+
+    model, (draws, accept) = reach.MODELS[name](), CHAINS[name]
+    compiled, names = nutpie.compile_pymc_model(model), reach.judged(model)
+    options = {"draws": draws, "tune": TUNE, "target_accept": accept}
+    chains, divergences, end = [], 0, time.process_time() + seconds
+    while len(chains) < FEWEST_CHAINS or time.process_time() < end:
+        trace = nutpie.sample(
+            compiled, chains=1, cores=1, seed=len(chains) + 1, progress_bar=False, **options
+        )
+        chains.append(xr.Dataset({k: trace.posterior[k] for k in names}))
+        divergences += int(trace.sample_stats["diverging"].sum())
+    found = xr.concat(chains, "chain").assign_coords(chain=range(len(chains)))
+    logged = [k for k in names if model.rvs_to_transforms.get(model[k]) is not None]
+    found = found.assign({k: np.log(found[k]) for k in logged})
+    over = ("chain", "draw")
+    figures = {"mean": found.mean(over), "sd": found.std(over), "mcse": az.mcse(found)}
+    r_hat = az.rhat(found)
+    return options | {
+        "chains": len(chains),
+        "divergences": divergences,
+        "r_hat": round(max(float(r_hat[k].max()) for k in names), 4),
+        "least_ess": int(min(((figures["sd"][k] / figures["mcse"][k]) ** 2).min() for k in names)),
+        "variables": {
+            k: {"log": k in logged}
+            | {key: [float(f"{x:.5g}") for x in np.ravel(of[k])] for key, of in figures.items()}
+            for k in names
+        },
+    }
+
+
+def remake(name, seconds):
+    made = nuts_reference(name, seconds)
+    known = json.loads(reach.REFERENCES.read_text()) if reach.REFERENCES.exists() else {}
+    known[name] = made
+    lines = [f'"{k}": {json.dumps(known[k])}' for k in reach.MODELS if k in known]
+    reach.REFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    print(name, {key: value for key, value in made.items() if key != "variables"}, flush=True)
+
+
+def in_fresh_process(sampler, name):
+    with tempfile.TemporaryDirectory() as cache:
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-m", "benchmarks.reach", sampler, name]
+        done = subprocess.run(command, env=os.environ | caches, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{sampler} failed on {name}:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def measure(sampler, name):
+    with reach.MODELS[name]():
+        if sampler == "ours":
+            seconds, idata = timed(pmis.sample, random_seed=0)
+            return seconds, bool(pmis.diagnose(idata).reliable), *scores(name, idata)
+        seconds, idata = timed(pm.sample, chains=4, cores=2, random_seed=0, nuts_sampler="nutpie")
+        return seconds, int(idata.sample_stats["diverging"].sum())
+
+
+def main(names):
+    chosen = [name for name in names if name in reach.MODELS] or list(reach.MODELS)
+    if "remake" in names:
+        for name in chosen:
+            remake(name, next((int(word) for word in names if word.isdigit()), SECONDS))
+        return
+    theirs = () if "ours" in names else ("nutpie", "its divergences", "ratio")
+    header("model", "reliable", "worst z", "worst sd", "least ESS", "seconds", *theirs)
+    for name in chosen:
+        seconds, reliable, z, sd, ess = in_fresh_process("ours", name)
+        cells = ["yes" if reliable else "no", f"{z:.1f}", f"{sd:.1%}", ess, seconds]
+        if theirs:
+            other, divergences = in_fresh_process("nuts", name)
+            cells += [other, divergences, seconds / other]
+        row(name, *cells)
+
+
+if __name__ == "__main__":
+    print("\n" + json.dumps(measure(*sys.argv[1:])))
