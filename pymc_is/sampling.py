@@ -22,6 +22,7 @@ from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings, rounding_at
 from pymc_is.points.plan import Block, Points
 from pymc_is.points.strata import Strata
 from pymc_is.proposals.annealed import Annealed
+from pymc_is.results import memory
 from pymc_is.results.building import Contents, Storage, build_result, checked_options, laid_out
 from pymc_is.results.point_null import point_null
 from pymc_is.results.record import Record, WeightedDraws
@@ -104,7 +105,7 @@ def sample(
         return build_result(exact, model, checked_options(idata_kwargs), rng, seconds, terms)
     target = target_of(model, backend)
     contents = Contents.checked(target, var_names, idata_kwargs)
-    contents.check_memory(settings.chains * settings.draws)
+    _check_memory(contents, settings, isinstance(proposal, str) and proposal == "annealed")
 
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
         task = Task(runner, target.space.starts(initvals), rng)
@@ -112,9 +113,10 @@ def sample(
         result = None
         count: int | None = settings.draws
         while count is not None:
-            run = _annealed if isinstance(choice.proposal, Annealed) else _drawn
+            anneals, sized = isinstance(choice.proposal, Annealed), replace(settings, draws=count)
+            _check_memory(contents, sized, anneals)
+            run = _annealed if anneals else _drawn
             try:
-                sized = replace(settings, draws=count)
                 latest, finished = run(runner, choice, sized, contents, root.spawn(1)[0], rng, show)
             except KeyboardInterrupt:
                 if result is None:
@@ -130,10 +132,8 @@ def sample(
                 choice = other
                 continue
             ess = _least_ess(result) if settings.target_ess else np.inf
-            count = settings.more_draws(count, ess)
-            if count is None or not contents.fits_in_memory(settings.chains * count):
-                result = result.doubted(settings.shortfall(ess))
-                break
+            count, doubts = _next_draws(contents, sized, anneals, ess)
+            result = result.doubted(doubts)
         assert result is not None
         record = replace(result.record, n_evaluations=runner.n_evaluations)
 
@@ -150,6 +150,43 @@ def sample(
         [*result.problems, *([] if finished else [judging.interrupted(record.n_draws)])]
     )
     return idata
+
+
+def _fleet(settings: Settings) -> tuple[int, int]:
+    """An annealed run's particles, and the states that each keeps."""
+    particles = particles_for(settings, STATES)
+    return particles, max(-(-settings.draws * settings.chains // particles), FEWEST_STATES)
+
+
+def _bytes(contents: Contents, settings: Settings, draws: int, anneals: bool) -> float:
+    fleet = _fleet(replace(settings, draws=draws)) if anneals else None
+    return memory.needed(contents, settings.chains * draws, fleet)
+
+
+def _check_memory(contents: Contents, settings: Settings, anneals: bool) -> None:
+    request = f"{'Annealing for' if anneals else 'A result of'} {settings.chains * settings.draws}"
+    size = _bytes(contents, settings, settings.draws, anneals)
+    memory.check(size, f"{request} draws", "Take fewer draws")
+    # An annealed draw is worth about one effective draw at best. A Sobol point may be worth many.
+    if anneals and settings.target_ess:
+        fewest = min(-(-settings.target_ess // settings.chains), settings.max_draws)
+        request = f"Annealing for target_ess={settings.target_ess}"
+        memory.check(_bytes(contents, settings, fewest, anneals), request, "Lower target_ess")
+
+
+def _next_draws(
+    contents: Contents, last: Settings, anneals: bool, ess: float
+) -> tuple[int | None, list[str]]:
+    """The draws of a further run for `target_ess`, or else why the last one fell short of it."""
+    draws = last.more_draws(last.draws, ess)
+    if draws is None or last.target_ess is None:
+        return None, last.shortfall(ess)
+    held = _bytes(contents, last, last.draws, anneals=False) / 2  # the draws, not yet resampled
+    while draws > last.draws:
+        if memory.fits(held + _bytes(contents, last, draws, anneals)):
+            return draws, []
+        draws //= 2
+    return None, [memory.shortfall(ess, last.target_ess)]
 
 
 def _response(batch: Batch) -> np.ndarray:
@@ -233,8 +270,7 @@ def _annealed(
 
     assert isinstance(choice.proposal, Annealed)
     rounding = rounding_at(runner, choice.proposal.anchors, choice.proposal.anchors)
-    particles = particles_for(settings, STATES)
-    states = max(-(-settings.draws * settings.chains // particles), FEWEST_STATES)
+    particles, states = _fleet(settings)
     annealing = Annealing(runner, keep, particles, states, goal_for(settings), seed, show)
     trip: Trip = annealing.run(choice.proposal, settings)
     values, stats, labels = laid_out(

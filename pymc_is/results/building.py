@@ -1,10 +1,8 @@
 """Collect draws, and lay them out as InferenceData."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -87,26 +85,6 @@ class Contents:
         extra = self._transformed(target.space.initial_point[:, None])
         return own | {name: (x.shape[:-1], "float64") for name, x in extra.items()}
 
-    def _bytes(self, n: int) -> float:
-        each = sum(
-            float(np.prod(shape)) * np.dtype(kind).itemsize
-            for shape, kind in self.layout().values()
-        )
-        if self.options.get("log_likelihood"):
-            each += 4 * sum(np.size(x) for x in find_observations(self.target.model).values())
-        return float(n) * (2 * each + 100)
-
-    def fits_in_memory(self, n: int) -> bool:
-        return self._bytes(n) < 0.8 * _memory()
-
-    def check_memory(self, n: int) -> None:
-        if not self.fits_in_memory(n):
-            raise ValueError(
-                f"A result of {n} draws needs about {self._bytes(n) / 1e9:.3g} GB of memory, and "
-                f"there is {_memory() / 1e9:.3g} GB. Take fewer draws, store fewer variables with "
-                "var_names, or use integrate or probability, which store none."
-            )
-
 
 def checked_options(idata_kwargs: Any) -> dict[str, Any]:
     options = dict(idata_kwargs or {})
@@ -140,17 +118,6 @@ def check_coords(
                     f"The coords of {dim!r} have {len(coords[dim])} labels, and {name!r} has "
                     f"{size} elements along it. Give one label for each, also in pm.set_data."
                 )
-
-
-def _memory() -> float:
-    try:
-        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):
-        total = 256e9  # Windows does not say
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
 
 
 class Storage:

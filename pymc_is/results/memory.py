@@ -1,0 +1,70 @@
+"""The memory that a call needs at its peak, and the refusal of one that cannot fit.
+
+The counts of copies are measured, and tests/test_memory.py holds them against the true peaks.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from pymc.backends.arviz import find_observations
+
+from pymc_is.results.building import Contents
+
+_SHARE = 0.8  # of the machine's memory; the rest is for Python, the model and other programs
+_DOUBLE = 8
+_RESULT_COPIES = 2  # the weighted draws, and the resampled ones
+_STATS_A_DRAW = 100  # bytes of weights, densities, labels and indices
+#: Kept states are joined by block and then as a whole, beside those of a run that drifted.
+_KEPT_COPIES = 4
+#: The checks see every coordinate of the first particles, whatever is stored, and standardize them.
+_CHECKED_PARTICLES, _CHECKED_COPIES = 1024, 8
+#: Doubles a coordinate: of warm-up's states and gradients at their peak, and of what outlives it.
+_WARM_UP, _WARM = 17_000, 2_000
+
+
+def needed(contents: Contents, n: int, fleet: tuple[int, int] | None = None) -> float:
+    """Bytes for a result of `n` draws. `fleet` is an annealed run's particles and states each."""
+    target, layout = contents.target, contents.layout().values()
+    each = sum(float(np.prod(shape)) * np.dtype(kind).itemsize for shape, kind in layout)
+    result = _RESULT_COPIES * each + _STATS_A_DRAW
+    if contents.options.get("log_likelihood"):
+        result += _DOUBLE * sum(np.size(x) for x in find_observations(target.model).values())
+    if fleet is None:
+        return n * result
+    (particles, states), point = fleet, _DOUBLE * (target.space.dim + 1.0)
+    kept = particles * states * (_KEPT_COPIES * each + _STATS_A_DRAW)
+    checked = min(particles, _CHECKED_PARTICLES) * states * _CHECKED_COPIES * point
+    return max(_WARM_UP * point, _WARM * point + max(kept + checked, n * result))
+
+
+def fits(size: float) -> bool:
+    return size < _SHARE * available()
+
+
+def check(size: float, request: str, cure: str) -> None:
+    if not fits(size):
+        raise ValueError(
+            f"{request} needs about {size / 1e9:.3g} GB of memory, and there is "
+            f"{available() / 1e9:.3g} GB. {cure}, store fewer variables with var_names, or use "
+            "integrate or probability, which store none."
+        )
+
+
+def shortfall(ess: float, target_ess: int) -> str:
+    return (
+        f"Sampling stopped with an effective sample size of {ess:.0f}, short of "
+        f"target_ess={target_ess}, as more draws would not fit in {available() / 1e9:.3g} GB of "
+        "memory. Store fewer variables with var_names, or use a better proposal."
+    )
+
+
+def available() -> float:
+    try:
+        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError, OSError):
+        total = 256e9  # Windows does not say
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
