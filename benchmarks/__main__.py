@@ -12,6 +12,7 @@ NAMES = (
     "evidence",
     "first_answer",
     "reach",
+    "parallel",
     "growth",
     "accuracy",
     "calibration",

@@ -1,4 +1,4 @@
-"""Time and peak memory as the draws and the data grow. Each case has its own process."""
+"""Time and peak memory as the draws, groups and rows grow. Each case has its own process."""
 
 import resource
 import subprocess
@@ -9,6 +9,7 @@ import pymc as pm
 
 import pymc_is as pmis
 from benchmarks import header, quiet, row, timed
+from models import everyday
 
 QUIET = {"random_seed": 0, "progressbar": False}
 
@@ -26,6 +27,22 @@ def regression(rows, logistic):
     return model
 
 
+def random_intercepts(groups):
+    """A logistic regression of 20 rows a group."""
+    rng = np.random.default_rng(0)
+    group, x = rng.integers(groups, size=20 * groups), rng.normal(size=20 * groups)
+    y = rng.normal(0.3, 0.8, groups)[group] + 0.5 * x + rng.logistic(size=len(x)) > 0
+    with pm.Model() as model:
+        offsets = pm.HalfNormal("tau") * pm.Normal("z", shape=groups)
+        line = pm.Normal("mu", 0, 2) + offsets[group] + pm.Normal("beta") * x
+        pm.Bernoulli("y", logit_p=line, observed=y)
+    return model
+
+
+def annealed(draws):
+    return pmis.sample(draws // 4, proposal="annealed", model=everyday.MODELS["irt_2pl"](), **QUIET)
+
+
 def tail(function, draws):
     with pm.Model():
         return function(pm.Normal("x") > 5, draws // 4, max_draws=draws, **QUIET)
@@ -33,6 +50,8 @@ def tail(function, draws):
 
 CASES = {
     "draws": (10**7, lambda n: pmis.sample(n // 4, model=regression(100, False), **QUIET)),
+    "annealed draws": (4 * 40_960, annealed),
+    "groups of 20 rows": (1000, lambda n: pmis.sample(model=random_intercepts(n), **QUIET)),
     "rows, logistic": (10**6, lambda n: pmis.sample(model=regression(n, True), **QUIET)),
     "rows, linear": (10**6, lambda n: pmis.sample(model=regression(n, False), **QUIET)),
     "draws of integrate": (10**8, lambda n: tail(pmis.integrate, n)),
@@ -47,7 +66,7 @@ def peak_megabytes():
 
 def measure(name):
     (size, run), imports = CASES[name], peak_megabytes()
-    run(size // 1000)
+    run(max(size // 1000, 10))
     tenth = timed(run, size // 10)[0]
     seconds, result = timed(run, size)
     peak = peak_megabytes() - imports

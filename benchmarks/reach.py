@@ -30,6 +30,8 @@ CHAINS = {
     "network": (4000, 0.95),
     "hsgp": (1500, 0.99),
 }
+#: From the prior's scale of 36 for a log sd, most chains diverge at every step.
+STARTS = {"hsgp": {"g_scale": 1.0}}
 TUNE, FEWEST_CHAINS, SECONDS = 500, 4, 75
 
 
@@ -53,15 +55,17 @@ def nuts_reference(name, seconds):
     import nutpie
 
     model, (draws, accept) = reach.MODELS[name](), CHAINS[name]
-    compiled, names = nutpie.compile_pymc_model(model), reach.judged(model)
+    compiled = nutpie.compile_pymc_model(model, initial_points=STARTS.get(name))
+    names = reach.judged(model)
     options = {"draws": draws, "tune": TUNE, "target_accept": accept}
-    chains, divergences, end = [], 0, time.process_time() + seconds
+    chains, divergences, end = [], [], time.process_time() + seconds
     while len(chains) < FEWEST_CHAINS or time.process_time() < end:
         trace = nutpie.sample(
             compiled, chains=1, cores=1, seed=len(chains) + 1, progress_bar=False, **options
         )
         chains.append(xr.Dataset({k: trace.posterior[k] for k in names}))
-        divergences += int(trace.sample_stats["diverging"].sum())
+        divergences.append(int(trace.sample_stats["diverging"].sum()))
+        print(f"{name}, chain {len(chains)}: {divergences[-1]} divergences", flush=True)
     found = xr.concat(chains, "chain").assign_coords(chain=range(len(chains)))
     logged = [k for k in names if model.rvs_to_transforms.get(model[k]) is not None]
     found = found.assign({k: np.log(found[k]) for k in logged})
@@ -70,7 +74,7 @@ def nuts_reference(name, seconds):
     r_hat = az.rhat(found)
     return options | {
         "chains": len(chains),
-        "divergences": divergences,
+        "divergences": sum(divergences),
         "r_hat": round(max(float(r_hat[k].max()) for k in names), 4),
         "least_ess": int(min(((figures["sd"][k] / figures["mcse"][k]) ** 2).min() for k in names)),
         "variables": {

@@ -1,0 +1,68 @@
+"""What a second core and a second Dask worker gain, in warm calls, and whether the answer changes.
+
+`parallel cores` and `parallel dask` run one table. A number scales the long runs' draws.
+"""
+
+from functools import partial
+
+import numpy as np
+
+import pymc_is as pmis
+from benchmarks import header, row, timed
+from models import everyday, posteriors
+
+MODELS = everyday.MODELS | posteriors.MODELS
+DEFAULT_DRAWS, REPEATS = 4096, 3
+LONG_DRAWS = {"gauss_mix": 65_536, "irt_2pl": 16_384}
+#: One worker anneals irt_2pl for about this long, with draws chosen from a run of the default size.
+DASK_SECONDS = 60
+
+
+def sampler(name):
+    return partial(pmis.sample, model=MODELS[name](), random_seed=0, progressbar=False)
+
+
+def compared(one, two):
+    """The cells for two timed calls."""
+    same = all(
+        np.array_equal(array, two[1][group][name], equal_nan=True)
+        for group in ("posterior", "weighted_draws", "weighted_stats")
+        for name, array in one[1][group].data_vars.items()
+    )
+    return one[0], two[0], one[0] / two[0], "yes" if same else "NO"
+
+
+def cores(scale):
+    header("model", "draws a chain", "one core, seconds", "two", "gain", "same answer")
+    for name, long in LONG_DRAWS.items():
+        sample = sampler(name)
+        sample(64)
+        for draws, repeats in ((DEFAULT_DRAWS, REPEATS), (int(scale * long), 1)):
+            # In turns, so that a busy spell of the machine slows both.
+            turns = [[timed(sample, draws, cores=n) for n in (1, 2)] for _ in range(repeats)]
+            best = (min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True))
+            row(name, f"{draws:,}", *compared(*best))
+
+
+def dask(scale):
+    from distributed import Client, LocalCluster
+
+    header("model", "draws a chain", "one Dask worker, seconds", "two", "gain", "same answer")
+    sample, runs = partial(sampler("irt_2pl"), proposal="annealed"), []
+    sample(64)
+    short, longer = (timed(sample, n * DEFAULT_DRAWS, cores=1)[0] for n in (1, 3))
+    each = max(longer - short, short / 10) / 2
+    draws = DEFAULT_DRAWS * max(1 + round((scale * DASK_SECONDS - short) / each), 1)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    for workers in (1, 2):
+        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+            sample(1024, executor=client)  # each worker imports PyMC and builds the density
+            runs.append(timed(sample, draws, executor=client))
+    row("irt_2pl", f"{draws:,}", *compared(*runs))
+
+
+def main(names):
+    scale = next((float(word) for word in names if word[0].isdigit()), 1.0)
+    tables = [table for table in (cores, dask) if table.__name__ in names]
+    for table in tables or (cores, dask):
+        table(scale)
