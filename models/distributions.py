@@ -14,8 +14,6 @@ from hypothesis import strategies as st
 from pytensor.compile.mode import Mode
 
 from pymc_is import _compat
-from pymc_is.engine import nodes
-from pymc_is.engine.compiled import Compiled
 from pymc_is.targets.density import Target
 
 REWRITTEN = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt", "cxx_only")
@@ -283,8 +281,8 @@ def differences(model, repeats=1):
     """A line for each point at which the engine and PyMC disagree."""
     target = Target(model)
     space, found = target.space, []
-    if any(isinstance(node.param, Compiled) for node in nodes.in_order([target.total])):
-        found.append("the engine fell back to PyTensor")
+    if target.terms.looped:
+        found.append(f"the engine goes point by point for {target.terms.looped}")
     scales = np.repeat(TYPICAL + EXTREME, repeats)
     noise = np.random.default_rng(0).normal(size=(space.dim, len(scales)))
     # A discrete variable that went far would leave its support, and hide all else.

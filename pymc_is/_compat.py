@@ -1,5 +1,6 @@
 """All that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and private names."""
 
+import importlib
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -97,10 +98,23 @@ def interval_style(prob: float | None) -> tuple[float, bool, tuple[str, str]]:
 
 
 def pytensor_mode(backend: str) -> Any:
-    """The PyTensor mode for `pm.sample`'s `backend` argument."""
+    """The PyTensor mode for `pm.sample`'s `backend` argument, where it goes point by point."""
     from pytensor.compile.mode import Mode
 
-    linkers = {"numba": "NUMBA", "jax": "JAX", "c": Mode(linker="cvm", optimizer="fast_run")}
+    linkers = {"numba": "NUMBA", "jax": None, "c": Mode(linker="cvm", optimizer="fast_run")}
     if backend not in linkers:
         raise ValueError(f"backend must be None or one of {sorted(linkers)}, not {backend!r}.")
     return linkers[backend]
+
+
+def jax_and_double_precision() -> tuple[Any, Callable[[], Any]]:
+    """JAX, and a context in which it computes in double precision on the calling thread."""
+    try:
+        jax = importlib.import_module("jax")
+    except ImportError as error:
+        raise ImportError(
+            "backend='jax' needs JAX. Run `pip install 'pymc_is[jax]'`, or leave out the backend "
+            "argument."
+        ) from error
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return jax, lambda: home.enable_x64(True)

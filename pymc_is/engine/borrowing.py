@@ -11,7 +11,8 @@ from pytensor.scalar.loop import ScalarLoop
 
 from pymc_is.engine import nodes
 from pymc_is.engine.compiled import Compiled
-from pymc_is.engine.lowering import Lowering, Unsupported, example_of
+from pymc_is.engine.looping import Unsupported, example_of
+from pymc_is.engine.lowering import Lowering
 from pymc_is.engine.nodes import Foreign, Node, apply
 from pymc_is.engine.preparing import FOREIGN_CODE
 

@@ -16,6 +16,10 @@ from pymc_is.engine import nodes
 from pymc_is.engine.nodes import Node
 from pymc_is.engine.preparing import FOREIGN_CODE
 
+#: The cost of one trip through Python for one point, in array elements.
+POINT_WORK = 20_000
+EVERYTHING = "the whole model"
+
 
 def typed(values: Sequence[np.ndarray], variables: Sequence[Variable]) -> list[np.ndarray]:
     pairs = zip(values, variables, strict=True)
@@ -23,20 +27,29 @@ def typed(values: Sequence[np.ndarray], variables: Sequence[Variable]) -> list[n
 
 
 class Compiled:
-    """The outputs, flattened and joined. If they are `random`, a generator follows the inputs."""
+    """The outputs, flattened and joined. If they are `random`, a generator follows the inputs.
+
+    `looped` names the operations that this is a loop for.
+    """
 
     def __init__(
-        self, inputs: list[Any], graph: list[Any], examples: list[np.ndarray], mode: Any
+        self,
+        inputs: list[Any],
+        graph: list[Any],
+        examples: list[np.ndarray],
+        mode: Any,
+        looped: tuple[str, ...] = (EVERYTHING,),
     ) -> None:
-        self._inputs, self._examples, self._mode = inputs, examples, mode
+        self._inputs, self._examples, self._mode, self.looped = inputs, examples, mode, looped
         self._graph = replace_rng_nodes(graph)
         self._rngs = find_rng_nodes(self._graph)
         self.random = bool(self._rngs)
         with FOREIGN_CODE:
             self._function = compile_pymc(inputs, self._graph, mode=mode, on_unused_input="ignore")
-            self._shapes = [np.shape(x) for x in self._function(*typed(examples, inputs))]
+            self.example = self._function(*typed(examples, inputs))
+        self._shapes = [np.shape(x) for x in self.example]
         self._size = sum(map(math.prod, self._shapes))
-        self.work = 1 + 20_000 // self._size
+        self.work = 1 + POINT_WORK // max(self._size, 1)
 
     def outputs(self, args: Sequence[Node]) -> list[Node]:
         return nodes.split(nodes.call(self, args, (self._size,)), self._shapes)
@@ -74,4 +87,4 @@ class Compiled:
             wrt = [self._inputs[i] for i in self._continuous]
             slopes = pytensor.grad(cost, wrt, disconnected_inputs="ignore")
         examples = [*self._examples, np.ones(self._size)]
-        return Compiled([*self._inputs, g], slopes, examples, self._mode)
+        return Compiled([*self._inputs, g], slopes, examples, self._mode, self.looped)

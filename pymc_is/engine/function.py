@@ -13,8 +13,9 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_is import _compat
-from pymc_is.engine import indexing, nodes, verifying
+from pymc_is.engine import indexing, looping, nodes, verifying
 from pymc_is.engine.compiled import Compiled
+from pymc_is.engine.jaxed import Jaxed
 from pymc_is.engine.lowering import Lowering
 from pymc_is.engine.nodes import Node
 from pymc_is.engine.preparing import stabilized
@@ -60,7 +61,7 @@ class Batched:
     examples
         One valid value of each input.
     backend
-        Compile with this PyTensor backend and go point by point, in place of using nodes.
+        Compile with this backend in place of using nodes. All but JAX go point by point.
     fixed
         Variables to replace first, such as observed ones by their data.
     may_compile
@@ -90,7 +91,7 @@ class Batched:
         self._examples = [np.asarray(example) for example in examples]
         self._mode = None if backend is None else _compat.pytensor_mode(backend)
         self.inputs = [nodes.placeholder(x.shape, x.astype(float)) for x in self._examples]
-        lowering = Lowering()
+        lowering = Lowering(may_compile)
         self._generator = lowering.generator
         self._lookups = lowering.lookups
         self._lowered = False
@@ -110,7 +111,16 @@ class Batched:
                     _compat.warn_of_change(f"PyTensor is not as expected ({error})")
         reference = Reference(self._variables, self._graph)
         verifying.refuse_bad_index(reference, reference(self._examples))
-        self.outputs = self._one_point_nodes()
+        if backend == "jax":
+            jaxed = Jaxed.of(self._variables, self._graph, self._examples)
+            self.outputs, self._lowered = jaxed.outputs(self.inputs), True
+        else:
+            self.outputs = self._one_point_nodes()
+
+    @property
+    def looped(self) -> tuple[str, ...]:
+        """The names of the operations that run one point at a time."""
+        return looping.names_in(self.outputs)
 
     @cached_property
     def lookups(self) -> list[list[tuple[Node, int]]]:

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_is.engine import borrowing, nodes
 from pymc_is.engine.compiled import Compiled
 from pymc_is.engine.indexing import ScatterByPoint, take_by_point
+from pymc_is.engine.matrices import Routine
 from pymc_is.engine.nodes import Foreign, Node, apply
 
 
@@ -119,6 +120,9 @@ def _parts(node: Node, wanted: list[int], g: Node, costly: bool) -> dict[int, No
         return {0: nodes.call(ScatterByPoint(x.size), [g, node.args[1]], x.shape)}
     if isinstance(function, ScatterByPoint):
         return {0: nodes.call(take_by_point, [g, node.args[1]], x.shape)}
+    if isinstance(function, Routine) and (costly or not function.costly):
+        parts = function.pull_back(node, g)
+        return {i: _sum_to(parts[i], node.args[i].shape) for i in wanted}
     try:
         if isinstance(function, Foreign) and (costly or not function.costly):
             return borrowing.of_call(node, wanted, g)

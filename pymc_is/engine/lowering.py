@@ -1,12 +1,11 @@
 """Turn a PyTensor graph into nodes."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
@@ -15,16 +14,18 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Composite, ScalarOp, ScalarType
 from pytensor.scan.op import Scan
+from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import DenseTensorType
+from scipy import sparse
 
-from pymc_is.engine import nodes, operations
+from pymc_is.engine import indexing, looping, nodes, operations, stopping
 from pymc_is.engine.indexing import DynamicShape, Lookups, rearrangement
-from pymc_is.engine.nodes import Foreign, Node, apply
+from pymc_is.engine.looping import Deferred, Unsupported, example_of, perform, plain, varies
+from pymc_is.engine.nodes import Node, apply
 from pymc_is.engine.preparing import FOREIGN_CODE
-from pymc_is.engine.program import Program
 
 _PASS_FIRST_INPUT = {
     *("SpecifyShape", "SpecifyAssumptions", "ViewOp", "DeepCopyOp", "ScalarFromTensor"),
@@ -32,31 +33,37 @@ _PASS_FIRST_INPUT = {
 }
 _SHAPE_FOLLOWS_VALUES = {"Nonzero", "Unique", "ARange", "Eye", "AllocEmpty", "MakeSlice"}
 _LONGEST_LOOP = 20_000
-
-
-class Unsupported(Exception):
-    """The graph has no form as nodes."""
+_LONGEST_STOPPING_LOOP = 2_000  # every point pays for all steps, though most loops stop early
+_LARGEST_STACK = 512  # of arrays that are lowered one by one, at some nodes each
+_NO_FORM = (DynamicShape, NotImplementedError, Unsupported)
 
 
 class Lowering:
     """Lowers graphs of nodes whose placeholders have examples.
 
-    A value is a `Node` where it varies from point to point, and else whatever the Op gave.
+    A value is a `Node` where it varies from point to point, `Deferred` where no node can hold it,
+    and else whatever the Op gave. A graph with deferred values needs `may_compile`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, may_compile: bool = False) -> None:
         #: An extra input for graphs with random variables: the generator, once for each point.
         self.generator = nodes.placeholder((), np.array(np.random.default_rng(0)))
         self.lookups: Lookups = {}
+        self._may_compile, self._may_loop = may_compile, True
 
     def lower(self, outputs: Sequence[Variable], given: Mapping[Variable, Node]) -> list[Node]:
-        try:
-            with np.errstate(all="ignore"):
-                return [_node(value) for value in self._graph(outputs, given)]
-        except (DynamicShape, NotImplementedError) as error:
-            raise Unsupported(str(error)) from error
+        with np.errstate(all="ignore"):
+            return [_node(value) for value in self._graph(outputs, given, last=True)]
 
-    def _graph(self, outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list[Any]:
+    def _repeated(self, may_loop: bool) -> "Lowering":
+        """For a graph that is lowered many times, where one loop around all beats one in each."""
+        inner = copy.copy(self)
+        inner._may_compile, inner._may_loop = False, may_loop and self._may_loop
+        return inner
+
+    def _graph(
+        self, outputs: Sequence[Variable], given: Mapping[Variable, Any], last: bool = False
+    ) -> list[Any]:
         values = dict(given)
 
         def value_of(variable: Variable) -> Any:
@@ -69,13 +76,38 @@ class Lowering:
                     raise Unsupported(f"{variable} has no value")
             return values[variable]
 
+        def keep(results: Mapping[Variable, Any]) -> None:
+            for variable, result in results.items():
+                is_node = isinstance(result, Node)
+                values[variable] = (
+                    operations.cast(result, variable.type.dtype) if is_node else result
+                )
+
         for step in toposort(outputs, blockers=list(given)):
-            results = self._apply(step, [value_of(variable) for variable in step.inputs])
-            for variable, result in zip(step.outputs, results, strict=True):
-                if isinstance(result, Node):
-                    result = operations.cast(result, variable.type.dtype)
-                values.setdefault(variable, result)
+            results = self._apply_or_defer(step, [value_of(variable) for variable in step.inputs])
+            keep({x: y for x, y in zip(step.outputs, results, strict=True) if x not in given})
+            if waiting := [x for x in step.outputs if type(values[x]) is Deferred]:
+                if not self._may_compile:
+                    raise Unsupported(", ".join(values[waiting[0]].causes))
+                keep(looping.enclosed(waiting, values))
+        if last and self._may_compile:
+            waiting = [x for x in outputs if isinstance(value_of(x), Deferred)]
+            keep(looping.enclosed(waiting, values, last=True))
+        if any(isinstance(value_of(x), Deferred) for x in outputs):
+            raise Unsupported("a result that is no real array of one shape")
         return [value_of(variable) for variable in outputs]
+
+    def _apply_or_defer(self, step: Apply, values: list[Any]) -> list[Any]:
+        deferred = [value for value in values if isinstance(value, Deferred)]
+        try:
+            if not deferred or type(step.op).__name__ in _PASS_FIRST_INPUT:
+                return self._apply(step, values)
+            if results := stopping.follow(step, values, self._apply):
+                return results
+        except _NO_FORM:
+            pass
+        causes = [name for value in deferred for name in value.causes] or [looping.name_of(step.op)]
+        return [Deferred(tuple(dict.fromkeys(causes)))] * len(step.outputs)
 
     def _apply(self, step: Apply, values: list[Any]) -> list[Any]:
         op, name = step.op, type(step.op).__name__
@@ -84,12 +116,16 @@ class Lowering:
         if name in ("Shape", "Shape_i"):
             shape = np.array(getattr(values[0], "shape", ()), dtype=np.int64)
             return [shape if name == "Shape" else np.asarray(shape[op.i])]
-        if name == "AllocEmpty" and not any(map(_varies, values)):
-            return [np.zeros([int(_plain(n, "int64")) for n in values], op.dtype)]
+        if name == "AllocEmpty" and not any(map(varies, values)):
+            return [np.zeros([int(plain(n, "int64")) for n in values], op.dtype)]
         if isinstance(op, Scan):
             return self._unroll(op, step, values)
         if isinstance(op, RandomVariable):
             return [values[0], self._draw(step, values)]
+        if any("complex" in getattr(x.type, "dtype", "") for x in (*step.inputs, *step.outputs)):
+            if any(map(varies, values)):
+                raise Unsupported("complex numbers")
+            return perform(step, values)
         args = [
             _node(value) if isinstance(variable.type, DenseTensorType | ScalarType) else None
             for value, variable in zip(values, step.inputs, strict=True)
@@ -97,16 +133,16 @@ class Lowering:
         arrays = [arg for arg in args if arg is not None]
         if isinstance(op, CheckAndRaise):
             return [_checked(op, values[0], arrays)]
-        varies = any(map(_varies, values))
+        varying = any(map(varies, values))
         if isinstance(op, Elemwise | ScalarOp):
             results = self._elementwise(getattr(op, "scalar_op", op), step, arrays)
             if results is not None:
                 return results
-        elif varies and (result := _by_rule(op, arrays)) is not None:
-            return [result]
+        elif varying and (result := _by_rule(step, values, args)) is not None:
+            return result if isinstance(result, list) else [result]
         if isinstance(op, OpFromGraph):
             return self._graph(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
-        if not varies:
+        if not varying:
             return perform(step, values)
 
         def rearrange(replaced: dict[int, np.ndarray]) -> list[Any]:
@@ -116,13 +152,58 @@ class Lowering:
             raise Unsupported(name)
         if name in ("IfElse", "LazyIfElse"):
             pairs = list(zip(arrays[1 : 1 + op.n_outs], arrays[1 + op.n_outs :], strict=True))
-            if not _varies(values[0]):
+            if not varies(values[0]):
                 return [pair[0 if arrays[0].param else 1] for pair in pairs]
             if any(a.shape != b.shape for a, b in pairs):
                 raise Unsupported(name)
             return [apply("where", arrays[0], a, b) for a, b in pairs]
         moved = rearrangement(op, args, rearrange, self.lookups)
-        return moved or self._point_by_point(step, values)
+        if not moved and indexing.is_write(op):
+            moved = self._write(step, values, args)
+        if not moved and isinstance(op, Blockwise) and len(arrays) == len(args):
+            moved = self._stack(step, arrays)
+        if not moved and not (self._may_loop and all(map(looping.is_real_array, step.outputs))):
+            raise Unsupported(name)
+        return moved or looping.alone(step, values)
+
+    def _write(self, step: Apply, values: list[Any], args: list[Node | None]) -> list[Node]:
+        op = step.op
+        reader = getattr(subtensor, type(op).__name__.replace("Inc", ""))
+        reader = reader(op.idx_list) if "idx_list" in reader.__props__ else reader()
+        inputs = [step.inputs[0], *step.inputs[2:]]
+        with FOREIGN_CODE:
+            (output,) = reader.make_node(*inputs).outputs
+        lookup = Apply(reader, inputs, [output.type()])
+
+        def read(replaced: dict[int, np.ndarray]) -> list[Any]:
+            return _perform_on_positions(lookup, [values[0], *values[2:]], replaced)
+
+        result = indexing.write(op, args, read, self.lookups)
+        return [] if result is None else [result]
+
+    def _stack(self, step: Apply, args: list[Node]) -> list[Node]:
+        """A `Blockwise` without a rule for stacks, one array at a time. Empty if it has no form."""
+        op, ndim = step.op, step.op.batch_ndim(step)
+        if type(op.core_op).__name__ == "Subtensor":
+            read = indexing.read_stack(op.core_op, ndim, args, self.lookups)
+            if read is not None:
+                return [read]
+        batch = np.broadcast_shapes(*(x.shape[:ndim] for x in args))
+        if not 0 < math.prod(batch) <= _LARGEST_STACK:
+            return []
+        inputs = [x.type.clone(shape=x.type.shape[ndim:])() for x in step.inputs]
+        with FOREIGN_CODE:
+            outputs = op.core_op.make_node(*inputs).outputs
+        places = [np.broadcast_to(nodes.positions(x), batch + x.shape[ndim:]) for x in args]
+        inner, results = self._repeated(may_loop=False), []
+        for index in np.ndindex(batch):
+            parts = [nodes.take(x, place[index]) for x, place in zip(args, places, strict=True)]
+            try:
+                results.append(inner.lower(outputs, dict(zip(inputs, parts, strict=True))))
+            except Unsupported:
+                return []
+        columns = zip(*results, strict=True)
+        return [nodes.reshape(nodes.concat(parts), batch + parts[0].shape) for parts in columns]
 
     def _elementwise(self, op: ScalarOp, step: Apply, args: list[Node]) -> list[Node] | None:
         if isinstance(op, Composite):
@@ -130,27 +211,12 @@ class Lowering:
             results = self._graph(op.outputs, dict(zip(op.inputs, args, strict=True)))
             return [nodes.broadcast(_node(result), shape) for result in results]
         dtypes = [variable.type.dtype for variable in step.inputs]
-        if any("complex" in v.type.dtype for v in (*step.inputs, *step.outputs)):
-            raise Unsupported("complex numbers")
         result = operations.scalar_operation(op, args, dtypes, step.outputs[0].type.dtype)
         return None if result is None else [result]
 
-    def _point_by_point(self, step: Apply, values: list[Any]) -> list[Node]:
-        """Call the Op's own code for each point: slow, but it serves any black box."""
-        if not all(isinstance(v.type, DenseTensorType | ScalarType) for v in step.outputs):
-            raise Unsupported(f"{step.op} returns no dense array")
-        shapes = [np.shape(result) for result in perform(step, example_of(values))]
-        size = sum(map(math.prod, shapes))
-        varying = [i for i, value in enumerate(values) if _varies(value)]
-        looped = _Looped(step, values, varying, size)
-        dtypes = tuple(step.inputs[i].type.dtype for i in varying)
-        work = 1 + 20_000 // max(size, 1)
-        foreign = Foreign(looped, looped.graph, dtypes, tuple(shapes), costly=True, work=work)
-        return nodes.split(nodes.call(foreign, [values[i] for i in varying], (size,)), shapes)
-
     def _draw(self, step: Apply, values: list[Any]) -> Node:
         op, params = step.op, [_node(value) for value in values[2:]]
-        if _varies(values[1]):
+        if varies(values[1]):
             raise Unsupported("a random size")
         example = example_of(values)
         shape = np.shape(perform(step, [np.random.default_rng(0), *example[1:]])[1])
@@ -168,105 +234,85 @@ class Lowering:
         return nodes.call(draw, [self.generator, *params], shape)
 
     def _unroll(self, op: Scan, step: Apply, values: list[Any]) -> list[Any]:
-        """A loop of fixed length, step by step. Each step then runs across all the points."""
+        """A loop, step by step. Each step then runs across all the points.
+
+        A point that has met the stop condition takes its last step again and again, so that it
+        meets no value or index that the loop itself would not.
+        """
         info = op.info
-        if info.as_while or info.n_mit_mot or _varies(values[0]):
+        if info.n_mit_mot or varies(values[0]):
             raise Unsupported("a loop of unknown length")
-        n_steps = int(_plain(values[0], "int64"))
-        if not 0 < n_steps <= _LONGEST_LOOP:
+        n_steps = int(plain(values[0], "int64"))
+        if not 0 < n_steps <= (_LONGEST_STOPPING_LOOP if info.as_while else _LONGEST_LOOP):
             raise Unsupported("a very long loop")
         sequences = [_rows(_node(x), n_steps) for x in op.outer_seqs(values)]
         taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
         buffers = [_node(x) for x in (*op.outer_mitsot(values), *op.outer_sitsot(values))]
         histories = [_rows(x, -min(tap)) for x, tap in zip(buffers, taps, strict=True)]
         lengths = [x.shape[0] for x in buffers]
-        lengths += [int(_plain(n, "int64")) for n in op.outer_nitsot(values)]
+        lengths += [int(plain(n, "int64")) for n in op.outer_nitsot(values)]
         histories += [[] for _ in range(info.n_nit_sot)]
         carried = list(op.outer_untraced_sit_sot(values))
+        starts = [len(history) for history in histories]
+        is_whole = all(n == start + n_steps for n, start in zip(lengths, starts, strict=True))
+        if info.as_while and (carried or not is_whole):
+            raise Unsupported("a loop that stops, and does not keep all its steps")
+        body, inner = self._repeated(may_loop=True), []
+        goes_on, steps = nodes.const(True), nodes.const(0.0)
         for t in range(n_steps):
-            inner = [sequence[t] for sequence in sequences]
-            inner += [past[lag] for past, tap in zip(histories, taps, strict=False) for lag in tap]
-            inner += [*carried, *op.outer_non_seqs(values)]
-            results = self._graph(op.inner_outputs, dict(zip(op.inner_inputs, inner, strict=True)))
+            now = [sequence[t] for sequence in sequences]
+            now += [past[lag] for past, tap in zip(histories, taps, strict=False) for lag in tap]
+            if not goes_on.constant:
+                now = [apply("where", goes_on, *pair) for pair in zip(now, inner, strict=False)]
+            inner = [*now, *carried, *op.outer_non_seqs(values)]
+            results = body._graph(op.inner_outputs, dict(zip(op.inner_inputs, inner, strict=True)))
             for history, result in zip(histories, results, strict=False):
                 history.append(_node(result))
-            carried = results[len(histories) :]
-        stacked = []
-        for history, length in zip(histories, lengths, strict=True):
+            if not info.as_while:
+                carried = results[len(histories) :]
+                continue
+            steps, goes_on = steps + goes_on, apply("not", _node(results[-1]))
+            if goes_on.equals(False):
+                break
+        stacked: list[Any] = []
+        for history, length, start in zip(histories, lengths, starts, strict=True):
+            length = len(history) if info.as_while else length
             kept = history[-length:] + history[-1:] * (length - len(history))
-            stacked.append(nodes.reshape(nodes.concat(kept), (length, *history[-1].shape)))
+            rows = nodes.reshape(nodes.concat(kept), (length, *history[-1].shape))
+            stacked.append(
+                rows if steps.constant else stopping.Stopped(("Scan",), rows, steps, start)
+            )
         return [*stacked, *carried]
-
-
-class _Looped:
-    """An Op's outputs, flattened and joined, for one point after another."""
-
-    def __init__(self, step: Apply, values: list[Any], varying: list[int], size: int) -> None:
-        self.step, self.varying, self.size = step, varying, size
-        self.values = [None if i in varying else value for i, value in enumerate(values)]
-
-    def graph(self, *variables: Variable) -> list[Variable]:
-        """The Op applied to `variables` in place of its varying inputs."""
-        given, inputs = dict(zip(self.varying, variables, strict=True)), []
-        for i, (old, value) in enumerate(zip(self.step.inputs, self.values, strict=True)):
-            if i in given:
-                is_scalar = isinstance(old.type, ScalarType)
-                inputs.append(pt.scalar_from_tensor(given[i]) if is_scalar else given[i])
-            elif isinstance(old.type, DenseTensorType):
-                inputs.append(pt.constant(_plain(value, old.type.dtype), dtype=old.type.dtype))
-            else:
-                value = _plain(value, old.type.dtype)[()] if isinstance(value, Node) else value
-                inputs.append(old.type.make_constant(value))
-        return self.step.op.make_node(*inputs).outputs
-
-    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
-        results = np.full((self.size, arrays[0].shape[-1]), np.nan)
-        values = list(self.values)
-        for point in range(results.shape[-1]):
-            for i, array in zip(self.varying, arrays, strict=True):
-                values[i] = array[..., point].copy()
-            try:
-                outputs = perform(self.step, values)
-            except (ArithmeticError, ValueError, IndexError):
-                continue  # an extreme point; its NaN is counted and reported
-            results[:, point] = np.concatenate([np.ravel(output) for output in outputs])
-        return results
-
-
-def example_of(values: Sequence[Any]) -> list[Any]:
-    """The values at the point that the placeholders hold as their example."""
-    varying = [value for value in values if _varies(value)]
-    inputs = [node for node in nodes.in_order(varying) if node.op == "input"]
-    found = iter(Program(inputs, varying)(*(node.param[..., None] for node in inputs)))
-    return [next(found)[..., 0] if _varies(value) else value for value in values]
-
-
-def _varies(value: Any) -> bool:
-    return isinstance(value, Node) and not value.constant
 
 
 def _node(value: Any) -> Node:
     return value if isinstance(value, Node) else nodes.const(value)
 
 
-def _plain(value: Any, dtype: str) -> np.ndarray:
-    return np.asarray(value.param if isinstance(value, Node) else value).astype(dtype, copy=False)
-
-
 def _rows(x: Node, count: int) -> list[Node]:
     return [nodes.take(x, place) for place in nodes.positions(x)[:count]]
 
 
-def _by_rule(op: Any, args: list[Node]) -> Node | None:
+def _by_rule(step: Apply, values: list[Any], args: list[Any]) -> Node | list[Node] | None:
+    op, cores = step.op, [len(x.shape) for x in args if x is not None]
+    if any(map(sparse.issparse, values)):
+        if type(op).__name__ not in ("Dot", "StructuredDot"):
+            return None
+        return operations.sparse_dot(*(x or value for x, value in zip(args, values, strict=True)))
+    args = [x for x in args if x is not None]
     if hasattr(op, "elementwise"):  # this package's own Ops
         return apply(op.elementwise, *args)
     if isinstance(op, CAReduce):
         return operations.reduction(op, args[0])
     rules = operations.RULES
     if isinstance(op, Blockwise):
-        op, rules = op.core_op, operations.MATRIX_RULES
-    rule = rules.get(type(op).__name__) if type(op).__module__.startswith("pytensor") else None
-    return None if rule is None else rule(op, *args)
+        op, rules, cores = op.core_op, operations.MATRIX_RULES, [*map(len, op.inputs_sig)]
+    name = type(op).__name__
+    if type(op).__module__.partition(".")[0] not in ("pytensor", "pymc"):
+        return None
+    if name in operations.CORE_RULES:
+        return operations.CORE_RULES[name](op, cores, *args)
+    return rules[name](op, *args) if name in rules else None
 
 
 def _checked(op: CheckAndRaise, value: Any, args: list[Node]) -> Any:
@@ -279,26 +325,6 @@ def _checked(op: CheckAndRaise, value: Any, args: list[Node]) -> Any:
             raise op.exc_type(op.msg)
         value = apply("where", condition, _node(value), -np.inf if is_parameter_check else np.nan)
     return value
-
-
-def perform(step: Apply, values: Sequence[Any]) -> list[Any]:
-    """The results of the Op's own Python code."""
-    inputs = []
-    for value, variable in zip(values, step.inputs, strict=True):
-        if isinstance(variable.type, DenseTensorType | ScalarType):
-            value = _plain(value, variable.type.dtype)
-            value = value[()] if isinstance(variable.type, ScalarType) else value
-        inputs.append(value)
-    storage: list[list[Any]] = [[None] for _ in step.outputs]
-    with FOREIGN_CODE:
-        if isinstance(step.op, Blockwise | Elemwise) and not hasattr(step.tag, "prepared"):
-            with pytensor.config.change_flags(cxx=""):
-                step.op.prepare_node(step, None, None, "py")
-                step.op.perform(step, inputs, storage)
-            step.tag.prepared = True
-        else:
-            step.op.perform(step, inputs, storage)
-    return [cell[0] for cell in storage]
 
 
 def _perform_on_positions(

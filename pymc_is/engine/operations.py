@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
-from pymc_is.engine import linalg, nodes, stabilizing
+from pymc_is.engine import indexing, matrices, nodes, ordering, stabilizing
 from pymc_is.engine.elementwise import FUNCTIONS
 from pymc_is.engine.nodes import Foreign, Node, apply
 from pymc_is.engine.stabilizing import log_sum_exp
@@ -34,7 +34,7 @@ _BITWISE: dict[str, Callable[..., Any]] = {
 }
 _REDUCES = {"add": "sum", "mul": "prod", "maximum": "max", "minimum": "min"}
 _REDUCES |= {"and": "all", "or": "any"}
-_LARGEST_CHEAP_ORDER = 12
+_DENSE_SHARE = 0.1  # of a matrix's cells in use, from which a dense product is the faster
 
 
 def _name(scalar_op: Any) -> str:
@@ -54,6 +54,8 @@ def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) 
         return stabilizing.quotient(*args)
     if name in ("add", "maximum", "minimum"):
         return cast(fold(partial(apply, name), args), result)
+    if (stable := matrices.of_determinant(name, args[0])) is not None:
+        return stable
     if (stable := stabilizing.composed(name, args[0])) is not None:
         return stable
     if name in FUNCTIONS:
@@ -94,8 +96,12 @@ def cast(x: Node, dtype: str) -> Node:
     return nodes.truth(x) if dtype == "bool" else nodes.numeric(x)
 
 
+def reduction_kind(op: Any) -> str | None:
+    return _REDUCES.get(_name(op.scalar_op))
+
+
 def reduction(op: Any, x: Node) -> Node | None:
-    kind = _REDUCES.get(_name(op.scalar_op))
+    kind = reduction_kind(op)
     return None if kind is None else nodes.reduce(kind, x, op.axis)
 
 
@@ -127,44 +133,58 @@ def _cumulative(op: Any, x: Node) -> Node:
     return nodes.call(product, [x], x.shape)
 
 
-def _cholesky(op: Any, a: Node) -> Node:
-    factor = Foreign(
-        linalg.cholesky,
-        lambda a: [pt.linalg.cholesky(a, lower=True)],
-        costly=a.shape[-1] > _LARGEST_CHEAP_ORDER,
-    )
-    if op.lower:
-        return nodes.call(factor, [a], a.shape)
-    return nodes.transpose(nodes.call(factor, [nodes.transpose(a)], a.shape))
+def sparse_dot(a: Any, b: Any) -> Node:
+    """The product of a node and a fixed SciPy sparse matrix, in either order."""
+    if isinstance(a, Node):
+        if len(a.shape) == 1:
+            return sparse_dot(b.T, a)
+        return nodes.transpose(sparse_dot(b.T, nodes.transpose(a)))
+    if a.shape[1] != b.shape[0]:
+        raise ValueError(f"Shapes {a.shape} and {b.shape} do not fit in a product.")
+    if a.nnz >= _DENSE_SHARE * a.shape[0] * a.shape[1]:
+        return _dot(None, nodes.const(a.toarray()), b)
+    cells, width = a.tocoo(), b.size // b.shape[0]
+    terms = nodes.take(b, nodes.positions(b).reshape(-1, width)[cells.col]) * cells.data[:, None]
+    targets = cells.row.astype(np.intp)[:, None] * width + np.arange(width)
+    product = nodes.scatter(terms, targets, a.shape[0] * width)
+    return nodes.reshape(product, (a.shape[0], *b.shape[1:]))
 
 
-def _solve_triangular(a: Node, b: Node, lower: bool, b_ndim: int) -> Node:
-    column = b if b_ndim == 2 else nodes.reshape(b, (*b.shape, 1))
-    shape = (*np.broadcast_shapes(a.shape[:-2], column.shape[:-2]), *column.shape[-2:])
-    if a.constant:
-        identity = np.eye(a.shape[-1])[..., None]
-        inverse = nodes.const(linalg.solve_triangular(a.param[..., None], identity, lower)[..., 0])
-        x = nodes.matmul(inverse, column)
-    else:
-        solve = Foreign(
-            partial(linalg.solve_triangular, lower=lower),
-            lambda a, b: [pt.linalg.solve_triangular(a, b, lower=lower, b_ndim=2)],
-            costly=a.shape[-1] > _LARGEST_CHEAP_ORDER,
-        )
-        x = nodes.call(solve, [a, column], shape)
-    return x if b_ndim == 2 else nodes.reshape(x, shape[:-1])
+def _the_number(x: Node) -> int | None:
+    """An argument that is an option, if it is the same for all points and all of a stack."""
+    return int(x.param.flat[0]) if x.constant and x.equals(x.param.flat[0]) else None
 
 
-def _triangular(op: Any, a: Node, b: Node) -> Node | None:
-    if op.unit_diagonal or getattr(op, "trans", 0):
+def _convolve(op: Any, a: Node, b: Node, full: Node) -> Node | None:
+    if (is_full := _the_number(full)) is None:
         return None
-    return _solve_triangular(a, b, op.lower, op.b_ndim)
+    long, short = (a, b) if a.shape[-1] >= b.shape[-1] else (b, a)
+    n, k = long.shape[-1], short.shape[-1]
+    lags = (np.arange(n + k - 1) if is_full else np.arange(k - 1, n))[:, None] - np.arange(k)
+    index = np.where((lags >= 0) & (lags < n), 1 + nodes.positions(long)[..., lags % n], 0)
+    windows = nodes.take(nodes.concat([nodes.const(0.0), long]), index)
+    product = nodes.matmul(windows, nodes.reshape(short, (*short.shape, 1)))
+    return nodes.reshape(product, product.shape[:-1])
 
 
-def _cholesky_solve(op: Any, factor: Node, b: Node) -> Node:
-    lower = factor if op.lower else nodes.transpose(factor)
-    half = _solve_triangular(lower, b, True, op.b_ndim)
-    return _solve_triangular(nodes.transpose(lower), half, False, op.b_ndim)
+def _sort(op: Any, cores: list[int], x: Node, *given: Node) -> Node | None:
+    if (axis := _the_number(given[0]) if given else op.axis) is None:
+        return None
+    form = ordering.sort if type(op).__name__ == "SortOp" else ordering.argsort
+    return form(nodes.numeric(x), len(x.shape) - cores[0] + axis % cores[0], op.kind)
+
+
+def _searchsorted(op: Any, cores: list[int], table: Node, x: Node, *sorter: Node) -> Node:
+    if sorter:
+        order = apply("mod", sorter[0], table.shape[-1])
+        table = indexing.pick(table, order + nodes.positions(table)[..., :1])
+    table = nodes.reshape(table, (*table.shape[:-1], *[1] * cores[1], table.shape[-1]))
+    return ordering.searchsorted(table, x, op.side)
+
+
+def _argmax(op: Any, cores: list[int], x: Node) -> Node:
+    axes = range(cores[0]) if op.axis is None else op.axis
+    return ordering.argmax(x, tuple(len(x.shape) - cores[0] + axis % cores[0] for axis in axes))
 
 
 def _diagonal_matrix(op: Any, x: Node) -> Node | None:
@@ -174,17 +194,27 @@ def _diagonal_matrix(op: Any, x: Node) -> Node | None:
     return nodes.take(nodes.concat([nodes.const(0.0), x]), index)
 
 
+Rules = dict[str, Callable[..., Node | list[Node] | None]]
+
 #: Rules that also hold with leading batch axes, as under `Blockwise`.
-MATRIX_RULES: dict[str, Callable[..., Node | None]] = {
+MATRIX_RULES: Rules = {
+    **matrices.RULES,
     "AllocDiag": _diagonal_matrix,
+    "Convolve1d": _convolve,
     "Dot": _dot,
-    "Cholesky": _cholesky,
-    "SolveTriangular": _triangular,
-    "CholeskySolve": _cholesky_solve,
 }
 
-RULES: dict[str, Callable[..., Node | None]] = {
+#: The same, for rules that are told how many axes of each argument are not batch axes.
+CORE_RULES: Rules = {
+    "Argmax": _argmax,
+    "ArgSortOp": _sort,
+    "SearchsortedOp": _searchsorted,
+    "SortOp": _sort,
+}
+
+RULES: Rules = {
     **MATRIX_RULES,
+    "SplineWrapper": lambda op, x: ordering.spline(op.spline, x),
     "CumOp": _cumulative,
     "LogSumExp": _log_sum_exp,
     "LogAddExp": lambda op, *terms: fold(partial(apply, "logaddexp"), terms),

@@ -26,6 +26,7 @@ class Record:
 
     `problems` bear on every estimate, `evidence_problems` on the normalizing constant alone, and
     `reach_problems` on all but a plain mean whose f vanishes where the weights are high.
+    `looped` names the operations that ran one point at a time, which costs only time.
     """
 
     method: str
@@ -40,13 +41,13 @@ class Record:
     n_evaluations: int = 0
     annealing: dict[str, Any] = field(default_factory=dict)
     rounding: float = 0.0
+    looped: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
         known = normalization_of(target)
-        return cls(
-            method, proposal, tuple(problems), known.problems, known.improper, known.data_digest
-        )
+        facts = (known.problems, known.improper, known.data_digest)
+        return cls(method, proposal, tuple(problems), *facts, looped=target.terms.looped)
 
     @property
     def label_name(self) -> str:
@@ -69,6 +70,7 @@ class Record:
             )
         if int(attrs.get("format_version", 0)) == 1:
             attrs = {"annealing": "{}", "rounding": 0.0, **attrs}
+        attrs = {"looped": "[]", **attrs}  # no estimate needs it, and not every file has it
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(

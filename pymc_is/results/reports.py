@@ -106,6 +106,8 @@ class Diagnostics:
     n_particles, n_divergent
         For annealed draws: the particles, whose weights the figures above then describe, and the
         moves at the target that diverged. Otherwise None.
+    looped
+        The model's operations that ran one point at a time. They cost time, not accuracy.
     """
 
     ess: float
@@ -121,6 +123,7 @@ class Diagnostics:
     problems: tuple[str, ...]
     n_particles: int | None = None
     n_divergent: int | None = None
+    looped: tuple[str, ...] = ()
 
     @property
     def reliable(self) -> bool:
@@ -142,6 +145,7 @@ class Diagnostics:
             ("Pareto k", f"{self.pareto_k:.2f}"),
             ("max weight", f"{self.max_weight:.2g} of the total"),
             ("zero, NaN", f"{self.n_zero:,}, {self.n_nan:,}"),
+            *[("looped", f"{', '.join(self.looped)} (one point at a time)")] * bool(self.looped),
         ]
 
     def __repr__(self) -> str:
