@@ -41,7 +41,8 @@ _EVEN = 0.45
 _AFTER_DRIFT = 5  # times the levels, in one more run
 #: A particle's budget of leaps: this work over a gradient's, within these bounds.
 _BUDGET, _FEWEST_LEAPS, _MOST_LEAPS = 2e8, 6_000, 40_000
-_WORK_A_BLOCK = 3e6  # of one gradient: with less, threads would queue for Python's lock
+_WORK_A_BLOCK = 2e6  # of one gradient: with less, threads would queue for Python's lock
+_SMALLEST_BLOCK = 32
 _CHECKED = 1024  # the particles whose points are kept for the checks
 
 
@@ -95,6 +96,8 @@ class Annealing:
 
     def run(self, annealed: Annealed, settings: Settings) -> Trip:
         budget = float(np.clip(_BUDGET / self.runner.target.force_work, _FEWEST_LEAPS, _MOST_LEAPS))
+        if not annealed.aimed:  # the force that a worker would choose
+            annealed = annealed.on(self.runner.density(annealed.anchors))
         points = self._points(annealed, settings)
         trip = self._attempt(annealed, points, budget)
         longer = replace(annealed, n_levels=_AFTER_DRIFT * trip.record["levels"])
@@ -135,7 +138,11 @@ class Annealing:
         return self._trip(annealed, fleets, points, every, finished)
 
     def _blocks(self, work: int) -> list[Block]:
-        size = 1 << int(np.log2(np.clip(_WORK_A_BLOCK / work, 32, PARTICLES)))
+        size = 1 << int(
+            np.log2(
+                np.clip(min(_WORK_A_BLOCK / work, PARTICLES), _SMALLEST_BLOCK, self.n_particles / 2)
+            )
+        )
         n = self.n_particles
         size = -(-n // max(round(n / size), 1))
         return [Block(0, start, min(start + size, n), 1, n) for start in range(0, n, size)]
@@ -161,7 +168,7 @@ class Annealing:
         )
 
     def _travel(self, method: Callable[..., Any], annealed: Annealed, *args: Any) -> Any:
-        if annealed.aimed:  # the integrand is the caller's own code, and stays here
+        if annealed.aimed or not self.runner.is_remote:  # an integrand is the caller's own code
             return method(annealed, *args)
         return self.runner.travel(
             _with_density, annealed.anchors, method, annealed.on(Density(np.isfinite)), *args

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
 
 from pymc_is import _arguments
+from pymc_is.engine.native.routine import Routine
 from pymc_is.moves.bridge import Density, Field
 from pymc_is.remote import Remote, one_blas_thread
 from pymc_is.targets.density import Target
@@ -24,7 +26,8 @@ A = TypeVar("A")
 R = TypeVar("R")
 
 _WORK_PER_CHUNK = 2_000_000
-_LARGEST_CHUNK = 8192
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 32, 8192
+_WORK_PER_THREAD = 1_000_000  # of compiled code: less takes no longer than waking a thread
 
 
 class Runner:
@@ -44,7 +47,7 @@ class Runner:
         self._senders = ThreadPoolExecutor(self._in_flight, "pymc_is")  # they mostly wait
         self._exits = ExitStack()
         # The cut must not depend on who computes: a batch's shape decides its last digits.
-        size = int(np.clip(_WORK_PER_CHUNK // target.work, 64, _LARGEST_CHUNK))
+        size = int(np.clip(_WORK_PER_CHUNK // target.work, _SMALLEST_CHUNK, _LARGEST_CHUNK))
         self._chunk = 1 << (size.bit_length() - 1)
 
     def __enter__(self) -> "Runner":
@@ -90,24 +93,31 @@ class Runner:
             for future in ahead:
                 future.cancel()
 
-    def logp(self, z: np.ndarray) -> np.ndarray:
-        """The target's log density."""
-        n = z.shape[-1]
-        self._count(n)
-        chunks = [z[:, start : start + self._chunk] for start in range(0, n, self._chunk)]
-        if self._remote is not None:
-            parts = self._remote.run(_chunk_logp, [(chunk,) for chunk in chunks], self._check)
-            return np.concatenate([np.zeros(0), *parts])
-        if len(chunks) == 1:
-            return self._logp(z)
-        return np.concatenate([np.zeros(0), *self.map(self._logp, chunks)])
+    def logp(self, z: np.ndarray, often: bool = False) -> np.ndarray:
+        """The target's log density: see `Target.logp`."""
+        if self._remote is None or (often and self.target.gradient is not None):
+            return self._in_chunks(partial(self.target.logp, often=often), z)
+        self._count(z.shape[-1])
+        jobs = [(chunk, often) for chunk in self._chunks(z)]
+        return np.concatenate([np.zeros(0), *self._remote.run(_chunk_logp, jobs, self._check)])
 
     def density(self, near: np.ndarray) -> Density:
-        """The target as Markov moves need it, with a force that is accurate at the points
-        `near`."""
-        force = self.target.force_near(near)
-        counted = None if force is None else partial(self._force, force)
-        return Density(self.logp, counted, discrete_groups(self.target))
+        """The target as Markov moves need it, with a force that is accurate at the points `near`.
+
+        Moves with a gradient are too quick to send to an executor singly: see `travel`.
+        """
+        force, routine = self.target.force_near(near)
+        return Density(
+            partial(self.logp, often=True),
+            force and partial(self._in_chunks, force),
+            discrete_groups(self.target),
+            routine,
+            self._launch,
+        )
+
+    @property
+    def is_remote(self) -> bool:
+        return self._remote is not None
 
     def travel(self, function: Callable[..., R], near: np.ndarray, *args: Any) -> R:
         """`function(density(near), *args)`, as a whole on one worker if there is an executor."""
@@ -121,22 +131,43 @@ class Runner:
         with self._lock:
             self.n_evaluations += n
 
-    def _force(self, force: Field, z: np.ndarray) -> np.ndarray:
-        self._check()
-        self._count(z.shape[-1])
-        return force(np.ascontiguousarray(z))
+    def _chunks(self, z: np.ndarray) -> list[np.ndarray]:
+        return [z[:, start : start + self._chunk] for start in range(0, z.shape[-1], self._chunk)]
 
-    def _logp(self, z: np.ndarray) -> np.ndarray:
+    def _in_chunks(self, function: Field, z: np.ndarray) -> np.ndarray:
+        def checked(chunk: np.ndarray) -> np.ndarray:
+            self._check()
+            return function(np.ascontiguousarray(chunk))
+
+        self._count(z.shape[-1])
+        if z.shape[-1] <= self._chunk:
+            return checked(z)
+        return np.concatenate(list(self.map(checked, self._chunks(z), wide=False)), axis=-1)
+
+    def _launch(self, routine: Routine, x: np.ndarray, rounds: int) -> np.ndarray:
+        """Lanes are independent, so how they are shared among threads changes no result."""
         self._check()
-        return self.target.logp(np.ascontiguousarray(z))
+        self._count(x.shape[-1] * rounds)
+        parts = min(self.cores, x.shape[-1] * rounds * routine.work // _WORK_PER_THREAD)
+        if parts < 2 or getattr(self._local, "busy", False):
+            return routine(x, rounds)
+
+        def spread(run: Callable[[int, int], None], n: int) -> None:
+            own, *others = pairwise(n * part // parts for part in range(parts + 1))
+            futures = [self._pool.submit(run, *span) for span in others]
+            run(*own)
+            for future in futures:
+                future.result()
+
+        return routine(x, rounds, spread)
 
     def _check(self) -> None:
         if self._stopping:
             raise InterruptedError("The call has ended.")
 
 
-def _chunk_logp(target: Target, z: np.ndarray) -> np.ndarray:
-    return target.logp(np.ascontiguousarray(z))
+def _chunk_logp(target: Target, z: np.ndarray, often: bool) -> np.ndarray:
+    return target.logp(np.ascontiguousarray(z), often)
 
 
 def _travelled(target: Target, function: Callable[..., R], *args: Any) -> tuple[R, int]:

@@ -9,10 +9,14 @@ import numpy as np
 from pymc_is.engine import assuming, nodes, simplify
 from pymc_is.engine.factoring import factored
 from pymc_is.engine.gradient import joined_gradient
+from pymc_is.engine.native.routine import Mixed, Routine, compiled
 from pymc_is.engine.nodes import Node, apply
-from pymc_is.engine.program import merge_duplicates
+from pymc_is.engine.precision import typed
+from pymc_is.engine.program import merge_duplicates, work_of
 from pymc_is.engine.replay import Replay
 from pymc_is.engine.rewriting import rewritten
+
+Force = Routine | Mixed | Replay
 
 _TOLERANCE = 0.01  # of the force at one standard deviation from the centre of a Gaussian
 _NUDGE = 1e-4
@@ -40,14 +44,24 @@ class Forces:
         (total,) = merge_duplicates([simplify.grand_total(terms)], inputs)
         slope = joined_gradient(total, inputs, discrete) + apply("where", holds, 0.0, np.nan)
         (slope,) = rewritten([slope], replaced=self._parts)
-        self._slope = factored(merge_duplicates([slope], [self._source])[0])
-        self._single = Replay(self._source, self._slope, single=True)
+        slope = factored(merge_duplicates([slope], [self._source])[0])
+        (self._slope,) = merge_duplicates([slope], [self._source])
+        order = nodes.in_order([self._slope], [self._source])
+        #: Array elements touched for each point.
+        self.work = sum(work_of(x) for x in order if not x.constant and x.op != "reshape")
 
     @cached_property
-    def _double(self) -> Replay:
-        return Replay(self._source, self._slope)
+    def _single(self) -> Force:
+        output, dtypes = typed(self._source, self._slope, single=True)
+        if not (single := [node for node, dtype in dtypes.items() if dtype is np.float32]):
+            return self._double
+        return compiled(self._source, output, single) or Replay(self._source, self._slope, True)
 
-    def best_at(self, z: np.ndarray, exact: Callable[[np.ndarray], np.ndarray]) -> Replay | None:
+    @cached_property
+    def _double(self) -> Force:
+        return compiled(self._source, self._slope) or Replay(self._source, self._slope)
+
+    def best_at(self, z: np.ndarray, exact: Callable[[np.ndarray], np.ndarray]) -> Force | None:
         """The fastest program that is close to the `exact` gradient at most of the points `z`.
 
         Close is judged against the root of the curvature, which is the size of the force in a
@@ -63,7 +77,7 @@ class Forces:
         # A slope without curvature, as in a Laplace prior, is its own scale.
         allowed = _TOLERANCE * np.sqrt(curvature + np.minimum(slope**2, 1.0)) + 1e-6
 
-        def is_close(program: Replay, relative: float) -> bool:
+        def is_close(program: Force, relative: float) -> bool:
             close = np.abs(program(z) - slope) <= allowed + relative * np.abs(slope)
             return bool(close.all(axis=0).mean() >= 0.75)
 

@@ -14,19 +14,14 @@ import numpy as np
 
 from pymc_is.engine import nodes
 from pymc_is.engine.nodes import REDUCTIONS, Node
+from pymc_is.engine.precision import typed
 from pymc_is.engine.program import kernel_of, merge_duplicates, work_of
 
-_FEWEST_SINGLE = 48  # elements of a node before single precision pays for its conversions
 _CACHED_BYTES = 1 << 18  # in the largest array of a pass
 _MOST_BYTES = 1 << 24
 _FEWEST_POINTS = 64  # in a pass, for the inner loops to be long enough
 _SPREAD_BYTES = 1 << 16  # up to here a constant is repeated for each point, to save a broadcast
 _MOST_SIZES = 4
-
-_VECTORIZED = ("exp", "log", "tanh", "sin", "cos")
-_ARITHMETIC = (
-    *("add", "sub", "mul", "div", "neg", "square", "sqrt", "abs", "maximum", "minimum", "where"),
-)
 
 Call = Callable[[], Any]
 
@@ -39,9 +34,8 @@ class Replay:
 
     def __init__(self, source: Node, output: Node, single: bool = False) -> None:
         self._source = source
-        self._dtype: dict[Node, Any] = {source: np.float64}
         (output,) = merge_duplicates([output], [source])
-        self._output = self._typed(output, single)
+        self._output, self._dtype = typed(source, output, single)
         self._order = nodes.in_order([self._output], [source])
         computed = [node for node in self._order if not node.constant and not _is_view(node)]
         #: Whether anything is in single precision.
@@ -79,33 +73,6 @@ class Replay:
         idle.append((source, calls, output))
         return result
 
-    def _typed(self, output: Node, single: bool) -> Node:
-        """The same graph with a precision for each node, and conversions between them."""
-        dtype, new = self._dtype, {self._source: self._source}
-        converted: dict[tuple[Node, Any], Node] = {}
-
-        def as_type(x: Node, wanted: Any) -> Node:
-            if x.boolean or dtype[x] is wanted:
-                return x
-            if (x, wanted) not in converted:
-                op, args = ("const", ()) if x.constant else ("convert", (x,))
-                converted[x, wanted] = Node(op, args, x.shape, x.param if x.constant else None)
-                dtype[converted[x, wanted]] = wanted
-            return converted[x, wanted]
-
-        for node in nodes.in_order([output], [self._source]):
-            args = [new[arg] for arg in node.args]
-            narrow = single and _suits_single(node, any(dtype[x] is np.float32 for x in args))
-            precision = np.float32 if narrow else np.float64
-            args = [as_type(arg, precision) for arg in args]
-            new[node] = Node(node.op, args, node.shape, node.param, node.boolean)
-            dtype[new[node]] = np.bool_ if node.boolean else precision
-            if node.op == "linear" and single and _expands(node):
-                new[node] = as_type(new[node], np.float32)
-            elif narrow and node.size < _FEWEST_SINGLE:
-                new[node] = as_type(new[node], np.float64)
-        return new[output]
-
     def _set_up(self, n: int) -> tuple[np.ndarray, list[Call], np.ndarray]:
         owner = {self._source: self._source}
         for node in self._order:
@@ -140,23 +107,6 @@ class Replay:
                 if x not in early:
                     spare[x.size, self._dtype[x]].append(arrays[x])
         return arrays[self._source], calls, arrays[self._output]
-
-
-def _expands(node: Node) -> bool:
-    """Whether `node` makes data rows of fewer numbers."""
-    sizes = [arg.size for arg in node.args if not arg.constant]
-    return node.size >= max(_FEWEST_SINGLE, 2 * max(sizes, default=node.size))
-
-
-def _suits_single(node: Node, has_single_argument: bool) -> bool:
-    """Coordinates and their differences stay double, as do products that form residuals."""
-    if node.op == "map":
-        if node.size < _FEWEST_SINGLE or node.param not in (*_VECTORIZED, *_ARITHMETIC):
-            return False
-        return has_single_argument or node.param in _VECTORIZED or _expands(node)
-    if node.op in ("take", "broadcast") and _expands(node):
-        return True
-    return has_single_argument and node.op not in ("call", "total", "cumsum")
 
 
 def _is_view(node: Node) -> bool:

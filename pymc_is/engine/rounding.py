@@ -55,7 +55,8 @@ def magnitude(output: Node) -> Node:
             watched.append(simplify.row_total("square", nodes.flatten(node.args[0])))
             watched[-1] = apply("sqrt", watched[-1])
     small = [x for x in dict.fromkeys(watched) if x.size < _SMALL and not _is_harmless(x)]
-    return nodes.call(_largest, small, ()) if small else nodes.const(0.0)
+    sizes = apply("abs", nodes.concat([nodes.const(0.0), *small]))
+    return nodes.reduce("max", apply("where", apply("isnan", sizes), 0.0, sizes))
 
 
 def _source(x: Node) -> Node:
@@ -74,8 +75,3 @@ def _is_harmless(x: Node) -> bool:
     if x.constant:
         return not (np.isfinite(x.param) & (np.abs(x.param) > _HARMLESS)).any()
     return x.op == "input"
-
-
-def _largest(*arrays: np.ndarray) -> np.ndarray:
-    rows = np.concatenate([x.reshape(-1, x.shape[-1]) for x in arrays])
-    return np.fmax.reduce(np.abs(rows, rows), axis=0)

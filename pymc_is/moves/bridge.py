@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_is.moves import discrete, hamiltonian, metropolis
+from pymc_is.engine.native.routine import Routine
+from pymc_is.moves import compiling, discrete, hamiltonian, metropolis
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.noncentring import Frame
 
@@ -43,11 +44,16 @@ class Group:
 @dataclass(frozen=True)
 class Density:
     """A log density on the flat space, a close and quick gradient if it has one, and the groups
-    of its discrete coordinates."""
+    of its discrete coordinates.
+
+    `routine` is the force in compiled form, and `launch` runs a routine for some rounds.
+    """
 
     logp: Field
     force: Field | None = None
     groups: tuple[Group, ...] = ()
+    routine: Routine | None = None
+    launch: Callable[[Routine, np.ndarray, int], np.ndarray] = Routine.__call__
 
 
 @dataclass(frozen=True)
@@ -151,9 +157,9 @@ class Bridge:
         self, now: Particles, beta: float, steps: np.ndarray, leaps: int, rng: np.random.Generator
     ) -> tuple[Particles, Outcome]:
         k = now.z[self.discrete]
-        x, force, spent = hamiltonian.trajectory(
-            now.x, now.force, lambda x: self._pull(x, k), beta, steps, leaps, rng
-        )
+        before = rng.standard_normal(now.x.shape)
+        x, after, force = self._trajectory(now, before, hamiltonian.turn(beta, steps), leaps)
+        spent = hamiltonian.energy(x, after) - hamiltonian.energy(now.x, before)
         reached = self.from_noise(x, k, force)
         log_ratio = _gain(now, reached, beta) - spent
         # Stepping over a wall, or off the edge of the model's domain, is only a refusal.
@@ -161,6 +167,31 @@ class Bridge:
         diverged = ~(log_ratio > -hamiltonian.DIVERGENT) & ~walled & np.isfinite(now.logp)
         outcome = Outcome(_chance(log_ratio), diverged, walled, _undefined(reached), diverged, True)
         return now.unless(metropolis.accepted(log_ratio, rng), reached), outcome
+
+    @cached_property
+    def _leap(self) -> Routine | None:
+        force = self.density.routine
+        return force and compiling.leap(self.frame, self.discrete, force)
+
+    def _trajectory(
+        self, now: Particles, momentum: np.ndarray, turn: np.ndarray, leaps: int
+    ) -> tuple[np.ndarray, ...]:
+        """Compiled if it can be. Where a short cut of that force fails, the careful one is used."""
+        k, d = now.z[self.discrete], len(now.x)
+
+        def stepwise(some: np.ndarray | slice) -> tuple[np.ndarray, ...]:
+            x, p, force, own = (y[:, some] for y in (now.x, momentum, now.force, turn))
+            return hamiltonian.trajectory(
+                x, p, force, own, lambda x: self._pull(x, k[:, some]), leaps
+            )
+
+        if self._leap is None:
+            return stepwise(slice(None))
+        start = np.concatenate([now.x, momentum, now.force, np.zeros_like(turn[:1]), k, turn])
+        end = self.density.launch(self._leap, start, leaps)
+        if len(failed := np.flatnonzero((end[-1] > 0) & np.isfinite(now.logp))):
+            end[:-1, failed] = np.concatenate(stepwise(failed))
+        return end[:d], end[d : 2 * d], end[2 * d : -1]
 
     def _blind(
         self, now: Particles, beta: float, steps: np.ndarray, leaps: int, rng: np.random.Generator

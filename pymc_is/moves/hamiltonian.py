@@ -13,34 +13,35 @@ import numpy as np
 DIVERGENT = 1000.0
 
 
+def turn(beta: float, step: np.ndarray) -> np.ndarray:
+    """The cosine, the sine and the half kick of a leap, for each particle's own `step`."""
+    # With this kick in place of the step, a shifted normal is exact too, and so is a flat tail,
+    # where the excess must cancel the rotation.
+    return np.array([np.cos(step), np.sin(step), beta * np.tan(step / 2)])
+
+
 def trajectory(
     x: np.ndarray,
+    momentum: np.ndarray,
     force: np.ndarray,
+    turn: np.ndarray,
     pull: Callable[[np.ndarray], np.ndarray],
-    beta: float,
-    step: np.ndarray,
     leaps: int,
-    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The end, the force there, and the gain in all the energy but the excess's.
-
-    `pull` is the gradient of the excess, `force` its value at `x`, and `step` each particle's own.
-    """
-    momentum = rng.standard_normal(x.shape)
-    before = _energy(x, momentum)
-    # With this in place of the step, a shifted normal is exact too, and so is a flat tail, where
-    # the excess must cancel the rotation.
-    cos, sin, kick = np.cos(step), np.sin(step), beta * 2 * np.tan(step / 2)
-    momentum += 0.5 * kick * force
+    """The first three arguments at the end. `pull` is the gradient of the excess, and `force` its
+    value at `x`."""
+    cos, sin, kick = turn
+    momentum = momentum + kick * force
     for leap in range(1, leaps + 1):
         turned = cos * x
         turned += sin * momentum
         momentum *= cos
         momentum -= sin * x
         x, force = turned, pull(turned)
-        momentum += (0.5 * kick if leap == leaps else kick) * force
-    return x, force, _energy(x, momentum) - before
+        momentum += (kick if leap == leaps else 2 * kick) * force
+    return x, momentum, force
 
 
-def _energy(x: np.ndarray, momentum: np.ndarray) -> np.ndarray:
+def energy(x: np.ndarray, momentum: np.ndarray) -> np.ndarray:
+    """All but the excess's."""
     return 0.5 * (np.einsum("ib,ib->b", x, x) + np.einsum("ib,ib->b", momentum, momentum))

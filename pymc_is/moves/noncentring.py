@@ -36,7 +36,7 @@ class Layer:
     centre: np.ndarray
 
     @cached_property
-    def _cubics(self) -> np.ndarray:
+    def cubics(self) -> np.ndarray:
         """Each knot's share as (power, knot, interval). A local spline: ripples from the mouth
         of a funnel would be wider than its neck."""
         unit = np.eye(len(self.knots))
@@ -49,7 +49,7 @@ class Layer:
         inside = np.minimum(np.maximum(h, knots[0]), knots[-1])
         interval = np.searchsorted(knots[1:-1], inside)
         t, beyond = inside - knots[interval], h - inside
-        a, b, c, d = self._cubics.take(interval, axis=2)
+        a, b, c, d = self.cubics.take(interval, axis=2)
         a *= t
         values, rates = self.tables @ (((a + b) * t + c) * t + d), (3 * a + 2 * b) * t + c
         if beyond.any():  # the log sd goes on in a straight line, and the rest stay put
@@ -109,7 +109,7 @@ class Warp:
     values: np.ndarray
 
     @cached_property
-    def _pieces(self) -> np.ndarray:
+    def pieces(self) -> np.ndarray:
         """Each piece's start and slope, and the slope of the log slope, as if it were smooth."""
         slopes = np.diff(self.values) / np.diff(self.scores)
         bends = np.gradient(np.log(slopes), self.scores[:-1])
@@ -118,7 +118,7 @@ class Warp:
 
     def forward(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
         piece = np.searchsorted(self.scores[1:-1], w[self.scale])
-        score, value, slope, bend = self._pieces.take(piece, axis=1)
+        score, value, slope, bend = self.pieces.take(piece, axis=1)
         image = w.copy()
         image[self.scale] = value + slope * (w[self.scale] - score)
 
@@ -130,7 +130,7 @@ class Warp:
 
     def backward(self, image: np.ndarray) -> np.ndarray:
         piece = np.searchsorted(self.values[1:-1], image[self.scale])
-        score, value, slope, _ = self._pieces.take(piece, axis=1)
+        score, value, slope, _ = self.pieces.take(piece, axis=1)
         w = image.copy()
         w[self.scale] = score + (image[self.scale] - value) / slope
         return w

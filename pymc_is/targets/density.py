@@ -9,11 +9,12 @@ import pymc as pm
 
 from pymc_is.engine import indexing, nodes, rounding, simplify
 from pymc_is.engine.compiled import Compiled
-from pymc_is.engine.force import Forces
+from pymc_is.engine.force import Force, Forces
 from pymc_is.engine.function import Batched
 from pymc_is.engine.gradient import NoGradient, joined_gradient
+from pymc_is.engine.native.program import Accelerated
+from pymc_is.engine.native.routine import Routine
 from pymc_is.engine.program import Program
-from pymc_is.engine.replay import Replay
 from pymc_is.targets.atoms import without_atoms
 from pymc_is.targets.space import Space, Values
 from pymc_is.targets.terms import exact_terms
@@ -24,6 +25,8 @@ Field = Callable[[np.ndarray], np.ndarray]
 _VAST = 20.0  # for a transformed coordinate, which is a logarithm
 _AMPLIFICATION = 1e5  # of a term's rounding error, by the rows that share it
 _SUM_TOLERANCE = 1e-9  # of the terms' sizes: well above rounding, and below any error bar
+#: The points at which a search and a default run take the log density, and its gradient.
+_USUAL_POINTS, _USUAL_GRADIENTS = 40_000, 2_000
 
 
 class Target:
@@ -49,10 +52,14 @@ class Target:
         self.work = self._fast.work + space.dim
         self._kept: dict[Any, Any] = {}
 
-    def _program_of(self, total: nodes.Node) -> Program:
+    def _program_of(self, total: nodes.Node) -> Accelerated:
         """The total, the size of what may cancel in it, and whether an index is out of range."""
         strays = indexing.out_of_range([pair for pairs in self.terms.lookups for pair in pairs])
-        return Program(self.terms.inputs, [total, rounding.magnitude(total), strays])
+        outputs, probes = (
+            [total, rounding.magnitude(total), strays],
+            self.space.split(self._checkpoints),
+        )
+        return Accelerated(self.terms.inputs, outputs, _USUAL_POINTS, probes)
 
     def _is_sum_of_terms(self, z: np.ndarray) -> bool:
         """Whether the simplified total is right at `z`. Its order of summing can lose digits."""
@@ -70,14 +77,19 @@ class Target:
             self._kept[key] = build()
         return self._kept[key]
 
-    def logp(self, z: np.ndarray) -> np.ndarray:
-        """The log density at each point: -inf outside the support, NaN where it is undefined."""
+    def logp(self, z: np.ndarray, often: bool = False) -> np.ndarray:
+        """The log density at each point: -inf outside the support, NaN where it is undefined.
+
+        `often` is for Markov moves, whose many small batches repay compiling any model.
+        """
         outside = ~np.isfinite(z).all(axis=0)
         if outside.any():
             logp = np.full(z.shape[-1], -np.inf)
-            logp[~outside] = self.logp(z[:, ~outside]) if not outside.all() else []
+            logp[~outside] = self.logp(z[:, ~outside], often) if not outside.all() else []
             return logp
-        logp, magnitude, strays = self._fast(*self.space.split(z))
+        logp, magnitude, strays = (self._fast.compiled if often else self._fast)(
+            *self.space.split(z)
+        )
         unclear = np.flatnonzero(~(logp < np.inf))
         if len(unclear):
             logp[unclear] = self._careful(*self.space.split(z[:, unclear]))[0]
@@ -172,9 +184,9 @@ class Target:
         return joined_gradient(self.total, self.terms.inputs, self._discrete, guarded)
 
     @cached_property
-    def _gradient(self) -> Program | None:
+    def _gradient(self) -> Accelerated | None:
         try:
-            return Program(self.terms.inputs, [self._slope()])
+            return Accelerated(self.terms.inputs, [self._slope()], _USUAL_GRADIENTS)
         except NoGradient:
             return None
 
@@ -198,18 +210,22 @@ class Target:
     @property
     def force(self) -> Field | None:
         """A fast, repeatable approximation of `gradient` where `logp` is finite."""
-        return None if self._gradient is None else partial(self._force_at, self._force)
+        return None if self._gradient is None else self.force_near(self._probes)[0]
 
-    def force_near(self, z: np.ndarray) -> Field | None:
-        """`force`, with its precision chosen at the points `z` and not about the initial point."""
+    def force_near(self, z: np.ndarray) -> tuple[Field | None, Routine | None]:
+        """`force`, with its precision chosen at the points `z` and not about the initial point.
+
+        Also its bare routine if it is compiled as a whole, which gives NaN where a short cut fails.
+        """
         if self._gradient is None:
-            return None
-        return partial(self._force_at, self._forces.best_at(z, self._gradient_at))
+            return None, None
+        best = self._forces.best_at(z, self._gradient_at)
+        return partial(self._force_at, best), best if isinstance(best, Routine) else None
 
     @property
     def force_work(self) -> int:
         """Array elements that `force` touches for each point; `work` where there is no force."""
-        return self.work if self._gradient is None else (self._force or self._gradient).work
+        return self.work if self._gradient is None else self._forces.work
 
     @cached_property
     def _probes(self) -> np.ndarray:
@@ -222,11 +238,7 @@ class Target:
     def _forces(self) -> Forces:
         return Forces(self.terms.outputs, self.terms.inputs, self._discrete, self._probes)
 
-    @cached_property
-    def _force(self) -> Replay | None:
-        return self._forces.best_at(self._probes, self._gradient_at)
-
-    def _force_at(self, program: Replay | None, z: np.ndarray) -> np.ndarray:
+    def _force_at(self, program: Force | None, z: np.ndarray) -> np.ndarray:
         if program is None:
             return self._gradient_at(z)
         slope = program(z)

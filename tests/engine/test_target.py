@@ -157,7 +157,7 @@ def test_the_force_resolves_a_posterior_that_is_narrow_for_its_location():
     b = 1 + 1e-8 * np.linspace(-1, 1, 8)[None]
     curve = np.exp(b.T * x)
     exact = ((y - curve) * curve * x).sum(axis=1) / 1e-14
-    np.testing.assert_allclose(target.force_near(b)(b)[0], exact, atol=1e-3 * exact.std())
+    np.testing.assert_allclose(target.force_near(b)[0](b)[0], exact, atol=1e-3 * exact.std())
 
 
 SHARES = np.linspace(0.4, 0.6, 40)

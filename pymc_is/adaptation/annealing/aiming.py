@@ -1,5 +1,7 @@
 """Warm up chains for the target times the size of an integrand."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_is.adaptation.annealing.warmup import ANCHORS, CHAINS, Warm, warm_up
@@ -29,11 +31,12 @@ def aimed_at(
     inside = np.flatnonzero(np.isfinite(logp(starts)))
     singly = tuple(g for group in warm.bridge.density.groups for g in group.singly())
     starts, discrete = starts[:, np.resize(inside, CHAINS)], warm.bridge.discrete
-    force, most_leaps = warm.bridge.density.force, Stride.most_leaps
+    density = replace(warm.bridge.density, logp=logp, groups=singly)
+    force, most_leaps = density.force, Stride.most_leaps
     if force is not None and not is_event:
         force = _tilted(force, lambda z: logp(z) - warm.bridge.density.logp(z), starts, warm)
         most_leaps = max(warm.stride.leaps, _INEXACT_LEAPS)
-    density = Density(logp, force, singly)
+        density = Density(logp, force, singly)
     return warm_up(lambda near: density, discrete, variables, starts, rng, most_leaps)
 
 

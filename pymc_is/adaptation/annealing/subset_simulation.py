@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_is.adaptation.annealing.warmup import CHAINS, Warm
-from pymc_is.moves.bridge import Density, Field
+from pymc_is.moves.bridge import Field
 
 #: The chains, the share that passes each level, and their moves at each.
 _CLIMBERS, _ELITE, _MOVES_A_LEVEL, _MOST_LEVELS = 256, 0.25, 4, 300
@@ -44,7 +44,7 @@ def _climb(warm: Warm, margin: Field, rng: np.random.Generator) -> tuple[np.ndar
         def logp(z: np.ndarray, level: float = level) -> np.ndarray:
             return np.where(margin(z) >= level, whole.logp(z), -np.inf)
 
-        bridge = replace(warm.bridge, density=Density(logp, whole.force, singly))
+        bridge = replace(warm.bridge, density=replace(whole, logp=logp, groups=singly))
         chains = bridge.at(z)
         for _ in range(_MOVES_A_LEVEL):
             chains, outcome = bridge.move(chains, 1.0, stride.step, stride.leaps, rng)

@@ -1,0 +1,176 @@
+"""Run compiled nodes on arrays. NumPy does, in between, the nodes that have no compiled form."""
+
+import ctypes
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pymc_is.engine import nodes
+from pymc_is.engine.native import jit
+from pymc_is.engine.native.emitting import emitted
+from pymc_is.engine.native.ir import DOUBLE, INDEX, LANES, Array, Code, Value
+from pymc_is.engine.native.steps import Subroutine, flattened, is_supported
+from pymc_is.engine.nodes import Node
+from pymc_is.engine.program import kernel_of, work_of
+
+_ITEM = 8 * LANES
+#: More parts, or more nodes, would take longer to compile than any ordinary run.
+_MOST_PARTS, _MOST_NODES = 24, 12_000
+_WIDEST = 1 << 20  # elements of an array that passes between parts
+_POINTERS = ("run", "constants", "scratch", "x", "y", "in", "out")
+_NUMBERS = ("n_in", "n_out", "width", "start", "stop", "rounds")
+
+
+@cache
+def _driver() -> tuple[Callable[..., None], Any]:
+    """Copies each set of lanes in, runs it, feeds it its own output for further rounds, and copies
+    it out. ctypes releases Python's lock for the call."""
+    code = Code()
+    n_in, n_out, width, start, stop, rounds = (Value(code, f"%{x}", INDEX, False) for x in _NUMBERS)
+    x, y = (Array(code, name, 0, DOUBLE, wide=False) for name in ("%x", "%y"))
+    given, found = (Array(code, name, 0, DOUBLE) for name in ("%in", "%out"))
+
+    def lanes(array: Array, row: Value) -> Array:
+        return Array(code, array.at(row * width + points.index).base, 0, DOUBLE)
+
+    with code.loop(stop, start=start, by=LANES) as points:
+        with code.loop(n_in) as row:
+            given[row.index] = lanes(x, row.index)[0]
+        with code.loop(rounds) as turn:
+            with code.loop(n_out.only_if(turn.index > 0, 0)) as row:
+                given[row.index] = found[row.index]
+            code.lines.append("call void %run(ptr %in, ptr %out, ptr %scratch, ptr %constants)")
+        with code.loop(n_out) as row:
+            lanes(y, row.index)[0] = found[row.index]
+    code.lines.append("ret void")
+    names = [*(f"ptr %{x}" for x in _POINTERS), *(f"i64 %{x}" for x in _NUMBERS)]
+    loaded = jit.loaded(code.definition(f"void @run({', '.join(names)})"))
+    types = [ctypes.c_void_p] * len(_POINTERS) + [ctypes.c_int64] * len(_NUMBERS)
+    return ctypes.CFUNCTYPE(None, *types)(loaded.address), loaded
+
+
+class Routine:
+    """From the inputs end to end to the outputs end to end, as (element, point).
+
+    Every node must be supported. Threads may share it.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Node], outputs: Sequence[Node], single: Iterable[Node] = ()
+    ) -> None:
+        result = flattened(inputs, outputs, set(single))
+        found, order = emitted(result), nodes.in_order(outputs, inputs)
+        self.n_in, self.n_out = int(sum(x.size for x in inputs)), int(result.size)
+        self.n_bytes = int(found.n_bytes)
+        #: What the addresses point to, which must outlive them.
+        self._kept = (
+            jit.loaded(found.text),
+            found.constants,
+            [x.param for x in order if x.op == "call"],
+        )
+        self.addresses = (self._kept[0].address, found.constants.ctypes.data)
+        self.work = sum(
+            x.param.routine.work if isinstance(x.param, Subroutine) else work_of(x)
+            for x in order
+            if not x.constant
+        )
+        self._idle: list[tuple[np.ndarray, int]] = []
+
+    def __call__(self, x: np.ndarray, rounds: int = 1, spread: Any = None) -> np.ndarray:
+        """In each further round, the outputs take the place of the first inputs.
+
+        `spread(function, n)` may share out the sets of lanes: it calls `function(start, stop)`.
+        """
+        n = x.shape[-1]
+        if len(x) != self.n_in or rounds < 1 or (rounds > 1 and self.n_out > self.n_in):
+            raise ValueError(f"The routine takes {self.n_in} rows, and was given {len(x)}.")
+        width = -(-n // LANES) * LANES
+        x = np.ascontiguousarray(x if width == n else x.take(np.arange(width) % n, 1), float)
+        y = np.empty((self.n_out, width))
+        drive = _driver()[0]
+
+        def run(start: int, stop: int) -> None:
+            # Naming the arrays here keeps them alive for a thread that outlasts its caller.
+            arrays = (x.ctypes.data, y.ctypes.data)
+            try:
+                memory, scratch = self._idle.pop()
+            except IndexError:
+                memory = np.empty(self.n_bytes + (self.n_in + self.n_out + 1) * _ITEM, np.uint8)
+                scratch = -(-memory.ctypes.data // _ITEM) * _ITEM
+            given = scratch + self.n_bytes
+            found, sizes = given + self.n_in * _ITEM, (self.n_in, self.n_out, width)
+            span = (start * LANES, stop * LANES)
+            drive(*self.addresses, scratch, *arrays, given, found, *sizes, *span, rounds)
+            self._idle.append((memory, scratch))
+
+        if spread is None:
+            run(0, width // LANES)
+        else:
+            spread(run, width // LANES)
+        return y if width == n else y[:, :n].copy()
+
+
+class Mixed:
+    """Like a `Routine` of one input, with NumPy's kernels between its compiled parts."""
+
+    def __init__(
+        self, source: Node, output: Node, parts: list[list[Node]], single: set[Node]
+    ) -> None:
+        self._source, self._output = source, output
+        self._calls: list[tuple[Callable[..., np.ndarray], list[Node], list[Node]]] = []
+        for number, part in enumerate(parts):
+            if not is_supported(part[0]):
+                self._calls += [(kernel_of(node), list(node.args), [node]) for node in part]
+                continue
+            later = {output, *(x for other in parts[number + 1 :] for y in other for x in y.args)}
+            own, used = set(part), dict.fromkeys(arg for node in part for arg in node.args)
+            inputs = [x for x in used if x not in own and not x.constant]
+            outputs = [x for x in part if x in later]
+            self._calls.append((Routine(inputs, outputs, single), inputs, outputs))
+        widest = max(sum(x.size for x in outputs) for *_, outputs in self._calls)
+        self._step = max(_WIDEST // widest // LANES, 1) * LANES
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        result = np.empty((self._output.size, z.shape[-1]))
+        with np.errstate(all="ignore"):
+            for start in range(0, z.shape[-1], self._step):
+                result[:, start : start + self._step] = self._pass(z[:, start : start + self._step])
+        return result
+
+    def _pass(self, z: np.ndarray) -> np.ndarray:
+        n, known = z.shape[-1], {self._source: z}
+        for function, inputs, outputs in self._calls:
+            args = [x.param[..., None] if x.constant else known[x] for x in inputs]
+            if isinstance(function, Routine):
+                found = function(np.concatenate([arg.reshape(-1, n) for arg in args]))
+                arrays = np.split(found, np.cumsum([x.size for x in outputs])[:-1])
+            else:
+                arrays = [np.broadcast_to(function(*args), (*outputs[0].shape, n))]
+            for node, array in zip(outputs, arrays, strict=True):
+                kind = bool if node.boolean else float
+                known[node] = array.reshape(*node.shape, n).astype(kind, copy=False)
+        return known[self._output].reshape(-1, n)
+
+
+def compiled(source: Node, output: Node, single: Iterable[Node] = ()) -> Routine | Mixed | None:
+    """None where there is no compiler, or too little would be gained."""
+    order = [node for node in nodes.in_order([output], [source]) if not node.constant]
+    if not jit.is_wanted() or len(order) > _MOST_NODES:
+        return None
+    foreign = {node for node in order if not is_supported(node)}
+    if not foreign:
+        return Routine([source], [output], single)
+    # Counted from the end, so that all that can wait joins the last part, and few arrays pass.
+    depths: dict[Node, int] = defaultdict(int)
+    parts: dict[int, list[Node]] = defaultdict(list)
+    for node in reversed(order):
+        depths[node] += depths[node] % 2 != (node in foreign)
+        parts[depths[node]].insert(0, node)
+        for arg in node.args:
+            depths[arg] = max(depths[arg], depths[node])
+    if len(parts) > _MOST_PARTS or 2 * sum(map(work_of, foreign)) > sum(map(work_of, order)):
+        return None
+    return Mixed(source, output, [parts[key] for key in sorted(parts)[::-1]], set(single))
