@@ -81,7 +81,8 @@ class Remote:
         self._spares: Spares | None = None
         self._closed = False
         # A cluster that has had no worker yet may be waiting in a queue, for any length of time.
-        self._last_staffed = time.monotonic() if workers else np.inf
+        self._had_workers = workers > 0
+        self._asked, self._empty_since = -np.inf, np.inf
         self._seconds: dict[Callable[..., Any], float] = {}
 
     def close(self) -> None:
@@ -128,7 +129,7 @@ class Remote:
             for i, parcel in parcels.items():
                 futures[i] = submit(_on_worker, self._key, model, parcel, **options)
             for i, future in futures.items():
-                while not self._is_done(future, spares):
+                while not self._is_done(future):
                     check()
                     if not spares:
                         self._check_workers()
@@ -147,11 +148,11 @@ class Remote:
                 if not future.done():
                     future.cancel()
 
-    def _is_done(self, future: Any, spares: Spares | None) -> bool:
+    def _is_done(self, future: Any) -> bool:
         with suppress(TimeoutError):
             future.exception(_POLL_SECONDS)
-        if future.done() and not spares:
-            self._last_staffed = time.monotonic()
+        if future.done():
+            self._had_workers, self._empty_since = True, np.inf
         return bool(future.done())
 
     def _workers(self) -> int:
@@ -163,9 +164,14 @@ class Remote:
     def _check_workers(self) -> None:
         if self._spares is not None:
             raise BrokenExecutor
+        if (now := time.monotonic()) - self._asked < _POLL_SECONDS:
+            return  # another waiting thread has just asked
+        self._asked = now
         if self._workers():
-            self._last_staffed = time.monotonic()
-        elif time.monotonic() - self._last_staffed > _DESERTED_SECONDS:
+            self._had_workers, self._empty_since = True, np.inf
+        elif self._had_workers:
+            self._empty_since = min(self._empty_since, now)
+        if now - self._empty_since > _DESERTED_SECONDS:
             raise BrokenExecutor(f"it has had no worker for {_DESERTED_SECONDS:.0f} seconds")
 
     def _call_spares(self, error: BrokenExecutor) -> None:
