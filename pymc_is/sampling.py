@@ -169,7 +169,7 @@ def _check_memory(contents: Contents, settings: Settings, anneals: bool) -> None
     memory.check(size, f"{request} draws", "Take fewer draws")
     # An annealed draw is worth about one effective draw at best. A Sobol point may be worth many.
     if anneals and settings.target_ess:
-        fewest = min(-(-settings.target_ess // settings.chains), settings.max_draws)
+        fewest = min(-(-int(settings.target_ess) // settings.chains), settings.max_draws)
         request = f"Annealing for target_ess={settings.target_ess}"
         memory.check(_bytes(contents, settings, fewest, anneals), request, "Lower target_ess")
 

@@ -51,7 +51,7 @@ def check(size: float, request: str, cure: str) -> None:
         )
 
 
-def shortfall(ess: float, target_ess: int) -> str:
+def shortfall(ess: float, target_ess: float) -> str:
     return (
         f"Sampling stopped with an effective sample size of {ess:.0f}, short of "
         f"target_ess={target_ess}, as more draws would not fit in {available() / 1e9:.3g} GB of "
