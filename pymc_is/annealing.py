@@ -242,7 +242,9 @@ class Annealing:
         found = mixing.precision(states[:-1], weights)
         ess, errors = found.ess.min(), np.max([found.sd_error, found.sd_bound], axis=1)
         some = [fleet for fleet in fleets if _POINTS in fleet.legs[0]]
-        for name in (name for name in some[0].legs[0] if isinstance(name, str)):
+        # A variable with no transform is among the coordinates already.
+        plain = [k for k, v in self.runner.target.space.variables.items() if v.transform is None]
+        for name in (k for k in some[0].legs[0] if isinstance(k, str) and k not in plain):
             x = np.concatenate([fleet.kept(name) for fleet in some], axis=-1)
             x = x.reshape(-1, *x.shape[-2:])
             found = mixing.precision(

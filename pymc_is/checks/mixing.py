@@ -5,7 +5,7 @@ down at its edge, states that go on drifting, or particles that keep to places o
 Arrays of states have the axes (quantity, state, particle), and `weights` sum to one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,7 @@ _UNSEEN = 4.0
 _TAILED = 4.5  # the kurtosis from which a quantity has such a tail
 #: No more moves can steady an sd whose variance is within this factor of independent states'.
 _DEPENDENT = 3.0
+_CACHED = 1 << 15  # elements
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,18 @@ class Precision:
     heavy: np.ndarray
 
 
+def _in_parts(states: np.ndarray) -> Iterator[np.ndarray]:
+    """A few quantities at a time, so that the many passes over them stay in the cache."""
+    step = max(_CACHED // states[0].size, 1)
+    return (states[start : start + step] for start in range(0, len(states), step))
+
+
 def precision(states: np.ndarray, weights: np.ndarray) -> Precision:
+    parts = [_precision(part, weights) for part in _in_parts(states)]
+    return Precision(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _precision(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     y = _standardized(states, weights)
     squares = np.square(y)
     with np.errstate(divide="ignore"):
@@ -45,11 +57,12 @@ def precision(states: np.ndarray, weights: np.ndarray) -> Precision:
     second = squares.mean(axis=1)
     parts = np.square((second - (second @ weights)[:, None]) * weights / 2)
     sd_error, lone = np.sqrt(parts.sum(axis=1)), parts.max(axis=1) / (parts.sum(axis=1) + 1e-300)
-    kurtosis = np.square(squares).mean(axis=1) @ weights
-    if_independent = np.square(squares - 1).mean(axis=1) @ weights**2 / (4 * states.shape[1])
+    fourth = np.einsum("qsp,qsp->qp", squares, squares) / states.shape[1]
+    kurtosis = fourth @ weights
+    if_independent = (fourth - 2 * second + 1) @ weights**2 / (4 * states.shape[1])
     sd_error[sd_error**2 < _DEPENDENT * if_independent] = 0.0
     sd_error[np.ptp(states, axis=(1, 2)) == 1] = 0.0  # a label's sd follows from its mean
-    return Precision(
+    return (
         ess,
         sd_error,
         sd_error * (1 + _UNSEEN * lone * (kurtosis > _TAILED)),
@@ -60,10 +73,11 @@ def precision(states: np.ndarray, weights: np.ndarray) -> Precision:
 def _standardized(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Zero for a quantity that is constant, or is not finite somewhere."""
     with np.errstate(all="ignore"):
-        y = np.where(weights > 0, states - states[:, :1, weights.argmax(), None], 0.0)
+        y = states - states[:, :1, weights.argmax(), None]
+        y[..., weights == 0] = 0.0
         y -= (y.mean(axis=1) @ weights)[:, None, None]
-        sd = np.sqrt(np.square(y).mean(axis=1) @ weights)
-        y /= sd[:, None, None]
+        sd = np.sqrt(np.einsum("qsp,qsp->qp", y, y) @ weights / y.shape[1])
+        y *= 1 / sd[:, None, None]
     y[~(sd > 1e-12 * np.abs(states[:, 0, weights.argmax()])) | ~np.isfinite(sd)] = 0.0
     return y
 
@@ -83,13 +97,18 @@ def drift_problems(
     states: np.ndarray, weights: np.ndarray, name_of: Callable[[int], str]
 ) -> list[str]:
     """Under exact weights every kept state has the same distribution, so no drift is in order."""
-    y, part = _standardized(states, weights).clip(-4, 4), max(states.shape[1] // 4, 1)
-    y = np.concatenate([y, np.abs(y)])
-    change = y[:, -part:].mean(axis=1) - y[:, :part].mean(axis=1)
+    quarter = max(states.shape[1] // 4, 1)
+
+    def changes(part: np.ndarray) -> np.ndarray:
+        y = _standardized(part, weights)
+        first, last = y[:, :quarter].clip(-4, 4), y[:, -quarter:].clip(-4, 4)
+        return np.array([last - first, np.abs(last) - np.abs(first)]).mean(axis=2)
+
+    change = np.concatenate(np.concatenate(list(map(changes, _in_parts(states))), axis=1))
     mean = change @ weights
     scores = np.abs(mean) / np.sqrt(np.square(change - mean[:, None]) @ weights**2 + 1e-300)
     dof = max(1 / (weights @ weights) - 1, 1)
-    if scores.max() < -special.stdtrit(dof, _FALSE_DRIFT / 2 / len(y)):
+    if scores.max() < -special.stdtrit(dof, _FALSE_DRIFT / 2 / len(change)):
         return []
     return [
         f"The particles' {name_of(int(scores.argmax()) % len(states))} drifted between their first "
@@ -100,7 +119,8 @@ def drift_problems(
 
 def disagreement(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The share of each quantity's variance that lies between particles."""
-    return np.square(_standardized(states, weights).mean(axis=1)) @ weights
+    means = [_standardized(part, weights).mean(axis=1) for part in _in_parts(states)]
+    return np.square(np.concatenate(means)) @ weights
 
 
 def disagreement_problems(

@@ -21,7 +21,7 @@ _STEPS = ("sign", "floor", "ceil", "trunc", "floordiv", "float", "pivot")
 # The derivative of y = f(x), from x and y.
 _UNARY: dict[str, Callable[[Node, Node], Node]] = {
     "square": lambda x, y: 2.0 * x,
-    "sqrt": lambda x, y: 0.5 / y,
+    "sqrt": lambda x, y: apply("finite", 0.5 / y),  # a root of zero has mostly underflowed
     "abs": lambda x, y: apply("sign", x),
     "exp": lambda x, y: y,
     "expm1": lambda x, y: y + 1.0,

@@ -41,6 +41,8 @@ def rebuilt(node: Node, args: Sequence[Node]) -> Node:
             return nodes.concat(args)
         case "reduce":
             return nodes.reduce(node.param[0], args[0], node.param[1])
+        case "total" if node.param == "plain" and args[0].constant:
+            return nodes.reduce("sum", args[0])
         case "linear":
             return nodes.linear(node.param, args[0])
     return Node(node.op, args, node.shape, node.param, node.boolean)

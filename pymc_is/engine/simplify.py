@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_is.engine import nodes
 from pymc_is.engine.nodes import Node, apply, const
-from pymc_is.engine.repeats import distinct_rows
+from pymc_is.engine.repeats import counted_once, distinct_rows
 from pymc_is.engine.rewriting import better_form, rewritten
 
 _FEWEST_ROWS = 32  # shorter sums cost less than the nodes that the rules would add
@@ -60,7 +60,8 @@ def total(x: Node) -> Node:
 
 def grand_total(terms: Sequence[Node]) -> Node:
     """A scalar node equal to the sum of the elements of all the terms."""
-    return sum(map(total, rewritten(terms, better_form)), const(0.0))
+    whole = sum(map(total, rewritten(terms, better_form)), const(0.0))
+    return rewritten([whole], counted_once)[0]
 
 
 def row_total(kind: str, *vectors: Node) -> Node:

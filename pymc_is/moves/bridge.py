@@ -71,8 +71,11 @@ class Particles:
         return Particles(*(getattr(self, one.name)[..., index] for one in fields(self)))
 
     def unless(self, taken: np.ndarray, other: "Particles") -> "Particles":
-        pairs = ((getattr(other, one.name), getattr(self, one.name)) for one in fields(self))
-        return Particles(*(np.where(taken, new, old) for new, old in pairs))
+        """`other` where it is `taken`. Its arrays are overwritten."""
+        if len(kept := np.flatnonzero(~taken)):
+            for one in fields(self):
+                getattr(other, one.name)[..., kept] = getattr(self, one.name)[..., kept]
+        return other
 
 
 @dataclass(frozen=True)
@@ -110,13 +113,23 @@ class Bridge:
         """`k` holds the discrete coordinates."""
         with np.errstate(all="ignore"):
             continuous, log_jacobian, _ = self.frame.forward(x)
-            z = self._joined(continuous, k)
-            logp = self.density.logp(z)
-            log_start = -0.5 * (np.einsum("ib,ib->b", x, x) + len(x) * np.log(2 * np.pi))
-            if self._mixed:
-                log_start += self.lattice.log_terms(k).sum(axis=0)
             force = self._pull(x, k) if force is None else force
-            return Particles(z, x, logp, logp + log_jacobian - log_start, force)
+            return self._weighed(x, k, force, continuous, log_jacobian)
+
+    def _weighed(
+        self,
+        x: np.ndarray,
+        k: np.ndarray,
+        force: np.ndarray,
+        continuous: np.ndarray,
+        log_jacobian: np.ndarray,
+    ) -> Particles:
+        z = self._joined(continuous, k)
+        logp = self.density.logp(z)
+        log_start = -0.5 * (np.einsum("ib,ib->b", x, x) + len(x) * np.log(2 * np.pi))
+        if self._mixed:
+            log_start += self.lattice.log_terms(k).sum(axis=0)
+        return Particles(z, x, logp, logp + log_jacobian - log_start, force)
 
     def _joined(self, continuous: np.ndarray, k: np.ndarray) -> np.ndarray:
         if not self._mixed:
@@ -156,11 +169,9 @@ class Bridge:
     def _hamiltonian(
         self, now: Particles, beta: float, steps: np.ndarray, leaps: int, rng: np.random.Generator
     ) -> tuple[Particles, Outcome]:
-        k = now.z[self.discrete]
         before = rng.standard_normal(now.x.shape)
-        x, after, force = self._trajectory(now, before, hamiltonian.turn(beta, steps), leaps)
-        spent = hamiltonian.energy(x, after) - hamiltonian.energy(now.x, before)
-        reached = self.from_noise(x, k, force)
+        reached, after = self._trajectory(now, before, hamiltonian.turn(beta, steps), leaps)
+        spent = hamiltonian.energy(reached.x, after) - hamiltonian.energy(now.x, before)
         log_ratio = _gain(now, reached, beta) - spent
         # Stepping over a wall, or off the edge of the model's domain, is only a refusal.
         walled = ~np.isfinite(reached.logp) & ~(np.abs(spent) > hamiltonian.DIVERGENT)
@@ -175,23 +186,29 @@ class Bridge:
 
     def _trajectory(
         self, now: Particles, momentum: np.ndarray, turn: np.ndarray, leaps: int
-    ) -> tuple[np.ndarray, ...]:
-        """Compiled if it can be. Where a short cut of that force fails, the careful one is used."""
+    ) -> tuple[Particles, np.ndarray]:
+        """The end and the momentum there. Where a short cut of the compiled force fails, the
+        careful one is used."""
         k, d = now.z[self.discrete], len(now.x)
 
         def stepwise(some: np.ndarray | slice) -> tuple[np.ndarray, ...]:
             x, p, force, own = (y[:, some] for y in (now.x, momentum, now.force, turn))
-            return hamiltonian.trajectory(
+            x, p, force = hamiltonian.trajectory(
                 x, p, force, own, lambda x: self._pull(x, k[:, some]), leaps
             )
+            return x, p, force, *self.frame.forward(x)[:2]
 
         if self._leap is None:
-            return stepwise(slice(None))
-        start = np.concatenate([now.x, momentum, now.force, np.zeros_like(turn[:1]), k, turn])
-        end = self.density.launch(self._leap, start, leaps)
-        if len(failed := np.flatnonzero((end[-1] > 0) & np.isfinite(now.logp))):
-            end[:-1, failed] = np.concatenate(stepwise(failed))
-        return end[:d], end[d : 2 * d], end[2 * d : -1]
+            ends = stepwise(slice(None))
+        else:
+            start = np.concatenate([now.x, momentum, now.force, np.zeros_like(turn[:1]), k, turn])
+            end = self.density.launch(self._leap, start, leaps)
+            log_jacobian = end[-1] + self.frame.metric.log_volume
+            ends = (end[:d], end[d : 2 * d], end[2 * d : 3 * d], end[3 * d + 1 : -1], log_jacobian)
+            if len(failed := np.flatnonzero((end[3 * d] > 0) & np.isfinite(now.logp))):
+                for whole, part in zip(ends, stepwise(failed), strict=True):
+                    whole[..., failed] = part
+        return self._weighed(ends[0], k, *ends[2:]), ends[1]
 
     def _blind(
         self, now: Particles, beta: float, steps: np.ndarray, leaps: int, rng: np.random.Generator
@@ -226,9 +243,7 @@ class Bridge:
             logp = self._update(z, logp, group, start, beta, rng)
         before, after = (self.lattice.log_terms(y[self.discrete]).sum(axis=0) for y in (now.z, z))
         excess = now.excess + (logp - now.logp) - (after - before)
-        moved = replace(
-            now, z=z, logp=logp, excess=excess, force=self._pull(now.x, z[self.discrete])
-        )
+        moved = Particles(z, now.x, logp, excess, self._pull(now.x, z[self.discrete]))
         return now.unless(np.isfinite(now.logp), moved)
 
     def _update(

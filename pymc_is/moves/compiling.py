@@ -19,15 +19,16 @@ from pymc_is.moves.metric import Metric
 from pymc_is.moves.noncentring import Frame, Layer, Layers, Warp
 
 #: A metric's products are in single precision from this many coordinates, if its longest axis
-#: is within this factor of its shortest.
+#: is within this factor of its shortest. A point then errs by under 1e-4 of an sd.
 _FEWEST_SINGLE, _MILD = 24, 1e3
-_TAME = 50.0  # in the start's sds: further out, a trajectory has blown up
+_TAME = 12.0  # in the start's sds: further out, a trajectory has blown up
 
 _LAYERED: "weakref.WeakKeyDictionary[Layer | Warp, dict]" = weakref.WeakKeyDictionary()
 
 
 def leap(frame: Frame, discrete: np.ndarray, force: Routine) -> Routine:
-    """From (x, momentum, pull, failed, discrete part, cos, sin, half kick) to the first four.
+    """From (x, momentum, pull, failed, discrete part, cos, sin, half kick) to the first four,
+    the continuous coordinates, and the layers' log Jacobian.
 
     `failed` turns 1 once the force is not finite at a point that is not far out.
     """
@@ -41,19 +42,22 @@ def leap(frame: Frame, discrete: np.ndarray, force: Routine) -> Routine:
     metric = frame.metric
     w = const(metric.scales) * _stretched(metric, turned, single) + const(metric.centre)
     if frame.layers:
-        slope = _call(_layered(frame.layers, discrete, force), w, k)
+        found = _call(_layered(frame.layers, discrete, force), w, k)
+        slope, z, log_jacobian = nodes.split(found, [(d,), (d,), ()])
     else:
-        slope = _force(force, discrete, w, k)
+        slope, z, log_jacobian = _force(force, discrete, w, k), w, const(0.0)
     reached = _stretched(metric, const(metric.scales) * slope, single) + turned
     broken = apply("isnan", 0.0 * nodes.reduce("sum", reached))
-    tame = apply("lt", nodes.reduce("sum", turned * turned), _TAME**2 * d)
+    tame = apply("lt", nodes.reduce("max", apply("abs", turned)), _TAME)
     outputs = [
         turned,
         cos * kicked - sin * x + kick * reached,
         reached,
         apply("where", apply("and", broken, tame), 1.0, failed),
+        z,
+        log_jacobian,
     ]
-    return Routine([x, momentum, pull, failed, k, cos, sin, kick], outputs, single)
+    return Routine([x, momentum, pull, failed, k, cos, sin, kick], outputs, single, carried=4)
 
 
 def _stretched(metric: Metric, x: Node, single: list[Node]) -> Node:
@@ -82,18 +86,19 @@ def _force(force: Routine, discrete: np.ndarray, z: Node, k: Node) -> Node:
 
 
 def _layered(layers: Layers, discrete: np.ndarray, force: Routine) -> Routine:
-    """The force beneath the layers. They change less often than the metric, so this is kept."""
+    """The force beneath the layers, their image and their log Jacobian. They change less often
+    than the metric, so this is kept."""
     known, key = _LAYERED.setdefault(layers[-1], {}), (force, *layers[:-1])
     if key not in known:
         w, slope = (nodes.placeholder(((~discrete).sum(),)) for _ in range(2))
         k = nodes.placeholder((discrete.sum(),))
-        z, log_jacobian = w, const(0.0)
+        z, log_jacobian, smooth = w, const(0.0), const(0.0)
         for layer in reversed(layers):
-            z, gain = _layer(layer, z) if isinstance(layer, Layer) else _warp(layer, z)
-            log_jacobian = log_jacobian + gain
-        pulled = gradient(nodes.reduce("sum", slope * z) + log_jacobian, [w])
+            z, *gains = _layer(layer, z) if isinstance(layer, Layer) else _warp(layer, z)
+            log_jacobian, smooth = log_jacobian + gains[0], smooth + gains[-1]
+        pulled = gradient(nodes.reduce("sum", slope * z) + smooth, [w])
         pulled = rewritten(pulled, replaced={slope: _force(force, discrete, z, k)})
-        known[key] = Routine([w, k], pulled)
+        known[key] = Routine([w, k], [*pulled, z, log_jacobian])
     return known[key]
 
 
@@ -121,15 +126,19 @@ def _layer(layer: Layer, w: Node) -> tuple[Node, Node]:
             others = nodes.take(w, used) - const(layer.centre[used])
             y = y + factor * nodes.linear(coupling[:, used], others)
     y = y if layer.axes is None else nodes.linear(layer.axes, y)
-    return _replaced(w, layer.children, y), nodes.reduce("sum", log_sd)
+    return _replaced(w, layer.children, y), nodes.reduce("sum", log_sd) + layer.log_volume
 
 
-def _warp(warp: Warp, w: Node) -> tuple[Node, Node]:
-    """The second node has the slope of the log Jacobian, and not its value."""
+def _warp(warp: Warp, w: Node) -> tuple[Node, Node, Node]:
+    """The log Jacobian goes in steps, so a third node has the slope of a smooth one."""
     h, scores = nodes.take(w, np.array(warp.scale)), warp.scores
     piece = apply("floor", (h - scores[0]) / (scores[1] - scores[0]))
     piece = apply("minimum", apply("maximum", piece, 0.0), len(scores) - 2.0)
     score, value, slope, bend = (
         nodes.call(take_by_point, [const(row), piece], ()) for row in warp.pieces
     )
-    return _replaced(w, np.array([warp.scale]), value + slope * (h - score)), bend * h
+    return (
+        _replaced(w, np.array([warp.scale]), value + slope * (h - score)),
+        apply("log", slope),
+        bend * h,
+    )

@@ -62,7 +62,7 @@ class Layer:
     def forward(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
         """The image, and the log Jacobian."""
         values, rates, products = self._at(w)
-        log_jacobian = values[0].sum(axis=0) + self._log_volume
+        log_jacobian = values[0].sum(axis=0) + self.log_volume
         sd, y = np.exp(values[0], out=values[0]), values[1]
         offset = sd * w[self.children]
         y += offset
@@ -93,7 +93,7 @@ class Layer:
         return w
 
     @cached_property
-    def _log_volume(self) -> float:
+    def log_volume(self) -> float:
         return 0.0 if self.axes is None else float(np.linalg.slogdet(self.axes)[1])
 
 

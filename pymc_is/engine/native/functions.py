@@ -57,6 +57,13 @@ def exp(x: Value) -> Value:
     return q.times_plus(scale := _two_to(half), scale) * _two_to(k - half)
 
 
+def _one_plus_decay(x: Value) -> Value:
+    """1 + exp(-|x|), which needs no care for overflow or underflow."""
+    size = x.intrinsic("fabs")
+    k, q = _reduced(-size.unless(size > 40.0, 40.0))
+    return q.times_plus(scale := _two_to(k), scale + 1.0)
+
+
 def _expm1(x: Value) -> Value:
     """Up to 40, beyond which the 1 is lost."""
     k, q = _reduced(x.clipped(-40.0, 40.0))
@@ -193,6 +200,7 @@ _SHORT: dict[Any, Callable[..., Value]] = {
     "sign": lambda x: x.unless(x > 0.0, 1.0).unless(x < 0.0, -1.0),
     "floordiv": lambda a, b: (a / b).intrinsic("floor"),
     "mod": _mod,
+    "one_plus_decay": _one_plus_decay,
     "maximum": maximum,
     "minimum": minimum,
 }

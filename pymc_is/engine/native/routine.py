@@ -21,7 +21,7 @@ _ITEM = 8 * LANES
 _MOST_PARTS, _MOST_NODES = 24, 12_000
 _WIDEST = 1 << 20  # elements of an array that passes between parts
 _POINTERS = ("run", "constants", "scratch", "x", "y", "in", "out")
-_NUMBERS = ("n_in", "n_out", "width", "start", "stop", "rounds")
+_NUMBERS = ("n_in", "n_out", "width", "start", "stop", "rounds", "carried")
 
 
 @cache
@@ -29,7 +29,9 @@ def _driver() -> tuple[Callable[..., None], Any]:
     """Copies each set of lanes in, runs it, feeds it its own output for further rounds, and copies
     it out. ctypes releases Python's lock for the call."""
     code = Code()
-    n_in, n_out, width, start, stop, rounds = (Value(code, f"%{x}", INDEX, False) for x in _NUMBERS)
+    n_in, n_out, width, start, stop, rounds, carried = (
+        Value(code, f"%{x}", INDEX, False) for x in _NUMBERS
+    )
     x, y = (Array(code, name, 0, DOUBLE, wide=False) for name in ("%x", "%y"))
     given, found = (Array(code, name, 0, DOUBLE) for name in ("%in", "%out"))
 
@@ -40,7 +42,7 @@ def _driver() -> tuple[Callable[..., None], Any]:
         with code.loop(n_in) as row:
             given[row.index] = lanes(x, row.index)[0]
         with code.loop(rounds) as turn:
-            with code.loop(n_out.only_if(turn.index > 0, 0)) as row:
+            with code.loop(carried.only_if(turn.index > 0, 0)) as row:
                 given[row.index] = found[row.index]
             code.lines.append("call void %run(ptr %in, ptr %out, ptr %scratch, ptr %constants)")
         with code.loop(n_out) as row:
@@ -59,8 +61,13 @@ class Routine:
     """
 
     def __init__(
-        self, inputs: Sequence[Node], outputs: Sequence[Node], single: Iterable[Node] = ()
+        self,
+        inputs: Sequence[Node],
+        outputs: Sequence[Node],
+        single: Iterable[Node] = (),
+        carried: int = 0,
     ) -> None:
+        self._carried = int(sum(x.size for x in outputs[:carried]))
         result = flattened(inputs, outputs, set(single))
         found, order = emitted(result), nodes.in_order(outputs, inputs)
         self.n_in, self.n_out = int(sum(x.size for x in inputs)), int(result.size)
@@ -80,12 +87,12 @@ class Routine:
         self._idle: list[tuple[np.ndarray, int]] = []
 
     def __call__(self, x: np.ndarray, rounds: int = 1, spread: Any = None) -> np.ndarray:
-        """In each further round, the outputs take the place of the first inputs.
+        """In each further round, the `carried` outputs take the place of the first inputs.
 
         `spread(function, n)` may share out the sets of lanes: it calls `function(start, stop)`.
         """
         n = x.shape[-1]
-        if len(x) != self.n_in or rounds < 1 or (rounds > 1 and self.n_out > self.n_in):
+        if len(x) != self.n_in or rounds < 1:
             raise ValueError(f"The routine takes {self.n_in} rows, and was given {len(x)}.")
         width = -(-n // LANES) * LANES
         x = np.ascontiguousarray(x if width == n else x.take(np.arange(width) % n, 1), float)
@@ -103,7 +110,17 @@ class Routine:
             given = scratch + self.n_bytes
             found, sizes = given + self.n_in * _ITEM, (self.n_in, self.n_out, width)
             span = (start * LANES, stop * LANES)
-            drive(*self.addresses, scratch, *arrays, given, found, *sizes, *span, rounds)
+            drive(
+                *self.addresses,
+                scratch,
+                *arrays,
+                given,
+                found,
+                *sizes,
+                *span,
+                rounds,
+                self._carried,
+            )
             self._idle.append((memory, scratch))
 
         if spread is None:

@@ -201,7 +201,7 @@ def _total(how: str, args: list[Step]) -> Step:
         return fold("sum", x if how == "plain" else of("square", x))
     other, gap = (_const(0.0, DOUBLE), x) if how == "softplus" else (args[1], of("sub", *args))
     # One logarithm serves all the factors.
-    factors = of("add", of("exp", of("neg", of("abs", gap))), _const(1.0, DOUBLE))
+    factors = of("one_plus_decay", gap)
     return of("add", fold("sum", of("maximum", other, x)), fold("log_prod", factors))
 
 
