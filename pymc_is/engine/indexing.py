@@ -57,7 +57,7 @@ def rearrangement(
     arrays = {i: arg for i, arg in enumerate(args) if arg is not None}
     varying = {i: arg for i, arg in arrays.items() if i not in data and not arg.constant}
     if varying:
-        if name in _READS and not any(index.boolean for index in varying.values()):
+        if name in _READS and _keeps_shape(op, args[1:]):
             place, ranges = _places(arrays[0], varying, perform)
             return [_noted(pick(arrays[0], place), ranges, lookups)]
         if name in _WRITES:
@@ -78,6 +78,15 @@ def _increment(x: Node, y: Node, perform: Perform) -> list[Node] | None:
     return [x + nodes.take(nodes.concat([nodes.const(0.0), y]), index)]
 
 
+def _keeps_shape(op: Any, indices: Sequence[Node | None]) -> bool:
+    """Whether no index that varies is a mask or a part of a slice."""
+    arrays = [x for x in indices if x is not None]
+    slices = [x for x in written_out(getattr(op, "idx_list", ()), arrays) if isinstance(x, slice)]
+    if any(isinstance(part, Node) for x in slices for part in parts_of(x)):
+        return False
+    return not any(x.boolean and not x.constant for x in arrays)
+
+
 def is_write(op: Any) -> bool:
     return type(op).__name__ in _WRITES
 
@@ -87,12 +96,9 @@ def write(op: Any, args: Sequence[Node | None], read: Perform, lookups: Lookups)
     arrays = {i: arg for i, arg in enumerate(args) if arg is not None}
     x, y = nodes.numeric(arrays.pop(0)), nodes.numeric(arrays.pop(1))
     varying = {i - 1: arg for i, arg in arrays.items() if not arg.constant}
-    if any(index.boolean for index in varying.values()):
+    if not _keeps_shape(op, args[2:]):
         return None
-    try:
-        place, ranges = _places(x, varying, read)
-    except DynamicShape:
-        return None
+    place, ranges = _places(x, varying, read)
     y = nodes.reshape(y, y.shape[max(len(y.shape) - len(place.shape), 0) :])
     y, place = nodes.flatten(nodes.broadcast(y, place.shape)), nodes.flatten(place)
     if op.set_instead_of_inc or getattr(op, "ignore_duplicates", False):
@@ -183,10 +189,7 @@ def _places(
     base = perform({0: nodes.positions(x), **zeros})[0]
 
     def shift(i: int, index: np.ndarray) -> np.ndarray:
-        moved = perform({0: nodes.positions(x), **zeros, i: index})[0]
-        if np.shape(moved) != np.shape(base):
-            raise DynamicShape("a slice")
-        return np.asarray(moved - base, int)
+        return np.asarray(perform({0: nodes.positions(x), **zeros, i: index})[0] - base, int)
 
     place, ranges = nodes.const(base), []
     for i, index in indices.items():

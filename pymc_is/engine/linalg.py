@@ -85,6 +85,10 @@ def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return _stacked(np.linalg.solve, b.shape[-3:-1], a, b)
 
 
+def pinv(a: np.ndarray) -> np.ndarray:
+    return _stacked(np.linalg.pinv, (a.shape[-2], a.shape[-3]), a)
+
+
 def slogdet(a: np.ndarray) -> np.ndarray:
     """The sign and the log of the size of the determinant, of shape (..., 2, points)."""
     return _stacked(lambda stack: np.stack(np.linalg.slogdet(stack), axis=-1), (2,), a)

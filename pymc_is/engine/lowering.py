@@ -106,7 +106,9 @@ class Lowering:
                 return results
         except _NO_FORM:
             pass
-        causes = [name for value in deferred for name in value.causes] or [looping.name_of(step.op)]
+        causes = [name for value in deferred for name in value.causes]
+        if not causes or isinstance(step.op, Scan):
+            causes = ["complex numbers" if _is_complex(step) else looping.name_of(step.op)]
         return [Deferred(tuple(dict.fromkeys(causes)))] * len(step.outputs)
 
     def _apply(self, step: Apply, values: list[Any]) -> list[Any]:
@@ -122,7 +124,7 @@ class Lowering:
             return self._unroll(op, step, values)
         if isinstance(op, RandomVariable):
             return [values[0], self._draw(step, values)]
-        if any("complex" in getattr(x.type, "dtype", "") for x in (*step.inputs, *step.outputs)):
+        if _is_complex(step):
             if any(map(varies, values)):
                 raise Unsupported("complex numbers")
             return perform(step, values)
@@ -257,7 +259,8 @@ class Lowering:
         is_whole = all(n == start + n_steps for n, start in zip(lengths, starts, strict=True))
         if info.as_while and (carried or not is_whole):
             raise Unsupported("a loop that stops, and does not keep all its steps")
-        body, inner = self._repeated(may_loop=True), []
+        body = self._repeated(may_loop=True)
+        inner: list[Any] = []
         goes_on, steps = nodes.const(True), nodes.const(0.0)
         for t in range(n_steps):
             now = [sequence[t] for sequence in sequences]
@@ -283,6 +286,10 @@ class Lowering:
                 rows if steps.constant else stopping.Stopped(("Scan",), rows, steps, start)
             )
         return [*stacked, *carried]
+
+
+def _is_complex(step: Apply) -> bool:
+    return any("complex" in getattr(x.type, "dtype", "") for x in (*step.inputs, *step.outputs))
 
 
 def _node(value: Any) -> Node:

@@ -76,6 +76,11 @@ def cholesky(a: Node, lower: bool = True) -> Node:
     return nodes.call(factor, [a], a.shape)
 
 
+def _is_positive_definite(op: Any, a: Node) -> Node:
+    diagonal = np.arange(a.shape[-1])
+    return nodes.reduce("all", apply("gt", _part(cholesky(a), diagonal, diagonal), 0.0), (-1,))
+
+
 def solve_triangular(a: Node, b: Node, lower: bool, b_ndim: int = 2) -> Node:
     column = b if b_ndim == 2 else nodes.reshape(b, (*b.shape, 1))
     shape = (*np.broadcast_shapes(a.shape[:-2], column.shape[:-2]), *column.shape[-2:])
@@ -130,6 +135,19 @@ def _solve(op: Any, a: Node, b: Node) -> Node | None:
     elif op.assume_a not in ("gen", "banded"):
         return None
     return solve(a, b) if op.b_ndim == 2 else _part(solve(a, _part(b, None)), 0)
+
+
+def _pinv(op: Any, a: Node) -> Node | None:
+    shape = (*a.shape[:-2], a.shape[-1], a.shape[-2])
+    return None if op.hermitian else _call(linalg.pinv, _pinv_adjoint, [a], shape)
+
+
+def _pinv_adjoint(z: Node, g: Node) -> list[Node]:
+    """Golub and Pereyra's formula, which holds where the rank does not change."""
+    a, zt, gt = z.args[0], transpose(z), transpose(g)
+    left, right = matmul(matmul(gt, z), zt), matmul(matmul(zt, z), gt)
+    beyond = left - matmul(matmul(a, z), left) + right - matmul(right, matmul(z, a))
+    return [beyond - matmul(matmul(zt, g), zt)]
 
 
 def _slogdet(a: Node) -> list[Node]:
@@ -267,7 +285,9 @@ RULES: dict[str, Callable[..., Node | list[Node] | None]] = {
     "LU": _lu,
     "LUFactor": _lu_factor,
     "MatrixInverse": lambda op, a: inverse(a),
+    "MatrixPinv": _pinv,
     "PivotToPermutations": lambda op, x: _row_numbers(_permutation(x), -2 if op.inverse else -1),
+    "PosDefMatrix": _is_positive_definite,
     "SLogDet": lambda op, a: _slogdet(a),
     "Solve": _solve,
     "SolveTriangular": _triangular,

@@ -115,6 +115,7 @@ BATCHED = {
         ),
     ),
     "inverse": lambda x: L.inv(stack(x)),
+    "pseudoinverse": lambda x: joined(L.pinv(stack(x)[:, :2]), L.pinv(general(x)[:, :2])),
     "determinant": lambda x: joined(
         L.det(stack(x)), *L.slogdet(general(x)), pt.log(L.det(positive(x)))
     ),
@@ -167,6 +168,7 @@ LOOPED = {
     "singular values": (lambda x: L.svd(stack(x), compute_uv=False), "SVD"),
     "mask": (lambda x: pt.exp(x[x > 0]).sum() * x, "Subtensor|Nonzero"),
     "slice": (lambda x: (x[: labels(x)[0] + 3] ** 2).sum() * x, "Subtensor"),
+    "window": (lambda x: x[labels(x)[0] + 1 : labels(x)[0] + 3].sum() * x, "Subtensor"),
     "sparse values": (
         lambda x: pt.sin(ps.structured_dot(ps.csr_from_dense(general(x)), positive(x))),
         "SparseFromDense",
@@ -235,7 +237,7 @@ def test_only_the_least_graph_loops():
 
 def test_complex_numbers_loop_until_they_are_real():
     function = batched(lambda x: pt.cos(abs(pt.exp(x * (1 + 2j)))))
-    assert function.looped == ("Mul",) and function.outputs[0].applies("cos")
+    assert function.looped == ("complex numbers",) and function.outputs[0].applies("cos")
     np.testing.assert_allclose(function(POINTS)[0], np.cos(np.exp(POINTS)))
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from common import assert_close, sample
 from pytensor.graph.op import Op
 from pytensor.raise_op import Assert
 from scipy import stats
 
 import pymc_is as pmis
+from common import assert_close, sample
 from pymc_is.engine import nodes
 from pymc_is.engine.function import Batched
 from pymc_is.targets.density import Target
