@@ -40,7 +40,7 @@ _DRAWS_FOR_ESS = 4  # a goal is at most the draws over this, which thinned state
 _EVEN = 0.45
 _AFTER_DRIFT = 5  # times the levels, in one more run
 #: A particle's budget of leaps: this work over a gradient's, within these bounds.
-_BUDGET, _FEWEST_LEAPS, _MOST_LEAPS = 2e8, 6_000, 40_000
+_BUDGET, _FEWEST_LEAPS, _MOST_LEAPS = 2e9, 10_000, 80_000
 _WORK_A_BLOCK = 2e6  # of one gradient: with less, threads would queue for Python's lock
 _SMALLEST_BLOCK = 32
 _CHECKED = 1024  # the particles whose points are kept for the checks

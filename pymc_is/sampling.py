@@ -108,7 +108,12 @@ def sample(
     _check_memory(contents, settings, isinstance(proposal, str) and proposal == "annealed")
 
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
-        task = Task(runner, target.space.starts(initvals), rng)
+        task = Task(
+            runner,
+            target.space.starts(initvals),
+            rng,
+            before_annealing=lambda: _check_memory(contents, settings, True),
+        )
         choice = choose(task, proposal, settings.chains * settings.draws)
         result = None
         count: int | None = settings.draws

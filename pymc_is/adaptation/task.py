@@ -1,5 +1,6 @@
 """What adaptation is given, and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,6 +66,8 @@ class Task:
     integrand: Integrand | None = None
     known: FrozenProposal | None = None
     needs_density: bool = False
+    #: Raises if an annealed run would be refused, so that no warm-up is wasted on it.
+    before_annealing: Callable[[], None] = lambda: None
 
     @property
     def target(self) -> Target:

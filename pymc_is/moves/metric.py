@@ -12,6 +12,7 @@ import numpy as np
 
 _LARGEST_DENSE = 320  # coordinates; beyond, the metric is diagonal plus low rank
 _RANK = 64  # directions taken from the draws, and as many from the gradients
+_WORTH_AN_AXIS = 1.25  # the least stretch that repays an axis of low rank, and is not its noise
 _RIDGE = 1e-9
 
 
@@ -76,7 +77,10 @@ def fit_metric(centre: np.ndarray, spread: np.ndarray, slopes: np.ndarray | None
     root, inverse = axes * np.sqrt(sizes), axes / np.sqrt(sizes)
     axes, sizes = _eigen(root.T @ _covariance(x) @ root)
     axes, sizes, _ = np.linalg.svd(inverse @ axes * sizes**0.25)
-    return Metric(centre, scales, axes if basis is None else basis @ axes, sizes)
+    if basis is None:
+        return Metric(centre, scales, axes, sizes)
+    kept = np.abs(np.log(sizes)) > np.log(_WORTH_AN_AXIS)
+    return Metric(centre, scales, basis @ axes[:, kept], sizes[kept])
 
 
 def no_wider_than(metric: Metric, draws: np.ndarray) -> Metric:

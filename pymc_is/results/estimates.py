@@ -148,4 +148,5 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         problems=result.problems,
         n_particles=weights.n if result.record.annealing else None,
         n_divergent=result.record.annealing.get("divergences"),
+        looped=result.record.looped,
     )

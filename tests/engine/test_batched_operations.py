@@ -1,6 +1,5 @@
 """Operations that run batched, and those that loop alone, against PyTensor's own evaluation."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -22,7 +21,6 @@ from pymc_is.engine import looping, lowering, nodes
 from pymc_is.engine.function import Batched
 from pymc_is.engine.gradient import gradient
 from pymc_is.engine.program import Program
-from pymc_is.results.record import read
 
 RNG = np.random.default_rng(0)
 MIX, WIDE = RNG.normal(size=(2, 3, 3, 6)), RNG.normal(size=(40, 6))
@@ -309,5 +307,5 @@ def test_a_result_names_what_looped_and_is_not_doubted():
     result = sample(256, model=model)
     assert result["weighted_stats"].attrs["looped"] == '["Cube"]'
     assert_close(pmis.log_evidence(result), stats.norm(0, np.sqrt(2)).logpdf(1))
-    report = replace(pmis.diagnose(result), looped=read(result).record.looped)
+    report = pmis.diagnose(result)
     assert report.reliable and "Cube (one point at a time)" in repr(report)

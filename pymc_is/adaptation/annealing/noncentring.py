@@ -18,6 +18,9 @@ _KNOTS = np.array([0.6, 1.25, 2.0, 2.9, 4.0, 5.4, 7.2, 9.5, 12.5])
 _FARTHEST_RIDGE = 2.5
 #: A warp's normal scores, and how many of them its slope is smoothed over.
 _SCORES, _SMOOTHING = np.linspace(-5, 5, 501), 12.0
+#: The coordinates that are tried as scales, and those that are then looked at closely.
+_MOST_SCALES, _SUSPECTS = 256, 8
+_MOST_PROBES = 127  # for the curvatures of long variables; a prime, so as not to follow their rows
 _NEWTON_STEPS = 6
 _STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05])
 _NEGLIGIBLE = 20.0  # a fall in the scale's log marginal at which the knots end
@@ -48,27 +51,43 @@ def find_funnels(
     if d < 2:
         return []
     # One product of the Hessian with a random vector shows whose curvature a coordinate moves.
-    probe = (0.1 * sd * rng.choice([-1.0, 1.0], d))[:, None] * (1 - np.eye(d))
+    # A scale belongs to a short variable, so of very many coordinates only those are tried.
+    tried = np.sort(np.argsort(np.bincount(variables)[variables], kind="stable")[:_MOST_SCALES])
+    axes, signs = np.arange(d)[:, None] == tried, rng.choice([-1.0, 1.0], d)
+    probe = (0.1 * sd * signs)[:, None] * ~axes
     bends = [
         force(point - probe) - force(point + probe)
-        for point in (centre[:, None] + np.diag(sd), centre[:, None] - np.diag(sd))
+        for point in (centre[:, None] + side * sd[:, None] * axes for side in (1, -1))
     ]
     size = np.sqrt(np.median(np.square(bends[0]) + np.square(bends[1]), axis=1, keepdims=True))
-    change = np.nan_to_num((bends[0] - bends[1]) / size, posinf=0) * (1 - np.eye(d))
-    suspects = np.argsort(-np.minimum(np.square(change), 9).sum(axis=0))[:8]
-    found = [f for h in suspects for f in _funnels_of(force, centre, sd, variables, int(h))]
+    change = np.nan_to_num((bends[0] - bends[1]) / size, posinf=0) * ~axes
+    suspects = tried[np.argsort(-np.minimum(np.square(change), 9).sum(axis=0))[:_SUSPECTS]]
+    # Likewise, very many coordinates share their probes, those of short variables excepted.
+    probes = np.where(
+        np.bincount(variables)[variables] > _MOST_PROBES,
+        np.arange(d) % _MOST_PROBES - _MOST_PROBES,
+        np.arange(d),
+    )
+    probes = np.unique(probes, return_inverse=True)[1] if d > _MOST_SCALES else np.arange(d)
+    found = [f for h in suspects for f in _funnels_of(force, centre, sd, variables, probes, int(h))]
     return sorted(found, key=lambda funnel: -funnel.strength)
 
 
 def _funnels_of(
-    force: Field, centre: np.ndarray, sd: np.ndarray, variables: np.ndarray, scale: int
+    force: Field,
+    centre: np.ndarray,
+    sd: np.ndarray,
+    variables: np.ndarray,
+    probes: np.ndarray,
+    scale: int,
 ) -> list[Funnel]:
-    """One for each variable whose curvature changes enough along `scale`."""
-    steps, curvatures = 0.1 * np.diag(sd), []
+    """One for each variable whose curvature changes enough along `scale`. `probes` numbers the
+    step that measures each coordinate's curvature."""
+    steps, curvatures = 0.1 * sd[:, None] * (probes[:, None] == np.arange(probes.max() + 1)), []
     for side in (-1, 1):
         point = (centre + side * sd * (np.arange(len(sd)) == scale))[:, None]
         slopes = force(np.hstack([point, point + steps]))
-        curvatures.append(np.abs(slopes[:, 0] - np.diag(slopes[:, 1:])))
+        curvatures.append(np.abs(slopes[:, 0] - slopes[np.arange(len(sd)), 1 + probes]))
     change = np.nan_to_num(np.abs(np.log(curvatures[0] / curvatures[1])), posinf=0)
     change[scale] = 0
     funnels = []

@@ -18,6 +18,10 @@ CHAINS = 64
 ANCHORS = 8
 _DESCENT_MOVES, _DESCENT_LEAPS, _MOST_DESCENTS = 6, 5, 40
 _WINDOW, _MOST_WINDOWS = 10, 14
+#: A rise in mean log density, over the root of the dimension, after which the windows begin anew,
+#: and the further windows that this may take.
+_CLIMB, _MOST_CLIMBS = 2.0, 20
+_WALLED = 0.02  # the share of trajectories that shows a hard wall
 _SEARCHES = (0, 2, 5)  # the windows after which funnels are looked for
 _MOST_LAYERS, _MOST_FAILED_LAYERS = 16, 2
 #: A layer stays if it leaves at most this share of the variance of the log of target over start.
@@ -42,30 +46,34 @@ class Warm:
 @dataclass(frozen=True)
 class _Window:
     """States as (coordinate, move, chain), with the log density and its gradient along the
-    continuous coordinates."""
+    continuous coordinates. It is `walled` if trajectories ended where the density is zero."""
 
     z: np.ndarray
     logp: np.ndarray
     slopes: np.ndarray | None
+    walled: bool = False
 
     @classmethod
-    def of(cls, bridge: Bridge, states: list[Particles]) -> "_Window":
+    def of(cls, bridge: Bridge, states: list[Particles], walled: bool = False) -> "_Window":
         z, slopes = np.stack([one.z for one in states], axis=1), None
         if len(states[0].force):
             assert bridge.density.force is not None
             slopes = bridge.density.force(z.reshape(len(z), -1))[~bridge.discrete]
             slopes = np.nan_to_num(slopes, posinf=0, neginf=0).reshape(-1, *z.shape[1:])
-        return cls(z, np.array([one.logp for one in states]), slopes)
+        return cls(z, np.array([one.logp for one in states]), slopes, walled)
 
     def then(self, later: "_Window") -> "_Window":
         slopes = None if self.slopes is None else np.concatenate([self.slopes, later.slopes], 1)
         return _Window(
-            np.concatenate([self.z, later.z], 1), np.vstack([self.logp, later.logp]), slopes
+            np.concatenate([self.z, later.z], 1),
+            np.vstack([self.logp, later.logp]),
+            slopes,
+            later.walled,
         )
 
     def of_chains(self, index: np.ndarray) -> "_Window":
         slopes = None if self.slopes is None else self.slopes[..., index]
-        return _Window(self.z[..., index], self.logp[..., index], slopes)
+        return _Window(self.z[..., index], self.logp[..., index], slopes, self.walled)
 
 
 def warm_up(
@@ -133,8 +141,11 @@ def _local(bridge: Bridge, window: _Window) -> Bridge:
     return replace(bridge, frame=Frame(metric), lattice=lattice)
 
 
-def _survivors(bridge: Bridge, window: _Window, rng: np.random.Generator) -> np.ndarray:
-    """The chains to go on with: those at places of negligible mass give way to copies of others.
+def _survivors(
+    bridge: Bridge, window: _Window, rng: np.random.Generator, settled: bool = False
+) -> np.ndarray:
+    """The chains to go on with: those that are stuck, or at places of negligible mass, give way to
+    copies of others.
 
     Mass is height times volume, and steep gradients show a small volume. By height alone, one
     chain in a funnel's neck would replace all the rest.
@@ -145,8 +156,11 @@ def _survivors(bridge: Bridge, window: _Window, rng: np.random.Generator) -> np.
         white = bridge.frame.metric.pull_back(_flat(window.slopes[:, half:]))
         steepness = np.square(white).reshape(len(white), -1, len(mass)).mean(axis=1)
         mass = mass - 0.5 * np.log(steepness + 0.3).sum(axis=0)
-    mass = np.fmax(mass, -np.inf)
-    alive = mass > mass.max() - 8 - 3 * np.sqrt(len(window.z))
+    moved = (window.z[:, 0] != window.z[:, -1]).any(axis=0)
+    mass = np.where(moved | (moved.mean() < 0.5), np.fmax(mass, -np.inf), -np.inf)
+    margin, top, middle = 8 + 3 * np.sqrt(len(window.z)), mass.max(), np.median(mass)
+    # Among settled chains, the best is only the luckiest, unless it is far ahead.
+    alive = mass >= (middle if settled and top < middle + 2 * margin else top) - margin
     return np.where(alive, np.arange(len(mass)), rng.choice(np.flatnonzero(alive), len(mass)))
 
 
@@ -158,14 +172,21 @@ def _settle(
     rng: np.random.Generator,
 ) -> Warm:
     """Windows of moves, each followed by a refit, until one window is like the one before."""
-    earlier = None
-    for count in range(_MOST_WINDOWS):
-        states = []
+    earlier, count = None, 0
+    for _ in range(_MOST_WINDOWS + _MOST_CLIMBS):
+        states, walled = [], 0.0
         for move in range(_WINDOW):
             chains, outcome = bridge.move(chains, 1.0, stride.step, stride.leaps, rng)
             stride = stride.tuned(outcome, 2 / (1 + move) ** 0.5)
             states.append(chains)
-        latest = _Window.of(bridge, states)
+            walled += outcome.walled.mean() / _WINDOW
+        latest = _Window.of(bridge, states, walled > _WALLED)
+        # A chain that is stuck, or far below the others, would stretch the fit towards itself.
+        going = _survivors(bridge, latest, rng, settled=True)
+        chains, latest = chains[going], latest.of_chains(going)
+        earlier = earlier and earlier.of_chains(going)
+        if earlier and latest.logp.mean() - earlier.logp.mean() > _CLIMB * np.sqrt(len(chains.z)):
+            earlier, count = None, 0  # the chains have not arrived yet
         window = latest if earlier is None else earlier.then(latest)
         layers = before = bridge.frame.layers
         steady = earlier is not None and _alike(earlier.z, latest.z)
@@ -174,7 +195,8 @@ def _settle(
         bridge = _refitted(bridge, window, layers)
         stride = replace(stride, time=_time(bridge, window))
         chains = bridge.at(chains.z)
-        if steady and layers == before:
+        count += 1
+        if (steady and layers == before) or count == _MOST_WINDOWS:
             break
         earlier = latest
     return Warm(bridge, stride, chains, window.z)
@@ -199,7 +221,9 @@ def _refitted(bridge: Bridge, window: _Window, layers: Layers) -> Bridge:
     slopes = None if window.slopes is None else through(layers, w)[2](_flat(window.slopes).copy())
     centre = w.mean(axis=1)
     centred = None if slopes is None else slopes - slopes.mean(axis=1, keepdims=True)
-    metric = no_wider_than(fit_metric(centre, w - centre[:, None], centred), w)
+    metric = fit_metric(centre, w - centre[:, None], centred)
+    # Without a wall, narrow draws only show chains that have yet to spread.
+    metric = no_wider_than(metric, w) if window.walled else metric
     lattice = Lattice.fitted(_flat(window.z[bridge.discrete]))
     return replace(bridge, frame=Frame(metric, layers), lattice=lattice)
 
@@ -209,11 +233,11 @@ def _layers(
 ) -> Layers:
     """Remove one funnel after another, for as long as that brings the start closer."""
     earlier = bridge.frame.layers
-    known = _misfit(_refitted(bridge, window, earlier), window)
+    known = _misfit(bridge, window, earlier)
     if known < _CLOSE * (10 + len(variables)):
         return earlier
     layers, tried, failures = Layers(), set(), 0
-    misfit = _misfit(_refitted(bridge, window, layers), window) if earlier else known
+    misfit = _misfit(bridge, window, layers) if earlier else known
     funnels = None
     while len(layers) < _MOST_LAYERS and failures < _MOST_FAILED_LAYERS and misfit > 0.5:
         w = back_through(layers, _flat(window.z[~bridge.discrete]))
@@ -226,7 +250,7 @@ def _layers(
         tried.add((funnel.scale, funnel.children[0]))
         pair = fit_layer(logp, force, w, funnel, funnels)
         options = [] if pair is None else [(*layers, pair[0]), (*layers, *pair)]
-        misfits = [_misfit(_refitted(bridge, window, option), window) for option in options]
+        misfits = [_misfit(bridge, window, option) for option in options]
         if min(misfits, default=np.inf) < _LAYER_GAIN * misfit:
             # A warp's gain lies in a tail that the window has hardly seen, so it need only do no
             # harm.
@@ -258,8 +282,12 @@ def _in_layers(bridge: Bridge, layers: Layers, point: np.ndarray) -> tuple[Field
     return logp, force
 
 
-def _misfit(bridge: Bridge, window: _Window) -> float:
-    """The variance over the window of the log of the target over the continuous start."""
+def _misfit(bridge: Bridge, window: _Window, layers: Layers) -> float:
+    """The variance over the window of the log of the target over a start under `layers`."""
+    try:
+        bridge = _refitted(bridge, window, layers)
+    except np.linalg.LinAlgError:  # the layers overflow at some state
+        return np.inf
     x = bridge.frame.backward(_flat(window.z[~bridge.discrete]))
     excess = window.logp.ravel() + bridge.frame.forward(x)[1] + 0.5 * np.square(x).sum(axis=0)
     return float(np.nan_to_num(excess.var(), nan=np.inf))
@@ -279,10 +307,12 @@ def chain_starts(
     """Mostly the `given` points with jitter, as in `pm.sample`, and some of the `scattered`."""
     near = given[:, np.arange(CHAINS - CHAINS // 4) % given.shape[-1]]
     chosen = np.zeros((len(given), 0))
+    # Under a wide prior, a full jitter can take every chain to where none can move.
+    gentle = np.resize([1.0, 1.0, 1.0, 0.1], near.shape[-1])
     # A narrow support may leave room for only a little jitter.
     for width, count in ((1.0, CHAINS // 4), (0.1, 16 * CHAINS), (1e-3, 0)):
         others = scattered(count) if count else given
-        z = np.hstack([near + width * rng.uniform(-1, 1, near.shape), others])
+        z = np.hstack([near + width * gentle * rng.uniform(-1, 1, near.shape), others])
         z[discrete] = np.rint(z[discrete])
         chosen = np.hstack([chosen, z[:, np.isfinite(logp(z))]])
         if chosen.shape[-1] >= CHAINS // 2:

@@ -26,6 +26,8 @@ _OUT_OF_REACH = (
 
 def warmed_up(task: Task) -> Warm:
     space = task.target.space
+    if not task.needs_density:
+        task.before_annealing()
     try:
         starts = chain_starts(
             task.runner.logp, task.starts, task.scattered, space.discrete, task.rng

@@ -22,6 +22,8 @@ from pymc_is.targets.reparametrization import Reparametrization
 
 _BY_SMC = "tempering, then a fitted flow"
 _QUICK_ITERATIONS, _QUICK_PILOT = 30, 256
+#: Past this many coordinates steps are dear, and a nearly Gaussian target needs only these.
+_LARGE, _FEW_ITERATIONS = 200, 10
 _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
 _ONE_FLOW_SERVES = 0.5  # the efficiency from which no mixture is tried on particles
 _CLOSE_ENOUGH = 0.05  # the misfit from which nested Laplace is refined as a whole
@@ -79,7 +81,8 @@ def can_seek_modes(objective: Objective) -> bool:
 
 
 def quick_look(task: Task, objective: Objective) -> Findings:
-    modes = laplace.find_modes(objective, task.starts[:, :1], _QUICK_ITERATIONS)
+    iterations = _QUICK_ITERATIONS if objective.dim <= _LARGE else _FEW_ITERATIONS
+    modes = laplace.find_modes(objective, task.starts[:, :1], iterations)
     if not modes:
         return Findings()
     pilot = Candidate.tried(objective, laplace.at_modes(modes), _QUICK_PILOT, task.rng)

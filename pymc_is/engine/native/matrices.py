@@ -9,6 +9,7 @@ from pymc_is.engine.native.ir import DOUBLE, Array, Value
 
 #: The sums that the registers hold.
 BLOCK = 4
+_UNROLLED = 8  # terms, for which a loop would cost more than its work
 
 
 def read(array: Array, index: Value | int) -> Value:
@@ -24,17 +25,19 @@ def dots(
 ) -> list[Value]:
     """For each pair, the sum of products of its elements from `start` to `stop`."""
     code, kind = pairs[0][0].code, pairs[0][0].kind
-    with code.loop(stop, [code.literal(0.0, kind)] * len(pairs), start) as loop:
-        at = [loop.index * stride for stride in strides]
-        known: dict[tuple[int, str, int], Value] = {}
-        for pair in pairs:
-            for side, array in enumerate(pair):
-                if (key := (side, array.base, array.offset)) not in known:
-                    known[key] = read(array, at[side])
-        loop.carried = [
-            known[0, a.base, a.offset].times_plus(known[1, b.base, b.offset], total)
-            for (a, b), total in zip(pairs, loop.carried, strict=True)
-        ]
+    by = stop if isinstance(stop, int) and start == 0 and 0 < stop <= _UNROLLED else 1
+    with code.loop(stop, [code.literal(0.0, kind)] * len(pairs), start, by) as loop:
+        for offset in range(by):
+            at = [(loop.index + offset) * stride for stride in strides]
+            known: dict[tuple[int, str, int], Value] = {}
+            for pair in pairs:
+                for side, array in enumerate(pair):
+                    if (key := (side, array.base, array.offset)) not in known:
+                        known[key] = read(array, at[side])
+            loop.carried = [
+                known[0, a.base, a.offset].times_plus(known[1, b.base, b.offset], total)
+                for (a, b), total in zip(pairs, loop.carried, strict=True)
+            ]
     return loop.carried
 
 
