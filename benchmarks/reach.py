@@ -42,7 +42,7 @@ def scores(name, idata):
         scale = np.log if known["log"] else np.asarray
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pmis.ImportanceWarning)
-            found = pmis.expect(lambda v=variable, f=scale, **draws: f(draws[v]), idata)
+            found = pmis.expect(lambda _v=variable, _f=scale, **draws: _f(draws[_v]), idata)
         value, mcse, size = (np.ravel(x) for x in (found.value, found.mcse, found.ess))
         z += list(np.abs(value - known["mean"]) / np.hypot(mcse, known["mcse"]))
         sd += list(np.abs(mcse * np.sqrt(size) / known["sd"] - 1))

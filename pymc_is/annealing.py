@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.adaptation.annealing.schedule import LOG_WEIGHT_VARIANCE
+from pymc_is.adaptation.annealing.schedule import LOG_WEIGHT_VARIANCE, LONG, MOST_VARIANCE
 from pymc_is.checks import judging, mixing
 from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
@@ -36,8 +36,9 @@ _SD_ERROR_LIMIT = 0.06
 _PATIENCE = 4  # the most that one extension multiplies the moves by
 _STUCK = 2  # effective draws a particle, below which further moves must show a gain
 _DRAWS_FOR_ESS = 4  # a goal is at most the draws over this, which thinned states can meet
-#: The weights' least efficiency. Below it, annealing is run again on a longer schedule.
-_EVEN = 0.45
+#: The weights' least efficiency. Below it, annealing is run again on a longer schedule. After
+#: a long one, further moves are the cheaper remedy down to the second figure.
+_EVEN, _EVEN_IF_LONG = 0.45, 0.27
 _AFTER_DRIFT = 5  # times the levels, in one more run
 #: A particle's budget of leaps: this work over a gradient's, within these bounds.
 _BUDGET, _FEWEST_LEAPS, _MOST_LEAPS = 2e9, 10_000, 80_000
@@ -93,6 +94,7 @@ class Annealing:
     goal: float
     seed: np.random.SeedSequence
     show: Callable[..., None]
+    _measured: dict[str, Any] = field(default_factory=dict)
 
     def run(self, annealed: Annealed, settings: Settings) -> Trip:
         budget = float(np.clip(_BUDGET / self.runner.target.force_work, _FEWEST_LEAPS, _MOST_LEAPS))
@@ -116,7 +118,7 @@ class Annealing:
             launch = partial(self._launch, annealed, points, seed)
             fleets = list(self.runner.map(launch, first, wide=True))
             budget -= annealed.n_leaps
-            growth = min(_longer(fleets), budget / 2 / annealed.n_leaps)
+            growth = min(_longer(fleets, annealed.n_levels >= LONG), budget / 2 / annealed.n_leaps)
             if growth < 1.5:
                 break
             annealed = replace(annealed, n_levels=int(annealed.n_levels * growth))
@@ -238,6 +240,8 @@ class Annealing:
 
     def _precision(self, fleets: list[_Fleet], points: Points) -> tuple[float, float, float]:
         """The least ESS of a mean, and the largest relative error of an sd and bound on that."""
+        if self._measured.get("of") is fleets:
+            return self._measured["found"]
         states, weights, share = _checked(fleets, points)
         found = mixing.precision(states[:-1], weights)
         ess, errors = found.ess.min(), np.max([found.sd_error, found.sd_bound], axis=1)
@@ -252,7 +256,8 @@ class Annealing:
             )
             ess = min(ess, found.ess[~found.heavy].min(initial=np.inf))
         error, bound = errors * np.sqrt(share)
-        return float(ess / share), float(error), float(bound)
+        self._measured.update(of=fleets, found=(float(ess / share), float(error), float(bound)))
+        return self._measured["found"]
 
     def _trip(
         self, annealed: Annealed, fleets: list[_Fleet], points: Points, every: int, finished: bool
@@ -322,18 +327,20 @@ def _marks(annealed: Annealed) -> np.ndarray:
     return np.unique(np.linspace(0, annealed.n_levels - 1, 32).round().astype(int))
 
 
-def _longer(fleets: list[_Fleet]) -> float:
+def _longer(fleets: list[_Fleet], long: bool) -> float:
     """How many times the levels the weights call for. No schedule revives a weight of zero."""
     log_weight = np.concatenate([fleet.log_weights[-1] for fleet in fleets])
     alive = log_weight[np.isfinite(log_weight)]
     if len(alive) < judging.FEWEST_EFFECTIVE / 2:
         return 1.0
     weights = Weights.from_log(alive)
-    if weights.ess > _EVEN * weights.n and not judging.has_heavy_tail(weights):
+    if weights.ess > (_EVEN_IF_LONG if long else _EVEN) * weights.n and not judging.has_heavy_tail(
+        weights
+    ):
         return 1.0
     low, high = np.quantile(alive, [0.16, 0.84])
     variance = max(((high - low) / 2) ** 2, np.log1p(weights.variance))
-    return float(np.clip(variance / LOG_WEIGHT_VARIANCE, 2, 10))
+    return float(np.clip(variance / (MOST_VARIANCE if long else LOG_WEIGHT_VARIANCE), 2, 10))
 
 
 def _weights(fleets: list[_Fleet], points: Points) -> tuple[np.ndarray, np.ndarray]:

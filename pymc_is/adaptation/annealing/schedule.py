@@ -19,7 +19,7 @@ from pymc_is.proposals.annealed import Annealed
 #: What a schedule aims at. More would be cheaper, but 256 such weights often look heavy-tailed.
 LOG_WEIGHT_VARIANCE = 0.25
 #: Past this many levels the path is most of the cost, and the variance may grow up to the second.
-_LONG, _MOST_VARIANCE = 150, 0.5
+LONG, MOST_VARIANCE = 150, 0.5
 _FEWEST_LEVELS, _MOST_LEVELS = 8, 2000
 _KEPT = 0.85  # the pilot's share of effective particles after each of its steps
 _LONGEST_RISE = 0.2
@@ -28,7 +28,7 @@ _MOST_PILOT_LEVELS = 300
 
 def level_count(path: Survey) -> int:
     wanted = path.lengths[-1] ** 2 / LOG_WEIGHT_VARIANCE
-    wanted = max(min(wanted, _LONG), path.lengths[-1] ** 2 / _MOST_VARIANCE)
+    wanted = max(min(wanted, LONG), path.lengths[-1] ** 2 / MOST_VARIANCE)
     return int(np.clip(wanted, _FEWEST_LEVELS, _MOST_LEVELS))
 
 
