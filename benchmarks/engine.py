@@ -1,83 +1,70 @@
-"""The batched log density against a Python loop, against hand-written NumPy, and on two cores."""
+"""The log density on one core: a Python loop, NumPy, Numba on the batched graph, and our code."""
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_pymc
+from pytensor.graph.replace import vectorize_graph
 
 import pymc_is as pmis
-from benchmarks import fastest, header, row
-from models import posteriors
-from pymc_is.execution import Runner
+from benchmarks import fastest, header, row, timed
+from models import everyday, posteriors
+from pymc_is.engine.native import jit
+from pymc_is.engine.native.program import Accelerated
+from pymc_is.engine.program import Program
+from pymc_is.remote import one_blas_thread
 from pymc_is.targets.cache import target_of
+
+MODELS = everyday.MODELS | posteriors.MODELS
+CHOSEN = ("kidiq", "wells", "gauss_mix", "rat_tumours", "irt_2pl")
+POINTS = 256
 
 
 def posterior_points(model):
+    """An array for each value variable, with the points on the last axis."""
     space = target_of(model).space
     draws = pmis.sample(model=model, random_seed=0, progressbar=False).posterior
     flat = {name: draws[name].stack(point=("chain", "draw")).values for name in space.variables}
-    return np.ascontiguousarray(space.flatten(flat))
+    return space.split(np.ascontiguousarray(space.flatten(flat)[:, :POINTS]))
 
 
-def engine_time(model, z, cores=1):
-    with Runner(target_of(model), cores) as runner:
-        return 1e6 * fastest(runner.logp, z) / z.shape[-1]
+def microseconds(function, *args):
+    return 1e6 * fastest(function, *args) / POINTS
 
 
-def scaling(model, z):
-    """In turns, since a shared machine's speed drifts."""
-    one, two = np.min([[engine_time(model, z, cores) for cores in (1, 2)] for _ in range(4)], 0)
-    return one / two
-
-
-def loop_time(model, z):
+def looped(model, arrays):
     logp, names = model.compile_logp(), [v.name for v in model.value_vars]
-    parts = target_of(model).space.split(z[:, :1000])
-    points = [
-        {name: x[..., i].copy() for name, x in zip(names, parts, strict=True)} for i in range(1000)
-    ]
-    return 1e3 * fastest(lambda: [logp(point) for point in points])
+    pairs = list(zip(names, arrays, strict=True))
+    points = [{name: x[..., i].copy() for name, x in pairs} for i in range(POINTS)]
+    return microseconds(lambda: [logp(point) for point in points])
 
 
-def wells_by_hand():
-    d = posteriors.data("wells_data")
-    x = posteriors.design(d["dist"] / 100, d["arsenic"], d["educ"] / 4, d["assoc"])
-    against = x.T * (1 - 2 * d["switched"])
+def with_numba(model, arrays):
+    """The seconds to compile without a cache, and the microseconds a point."""
+    arrays = [np.ascontiguousarray(np.moveaxis(x, -1, 0)) for x in arrays]
+    inputs = [pt.tensor(shape=(None, *x.shape[1:])) for x in arrays]
 
-    def logp(beta):
-        return -np.log1p(np.exp(beta.T @ against)).sum(axis=1) - (beta**2).sum(axis=0) / 12.5
+    def build():
+        graph = vectorize_graph(model.logp(), dict(zip(model.value_vars, inputs, strict=True)))
+        function = compile_pymc(inputs, graph, mode="NUMBA")
+        function(*arrays)
+        return function
 
-    return logp
-
-
-def gauss_mix_by_hand():
-    y = posteriors.data("low_dim_gauss_mix")["y"]
-
-    def logp(z):
-        first, gap, s, t, odds = z[..., None]
-        a = -np.logaddexp(0, -odds) - s - 0.5 * ((y - first) * np.exp(-s)) ** 2
-        b = -np.logaddexp(0, odds) - t - 0.5 * ((y - first - np.exp(gap)) * np.exp(-t)) ** 2
-        return (np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b)))).sum(axis=1)
-
-    return logp
-
-
-def hand_time(logp, z):
-    """With the block size that suits it best."""
-
-    def blocked(size):
-        return [logp(z[:, start : start + size]) for start in range(0, 4096, size)]
-
-    return 1e6 * min(fastest(blocked, size) for size in (4, 8, 16, 32, 64)) / 4096
+    with pytensor.config.change_flags(numba__cache=False):
+        seconds, function = timed(build)
+    return seconds, microseconds(function, *arrays)
 
 
 def main(names):
-    by_hand = {"wells": wells_by_hand, "gauss_mix": gauss_mix_by_hand}
-    header(
-        "µs a draw", "loop over compile_logp", "engine", "gain", "NumPy by hand", "two cores' gain"
-    )
-    for name in names or [build.__name__ for build in posteriors.REGULAR]:
-        model = posteriors.MODELS[name]()
-        z = posterior_points(model)
-        loop, ours = loop_time(model, z), engine_time(model, z)
-        extra = ["", ""]
-        if name in by_hand:
-            extra = [hand_time(by_hand[name](), z), scaling(model, z)]
-        row(name, loop, ours, loop / ours, *extra)
+    columns = ("Numba", "its seconds to compile", "compiled by us", "its seconds to compile")
+    header("µs a draw", "loop over compile_logp", "our NumPy program", *columns)
+    for name in names or CHOSEN:
+        model = MODELS[name]()
+        target, arrays = target_of(model), posterior_points(model)
+        with one_blas_thread():
+            plain = microseconds(Program(target.terms.inputs, [target.total]), *arrays)
+            jit.loaded.cache_clear()
+            ours = Accelerated(target.terms.inputs, [target.total], np.inf)
+            seconds = timed(ours, *arrays)[0]
+            theirs = with_numba(model, arrays)[::-1]
+            row(name, looped(model, arrays), plain, *theirs, microseconds(ours, *arrays), seconds)

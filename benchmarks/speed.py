@@ -1,25 +1,45 @@
-"""Effective draws a second, for the worst mean, against nutpie."""
+"""Effective draws a second, for the worst mean, against nutpie.
+
+`speed everyday` and `speed posteriors` run one table.
+"""
 
 import arviz as az
 import numpy as np
 import nutpie
+import pymc as pm
 
 import pymc_is as pmis
 from benchmarks import geometric_mean, header, row, timed
-from models import posteriors
+from models import everyday, posteriors
 
-SEEDS = 16
+#: Each table's models, our draws a chain, and our seeds.
+TABLES = {"posteriors": (posteriors, 16384, 16), "everyday": (everyday, 4096, 12)}
+NUTS_DRAWS = 4000
+#: For a model whose every gradient goes through this many rows, NUTS takes its default draws.
+TALL, TALL_DRAWS = 50_000, 1000
 
 
-def ours(name, model):
+def means_of(idata, known):
+    """On the log scale where the reference is."""
+    weights = np.exp((logs := idata["weighted_stats"]["log_weight"].values) - logs.max())
+    draws = [
+        (np.log if known[v].get("log") else np.asarray)(
+            idata["weighted_draws"][v].values[weights > 0]
+        )
+        for v in known
+    ]
+    return np.concatenate([np.average(x, 0, weights[weights > 0]).ravel() for x in draws])
+
+
+def ours(model, known, draws, seeds):
     """The mean time of a warm call, and the least ESS that the errors across seeds show."""
-    known, times, means = posteriors.reference(name), [], []
+    times, means = [], []
     options = {"model": model, "cores": 2, "progressbar": False}
-    pmis.sample(random_seed=SEEDS, **options)
-    for seed in range(SEEDS):
-        seconds, idata = timed(pmis.sample, 16384, random_seed=seed, **options)
+    pmis.sample(256, random_seed=seeds, **options)
+    for seed in range(seeds):
+        seconds, idata = timed(pmis.sample, draws, random_seed=seed, **options)
         times.append(seconds)
-        means.append(np.concatenate([np.ravel(pmis.expect(v, idata).value) for v in known]))
+        means.append(means_of(idata, known))
     mean, sd, mcse = (
         np.concatenate([np.ravel(known[v][key]) for v in known]) for key in ("mean", "sd", "mcse")
     )
@@ -29,26 +49,35 @@ def ours(name, model):
     return np.mean(times), np.min(sd**2 / squared_error)
 
 
-def theirs(name, model):
-    """The effective draws a second of the better adaptation, and the trace that gave them."""
-    compiled, runs = nutpie.compile_pymc_model(model), []
-    variables = list(posteriors.reference(name))
-    options = {"draws": 4000, "chains": 4, "cores": 2, "seed": 0, "progress_bar": False}
-    for adaptation in ("diag", "low_rank"):
-        seconds, trace = timed(nutpie.sample, compiled, adaptation=adaptation, **options)
-        ess = az.ess(trace, var_names=variables, method="mean")
-        runs.append((min(float(ess[v].min()) for v in variables) / seconds, trace))
-    return max(runs, key=lambda run: run[0])
+def theirs(model, known):
+    """The effective draws a second of the better adaptation."""
+
+    def rate(seconds, trace):
+        ess = az.ess(trace, var_names=list(known), method="mean")
+        return min(float(ess[v].min()) for v in known) / seconds
+
+    tall = sum(np.size(model.rvs_to_values[rv].eval()) for rv in model.observed_RVs) >= TALL
+    options = {"draws": TALL_DRAWS if tall else NUTS_DRAWS, "chains": 4, "cores": 2}
+    if model.discrete_value_vars:  # nutpie takes none, so PyMC's own steps run, less their set-up
+        trace = pm.sample(model=model, random_seed=0, progressbar=False, **options)
+        return rate(trace["posterior"].attrs["sampling_time"], trace)
+    compiled, options = nutpie.compile_pymc_model(model), options | {"progress_bar": False}
+    return max(
+        rate(*timed(nutpie.sample, compiled, adaptation=adaptation, seed=0, **options))
+        for adaptation in ("diag", "low_rank")
+    )
 
 
 def main(names):
-    header("model", "seconds", "ESS", "ESS/s", "nutpie's ESS/s", "ratio", "largest z against it")
-    ratios = []
-    for name in names or posteriors.MODELS:
-        model = posteriors.MODELS[name]()
-        (seconds, ess), (rate, trace) = ours(name, model), theirs(name, model)
-        idata = pmis.sample(model=model, random_seed=0, progressbar=False)
-        z = pmis.compare(idata, trace)["z"].abs().max()
-        ratios.append(ess / seconds / rate)
-        row(name, seconds, ess, ess / seconds, rate, ratios[-1], z)
-    row("geometric mean", "", "", "", "", geometric_mean(ratios), "")
+    chosen = [name for name in names if name not in TABLES]
+    for title in [name for name in names if name in TABLES] or TABLES:
+        source, draws, seeds = TABLES[title]
+        header("model", "seconds", "ESS", "ESS/s", "nutpie's ESS/s", "ratio")
+        ratios = []
+        for name in [name for name in source.MODELS if name in chosen or not chosen]:
+            model, known = source.MODELS[name](), source.reference(name)
+            (seconds, ess), rate = ours(model, known, draws, seeds), theirs(model, known)
+            ratios.append(ess / seconds / rate)
+            row(name, seconds, ess, ess / seconds, rate, ratios[-1])
+        if ratios:
+            row("geometric mean", "", "", "", "", geometric_mean(ratios))

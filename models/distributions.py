@@ -294,6 +294,11 @@ def differences(model, repeats=1):
     except (NotImplementedError, TypeError):
         dlogp = None
     ours, rounding = target.logp(z), target.rounding(z)
+    for mine, other, error, scale in zip(
+        target.logp(z, often=True), ours, rounding, scales, strict=True
+    ):
+        if not _same_density(mine, other, error, scale in TYPICAL):
+            found.append(f"compiled, logp is {mine}, and with NumPy {other}")
     slopes = target.gradient and target.gradient(z)[~space.discrete]
     if slopes is None and dlogp is not None:
         found.append("the engine has no gradient")

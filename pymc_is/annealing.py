@@ -222,7 +222,9 @@ class Annealing:
             if need <= 1 or (ess < _STUCK * self.n_particles and ess < 1.3 * before):
                 break
             affordable = budget / (self.n_states * every * annealed.stride.leaps)
-            factor = int(min(np.ceil(1.15 * need), _PATIENCE, affordable))
+            # A margin saves another round, but is dear once the run is long.
+            margin = 1.15 if every < _PATIENCE else 1.0
+            factor = int(min(np.ceil(margin * need), _PATIENCE, affordable))
             if factor < 2:
                 break
             every, before, seed = every * factor, ess, self.seed.spawn(1)[0]

@@ -219,9 +219,5 @@ def _bernoulli_ess(mean: Mean, log_total: float) -> float:
     if not mean.value > 0:
         return 0.0
     with np.errstate(over="ignore"):
-        odds_reason_to_anneal = np.expm1(log_total - mean.log_unit - np.log(mean.value))
-    return (
-        float(odds_reason_to_anneal * (mean.value / mean.mcse) ** 2)
-        if odds_reason_to_anneal > 0
-        else mean.n_draws
-    )
+        odds_against = np.expm1(log_total - mean.log_unit - np.log(mean.value))
+    return float(odds_against * (mean.value / mean.mcse) ** 2) if odds_against > 0 else mean.n_draws

@@ -81,8 +81,8 @@ def sample(
     idata_kwargs
         Those of `pm.to_inference_data`, such as `log_likelihood`, `coords` and `dims`.
     backend
-        "numba", "c" or "jax" compiles the log density with PyTensor and calls it point by
-        point. The default needs no compiler and is nearly always faster.
+        "jax" compiles the log density for whole batches, also on a GPU. "numba" and "c" compile
+        it with PyTensor and go point by point. The default is nearly always faster on a CPU.
 
     Returns
     -------
