@@ -279,6 +279,14 @@ class Annealing:
             problems += mixing.disagreement_problems(
                 states, weights, every * states.shape[1], name_of
             )
+            if finished and not problems and annealed.chains is not None:
+                problems += mixing.left_out_problems(
+                    states[..., weights > 0],
+                    annealed.chains,
+                    ~space.discrete,
+                    annealed.bridge.density.logp,
+                    name_of,
+                )
             if finished and self.goal and not problems:
                 problems += self._shortfall(*self._precision(fleets, points)[:2])
         along = np.concatenate([fleet.log_weights for fleet in fleets], axis=-1)

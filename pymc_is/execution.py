@@ -27,7 +27,8 @@ R = TypeVar("R")
 
 _WORK_PER_CHUNK = 2_000_000
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 32, 8192
-_WORK_PER_THREAD = 1_000_000  # of compiled code: less takes no longer than waking a thread
+_LONGER = 16
+_WORK_PER_THREAD = 600_000  # of compiled code: less takes no longer than waking a thread
 
 
 class Runner:
@@ -96,9 +97,14 @@ class Runner:
     def logp(self, z: np.ndarray, often: bool = False) -> np.ndarray:
         """The target's log density: see `Target.logp`."""
         if self._remote is None or (often and self.target.gradient is not None):
-            return self._in_chunks(partial(self.target.logp, often=often), z)
+            longer = 1
+            if z.shape[-1] > self._chunk and self.target.is_lanewise(often):
+                # Any cut gives the same result, and long chunks seldom queue for Python's lock.
+                threads = 1 if getattr(self._local, "busy", False) else self.cores
+                longer = min(-(-z.shape[-1] // (threads * self._chunk)), _LONGER)
+            return self._in_chunks(partial(self.target.logp, often=often), z, longer)
         self._count(z.shape[-1])
-        jobs = [(chunk, often) for chunk in self._chunks(z)]
+        jobs = [(chunk, often) for chunk in _chunks(z, self._chunk)]
         return np.concatenate([np.zeros(0), *self._remote.run(_chunk_logp, jobs, self._check)])
 
     def density(self, near: np.ndarray) -> Density:
@@ -131,18 +137,15 @@ class Runner:
         with self._lock:
             self.n_evaluations += n
 
-    def _chunks(self, z: np.ndarray) -> list[np.ndarray]:
-        return [z[:, start : start + self._chunk] for start in range(0, z.shape[-1], self._chunk)]
-
-    def _in_chunks(self, function: Field, z: np.ndarray) -> np.ndarray:
+    def _in_chunks(self, function: Field, z: np.ndarray, longer: int = 1) -> np.ndarray:
         def checked(chunk: np.ndarray) -> np.ndarray:
             self._check()
             return function(np.ascontiguousarray(chunk))
 
         self._count(z.shape[-1])
-        if z.shape[-1] <= self._chunk:
+        if z.shape[-1] <= (size := longer * self._chunk):
             return checked(z)
-        return np.concatenate(list(self.map(checked, self._chunks(z), wide=False)), axis=-1)
+        return np.concatenate(list(self.map(checked, _chunks(z, size), wide=False)), axis=-1)
 
     def _launch(self, routine: Routine, x: np.ndarray, rounds: int) -> np.ndarray:
         """Lanes are independent, so how they are shared among threads changes no result."""
@@ -164,6 +167,10 @@ class Runner:
     def _check(self) -> None:
         if self._stopping:
             raise InterruptedError("The call has ended.")
+
+
+def _chunks(z: np.ndarray, size: int) -> list[np.ndarray]:
+    return [z[:, start : start + size] for start in range(0, z.shape[-1], size)]
 
 
 def _chunk_logp(target: Target, z: np.ndarray, often: bool) -> np.ndarray:

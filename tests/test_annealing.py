@@ -199,10 +199,10 @@ def test_one_answer_on_any_cores_or_executor(schools):
 def test_ctrl_c_returns_the_finished_states(monkeypatch, cores):
     logp, sent = Runner.logp, []
 
-    def counting(runner, z):
+    def counting(runner, z, **options):
         if runner.n_evaluations > 70_000 and not sent:
             sent.append(signal.raise_signal(signal.SIGINT))
-        return logp(runner, z)
+        return logp(runner, z, **options)
 
     monkeypatch.setattr(Runner, "logp", counting)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -24,6 +24,9 @@ _UNSEEN = 4.0
 _TAILED = 4.5  # the kurtosis from which a quantity has such a tail
 #: No more moves can steady an sd whose variance is within this factor of independent states'.
 _DEPENDENT = 3.0
+#: A warm-up chain is in another mode if it lies this share of the states' range beyond them, and
+#: the log density falls by this much on the way there.
+_BEYOND, _VALLEY = 0.5, 10.0
 _CACHED = 1 << 15  # elements
 
 
@@ -61,7 +64,9 @@ def _precision(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...
     kurtosis = fourth @ weights
     if_independent = (fourth - 2 * second + 1) @ weights**2 / (4 * states.shape[1])
     sd_error[sd_error**2 < _DEPENDENT * if_independent] = 0.0
-    sd_error[np.ptp(states, axis=(1, 2)) == 1] = 0.0  # a label's sd follows from its mean
+    sd_error[np.ptp(states[..., weights > 0], axis=(1, 2)) == 1] = (
+        0.0  # a label's sd follows from its mean
+    )
     return (
         ess,
         sd_error,
@@ -135,3 +140,30 @@ def disagreement_problems(
         f"of the posterior ({shares.max():.0%} of the variance lies between them), which probably "
         "has several modes. Break the model's symmetries, for instance by ordering components."
     ]
+
+
+def left_out_problems(
+    states: np.ndarray,
+    chains: np.ndarray,
+    continuous: np.ndarray,
+    logp: Callable[[np.ndarray], np.ndarray],
+    name_of: Callable[[int], str],
+) -> list[str]:
+    """One Gaussian start can lead every particle to the same one of several modes.
+
+    `chains` are warm-up's last points. Their last row is the log density, as that of `states` is.
+    """
+    low, high = states.min(axis=(1, 2))[:-1, None], states.max(axis=(1, 2))[:-1, None]
+    beyond = np.maximum(low - chains[:-1], chains[:-1] - high) / (high - low + 1e-300)
+    beyond[~continuous] = 0.0  # a rare label is no mode
+    apart = (beyond.max(axis=0) > _BEYOND) & (chains[-1] > np.quantile(states[-1], 0.01))
+    for chain, gaps in zip(chains.T[apart], beyond.T[apart], strict=True):
+        home = states[:, -1, 0]
+        between = logp(home[:-1, None] + np.outer((chain - home)[:-1], np.linspace(0.1, 0.9, 9)))
+        if not between.min() > min(chain[-1], home[-1]) - _VALLEY:
+            return [
+                f"Warm-up found values of {name_of(int(gaps.argmax()))} that no particle reached, "
+                "so the posterior probably has several modes, and some are missing. Break the "
+                "model's symmetries, for instance by ordering components."
+            ]
+    return []

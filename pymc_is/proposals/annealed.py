@@ -50,6 +50,8 @@ class Annealed:
     stride: Stride
     anchors: np.ndarray
     aimed: bool = False
+    #: Where warm-up ended, with the log density as a last row.
+    chains: np.ndarray | None = None
 
     @property
     def n_uniform(self) -> int:

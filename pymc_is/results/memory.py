@@ -18,7 +18,7 @@ _STATS_A_DRAW = 100  # bytes of weights, densities, labels and indices
 #: Kept states are joined by block and then as a whole, beside those of a run that drifted.
 _KEPT_COPIES = 4
 #: The checks see every coordinate of the first particles, whatever is stored, and standardize them.
-_CHECKED_PARTICLES, _CHECKED_COPIES = 1024, 8
+_CHECKED_PARTICLES, _CHECKED_COPIES = 1024, 4
 #: Doubles a coordinate: of warm-up's states and gradients at their peak, and of what outlives it.
 _WARM_UP, _WARM = 17_000, 2_000
 

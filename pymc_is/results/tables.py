@@ -60,7 +60,8 @@ def summary(
         mean = self_normalized_mean(column.ravel(), result.weights, result.design)
         low, high = interval(column.ravel(), result.weights, prob, shortest)
         rows[label] = (mean.value, mean.sd, low, high, mean.mcse, mean.ess, mean.pareto_k)
-        if column.dtype.kind == "f" or np.ptp(column.astype(float)) > 1:  # not a label's rare value
+        held = column.ravel()[result.weights.relative > 0]
+        if held.dtype.kind == "f" or np.ptp(held.astype(float)) > 1:  # not a label's rare value
             doubts += judging.mean_problems(mean, label)
     more = [f"The same doubts hold for {len(doubts) - 3} more."] * (len(doubts) > 3)
     _arguments.warn(result.problems or doubts[:3] + more)

@@ -26,7 +26,7 @@ _VAST = 20.0  # for a transformed coordinate, which is a logarithm
 _AMPLIFICATION = 1e5  # of a term's rounding error, by the rows that share it
 _SUM_TOLERANCE = 1e-9  # of the terms' sizes: well above rounding, and below any error bar
 #: The points at which a search and a default run take the log density, and its gradient.
-_USUAL_POINTS, _USUAL_GRADIENTS = 40_000, 2_000
+_USUAL_POINTS, _USUAL_GRADIENTS = 40_000, 8_000
 
 
 class Target:
@@ -106,6 +106,9 @@ class Target:
         if len(points := np.flatnonzero(doubtful)):
             logp[points[self.rounding(z[:, points]) > allowed[points]]] = np.nan
         return logp
+
+    def is_lanewise(self, often: bool) -> bool:
+        return self._fast.is_lanewise(often)
 
     def _refuse_strays(self, z: np.ndarray) -> None:
         """An index is out of range at each point. Raise unless they are all outside the support."""
@@ -225,7 +228,7 @@ class Target:
     @property
     def force_work(self) -> int:
         """Array elements that `force` touches for each point; `work` where there is no force."""
-        return self.work if self._gradient is None else self._forces.work
+        return self.work if self._gradient is None else max(self._forces.work, 1)
 
     @cached_property
     def _probes(self) -> np.ndarray:

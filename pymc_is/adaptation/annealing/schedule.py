@@ -81,6 +81,6 @@ def _correlation_time(before: np.ndarray, after: np.ndarray) -> float:
 
 def frozen(warm: Warm, rng: np.random.Generator, aimed: bool = False) -> Annealed:
     path = survey(warm, rng)
-    return Annealed(
-        warm.bridge, path, level_count(path), warm.stride, warm.chains.z[:, :ANCHORS], aimed
-    )
+    z, levels = warm.chains.z, level_count(path)
+    chains = np.vstack([z, warm.chains.logp])
+    return Annealed(warm.bridge, path, levels, warm.stride, z[:, :ANCHORS], aimed, chains)
