@@ -3,6 +3,7 @@
 `parallel cores` and `parallel dask` run one table. A number scales the long runs' draws.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 import pymc_is as pmis
 from benchmarks import header, row, timed
 from models import everyday, posteriors
+from pymc_is.targets.cache import target_of
 
 MODELS = everyday.MODELS | posteriors.MODELS
 DEFAULT_DRAWS, REPEATS = 4096, 3
@@ -42,6 +44,21 @@ def cores(scale):
             turns = [[timed(sample, draws, cores=n) for n in (1, 2)] for _ in range(repeats)]
             best = (min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True))
             row(name, f"{draws:,}", *compared(*best))
+    row("one compiled call a thread", "", *ceiling())
+
+
+def ceiling():
+    """What this machine gives two threads that share nothing and never ask for Python's lock."""
+    target = target_of(MODELS["irt_2pl"]())
+    z = target.space.initial_point[:, None].repeat(100_000, 1)
+    routine = target.force_near(z[:, :8])[1]
+
+    def halves(threads):
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(routine, [z, z]))
+
+    one, two = np.min([[timed(halves, n)[0] for n in (1, 2)] for _ in range(REPEATS)], axis=0)
+    return one, two, one / two, ""
 
 
 def dask(scale):
