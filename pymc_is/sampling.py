@@ -2,31 +2,31 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_is import _arguments, _compat
 from pymc_is.adaptation.argument import choose
 from pymc_is.adaptation.policy import after_heavy_tail
 from pymc_is.adaptation.task import FrozenProposal, Task
-from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, Trip, goal_for, particles_for
 from pymc_is.checks import judging
-from pymc_is.checks.rounding import rounding_problems
+from pymc_is.conditioning import Conditioning, interrupted, never_held
+from pymc_is.drawing import Drawing, fleet_for
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.execution import Runner, progress
-from pymc_is.pipeline import MAX_DRAWS, Batch, Pipeline, Settings, rounding_at
-from pymc_is.points.plan import Block, Points
-from pymc_is.points.strata import Strata
+from pymc_is.pipeline import MAX_DRAWS, Settings
 from pymc_is.proposals.annealed import Annealed
 from pymc_is.results import memory
-from pymc_is.results.building import Contents, Storage, build_result, checked_options, laid_out
+from pymc_is.results.building import Contents, build_result, checked_options
 from pymc_is.results.point_null import point_null
-from pymc_is.results.record import Record, WeightedDraws
+from pymc_is.results.record import WeightedDraws
+from pymc_is.running import Job
 from pymc_is.targets.cache import model_from, target_of
+from pymc_is.targets.integrand import Integrand
 
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
 
@@ -34,6 +34,7 @@ _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and
 def sample(
     draws: int = 4096,
     *,
+    given: Any = None,
     proposal: Any = "auto",
     method: str = "auto",
     strata: Any = None,
@@ -49,7 +50,7 @@ def sample(
     idata_kwargs: dict[str, Any] | None = None,
     backend: str | None = None,
     progressbar: bool = True,
-    model: pm.Model | None = None,
+    model: Any = None,
 ) -> _compat.InferenceData:
     """Draw from a model's posterior by importance sampling.
 
@@ -57,6 +58,9 @@ def sample(
     ----------
     draws, chains
         Each of `chains` independent replicates has `draws` draws.
+    given
+        An event, written as for `probability`, however rare. The draws are then of the target
+        given that event, and `diagnose` has its probability.
     proposal
         "auto", which fits a density or else anneals; "annealed", "laplace" or "prior";
         a dict of variable name to `.dist()`, with the others drawn from their priors;
@@ -77,7 +81,7 @@ def sample(
     executor
         A `concurrent.futures` executor or a Dask `Client`, to evaluate the log density on.
     random_seed, var_names, initvals, progressbar, model
-        As in `pm.sample`.
+        As in `pm.sample`. For a Bambi `model`, the result has the variables and scales of `fit`.
     idata_kwargs
         Those of `pm.to_inference_data`, such as `log_likelihood`, `coords` and `dims`.
     backend
@@ -100,29 +104,37 @@ def sample(
     root = _arguments.seed_sequence(random_seed)
     rng = np.random.default_rng(root.spawn(1)[0])
     if not (model := model_from(model).root).free_RVs:
+        if given is not None:
+            raise ValueError("The model has no free variable to condition. Leave given out.")
         exact, terms = point_null(model, var_names, settings.chains, settings.draws)
         seconds = time.perf_counter() - began
         return build_result(exact, model, checked_options(idata_kwargs), rng, seconds, terms)
     target = target_of(model, backend)
     contents = Contents.checked(target, var_names, idata_kwargs)
+    event = None if given is None else Integrand(target, given, "given", is_event=True)
     _check_memory(contents, settings, isinstance(proposal, str) and proposal == "annealed")
 
     with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
-        task = Task(
-            runner,
-            target.space.starts(initvals),
-            rng,
-            before_annealing=lambda: _check_memory(contents, settings, True),
-        )
-        choice = choose(task, proposal, settings.chains * settings.draws)
+        drawing, starts = Drawing(runner, contents, root, rng, show), target.space.starts(initvals)
+        parts: Sequence[tuple[FrozenProposal, Integrand | None]]
+        if event is None:
+            refusal = partial(_check_memory, contents, settings, True)
+            task = Task(runner, starts, rng, before_annealing=refusal)
+            parts = [(choose(task, proposal, settings.chains * settings.draws), None)]
+        else:
+            conditioning = Conditioning.of(Job(runner, root, show, starts), event, proposal)
+            task, parts = conditioning.task(event), conditioning.parts(proposal, settings)
         result = None
         count: int | None = settings.draws
         while count is not None:
-            anneals, sized = isinstance(choice.proposal, Annealed), replace(settings, draws=count)
-            _check_memory(contents, sized, anneals)
-            run = _annealed if anneals else _drawn
+            choice, sized = parts[0][0], replace(settings, draws=count)
+            _check_memory(contents, sized, anneals := isinstance(choice.proposal, Annealed))
             try:
-                latest, finished = run(runner, choice, sized, contents, root.spawn(1)[0], rng, show)
+                latest, finished = (
+                    drawing.annealed(parts, sized)
+                    if anneals
+                    else drawing.drawn(choice, sized, event)
+                )
             except KeyboardInterrupt:
                 if result is None:
                     raise
@@ -132,14 +144,18 @@ def sample(
                     latest if result is None or latest.labels.size > result.labels.size else result
                 )
                 break
+            if event is not None and latest.weights.ess == 0:
+                raise never_held(latest.weights.n)
             result = _with_weight(latest, contents)
             if judging.has_heavy_tail(result.weights) and (other := after_heavy_tail(task, choice)):
-                choice = other
+                parts = [(other, event)]
                 continue
             ess = _least_ess(result) if settings.target_ess else np.inf
             count, doubts = _next_draws(contents, sized, anneals, ess)
             result = result.doubted(doubts)
         assert result is not None
+        if event is not None:
+            result = conditioning.recorded(result, settings) if finished else interrupted(result)
         record = replace(result.record, n_evaluations=runner.n_evaluations)
 
     seconds = time.perf_counter() - began
@@ -157,14 +173,8 @@ def sample(
     return idata
 
 
-def _fleet(settings: Settings) -> tuple[int, int]:
-    """An annealed run's particles, and the states that each keeps."""
-    particles = particles_for(settings, STATES)
-    return particles, max(-(-settings.draws * settings.chains // particles), FEWEST_STATES)
-
-
 def _bytes(contents: Contents, settings: Settings, draws: int, anneals: bool) -> float:
-    fleet = _fleet(replace(settings, draws=draws)) if anneals else None
+    fleet = fleet_for(replace(settings, draws=draws)) if anneals else None
     return memory.needed(contents, settings.chains * draws, fleet)
 
 
@@ -192,110 +202,6 @@ def _next_draws(
             return draws, []
         draws //= 2
     return None, [memory.shortfall(ess, last.target_ess)]
-
-
-def _response(batch: Batch) -> np.ndarray:
-    """The terms of the evidence, and of the standardized means, which together count as much."""
-    w = np.nan_to_num(np.exp(batch.log_weight - np.nanmax(batch.log_weight)))
-    x = np.concatenate([x.reshape(-1, len(w)) for x in batch.values.values()])
-    x = np.where(w > 0, x, 0.0)
-    with np.errstate(all="ignore"):
-        x = x - (x @ w / w.sum())[:, None]
-        return np.vstack([w, w * x / np.sqrt(len(x) * x**2 @ w / w.sum())[:, None]])
-
-
-def _fill(
-    storage: Storage,
-    pipeline: Pipeline,
-    points: Points,
-    seed: np.random.SeedSequence,
-    show: Callable[..., None],
-) -> bool:
-    """False if Ctrl-C cut the run short."""
-    contents = storage.contents
-
-    def store(block: Block, batch: Batch, labels: np.ndarray, rng: np.random.Generator) -> None:
-        values = contents.values(batch.z, batch.values, rng)
-        stats = contents.stats(batch.z, batch.logp, batch.logq)
-        stats["log_target"][batch.overflowed] = np.nan
-        storage.write(block, values, stats, labels)
-
-    show(description="Sampling", total=storage.chains * storage.draws, completed=0)
-    try:
-        for block, _ in pipeline.run(points, storage.chains, storage.draws, seed, store):
-            storage.finished[block.chain] = block.stop
-            show(advance=block.size)
-    except KeyboardInterrupt:
-        pipeline.runner.stop()
-        return False
-    return True
-
-
-def _drawn(
-    runner: Runner,
-    choice: FrozenProposal,
-    settings: Settings,
-    contents: Contents,
-    seed: np.random.SeedSequence,
-    rng: np.random.Generator,
-    show: Callable[..., None],
-) -> tuple[WeightedDraws, bool]:
-    """Draws of a proposal density, and whether the run was finished."""
-    pipeline = Pipeline(runner, choice)
-    points = pipeline.points(settings, _response, rng)
-    storage, rounding = Storage(contents, settings.chains, settings.draws), pipeline.rounding()
-    finished = _fill(storage, pipeline, points, seed, show)
-    values, stats, labels = storage.complete_part()
-    if not finished and labels.size < 2:
-        raise KeyboardInterrupt
-    if isinstance(points, Strata):
-        correction = points.log_corrections(labels)
-        stats["log_weight"] += correction
-        stats["log_proposal"] -= correction
-    return WeightedDraws(
-        values, stats, labels, _record(runner, choice, points, labels, rounding)
-    ), finished
-
-
-def _annealed(
-    runner: Runner,
-    choice: FrozenProposal,
-    settings: Settings,
-    contents: Contents,
-    seed: np.random.SeedSequence,
-    rng: np.random.Generator,
-    show: Callable[..., None],
-) -> tuple[WeightedDraws, bool]:
-    """The states of annealed particles, and whether the run was finished."""
-
-    def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> dict[Any, np.ndarray]:
-        stats = contents.stats(z, logp, np.zeros(len(logp)))
-        values = contents.values(z, runner.target.space.natural(z), rng)
-        return values | {(name,): stats[name] for name in ("log_target", "lp")}
-
-    assert isinstance(choice.proposal, Annealed)
-    rounding = rounding_at(runner, choice.proposal.anchors, choice.proposal.anchors)
-    particles, states = _fleet(settings)
-    annealing = Annealing(runner, keep, particles, states, goal_for(settings), seed, show)
-    trip: Trip = annealing.run(choice.proposal, settings)
-    values, stats, labels = laid_out(
-        contents, trip.kept, trip.log_weight, trip.labels, settings.chains, settings.draws
-    )
-    record = replace(_record(runner, choice, trip.points, labels, rounding), annealing=trip.record)
-    return WeightedDraws(values, stats, labels, record).doubted(list(trip.problems)), trip.finished
-
-
-def _record(
-    runner: Runner, choice: FrozenProposal, points: Points, labels: np.ndarray, rounding: float
-) -> Record:
-    problems = (*choice.problems, *rounding_problems(rounding))
-    return replace(
-        Record.of(runner.target, points.method, choice.description, problems),
-        rounding=rounding,
-        reach_problems=choice.reach_problems,
-        strata=points.record() if isinstance(points, Strata) else {},
-        n_draws=labels.size,
-    )
 
 
 def _with_weight(result: WeightedDraws, contents: Contents) -> WeightedDraws:

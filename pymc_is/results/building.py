@@ -18,6 +18,7 @@ from pymc_is.estimators.resampling import systematic
 from pymc_is.points.plan import Block
 from pymc_is.results.record import WeightedDraws
 from pymc_is.targets.density import Target
+from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.space import Values
 
 #: Those of `pm.to_inference_data`. There is no warm-up to save, so `save_warmup` does nothing.
@@ -47,6 +48,8 @@ class Contents:
     def checked(cls, target: Target, var_names: Any = None, idata_kwargs: Any = None) -> "Contents":
         known, options = list(target.examples), checked_options(idata_kwargs)
         names = known if var_names is None else _arguments.names(var_names, known, "var_names")
+        if formula := formula_of(target.model):
+            names = formula.needed_for(k for k in names if var_names or k not in formula.parameters)
         shapes = {name: target.examples[name].shape for name in names}
         for arrays in target.keep(model_data, lambda: model_data(target.model)):
             shapes |= {name: np.shape(x) for name, x in arrays.items()}
@@ -244,6 +247,10 @@ def build_result(
         "reliable": int(not result.problems),
         "weights": "raw",
     }
+    if given := result.record.given:
+        chance = float(np.exp(given["log_probability"]))
+        figures["event_probability"] = chance
+        figures["event_probability_mcse"] = chance * given["relative_error"]
     weighted = _dataset(result.values, coords, dims, attrs, (chains, draws))
     frame = {"chain": np.arange(chains), "draw": np.arange(draws)}
     frame = {dim: weighted.coords.get(dim, labels) for dim, labels in frame.items()}
@@ -266,8 +273,8 @@ def build_result(
             groups[name] = _dataset(dense, coords, dims, attrs, ())
     if log_likelihood and options.get("log_likelihood"):
         groups["log_likelihood"] = _dataset(log_likelihood, coords, dims, attrs, (chains, draws))
-    if given := {key: options[key] for key in _GIVEN_GROUPS if options.get(key)}:
-        extra = pm.to_inference_data(model=model, coords=coords, dims=dims, **given)
+    if passed := {key: options[key] for key in _GIVEN_GROUPS if options.get(key)}:
+        extra = pm.to_inference_data(model=model, coords=coords, dims=dims, **passed)
         groups = _compat.groups_of(extra) | groups
     idata = _compat.from_groups(groups)
     for key, compute in (
@@ -277,6 +284,10 @@ def build_result(
         if options.get(key) and model.free_RVs:
             names = None if options[key] is True else options[key]
             compute(idata, var_names=names, model=model, progressbar=False)
+    if formula := formula_of(model):
+        groups = _compat.groups_of(idata)
+        groups |= {name: formula.shown(groups[name]) for name in ("posterior", "weighted_draws")}
+        return _compat.from_groups({k: x.assign_attrs(formula.attrs) for k, x in groups.items()})
     return idata
 
 

@@ -26,7 +26,8 @@ class Record:
 
     `problems` bear on every estimate, `evidence_problems` on the normalizing constant alone, and
     `reach_problems` on all but a plain mean whose f vanishes where the weights are high.
-    `looped` names the operations that ran one point at a time, which costs only time.
+    `looped` names the operations that ran one point at a time, which costs only time. `given`
+    has the log probability of an event that the draws are conditional on, and its error.
     """
 
     method: str
@@ -42,6 +43,7 @@ class Record:
     annealing: dict[str, Any] = field(default_factory=dict)
     rounding: float = 0.0
     looped: tuple[str, ...] = ()
+    given: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
@@ -70,7 +72,7 @@ class Record:
             )
         if int(attrs.get("format_version", 0)) == 1:
             attrs = {"annealing": "{}", "rounding": 0.0, **attrs}
-        attrs = {"looped": "[]", **attrs}  # no estimate needs it, and not every file has it
+        attrs = {"looped": "[]", "given": "{}", **attrs}  # not every file has them
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(

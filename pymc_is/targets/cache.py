@@ -15,6 +15,7 @@ from scipy import sparse
 
 from pymc_is import _compat
 from pymc_is.targets.density import Target
+from pymc_is.targets.formulas import Formula, is_bambi
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class _Entry:
 
 
 _ENTRIES: "weakref.WeakKeyDictionary[pm.Model, _Entry]" = weakref.WeakKeyDictionary()
+_INSIDE: "weakref.WeakKeyDictionary[pm.Model, pm.Model]" = weakref.WeakKeyDictionary()
 
 
 def model_from(model: Any, argument: str = "model") -> pm.Model:
@@ -50,12 +52,23 @@ def model_from(model: Any, argument: str = "model") -> pm.Model:
         model = pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("No model was found. Call this inside `with model:`, or pass model=.")
+    if is_bambi(model):
+        return _inside(model)
     if not isinstance(model, _compat.Model):
         raise TypeError(
-            f"{argument} must be a pm.Model, not a {type(model).__name__}. For a Bambi model, "
-            "call its build() and pass its backend.model."
+            f"{argument} must be a pm.Model or a Bambi model, not a {type(model).__name__}."
         )
     return model
+
+
+def _inside(model: Any) -> pm.Model:
+    """A Bambi model's PyMC model with its `Formula`, apart from the one that a user can pass."""
+    if not model.built:
+        model.build()
+    if (inner := model.backend.model) not in _INSIDE:
+        _INSIDE[inner] = _stand_in(inner)
+        vars(_INSIDE[inner])["pymc_is_formula"] = Formula.of(model)
+    return _INSIDE[inner]
 
 
 def target_of(model: Any, backend: str | None = None) -> Target:

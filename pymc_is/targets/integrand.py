@@ -5,8 +5,10 @@ import threading
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_is.targets.density import Field, Target
+from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.functions import function_of
 from pymc_is.targets.margins import margins_of
 from pymc_is.targets.space import Values
@@ -29,8 +31,8 @@ class Integrand:
         self.shape = self(start, np.ones(count, bool)).shape[1:]
         if is_event and self.shape:
             raise ValueError(
-                f"event must be one truth value for each draw, and has shape {self.shape}. Combine "
-                "its elements with any or all."
+                f"{argument} must be one truth value for each draw, and has shape {self.shape}. "
+                "Combine its elements with any or all."
             )
 
     def __call__(self, values: Values, held: np.ndarray) -> np.ndarray:
@@ -41,6 +43,10 @@ class Integrand:
             values = {name: x[..., held] for name, x in values.items()}
         target, n = self.target, int(held.sum())
         derived = target.derived(values, self.function.names, np.random.default_rng(0))
+        # A name means what it does in a result. An expression belongs to the PyMC model.
+        if (formula := formula_of(target.model)) and not isinstance(self._f, Variable):
+            moved = formula.shifted(values, -1)
+            derived = {name: moved.get(name, x) for name, x in derived.items()}
         with np.errstate(all="ignore"):
             kinds = {name: target.model[name].type.dtype for name in derived}
             typed = {

@@ -1,0 +1,62 @@
+"""A Bambi model gives what its `fit` does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_is as pmis
+from common import assert_close, probability, sample
+
+bambi = pytest.importorskip("bambi")
+
+
+def table():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(50, 3, 160), "g": np.repeat(list("abcdefgh"), 20)})
+    data["k"] = rng.choice(list("pqr"), 160)
+    data["y"] = 0.5 * data["x"] + rng.normal(size=8).repeat(20) + rng.normal(size=160)
+    data["c"] = np.array(list("uvw"))[np.digitize(data["x"] + rng.normal(0, 4, 160), [48, 52])]
+    return data
+
+
+def flat_regression():
+    priors = {name: bambi.Prior("Flat") for name in ("Intercept", "common")}
+    return bambi.Model("y ~ x + k", table(), priors=priors)
+
+
+def test_an_uncentred_predictor_gives_the_least_squares_intercept():
+    model, data = flat_regression(), table()
+    design = np.c_[np.ones(160), data["x"], data["k"] == "q", data["k"] == "r"]
+    exact = np.linalg.lstsq(design, data["y"])[0]
+    idata = sample(model=model)
+    assert_close(pmis.expect(lambda Intercept, x, k: np.c_[Intercept, x, k], idata), exact)
+    assert_close(pmis.expect("mu", idata, model=model), design @ exact)
+    assert_close(probability(lambda Intercept: Intercept > exact[0], 4096, model=model), 0.5)
+    assert_close(pmis.expect("Intercept", sample(model=model, var_names="Intercept")), exact[0])
+    # The PyMC model inside is still its own, centred, self.
+    assert_close(pmis.expect("Intercept", sample(model=model.backend.model)), data["y"].mean())
+    with pytest.raises(ValueError, match="Bambi model"):
+        pmis.expect(model.backend.model["mu"], idata)
+
+
+def test_group_effects_agree_with_fit_and_predict():
+    model = bambi.Model("y ~ x + (1|g)", table())
+    idata = sample(model=model, idata_kwargs={"log_likelihood": True})
+    trace = model.fit(chains=2, cores=1, random_seed=1, progressbar=False, target_accept=0.9)
+    dims = [{k: x.dims for k, x in y["posterior"].data_vars.items()} for y in (idata, trace)]
+    assert dims[0] == dims[1]
+    assert pmis.compare(idata, trace)["z"].abs().max() < 4
+    assert pmis.compare(sample(model=model, proposal=trace), idata)["z"].abs().max() < 4
+    ours = idata["log_likelihood"]["y"].values.copy()
+    theirs = model.compute_log_likelihood(idata, inplace=False)["log_likelihood"]["y"]
+    np.testing.assert_allclose(ours, theirs)
+    model.predict(idata, kind="response")
+    assert abs(idata["posterior_predictive"]["y"].mean() - table()["y"].mean()) < 0.05
+
+
+def test_an_intercept_for_each_category():
+    model = bambi.Model("c ~ x", table(), family="categorical")
+    idata, inner = sample(model=model), sample(model=model.backend.model)
+    centre = table()["x"].mean()
+    moved = pmis.expect(lambda Intercept, x: Intercept - centre * x, inner)
+    np.testing.assert_allclose(pmis.expect("Intercept", idata).value, moved.value)
