@@ -16,7 +16,9 @@ NAMES = (
     "growth",
     "accuracy",
     "calibration",
+    "quantiles",
     "annealing",
+    "cross_validation",
     "differential",
 )
 

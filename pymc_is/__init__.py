@@ -1,6 +1,7 @@
 """Importance sampling for PyMC."""
 
 from pymc_is._arguments import ImportanceWarning
+from pymc_is.cross_validation import loo
 from pymc_is.integration import integrate, probability
 from pymc_is.plots.comparison import plot_comparison
 from pymc_is.plots.convergence import plot_convergence
@@ -9,6 +10,8 @@ from pymc_is.plots.tuning import plot_tuning
 from pymc_is.plots.weights import plot_weights
 from pymc_is.proposals.from_density import from_density
 from pymc_is.results.estimates import diagnose, expect, log_bayes_factor, log_evidence
+from pymc_is.results.model_probabilities import model_probabilities
+from pymc_is.results.quantiles import quantile
 from pymc_is.results.reports import Diagnostics, Estimate
 from pymc_is.results.resampling import resample
 from pymc_is.results.tables import compare, summary
@@ -30,12 +33,15 @@ __all__ = [
     "integrate",
     "log_bayes_factor",
     "log_evidence",
+    "loo",
+    "model_probabilities",
     "plot_comparison",
     "plot_convergence",
     "plot_proposal",
     "plot_tuning",
     "plot_weights",
     "probability",
+    "quantile",
     "resample",
     "reweight",
     "sample",

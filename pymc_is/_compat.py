@@ -4,7 +4,7 @@ import importlib
 import sys
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import arviz as az
@@ -95,6 +95,41 @@ def interval_style(prob: float | None) -> tuple[float, bool, tuple[str, str]]:
         return prob, True, (f"hdi_{50 * (1 - prob):g}%", f"hdi_{50 * (1 + prob):g}%")
     kind = az.rcParams["stats.ci_kind"]
     return prob, kind == "hdi", (f"{kind}{100 * prob:g}_lb", f"{kind}{100 * prob:g}_ub")
+
+
+def elpd_data(
+    elpd_i: xr.DataArray,
+    pareto_k: xr.DataArray,
+    fitted: float,
+    n_samples: int,
+    good_k: float,
+    warning: bool,
+    **extras: xr.DataArray,
+) -> Any:
+    """What `az.loo(pointwise=True)` returns, and `extras`. `fitted` is the score on seen data."""
+    elpd, n = float(elpd_i.values.sum()), elpd_i.size
+    se, p = float((n * elpd_i.values.var()) ** 0.5), fitted - elpd
+    shared = {"n_samples": n_samples, "n_data_points": n, "warning": warning}
+    home: Any = importlib.import_module("arviz_stats.utils") if ARVIZ_1 else az
+    if not ARVIZ_1:  # it is printed by position
+        entries: dict[str, Any] = {"elpd_loo": elpd, "se": se, "p_loo": p, **shared}
+        entries |= {"loo_i": elpd_i.rename("loo_i"), "pareto_k": pareto_k.rename("pareto_shape")}
+        entries |= {"scale": "log", "good_k": good_k, **extras}
+        return home.ELPDData(data=list(entries.values()), index=list(entries))
+    # Earlier releases have one class for every kind.
+    build = getattr(home, "ELPDDataLOO", None) or partial(home.ELPDData, kind="loo")
+    data = build(
+        elpd=elpd,
+        se=se,
+        p=p,
+        scale="log",
+        good_k=good_k,
+        elpd_i=elpd_i,
+        pareto_k=pareto_k,
+        **shared,
+    )
+    vars(data).update(extras)
+    return data
 
 
 def pytensor_mode(backend: str) -> Any:

@@ -4,28 +4,29 @@ import time
 from dataclasses import replace
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
-from pymc.backends.arviz import find_observations
 
 from pymc_is import _arguments, _compat
-from pymc_is.adaptation.moment_matching import match_moments
+from pymc_is.adaptation.moment_matching import Matched, match_moments
+from pymc_is.adaptation.objective import Pilot
+from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, goal_for, particles_for
+from pymc_is.checks import judging
 from pymc_is.checks.coverage import probes
-from pymc_is.checks.normalization import normalization_of
 from pymc_is.checks.rounding import rounding_problems
 from pymc_is.estimators.resampling import systematic
-from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
-from pymc_is.pipeline import rounding_at
+from pymc_is.pipeline import Settings, rounding_at
 from pymc_is.points.plan import Block
-from pymc_is.results.building import Contents, Storage, build_result
-from pymc_is.results.record import Record, WeightedDraws, is_ours, read
+from pymc_is.results.building import Contents, Storage, build_result, laid_out
+from pymc_is.results.record import Record, WeightedDraws
+from pymc_is.retargeting import anneal_back, anneal_to, if_improper, prepared
+from pymc_is.sources import Source, source_of
 from pymc_is.targets.cache import model_from, target_of
 from pymc_is.targets.density import Target
-from pymc_is.targets.space import Values
-from pymc_is.targets.traces import free_values
 
+_COVERED = 0.999  # the share of draws that a map must reach from within the source's support
+_FEWEST_ANNEALED = 4096  # draws: the particles keep as many states in any case
 _RELATIVE_EVIDENCE = (
     "An MCMC trace carries no evidence of its own, so this is only the log of the new model's "
     "evidence over the source's. For the evidence itself, use pmis.sample(proposal=trace)."
@@ -53,134 +54,139 @@ def reweight(
         The new model: the same free variables, and no wider support.
     moment_match
         Where the plain weights are poor, move the draws to the weighted mean and covariance
-        first (Paananen, Piironen, Bürkner and Vehtari, 2021).
+        first (Paananen, Piironen, Bürkner and Vehtari, 2021), and anneal to the new model where
+        that falls short. False gives the plain weights, however poor.
 
     Returns
     -------
     InferenceData or DataTree
         A result like `sample`'s, with the new model's Deterministics and data.
     """
-    began, rng = time.perf_counter(), np.random.default_rng(_arguments.seed_sequence(random_seed))
+    began, seed = time.perf_counter(), _arguments.seed_sequence(random_seed)
+    rng = np.random.default_rng(seed)
     if source is None or not _compat.is_inference_data(idata):
         raise TypeError("reweight needs InferenceData, and as source the model that it came from.")
     old, new = target_of(model_from(source, "source")), target_of(model)
     _check_variables(old, new)
-    _check_data(old, idata)
-    values, logq, labels, record = (_from_result if is_ours(idata) else _from_trace)(
-        old, new, idata
-    )
-    space, contents = new.space, Contents.checked(new)
-    z = space.flatten(values)
-    inside = np.isfinite(z).all(axis=0) & np.isfinite(logq)
-    if inside.any():
+    drawn, contents = source_of(old, idata, "source"), Contents.checked(new)
+    z, logq = drawn.flat(new)
+    if (inside := np.isfinite(z).all(axis=0)).any():
         _check_support(old, new, z[:, inside], rng)
-    logq = np.where(inside, logq + np.nan_to_num(space.log_jacobian(z)), 0.0)
-    z[:, ~inside] = np.nan
     with Runner(new, cores) as runner:
-        logp = runner.logp(z)
-        if (logp == np.inf).any():
-            raise ValueError(new.infinite_density(z[:, np.nanargmax(logp)]))
-        if not (logp > -np.inf).any():
+        draws = Pilot(z, logq, runner.logp(z))
+        if (draws.logp == np.inf).any():
+            raise ValueError(new.infinite_density(z[:, np.nanargmax(draws.logp)]))
+        if not (draws.logp > -np.inf).any():
             raise ValueError("All weights are zero: model rules out every draw. Fit it anew.")
         matched = (
-            match_moments(runner.logp, z, logq, logp, ~space.discrete) if moment_match else None
+            match_moments(runner.logp, z, logq, draws.logp, ~new.space.discrete)
+            if moment_match
+            else None
         )
-        typical = systematic(Weights.from_log(logp - logq).relative, 8, rng)
-        rounding = rounding_at(runner, z[:, typical], z[:, inside])
-    problems = (*record.problems, *rounding_problems(rounding))
-    record = replace(record, rounding=float(np.hypot(record.rounding, rounding)), problems=problems)
-    if matched is not None:
-        # The moved draws cover the new target only if moving back stays in the source's support.
-        back = space.natural(matched.back(z[:, logp > -np.inf]))
-        doubts = matched.problems(covered=bool((old.natural_logp(back) > -np.inf).mean() > 0.999))
-        description = f"{record.proposal}, moment matched"
-        record = replace(record, proposal=description, problems=(*record.problems, *doubts))
-        z, logq, logp, values = matched.z, matched.logq, matched.logp, space.natural(matched.z)
-
-    storage, (chains, draws) = Storage(contents, *labels.shape), labels.shape
-    stored, stats = contents.values(z, values, rng), contents.stats(z, logp, logq)
-    for chain in range(chains):
-        part = (..., slice(chain * draws, (chain + 1) * draws))
-        pieces = ({name: x[part] for name, x in group.items()} for group in (stored, stats))
-        storage.write(
-            Block(chain, 0, draws, chains, draws), next(pieces), next(pieces), labels[chain]
-        )
-    storage.finished[:] = draws
-    values, stats, labels = storage.complete_part()
-    if record.annealing:
-        stats["particle"] = read(idata).stats["particle"]
-    result = WeightedDraws(values, stats, labels, replace(record, n_draws=labels.size))
+        result = _weighted(runner, contents, drawn, draws, matched, rng)
+        if moment_match and _falls_short(result, old, new, draws, matched):
+            result = _annealed(runner, contents, old, drawn, draws, seed, rng)
     reweighted = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
     _arguments.warn(result.problems)
     return reweighted
 
 
-_Draws = tuple[Values, np.ndarray, np.ndarray, Record]
+def _is_relative(source: Source) -> bool:
+    return source.record.method == "mcmc" or _RELATIVE_EVIDENCE in source.record.evidence_problems
 
 
-def _from_result(old: Target, new: Target, idata: _compat.InferenceData) -> _Draws:
-    """The values, their log density on their own scales, their labels, and the new record."""
-    result = read(idata)
-    values = free_values(old.space, idata, "weighted_draws", "idata")
-    theirs = result.record
-    problems = [
-        *theirs.problems,
-        *theirs.reach_problems,
-        *_mismatch(old.natural_logp(values), result.stats["log_target"]),
-    ]
-    record = Record.of(new, theirs.method, f"reweighted from {theirs.proposal}", problems)
-    relative = (_RELATIVE_EVIDENCE,) * (theirs.method == "mcmc")
-    record = replace(
+def _record(new: Target, source: Source, method: str, how: str, rounding: float) -> Record:
+    theirs = source.record
+    problems = (*theirs.problems, *rounding_problems(rounding))
+    record = Record.of(new, method, f"reweighted from {theirs.proposal}{how}", problems)
+    return replace(
         record,
-        strata=theirs.strata,
-        annealing=theirs.annealing,
-        rounding=theirs.rounding,
-        evidence_problems=record.evidence_problems + relative,
+        rounding=float(np.hypot(theirs.rounding, rounding)),
+        evidence_problems=record.evidence_problems + (_RELATIVE_EVIDENCE,) * _is_relative(source),
     )
-    return values, result.stats["log_proposal"].ravel(), result.labels, record
 
 
-def _from_trace(old: Target, new: Target, idata: _compat.InferenceData) -> _Draws:
-    groups = _compat.groups_of(idata)
-    values = free_values(old.space, idata, "posterior", "idata")
-    chains, draws = (groups["posterior"].sizes[dim] for dim in ("chain", "draw"))
-    z, logq = old.space.flatten(values), old.natural_logp(values)
-    if not np.isfinite(logq).mean() > 0.99:
-        raise ValueError("source rules out draws of idata. Pass the model that they came from.")
-    problems: list[str] = []
-    stats: Any = groups.get("sample_stats", {})
-    gradient_only = "energy" in stats and not {"scaling", "nstep_in"} & set(stats)
-    exact = not any(v.circular or v.discrete for v in old.space.variables.values())
-    for name in ("lp", "logp"):
-        if name in stats and gradient_only and exact and stats[name].shape == (chains, draws):
-            problems += _mismatch(old.logp(z), stats[name].values)
-    series = [x.reshape(chains, draws) for x in np.nan_to_num([*z[:100], logq]) if np.ptp(x) > 0]
-    ess = min((float(np.squeeze(az.ess(x, method="mean"))) for x in series), default=0.0)
-    if not ess >= 100:
-        problems.append(
-            f"The trace has an effective sample size of only {ess:.0f}, too few for an error bar. "
-            "Run the chains longer."
-        )
-    # Batches far longer than the autocorrelation time serve as independent replicates.
-    batches = max(round(np.clip(np.nan_to_num(ess) / 40, 8, 64) / chains), 1)
-    labels = np.arange(draws) * batches // draws + batches * np.arange(chains)[:, None]
-    record = Record.of(new, "mcmc", "reweighted from an MCMC trace", problems)
-    record = replace(record, evidence_problems=(*record.evidence_problems, _RELATIVE_EVIDENCE))
-    return values, logq + normalization_of(old).log_constant, labels, record
+def _weighted(
+    runner: Runner,
+    contents: Contents,
+    source: Source,
+    plain: Pilot,
+    matched: Matched | None,
+    rng: np.random.Generator,
+) -> WeightedDraws:
+    """The source's own draws, moved if they were matched, with their new weights."""
+    new, theirs, z = runner.target, source.record, plain.z
+    typical = systematic(plain.weights.relative, 8, rng)
+    rounding = rounding_at(runner, z[:, typical], z[:, np.isfinite(z).all(axis=0)])
+    record = _record(new, source, theirs.method, ", moment matched" * bool(matched), rounding)
+    final, values = (matched, new.space.natural(matched.z)) if matched else (plain, source.values)
+    storage, (chains, draws) = Storage(contents, *source.labels.shape), source.labels.shape
+    stored = contents.values(final.z, values, rng)
+    stats = contents.stats(final.z, final.logp, final.logq)
+    for chain in range(chains):
+        part = (..., slice(chain * draws, (chain + 1) * draws))
+        pieces = ({name: x[part] for name, x in group.items()} for group in (stored, stats))
+        block = Block(chain, 0, draws, chains, draws)
+        storage.write(block, next(pieces), next(pieces), source.labels[chain])
+    storage.finished[:] = draws
+    values, stats, labels = storage.complete_part()
+    if source.design.particles is not None:
+        stats["particle"] = source.design.particles.reshape(labels.shape).astype(np.int32)
+    record = replace(record, strata=theirs.strata, annealing=theirs.annealing, n_draws=labels.size)
+    return WeightedDraws(values, stats, labels, record)
 
 
-def _mismatch(computed: np.ndarray, recorded: np.ndarray) -> list[str]:
-    with np.errstate(invalid="ignore"):
-        gap = computed - recorded.ravel()
-    gap = gap[np.isfinite(gap)]
-    if len(gap) and np.median(np.abs(gap - np.median(gap))) < 0.01 + 1e-6 * abs(
-        np.nanmedian(recorded)
-    ):
-        return []
-    return [
-        "The log densities recorded with the draws are not those of source. Pass the model that "
-        "was sampled, with the priors and data that it had then."
-    ]
+def _falls_short(
+    result: WeightedDraws, old: Target, new: Target, plain: Pilot, matched: Matched | None
+) -> bool:
+    if judging.weight_problems(result.units):
+        return True
+    if matched is None:
+        return False
+    # The moved draws cover the new target only if moving back stays in the source's support.
+    back = new.space.natural(matched.back(plain.z[:, plain.logp > -np.inf]))
+    return not (matched.is_sound and (old.natural_logp(back) > -np.inf).mean() > _COVERED)
+
+
+def _annealed(
+    runner: Runner,
+    contents: Contents,
+    old: Target,
+    source: Source,
+    plain: Pilot,
+    seed: np.random.SeedSequence,
+    rng: np.random.Generator,
+) -> WeightedDraws:
+    """New draws, from particles that were prepared among the source's."""
+    new, (chains, draws) = runner.target, source.labels.shape
+    draws = max(draws, -(-_FEWEST_ANNEALED // chains))
+    settings = Settings(draws, chains, "iid", None, "proportional", None, draws)
+
+    def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> dict[Any, np.ndarray]:
+        stats = contents.stats(z, logp, np.zeros(len(logp)))
+        values = contents.values(z, new.space.natural(z), rng)
+        return values | {(name,): stats[name] for name in ("log_target", "lp")}
+
+    particles = particles_for(settings, STATES)
+    states = max(-(-chains * draws // particles), FEWEST_STATES)
+    annealing = Annealing(
+        runner, keep, particles, states, goal_for(settings), seed.spawn(1)[0], lambda **_: None
+    )
+    annealed = prepared(runner.density, new.space, plain, rng)
+    trip, anchors = anneal_to(annealed, annealing), annealed.anchors
+    log_weight = trip.log_weight
+    if _is_relative(source):
+        z, logq = source.flat(old)
+        with Runner(old, runner.cores) as theirs:
+            own = Pilot(z, logq, theirs.logp(z))
+            log_weight = log_weight + anneal_back(theirs.density, old.space, own, particles, rng)
+    values, stats, labels = laid_out(contents, trip.kept, log_weight, trip.labels, chains, draws)
+    record = _record(new, source, "iid", ", annealed", rounding_at(runner, anchors, anchors))
+    record = replace(
+        record, annealing=trip.record, n_draws=labels.size, n_evaluations=runner.n_evaluations
+    )
+    problems = [*if_improper(annealed, new), *trip.problems]
+    return WeightedDraws(values, stats, labels, record).doubted(problems)
 
 
 def _check_variables(old: Target, new: Target) -> None:
@@ -196,17 +202,6 @@ def _check_variables(old: Target, new: Target) -> None:
             raise ValueError(
                 f"{name!r} differs between source and model in its shape, its constraint or in "
                 "being discrete. Fit the new model with pmis.sample."
-            )
-
-
-def _check_data(old: Target, idata: _compat.InferenceData) -> None:
-    recorded: Any = _compat.groups_of(idata).get("observed_data", {})
-    for name, now in find_observations(old.model).items():
-        then = np.ravel(recorded[name]) if name in recorded else np.ravel(now)
-        if then.size != np.size(now) or not np.allclose(then, np.ravel(now), equal_nan=True):
-            raise ValueError(
-                f"The data of {name!r} in source are not those that idata was fitted to. After "
-                "pm.set_data, build a second model with the old data to pass as source."
             )
 
 

@@ -1,7 +1,8 @@
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
 import pymc_is as pmis
 from common import as_trace, assert_close, sample
@@ -57,11 +58,52 @@ def test_moment_matching_saves_a_shift_that_plain_weights_fail(shift, kind):
     assert "moment matched" in pmis.diagnose(result).proposal
 
 
-def test_a_hopeless_shift_is_flagged():
-    source, model = prior(pm.Normal, shape=5), prior(pm.Normal, 40, shape=5)
-    with pytest.warns(pmis.ImportanceWarning):
-        result = pmis.reweight(as_trace(x=chains(shape=(5,))), source=source, model=model)
-    assert not pmis.diagnose(result).reliable
+def conjugate(y):
+    """The model, and its posterior mean and log evidence."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", shape=20), 1, observed=y)
+    return model, y / 2, stats.norm.logpdf(y, 0, np.sqrt(2)).sum()
+
+
+def log_ratio(result):
+    with pytest.warns(pmis.ImportanceWarning, match="no evidence of its own"):
+        return pmis.log_evidence(result)
+
+
+@pytest.mark.parametrize("shift", [2.0, 20.0])
+@pytest.mark.parametrize("kind", ["trace", "result"])
+def test_annealing_reaches_data_that_are_far_away(kind, shift, tmp_path):
+    source, _, before = conjugate(np.zeros(20))
+    model, mean, after = conjugate(shift * np.linspace(0.5, 1.5, 20))
+    trace = as_trace(x=chains(rho=0.5, shape=(20,)) / np.sqrt(2))
+    idata = trace if kind == "trace" else sample(model=source)
+    result = pmis.reweight(idata, source=source, model=model, random_seed=1)
+    result.to_netcdf(tmp_path / "result.nc")
+    result = az.from_netcdf(tmp_path / "result.nc")
+    assert_close(pmis.expect("x", result), mean)
+    assert np.allclose(pmis.summary(result)["sd"], np.sqrt(0.5), rtol=0.1)
+    if kind == "trace":
+        ratio = log_ratio(result)
+        assert abs(ratio.value - (after - before)) < 4 * ratio.mcse < 0.2
+    else:
+        assert_close(pmis.log_evidence(result), after)
+    assert shift < 20 or pmis.diagnose(result).proposal.endswith("annealed")
+
+
+def test_the_change_in_evidence_from_a_trace_with_a_wall():
+    def walled(mean):
+        with pm.Model() as model:
+            x = pm.Normal("x", mean, shape=2)
+            pm.Potential("wall", pm.math.switch((x > 0).all(), 0, -np.inf))
+        return model
+
+    trace = as_trace(x=np.abs(chains(shape=(2,))))
+    result = pmis.reweight(trace, source=walled(0), model=walled(40), random_seed=1)
+    assert_close(pmis.expect("x", result), 40)
+    ratio = log_ratio(result)
+    assert abs(ratio.value - np.log(4)) < 4 * ratio.mcse < 0.2
+    again = log_ratio(pmis.reweight(result, source=walled(40), model=walled(90), random_seed=1))
+    assert abs(again.value - np.log(4)) < 4 * again.mcse < 0.3
 
 
 def test_a_narrower_support_with_another_transform():

@@ -40,8 +40,8 @@ class States:
 class Annealed:
     """`n_levels` steps along `survey`'s path, then moves of `stride`.
 
-    `anchors` are typical points. It is `aimed` if its density is the target's times the size of an
-    integrand.
+    `anchors` are typical points. It is `aimed` if it keeps a density of its own, such as the
+    target's times the size of an integrand.
     """
 
     bridge: Bridge

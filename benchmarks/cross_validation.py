@@ -1,0 +1,70 @@
+"""`loo` against brute force: radon by county, and rat_tumours by observation.
+
+The folds with the highest k are refitted. `pmis.sample` gives their elpd as a difference of log
+evidences, and `pm.sample` gives the time of a refit, which is scaled by the folds with k over 0.7.
+"""
+
+from collections import Counter
+
+import numpy as np
+import pymc as pm
+
+import pymc_is as pmis
+from benchmarks import doubts, header, row, timed
+from models import everyday, posteriors
+
+REFITS, TIMED = 8, 2
+
+
+def without(model, kept):
+    """The model with only the `kept` observations in its likelihood."""
+    twin = model.copy()
+    (y,) = twin.observed_RVs
+    with twin:
+        pm.Potential("left_out", -pm.logp(y, twin.rvs_to_values[y])[np.flatnonzero(~kept)])
+    return twin
+
+
+def log_evidence(model, seed):
+    return pmis.log_evidence(pmis.sample(model=model, random_seed=seed, progressbar=False))
+
+
+def cases():
+    yield "radon", posteriors.radon, lambda: posteriors.data("radon_mn")["county_idx"] - 1
+    yield "rat_tumours", everyday.MODELS["rat_tumours"], lambda: np.arange(71)
+
+
+def main(names):
+    header(
+        *("model", "folds", "k over 0.7", "methods", "doubtful", "largest mcse", "seconds"),
+        *("a pm.sample refit", "share of refits' time", "largest gap", "rms z", "largest z"),
+    )
+    for name, build, labels_of in cases():
+        if names and name not in names:
+            continue
+        model, labels = build(), labels_of()
+        quiet = {"random_seed": 0, "progressbar": False}
+        idata = pmis.sample(model=model, **quiet)
+        with doubts():
+            seconds, result = timed(pmis.loo, idata, groups=labels, model=model, **quiet)
+        elpd = (result.elpd_i if hasattr(result, "elpd_i") else result.loo_i).values
+        k, mcse = result.influence_pareto_k.values, result.mcse_i.values
+        worst = np.argsort(-k)[:REFITS]
+        refits = [without(model, labels != fold) for fold in worst]
+        gaps, errors = [], []
+        for fold, refit in zip(worst, refits, strict=True):
+            # A fit of the whole for each fold keeps the folds' errors independent.
+            whole, rest = log_evidence(model, 1 + fold), log_evidence(refit, 1000 + fold)
+            gaps.append(elpd[fold] - (whole.value - rest.value))
+            errors.append(np.linalg.norm([mcse[fold], whole.mcse, rest.mcse]))
+        z, bad = np.divide(gaps, errors), int((k > 0.7).sum())
+        nuts = min(
+            timed(pm.sample, model=refit, compute_convergence_checks=False, **quiet)[0]
+            for refit in refits[:TIMED]
+        )
+        methods = ", ".join(f"{n} {how}" for how, n in Counter(result.method_i.values).items())
+        row(
+            *(name, len(k), bad, methods, int((~result.reliable_i).sum()), mcse.max(), seconds),
+            *(nuts, seconds / (nuts * bad), np.abs(gaps).max(), np.sqrt(np.mean(z**2))),
+            np.abs(z).max(),
+        )

@@ -1,0 +1,125 @@
+"""Existing draws of a model as weighted draws, from a result of `sample` or an MCMC trace."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import arviz as az
+import numpy as np
+from pymc.backends.arviz import find_observations
+
+from pymc_is import _compat
+from pymc_is.checks.normalization import normalization_of
+from pymc_is.estimators.variance import Design
+from pymc_is.results.record import Record, is_ours, read
+from pymc_is.targets.density import Target
+from pymc_is.targets.space import Values
+from pymc_is.targets.traces import free_values
+
+_STATES_A_DRAW = 4  # annealed states that are typically worth one independent draw
+
+
+@dataclass(frozen=True)
+class Source:
+    """`logq` is the draws' log density on the variables' own scales, and `labels` has the axes
+    (chain, draw). `record` doubts the draws, and `weight_problems` their present weights.
+    They are worth `ess` independent ones."""
+
+    values: Values
+    logq: np.ndarray
+    labels: np.ndarray
+    design: Design
+    record: Record
+    ess: float
+    weight_problems: tuple[str, ...] = ()
+
+    def flat(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
+        """The points, NaN outside the target's space, and their log density there."""
+        z = target.space.flatten(self.values)
+        inside = np.isfinite(z).all(axis=0) & np.isfinite(self.logq)
+        logq = np.where(inside, self.logq + np.nan_to_num(target.space.log_jacobian(z)), 0.0)
+        z[:, ~inside] = np.nan
+        return z, logq
+
+
+def source_of(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
+    """`argument` is what the caller calls the model."""
+    _check_data(target, idata, argument)
+    return (_from_result if is_ours(idata) else _from_trace)(target, idata, argument)
+
+
+def _from_result(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
+    result = read(idata)
+    values = free_values(target.space, idata, "weighted_draws", "idata")
+    theirs = result.record
+    known = (*theirs.problems, *theirs.reach_problems)
+    wrong = _mismatch(target.natural_logp(values), result.stats["log_target"], argument)
+    return Source(
+        values,
+        result.stats["log_proposal"].ravel(),
+        result.labels,
+        result.design,
+        replace(theirs, problems=(*known, *wrong)),
+        result.weights.ess / (_STATES_A_DRAW if theirs.annealing else 1),
+        tuple(problem for problem in result.problems if problem not in known),
+    )
+
+
+def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
+    groups = _compat.groups_of(idata)
+    values = free_values(target.space, idata, "posterior", "idata")
+    chains, draws = (groups["posterior"].sizes[dim] for dim in ("chain", "draw"))
+    z, logq = target.space.flatten(values), target.natural_logp(values)
+    if not np.isfinite(logq).mean() > 0.99:
+        raise ValueError(
+            f"{argument} rules out draws of idata. Pass the model that they came from."
+        )
+    problems: list[str] = []
+    stats: Any = groups.get("sample_stats", {})
+    gradient_only = "energy" in stats and not {"scaling", "nstep_in"} & set(stats)
+    exact = not any(v.circular or v.discrete for v in target.space.variables.values())
+    for name in ("lp", "logp"):
+        if name in stats and gradient_only and exact and stats[name].shape == (chains, draws):
+            problems += _mismatch(target.logp(z), stats[name].values, argument)
+    series = [x.reshape(chains, draws) for x in np.nan_to_num([*z[:100], logq]) if np.ptp(x) > 0]
+    sizes = [float(np.squeeze(az.ess(x, method="mean"))) for x in series] or [0.0]
+    if not (ess := min(sizes)) >= 100:
+        problems.append(
+            f"The trace has an effective sample size of only {ess:.0f}, too few for an error bar. "
+            "Run the chains longer."
+        )
+    # Batches far longer than the autocorrelation time serve as independent replicates.
+    batches = max(round(np.clip(np.nan_to_num(ess) / 40, 8, 64) / chains), 1)
+    labels = np.arange(draws) * batches // draws + batches * np.arange(chains)[:, None]
+    return Source(
+        values,
+        logq + normalization_of(target).log_constant,
+        labels,
+        Design(labels.ravel().astype(np.intp), replicated=True),
+        Record("mcmc", "an MCMC trace", tuple(problems)),
+        float(np.clip(np.nan_to_num(np.median(sizes)), 1, labels.size)),
+    )
+
+
+def _mismatch(computed: np.ndarray, recorded: np.ndarray, argument: str) -> list[str]:
+    with np.errstate(invalid="ignore"):
+        gap = computed - recorded.ravel()
+    gap = gap[np.isfinite(gap)]
+    if len(gap) and np.median(np.abs(gap - np.median(gap))) < 0.01 + 1e-6 * abs(
+        np.nanmedian(recorded)
+    ):
+        return []
+    return [
+        f"The log densities recorded with the draws are not those of {argument}. Pass the model "
+        "that was sampled, with the priors and data that it had then."
+    ]
+
+
+def _check_data(target: Target, idata: _compat.InferenceData, argument: str) -> None:
+    recorded: Any = _compat.groups_of(idata).get("observed_data", {})
+    for name, now in find_observations(target.model).items():
+        then = np.ravel(recorded[name]) if name in recorded else np.ravel(now)
+        if then.size != np.size(now) or not np.allclose(then, np.ravel(now), equal_nan=True):
+            raise ValueError(
+                f"The data of {name!r} in {argument} are not those that idata was fitted to. After "
+                f"pm.set_data, build a second model with the old data to pass as {argument}."
+            )
