@@ -6,10 +6,13 @@ Every threshold of the package's `reliable` flags is here. docs/diagnostics.md e
 import numpy as np
 
 from pymc_is.estimators.means import Mean
+from pymc_is.estimators.quantiles import Quantile
 from pymc_is.estimators.weights import Weights
 
 CV_LIMIT = 5.0
 FEWEST_EFFECTIVE = 50.0
+#: With fewer draws beyond a quantile, their count is too skewed for a symmetric error bar.
+FEWEST_BEYOND = 10.0
 K_NO_VARIANCE = 0.5
 K_NO_ERROR_BAR = 0.7
 
@@ -75,11 +78,16 @@ def nan_problems(n_nan: int, n: int) -> list[str]:
     ]
 
 
+def may_not_exist(mean: Mean) -> bool:
+    """Whether a few extreme terms carry a self-normalized mean, so that it has no error bar."""
+    return mean.pareto_k > K_NO_ERROR_BAR and mean.peak > 0.3 * np.sqrt(mean.n_draws)
+
+
 def mean_problems(mean: Mean, label: str) -> list[str]:
     """The doubts about a self-normalized mean, beyond those about its weights."""
     if not np.isfinite(mean.value):
         return [_not_finite(label)]
-    if mean.pareto_k > K_NO_ERROR_BAR and mean.peak > 0.3 * np.sqrt(mean.n_draws):
+    if may_not_exist(mean):
         return [
             f"The mean of {label} rests on a few extreme draws (Pareto k = {mean.pareto_k:.2f}) "
             "and may not exist. Report quantiles, or the mean of a logarithm."
@@ -88,6 +96,19 @@ def mean_problems(mean: Mean, label: str) -> list[str]:
         return [
             f"The mean of {label} rests on about {mean.n_terms:.0f} draws. Take more draws, or "
             "for a rare event use probability()."
+        ]
+    return []
+
+
+def quantile_problems(quantile: Quantile, q: float, label: str) -> list[str]:
+    """The doubts about a quantile, beyond those about its weights."""
+    if not np.isfinite(quantile.value):
+        return [_not_finite(label)]
+    if quantile.n_beyond < FEWEST_BEYOND or not np.isfinite(quantile.mcse):
+        return [
+            f"The {q:.12g} quantile of {label} rests on about {max(quantile.n_beyond, 1):.0f} of "
+            "the draws, too few for an error bar. Take more draws, or use a proposal that "
+            "reaches further into that tail."
         ]
     return []
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_is.estimators.pareto import Tail, fit_tail, largest, tail_length
+from pymc_is.estimators.quantiles import Ranked
 from pymc_is.estimators.variance import Design, GroupSums
 from pymc_is.estimators.weights import Weights
 
@@ -115,6 +116,21 @@ def _over_particles(values: np.ndarray, weights: Weights, design: Design) -> Mea
     )
 
 
+def sd_error(
+    values: np.ndarray, mean: Mean, weights: Weights, design: Design
+) -> tuple[float, Mean]:
+    """The error of `mean.sd`, and the mean of squared deviations from which it follows."""
+    if not 0 < mean.sd < np.inf:  # a constant, unless `mcse` allows for a value not yet seen
+        unseen = np.sqrt(mean.mcse) if values.dtype.kind in "biu" else mean.mcse
+        return float(unseen) if mean.sd == 0 else np.nan, mean
+    with np.errstate(all="ignore"):
+        squares = np.square((np.asarray(values, float) - mean.value) / mean.sd)
+    variance = self_normalized_mean(squares, weights, design)
+    # The mean's error enters at second order, which is all there is for a fair coin.
+    second_order = np.sqrt(2) * (mean.mcse / mean.sd) ** 2
+    return float(mean.sd * np.hypot(variance.mcse, second_order) / 2), variance
+
+
 def unit_weights(weights: Weights, design: Design) -> Weights:
     """The weights of what is independent: the particles if there are any, and else the draws."""
     if design.particles is None:
@@ -223,15 +239,7 @@ class RunningMean:
 
 def interval(values: np.ndarray, weights: Weights, prob: float, shortest: bool) -> np.ndarray:
     """The equal-tailed interval that holds `prob` of the weight, or the shortest one."""
-    keep = weights.relative > 0
-    values = np.asarray(values, dtype=float)[keep]
-    order = np.argsort(values)
-    values, above = values[order], np.cumsum(weights.relative[keep][order])
-    above /= above[-1]
-    if not shortest:
-        return values[np.searchsorted(above, [(1 - prob) / 2, (1 + prob) / 2])]
-    below = np.concatenate([[0.0], above[:-1]])
-    ends = np.searchsorted(above, below[below + prob <= 1] + prob).clip(max=len(values) - 1)
-    with np.errstate(invalid="ignore"):
-        start = np.argmin(values[ends] - values[: len(ends)])
-    return values[[start, ends[start]]]
+    ranked = Ranked.of(values, weights)
+    if shortest:
+        return ranked.values[ranked.shortest(prob)]
+    return ranked.values[[ranked.rank((1 - prob) / 2), ranked.rank((1 + prob) / 2)]]

@@ -9,6 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+#: Runs of equal labels that are this long are summed faster as slices than draw by draw.
+_LONG_RUN = 16
+
 
 @dataclass(frozen=True)
 class GroupSums:
@@ -109,5 +112,39 @@ class Design:
         assert self.particles is not None
         return Design(self.labels[np.unique(self.particles, return_index=True)[1]], self.replicated)
 
+    @cached_property
+    def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The start, the length and the label of each run of equal labels."""
+        starts = np.flatnonzero(np.append(True, self.labels[1:] != self.labels[:-1]))
+        return starts, np.diff(starts, append=len(self.labels)), self.labels[starts]
+
     def sums(self, terms: np.ndarray) -> GroupSums:
-        return GroupSums.of(terms, self.labels, self._n_groups)
+        n_groups, (starts, lengths, labels) = self._n_groups, self._runs
+        if n_groups == 1 or len(starts) * _LONG_RUN > len(terms):
+            return GroupSums.of(terms, self.labels, n_groups)
+        counts = np.bincount(labels, lengths, n_groups).astype(np.intp)
+        totals = np.bincount(labels, np.add.reduceat(terms, starts, dtype=float), n_groups)
+        means = totals / np.maximum(counts, 1)
+        squares = np.add.reduceat((terms - np.repeat(means[labels], lengths)) ** 2, starts)
+        return GroupSums(counts, means, np.bincount(labels, squares, n_groups))
+
+    def paired(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Pair off the independent units, within their strata.
+
+        Gives each draw's pair, its side as ±1 (0 in a unit that is left over), and the share of
+        the units that are in pairs.
+        """
+        if self.replicated:
+            units = np.unique(self.labels, return_inverse=True)[1]
+            strata = np.zeros(units.max() + 1, np.intp)
+        elif self.particles is not None:
+            units, strata = self.particles, self.of_particles.labels
+        else:
+            units, strata = np.arange(len(self.labels)), self.labels
+        order = np.argsort(strata, kind="stable")
+        counts = np.bincount(strata)
+        order = np.delete(order, np.cumsum(counts)[counts % 2 == 1] - 1)
+        pairs, signs = np.zeros(len(strata), np.intp), np.zeros(len(strata))
+        pairs[order], sides = np.divmod(np.arange(len(order)), 2)
+        signs[order] = 1 - 2 * sides
+        return pairs[units], signs[units], len(order) / len(strata)

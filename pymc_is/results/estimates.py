@@ -1,5 +1,6 @@
 """Expectations, evidences and diagnostics of a result."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -90,24 +91,31 @@ def _log_evidence(result: WeightedDraws) -> Estimate:
     )
 
 
-def log_bayes_factor(a: _compat.InferenceData, b: _compat.InferenceData) -> Estimate:
-    """Estimate the log evidence of `a` less that of `b`, with both errors.
-
-    The two runs must be independent, have proper priors, and be fitted to the same data.
-    """
-    results = {"a": read(a, "a"), "b": read(b, "b")}
+def comparable_evidences(given: Mapping[str, _compat.InferenceData]) -> list[Estimate]:
+    """The log evidences of results, by the names that errors give them, if their ratios hold."""
+    results = {name: read(idata, name) for name, idata in given.items()}
+    first = next(iter(results))
     for name, result in results.items():
         if result.record.improper_priors:
             raise ValueError(
                 f"The priors of {list(result.record.improper_priors)} in {name} are improper, so "
                 "its evidence holds an arbitrary constant. Give them proper priors."
             )
-    if results["a"].record.data_digest != results["b"].record.data_digest:
-        raise ValueError(
-            "a and b were fitted to different data, so their evidences cannot be compared. Fit "
-            "both models to the same observed values, on the same scale."
-        )
-    first, second = (_log_evidence(result) for result in results.values())
+    for name, result in results.items():
+        if result.record.data_digest != results[first].record.data_digest:
+            raise ValueError(
+                f"{first} and {name} were fitted to different data, so their evidences cannot be "
+                "compared. Fit both models to the same observed values, on the same scale."
+            )
+    return [_log_evidence(result) for result in results.values()]
+
+
+def log_bayes_factor(a: _compat.InferenceData, b: _compat.InferenceData) -> Estimate:
+    """Estimate the log evidence of `a` less that of `b`, with both errors.
+
+    The two runs must be independent, have proper priors, and be fitted to the same data.
+    """
+    first, second = comparable_evidences({"a": a, "b": b})
     estimate = combined(first.value - second.value, first, second)
     _arguments.warn(estimate.problems)
     return estimate

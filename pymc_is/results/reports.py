@@ -183,13 +183,18 @@ def _unboxed(array: Any) -> Any:
     return float(array) if np.ndim(array) == 0 else array
 
 
+def shaped(numbers: Iterable[float], shape: tuple[int, ...]) -> Any:
+    """An array of that shape, or a float if it has no axes."""
+    return _unboxed(np.array(list(numbers), float).reshape(shape))
+
+
 def estimate_of(
     means: Sequence[Mean], shape: tuple[int, ...], problems: Iterable[str], strata: dict[str, Any]
 ) -> Estimate:
     """Gather the means of an array's elements. `strata` is the record of the strata, if any."""
 
     def gathered(numbers: Iterable[float]) -> Any:
-        return _unboxed(np.array(list(numbers), float).reshape(shape))
+        return shaped(numbers, shape)
 
     def scaled(number: float, log_unit: float) -> float:
         with np.errstate(all="ignore"):

@@ -11,7 +11,8 @@ import xarray as xr
 
 from pymc_is import _arguments, _compat
 from pymc_is.checks import judging
-from pymc_is.estimators.means import interval, self_normalized_mean
+from pymc_is.estimators.means import sd_error, self_normalized_mean
+from pymc_is.estimators.quantiles import Quantiles
 from pymc_is.results.record import is_ours, read, result_groups
 
 Z_LIMIT = 4.0
@@ -50,22 +51,30 @@ def summary(
     Returns
     -------
     DataFrame
-        Unrounded `mean`, `sd`, the interval's ends, `mcse_mean`, `ess_mean` and `pareto_k`.
+        Unrounded `mean`, `sd`, the interval's ends, `mcse_mean`, `ess_mean` and `pareto_k`; then
+        `mcse_sd`, and `mcse_` with each end's name. An error is infinite where the draws cannot
+        bound it: for an sd that may not exist, or an end that lies among the last few draws.
     """
     result = read(idata)
     checked = None if ci_prob is None else _arguments.probability(ci_prob, "ci_prob")
     prob, shortest, ends = _compat.interval_style(checked)
-    rows, doubts = {}, []
+    weights, design = result.weights, result.design
+    quantiles, rows, doubts = Quantiles(weights, design), {}, []
     for label, column in elements(result_groups(idata)["weighted_draws"], var_names):
-        mean = self_normalized_mean(column.ravel(), result.weights, result.design)
-        low, high = interval(column.ravel(), result.weights, prob, shortest)
-        rows[label] = (mean.value, mean.sd, low, high, mean.mcse, mean.ess, mean.pareto_k)
-        held = column.ravel()[result.weights.relative > 0]
-        if held.dtype.kind == "f" or np.ptp(held.astype(float)) > 1:  # not a label's rare value
-            doubts += judging.mean_problems(mean, label)
+        values = column.ravel()
+        mean = self_normalized_mean(values, weights, design)
+        mcse_sd, variance = sd_error(values, mean, weights, design)
+        if judging.may_not_exist(variance):
+            mcse_sd = np.inf
+        bounds, errors = quantiles.interval(values, prob, shortest)
+        of_mean = (mean.mcse, mean.ess, mean.pareto_k)
+        rows[label] = (mean.value, mean.sd, *bounds, *of_mean, mcse_sd, *errors)
+        if values.dtype.kind == "f" or np.ptp(values[weights.relative > 0].astype(float)) > 1:
+            doubts += judging.mean_problems(mean, label)  # but not for a label's rare value
     more = [f"The same doubts hold for {len(doubts) - 3} more."] * (len(doubts) > 3)
     _arguments.warn(result.problems or doubts[:3] + more)
     columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
+    columns += [f"mcse_{name}" for name in ("sd", *ends)]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 

@@ -1,0 +1,76 @@
+"""Quantiles of a result, with their errors."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_is import _arguments, _compat
+from pymc_is.checks import judging
+from pymc_is.estimators.means import self_normalized_mean
+from pymc_is.estimators.quantiles import Quantiles, Ranked
+from pymc_is.results.estimates import evaluated
+from pymc_is.results.record import read
+from pymc_is.results.reports import Estimate, estimate_of, shaped
+
+
+def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None) -> Estimate:
+    """Estimate quantiles of `f` from the weighted draws.
+
+    Parameters
+    ----------
+    f, model
+        As for `expect`.
+    q
+        A probability strictly between 0 and 1, or several.
+    idata
+        A result of `sample` or `reweight`.
+
+    Returns
+    -------
+    Estimate
+        The least value with at least `q` of the weight at or below it. The axes of `q` come before
+        those of `f`, as in NumPy. `ess`, `pareto_k` and `strata` describe that share of weight.
+    """
+    levels = _levels(q)
+    result = read(idata)
+    values, label = evaluated(f, result, model)
+    quantiles, found, shares = Quantiles(result.weights, result.design), {}, {}
+    problems = list(result.problems)
+    for j, column in enumerate(values.reshape(len(values), -1).T):
+        ranked = Ranked.of(column, result.weights)
+        for i, level in enumerate(levels.ravel().tolist()):
+            found[i, j] = one = quantiles.at(ranked, level)
+            shares[i, j] = self_normalized_mean(column <= one.value, result.weights, result.design)
+            problems += judging.quantile_problems(one, level, label)
+    places, shape = sorted(found), levels.shape + values.shape[1:]
+    estimate = replace(
+        estimate_of([shares[place] for place in places], shape, problems, result.record.strata),
+        value=shaped((found[place].value for place in places), shape),
+        mcse=shaped((found[place].mcse for place in places), shape),
+        dof=shaped((found[place].dof for place in places), shape),
+    )
+    _arguments.warn(estimate.problems[:3])
+    return estimate
+
+
+def _levels(q: Any) -> np.ndarray:
+    try:
+        if _compat.is_inference_data(q) or np.asarray(q).dtype.kind not in "iuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"q must be a probability or a list of them, not this {type(q).__name__}. "
+            "Call quantile(f, [0.025, 0.975], idata)."
+        ) from None
+    levels = np.asarray(q, dtype=float)
+    if not (levels.size and ((levels >= 0) & (levels <= 1)).all()):
+        raise ValueError(
+            f"q must lie between 0 and 1, not {q!r}. Write the 97.5th percentile as 0.975."
+        )
+    if np.isin(levels, (0, 1)).any():
+        raise ValueError(
+            "q must lie strictly between 0 and 1: those two are the ends of the support, which "
+            "draws cannot estimate. Ask for a level such as 0.001 or 0.999."
+        )
+    return levels
