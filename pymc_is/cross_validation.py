@@ -44,6 +44,7 @@ _PRECISE, _VAGUE = 0.03, 0.1
 _FITTED_SHARE, _MOST_FITTED = 0.3, 2048
 _MAPS = 3  # fitted to other draws each, before annealing, which costs as much as twenty
 _DRAWS_A_COORDINATE = 10  # effective ones, for a covariance
+_PLAIN = 0.5  # the efficiency below which matching is tried, however light the fitted tail
 _EVEN = 0.3  # the share of effective draws from which light-tailed weights need no scouts
 _COVERED = 0.999  # the share of draws that a map must reach from within the support
 #: For one fold, and for the whole model, whose error all annealed folds share.
@@ -63,6 +64,8 @@ class _Score:
     pareto_k: float
     method: str
     problems: tuple[str, ...] = ()
+    #: The share of the source's effective draws that its weights keep.
+    efficiency: float = 1.0
 
     def serves(self, most_k: float) -> bool:
         return self.pareto_k <= most_k and self.mcse <= _PRECISE
@@ -191,13 +194,16 @@ class _Scorer:
                 return replace(score, method="psis, labels summed out")
             if fold in hiding:
                 return None
-        if plain.serves(limit):
+        if plain.serves(limit) and plain.efficiency > _PLAIN:
             return plain
         for _ in range(_MAPS):
-            matched = self._matched(fold, log_likelihood)
-            if matched is None or matched.serves(self.good_k):
+            if (matched := self._matched(fold, log_likelihood)) is None:
+                break
+            if matched.problems:
+                return None
+            if matched.serves(self.good_k):
                 return matched
-        return None
+        return plain if plain.serves(limit) else None
 
     @cached_property
     def _bounding(self) -> set[int]:
@@ -224,7 +230,12 @@ class _Scorer:
 
     def _smoothed(self, log_likelihood: np.ndarray) -> _Score:
         raw = Weights.from_log(self.log_weight - log_likelihood)
-        return _Score(*self._log_mean(log_likelihood, smoothed(raw)), raw.tail.k, "psis")
+        return self._score(*self._log_mean(log_likelihood, smoothed(raw)), raw, "psis")
+
+    def _score(self, elpd: float, mcse: float, weights: Weights, method: str) -> _Score:
+        # Beyond the largest weight lies about as much mass again, which no replicate has seen.
+        mcse = float(np.hypot(mcse, weights.max_share * (weights.tail.k > 0)))
+        return _Score(elpd, mcse, weights.tail.k, method, (), weights.ess / self.weights.ess)
 
     def _log_mean(self, logs: np.ndarray, weights: Weights) -> tuple[float, float]:
         """The log of the weighted mean of exp(`logs`), and its error."""
@@ -246,8 +257,10 @@ class _Scorer:
     def _matched(self, fold: int, log_likelihood: np.ndarray) -> _Score | None:
         alive, density = np.flatnonzero(self.weights.relative), partial(self.folds.logp, fold)
         some = self.rng.choice(alive, min(int(_FITTED_SHARE * len(alive)), _MOST_FITTED), False)
+        if self._matcher is None:
+            return None
         try:
-            found = self._matcher and self._matcher.match(density, self.logp, -log_likelihood, some)
+            found = self._matcher.match(density, self.logp, -log_likelihood, some)
         except np.linalg.LinAlgError:  # the weights fell on too few distinct draws
             return None
         if found is None:
@@ -262,14 +275,14 @@ class _Scorer:
             return None
         gain, mcse = self._log_mean(log_ratio, Weights.from_log(log_weight))
         weights = Weights.from_log(log_weight + log_ratio)
-        score = _Score(-gain, mcse, weights.tail.k, "moment matching")
-        even = score.pareto_k < judging.K_NO_VARIANCE and weights.ess > _EVEN * self.weights.ess
+        score = self._score(-gain, mcse, weights, "moment matching")
+        even = score.pareto_k < judging.K_NO_VARIANCE and score.efficiency > _EVEN
         if even or not score.serves(self.good_k):
             return score
         own = partial(self.runner.logp, often=True)
         bridge, log_ratio = self._scouting(fold, found), log_ratio - found.log_volume
         escape = hidden.scouts_escape(bridge, own, self.z, log_ratio, weights, self.rng)
-        return None if escape else score
+        return replace(score, problems=("The moved draws miss some mass.",) * escape)
 
     def _scouting(self, fold: int, found: LocalMap) -> Bridge:
         """The fold's density before the map, where one frame suits all folds."""

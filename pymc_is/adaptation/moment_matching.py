@@ -20,6 +20,7 @@ _BIAS = 0.005  # of a log evidence: about the error of well matched draws
 #: which is worth another step, the standard errors from which a change is no chance, and the
 #: number of coordinates that are too few to choose among.
 _STEP_SHARE, _GAIN, _SIGNIFICANT, _FEW = 0.2, 1.1, 4.0, 6
+_WIDER = 1.3  # the most that a stretch is overdone: weights miss the far tail, and so understate it
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Matched(Pilot):
         biases the log evidence by about its parameters over their effective number."""
         d = len(self.shift)
         parameters = d + np.count_nonzero(np.tril(self.matrix - np.eye(d)))
-        return self.distance <= _FARTHEST and parameters <= _BIAS * self.weights.ess
+        return bool(self.distance <= _FARTHEST and parameters <= _BIAS * self.weights.ess)
 
 
 def match_moments(
@@ -182,6 +183,7 @@ class LocalMatcher:
             goal, goal_root = _moments(moved[rows], _partly(weights, log_ratio, _STEP_SHARE))
             if np.linalg.norm(np.linalg.solve(root, goal - mean)) > _FARTHEST:
                 return None
+            goal_root = goal_root * np.clip(np.diag(goal_root) / np.diag(root), 1.0, _WIDER)
             matrix = goal_root @ np.linalg.inv(root)
             found = LocalMap(rows, matrix, goal - matrix @ mean, slopes)
             moved = found.forward(z)
