@@ -2,6 +2,7 @@
 new target by an affine map, whose Jacobian is known."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _BIAS = 0.005  # of a log evidence: about the error of well matched draws
 #: which is worth another step, the standard errors from which a change is no chance, and the
 #: number of coordinates that are too few to choose among.
 _STEP_SHARE, _GAIN, _SIGNIFICANT, _FEW = 0.2, 1.1, 4.0, 6
+_AMPLE = 0.6  # the share of effective draws at which no other map is tried
 _WIDER = 1.3  # the most that a stretch is overdone: weights miss the far tail, and so understate it
 
 
@@ -172,17 +174,34 @@ class LocalMatcher:
         None where no map helps, or where one might leave part of the new density without draws.
         """
         own = self._touched(log_factor)
-        rows, slopes = self._movable[own], self._slopes(own)
+        rows, fit = self._movable[own], partial(self._fitted, density, logp, log_factor, some)
+        # A group's own effect often does best alone: followers go straight where a hierarchy bends.
+        alone, share = fit(rows[-1:], (np.arange(len(self._z)) == rows[-1])[:, None] * 1.0)
+        if share > _AMPLE:
+            return alone
+        joint, joint_share = fit(rows, self._slopes(own))
+        return joint if joint_share > share else alone
+
+    def _fitted(
+        self,
+        density: Field,
+        logp: np.ndarray,
+        log_factor: np.ndarray,
+        some: np.ndarray,
+        rows: np.ndarray,
+        slopes: np.ndarray,
+    ) -> tuple[LocalMap | None, float]:
+        """The best map of `rows`, and the share of effective draws that it keeps."""
         z, logp, weights = self._z[:, some], logp[some], self._weights[some]
         weights, log_ratio = weights / weights.sum(), log_factor[some]
         if _STEP_SHARE / (weights @ weights) < _DRAWS_A_COORDINATE * len(rows):
-            return None
+            return None, 0.0
         mean, root = _moments(z[rows], weights)
         best, most, moved = None, 0.0, z
         for _ in range(_MOST_STEPS):
             goal, goal_root = _moments(moved[rows], _partly(weights, log_ratio, _STEP_SHARE))
             if np.linalg.norm(np.linalg.solve(root, goal - mean)) > _FARTHEST:
-                return None
+                return None, 0.0
             goal_root = goal_root * np.clip(np.diag(goal_root) / np.diag(root), 1.0, _WIDER)
             matrix = goal_root @ np.linalg.inv(root)
             found = LocalMap(rows, matrix, goal - matrix @ mean, slopes)
@@ -196,7 +215,7 @@ class LocalMatcher:
                 best, most = found, share
             if settled:
                 break
-        return best
+        return best, most
 
 
 def _share(weights: np.ndarray, log_ratio: np.ndarray) -> float:
