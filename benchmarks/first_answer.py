@@ -1,9 +1,13 @@
-"""Seconds from the first call in a fresh process to its result, against pm.sample with nutpie."""
+"""Seconds from the first call in a fresh process to its result, against pm.sample with nutpie.
+
+A run of all the everyday models also draws the README's picture. A wrong answer counts as infinite.
+"""
 
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import pymc as pm
 
@@ -13,6 +17,7 @@ from benchmarks.everyday import is_right
 from models import everyday, posteriors
 
 MODELS = everyday.MODELS | posteriors.MODELS
+PICTURE = Path(__file__).parents[1] / "docs" / "first_answer.png"
 
 
 def in_fresh_process(sampler, name, cache):
@@ -26,17 +31,39 @@ def main(names):
     """With the name "empty", the filled cache is left out."""
     caches = ["empty"] if "empty" in names else ["empty", "filled"]
     header("model", *(text for cache in caches for text in (f"{cache} cache", "nutpie", "ratio")))
-    ratios = []
+    ratios, cold = [], {}
     for name in [name for name in names if name != "empty"] or everyday.MODELS:
         with tempfile.TemporaryDirectory() as mine, tempfile.TemporaryDirectory() as other:
             pairs = [
                 (in_fresh_process("ours", name, mine), in_fresh_process("nuts", name, other))
                 for _ in caches
             ]
+        cold[name] = pairs[0]
         ratios.append([a / b for a, b in pairs])
         row(name, *(figure for a, b in pairs for figure in (a, b, a / b)))
     means = map(geometric_mean, zip(*ratios, strict=True))
     row("geometric mean", *(cell for mean in means for cell in ("", "", mean)))
+    if cold.keys() == everyday.MODELS.keys():
+        draw(cold)
+
+
+def draw(seconds):
+    """`seconds` has ours and pm.sample's for each model."""
+    from matplotlib.figure import Figure
+
+    names = sorted(seconds, key=lambda name: -seconds[name][0])
+    ours, theirs = zip(*(seconds[name] for name in names), strict=True)
+    figure = Figure((7.5, 5.6), layout="constrained")
+    ax = figure.subplots()
+    ax.hlines(names, ours, theirs, color="0.85", zorder=1)
+    ax.scatter(ours, names, color="C0", label="pmis.sample()")
+    ax.scatter(theirs, names, color="C1", marker="s", label="pm.sample(), with nutpie")
+    ax.set(xscale="log", xlabel="seconds to a first answer: fresh process, empty cache, 2 cores")
+    ticks = [t for t in (0.3, 1, 3, 10, 30, 100) if min(ours) / 2 < t < 2 * max(theirs)]
+    ax.set_xticks(ticks, [f"{t:g}" for t in ticks])
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
+    figure.savefig(PICTURE, dpi=110)
 
 
 if __name__ == "__main__":

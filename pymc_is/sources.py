@@ -48,7 +48,11 @@ def source_of(target: Target, idata: _compat.InferenceData, argument: str) -> So
 
 
 def _from_result(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
-    result = read(idata)
+    if (result := read(idata)).record.given:
+        raise ValueError(
+            "idata was drawn given an event, so it does not cover the posterior. Pass a result of "
+            "pmis.sample without given."
+        )
     values = free_values(target.space, idata, "weighted_draws", "idata")
     theirs = result.record
     known = (*theirs.problems, *theirs.reach_problems)

@@ -76,7 +76,7 @@ def support_of(folds: Folds, fold: int, typical: np.ndarray, row: int) -> np.nda
     values = np.arange(seen.min() - _REACH, seen.max() + _REACH + 1)
     points = np.tile(typical[:, :_WITNESSES], len(values))
     points[row] = values.repeat(_WITNESSES)
-    allowed = (folds.logp(fold, points) > -np.inf).reshape(len(values), -1).any(axis=1)
+    allowed = (folds.logp(fold, points) > -np.inf).reshape(len(values), -1).sum(axis=1) > 0
     return np.zeros(0) if allowed[0] or allowed[-1] else values[allowed]
 
 

@@ -6,18 +6,23 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_is import _arguments, _compat
 from pymc_is.checks import judging
 from pymc_is.estimators.means import plain_mean, self_normalized_mean
 from pymc_is.results.record import WeightedDraws, read
 from pymc_is.results.reports import Diagnostics, Estimate, estimate_of
-from pymc_is.targets.cache import model_from
+from pymc_is.targets.cache import model_from, target_of
+from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.functions import function_of
+from pymc_is.targets.traces import free_values, is_on_bambis_scales
 
 
-def evaluated(f: Any, result: WeightedDraws, model: Any = None) -> tuple[np.ndarray, str]:
-    """`f` at each weighted draw, and what to call it."""
+def evaluated(
+    f: Any, idata: _compat.InferenceData, result: WeightedDraws, model: Any = None
+) -> tuple[np.ndarray, str]:
+    """`f` at each weighted draw of `result`, which was read from `idata`, and what to call it."""
     model = pm.Model.get_context(error_if_none=False) if model is None else model_from(model)
     draws = {name: result.draws_of(name) for name in result.values}
     best = int(result.weights.relative.argmax())
@@ -27,6 +32,9 @@ def evaluated(f: Any, result: WeightedDraws, model: Any = None) -> tuple[np.ndar
         observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         if isinstance(f, str) and f not in draws and f in [v.name for v in model.deterministics]:
             f = model[f]
+    if isinstance(f, Variable) and is_on_bambis_scales(idata):
+        draws = _inner_draws(idata, model)
+        examples = {name: np.asarray(x[best]) for name, x in draws.items()}
     function = function_of(f, examples, "f", observed)
     held = result.weights.relative > 0
     if held.all():
@@ -36,6 +44,17 @@ def evaluated(f: Any, result: WeightedDraws, model: Any = None) -> tuple[np.ndar
     values = np.zeros((len(held), *some.shape[1:]), some.dtype)
     values[held] = some
     return values, function.label
+
+
+def _inner_draws(idata: _compat.InferenceData, model: Any) -> dict[str, np.ndarray]:
+    """An expression belongs to the PyMC model inside a Bambi one, whose scales differ."""
+    if model is None or formula_of(model) is None:
+        raise ValueError(
+            "The result is on Bambi's scales, and the expression is not. Pass the Bambi model as "
+            "model=, or write f as a name or a NumPy function."
+        )
+    values = free_values(target_of(model).space, idata, "weighted_draws", "idata")
+    return {name: np.moveaxis(x, -1, 0) for name, x in values.items()}
 
 
 def expect(
@@ -57,7 +76,7 @@ def expect(
         Needed only if `f` uses observed variables, or names a Deterministic that was not stored.
     """
     result = read(idata)
-    values, label = evaluated(f, result, model)
+    values, label = evaluated(f, idata, result, model)
     columns, weights = values.reshape(len(values), -1).T, result.weights
     if self_normalized:
         means = [self_normalized_mean(x, weights, result.design) for x in columns]
@@ -157,4 +176,15 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         n_particles=weights.n if result.record.annealing else None,
         n_divergent=result.record.annealing.get("divergences"),
         looped=result.record.looped,
+        event_probability=_event_probability(result),
+    )
+
+
+def _event_probability(result: WeightedDraws) -> Estimate | None:
+    if not (given := result.record.given):
+        return None
+    value, weights = float(np.exp(given["log_probability"])), result.units
+    mcse = value * given["relative_error"]
+    return Estimate(
+        value, mcse, weights.ess, weights.tail.k, result.weights.n, problems=result.problems
     )

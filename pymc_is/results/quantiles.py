@@ -34,7 +34,7 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
     """
     levels = _levels(q)
     result = read(idata)
-    values, label = evaluated(f, result, model)
+    values, label = evaluated(f, idata, result, model)
     quantiles, found, shares = Quantiles(result.weights, result.design), {}, {}
     problems = list(result.problems)
     for j, column in enumerate(values.reshape(len(values), -1).T):

@@ -108,6 +108,8 @@ class Diagnostics:
         moves at the target that diverged. Otherwise None.
     looped
         The model's operations that ran one point at a time. They cost time, not accuracy.
+    event_probability
+        For draws given an event, an `Estimate` of its probability. Otherwise None.
     """
 
     ess: float
@@ -124,6 +126,7 @@ class Diagnostics:
     n_particles: int | None = None
     n_divergent: int | None = None
     looped: tuple[str, ...] = ()
+    event_probability: Estimate | None = None
 
     @property
     def reliable(self) -> bool:
@@ -135,8 +138,11 @@ class Diagnostics:
             if self.n_particles
             else ""
         )
+        chance = self.event_probability
+        given = f"an event of probability {rounded(chance.value, chance.mcse)}" if chance else ""
         return [
             ("proposal", self.proposal),
+            *[("given", given)] * bool(given),
             ("draws", f"{self.n_draws:,} ({self.method}, raw weights)"),
             *[("particles", annealed)] * bool(annealed),
             ("ESS", f"{self.ess:,.0f} ({self.ess / (self.n_particles or self.n_draws):.1%})"),

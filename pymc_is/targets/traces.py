@@ -1,12 +1,17 @@
 """Read a model's free variables from a trace."""
 
 import numpy as np
-import xarray as xr
 
 from pymc_is import _compat
 from pymc_is.targets.atoms import latent_of
 from pymc_is.targets.formulas import INTERFACE, effect_of, formula_of
 from pymc_is.targets.space import Space, Values
+
+
+def is_on_bambis_scales(idata: _compat.InferenceData) -> bool:
+    """Whether it is our result for a Bambi model."""
+    stats = _compat.groups_of(idata).get("weighted_stats")
+    return stats is not None and stats.attrs.get(INTERFACE) == "bambi"
 
 
 def free_values(space: Space, idata: _compat.InferenceData, group: str, argument: str) -> Values:
@@ -15,7 +20,7 @@ def free_values(space: Space, idata: _compat.InferenceData, group: str, argument
     if group not in groups:
         raise ValueError(f"{argument} has no {group} group. Pass the result of pm.sample.")
     formula = formula_of(space.model) if groups[group].attrs.get(INTERFACE) == "bambi" else None
-    if not formula and groups.get("weighted_stats", xr.Dataset()).attrs.get(INTERFACE) == "bambi":
+    if not formula and is_on_bambis_scales(idata):
         raise ValueError(
             f"{argument} is on Bambi's scales. Pass the Bambi model itself, and not the PyMC "
             "model inside it."
