@@ -21,6 +21,7 @@ from pymc_is.pipeline import Settings
 from pymc_is.points.plan import Block, Independent, Points
 from pymc_is.points.strata import Strata
 from pymc_is.points.stratifying import stratify
+from pymc_is.progress import Show, silent
 from pymc_is.proposals.annealed import Annealed, Arrival, States
 from pymc_is.targets.space import Values
 
@@ -110,13 +111,16 @@ class Annealing:
         return trip
 
     def _attempt(self, annealed: Annealed, points: Points, budget: float) -> Trip:
-        self.show(description="Annealing", total=None)
         blocks = self._blocks(self.runner.target.force_work)
         first = [block for block in blocks if block.start < PARTICLES]
         while True:
             seed = self.seed.spawn(1)[0]
             launch = partial(self._launch, annealed, points, seed)
-            fleets = list(self.runner.map(launch, first, wide=True))
+            # A worker cannot report each level, so there the length is left unknown.
+            here = annealed.aimed or not self.runner.is_remote
+            self.show(description="Annealing", total=annealed.n_levels if here else None)
+            shown = partial(launch, show=self.show if here else silent, among=first[-1].stop)
+            fleets = list(self.runner.map(shown, first, wide=True))
             budget -= annealed.n_leaps
             growth = min(_longer(fleets, annealed.n_levels >= LONG), budget / 2 / annealed.n_leaps)
             if growth < 1.5:
@@ -129,7 +133,7 @@ class Annealing:
                 begun[block] = launch(block)
             self._roam(annealed, begun[block], self.n_states, 1, seed)
 
-        self.show(description="Sampling", total=self.n_particles * self.n_states, completed=0)
+        self.show(description="Drawing", total=self.n_particles * self.n_states)
         try:
             list(self.runner.map(sail, blocks, wide=True))
             fleets = [begun[block] for block in blocks]
@@ -177,11 +181,17 @@ class Annealing:
         )
 
     def _launch(
-        self, annealed: Annealed, points: Points, seed: np.random.SeedSequence, block: Block
+        self,
+        annealed: Annealed,
+        points: Points,
+        seed: np.random.SeedSequence,
+        block: Block,
+        show: Show = silent,
+        among: int = 1,
     ) -> _Fleet:
         rng = block.generator(seed)
         u, labels = points.generate(block, rng)
-        arrival: Arrival = self._travel(Annealed.arrive, annealed, u, rng)
+        arrival: Arrival = self._travel(Annealed.arrive, annealed, u, rng, show, block.size / among)
         return _Fleet(block, labels, arrival.log_weights[_marks(annealed)], arrival.particles)
 
     def _roam(
@@ -213,6 +223,7 @@ class Annealing:
         every, before = 1, 0.0
         while self.goal and any((fleet.log_weights[-1] > -np.inf).any() for fleet in fleets):
             ess, sd_error, sd_bound = self._precision(fleets, points)
+            self.show(ess=min(ess, self.n_particles * self.n_states))
             # A steadier sd than the limit is worth a few times the moves, and no more.
             excess = (
                 sd_bound / _SD_ERROR if every < _PATIENCE else 1.25 * sd_error / _SD_ERROR_LIMIT
@@ -229,7 +240,7 @@ class Annealing:
                 break
             every, before, seed = every * factor, ess, self.seed.spawn(1)[0]
             count = self.n_states - self.n_states // factor
-            self.show(description="Sampling further", total=self.n_particles * count, completed=0)
+            self.show(description="Drawing further", total=self.n_particles * count)
 
             def further(old: _Fleet) -> _Fleet:
                 thinned = {k: old.kept(k)[..., factor - 1 :: factor, :] for k in old.legs[0]}  # noqa: B023

@@ -26,11 +26,12 @@ from pymc_is.estimators.means import plain_mean, self_normalized_mean
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.smoothing import smoothed
 from pymc_is.estimators.weights import Weights
-from pymc_is.execution import Runner, progress
+from pymc_is.execution import Runner
 from pymc_is.moves.bridge import Bridge, Density
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import fit_metric
 from pymc_is.moves.noncentring import Frame
+from pymc_is.progress import progress, silent
 from pymc_is.retargeting import DensityNear, anneal_to, if_improper, prepared
 from pymc_is.sources import Source, source_of
 from pymc_is.targets.cache import model_from, target_of
@@ -119,7 +120,7 @@ def loo(
     source = source_of(target, idata, "model")
     with Runner(target) as runner, progress(progressbar, "Cross-validating") as show:
         scorer = _Scorer(runner, source, name, labels, seed)
-        show(total=layout.size, completed=0)
+        show(description="Cross-validating", total=layout.size)
         scores, influences, fitted = [], [], 0.0
         for fold, log_likelihood in enumerate(scorer.folds.log_likelihoods(scorer.z)):
             score, influence = scorer.score(fold, log_likelihood)
@@ -347,7 +348,7 @@ class _Scorer:
             FEWEST_STATES,
             0.0,
             self.seed.spawn(1)[0],
-            lambda **fields: None,
+            silent,
         )
         for factor in _SLOWER:
             trip = anneal_to(replace(annealed, n_levels=factor * annealed.n_levels), annealing)

@@ -14,6 +14,7 @@ from pymc_is.pipeline import Batch, Pipeline, Settings, rounding_at
 from pymc_is.points.plan import Block, Points
 from pymc_is.points.strata import Strata
 from pymc_is.proposals.annealed import Annealed
+from pymc_is.proposals.base import log_sum
 from pymc_is.results.building import Contents, Storage, laid_out
 from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.targets.integrand import Integrand
@@ -51,19 +52,25 @@ class Drawing:
         def within(batch: Batch) -> Batch:
             return replace(batch, logp=_within(event, batch.values, batch.logp))
 
-        def store(block: Block, batch: Batch, labels: np.ndarray, rng: np.random.Generator) -> None:
+        def store(
+            block: Block, batch: Batch, labels: np.ndarray, rng: np.random.Generator
+        ) -> np.ndarray:
             values = contents.values(batch.z, batch.values, rng)
             stats = contents.stats(batch.z, within(batch).logp, batch.logq)
             stats["log_target"][batch.overflowed] = np.nan
             storage.write(block, values, stats, labels)
+            logs = np.fmax(stats["log_weight"], -np.inf)
+            return np.array([log_sum(logs), log_sum(2 * logs)])
 
         points = pipeline.points(settings, lambda batch: _response(within(batch)), self.rng)
-        rounding, finished = pipeline.rounding(), True
-        self.show(description="Sampling", total=storage.chains * storage.draws, completed=0)
+        rounding, finished, sums = pipeline.rounding(), True, np.full(2, -np.inf)
+        self.show(description="Drawing", total=storage.chains * storage.draws)
         try:
-            for block, _ in pipeline.run(points, storage.chains, storage.draws, seed, store):
+            for block, own in pipeline.run(points, storage.chains, storage.draws, seed, store):
                 storage.finished[block.chain] = block.stop
-                self.show(advance=block.size)
+                sums = np.logaddexp(sums, own)
+                ess = np.exp(2 * sums[0] - sums[1]) if np.isfinite(sums).all() else 0.0
+                self.show(advance=block.size, ess=ess)
         except KeyboardInterrupt:
             self.runner.stop()
             finished = False

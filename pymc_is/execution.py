@@ -1,19 +1,16 @@
-"""Run seeded blocks on threads, and log densities on an executor, with a progress bar."""
+"""Run seeded blocks on threads, and log densities on an executor."""
 
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
-from pymc.progress_bar import CustomProgress, default_progress_theme
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
 
 from pymc_is import _arguments
 from pymc_is.engine.native.routine import Routine
@@ -180,16 +177,3 @@ def _chunk_logp(target: Target, z: np.ndarray, often: bool) -> np.ndarray:
 def _travelled(target: Target, function: Callable[..., R], *args: Any) -> tuple[R, int]:
     runner = Runner(target, cores=1)
     return runner.travel(function, *args), runner.n_evaluations
-
-
-@contextmanager
-def progress(show: Any, title: str) -> Iterator[Callable[..., None]]:
-    """A bar in PyMC's style. It yields a function that takes the arguments of Rich's `update`."""
-    if not show:
-        yield lambda **fields: None
-        return
-    columns = [TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()]
-    console = Console(theme=default_progress_theme)
-    with CustomProgress(*columns, TimeElapsedColumn(), console=console) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda **fields: bar.update(task, **fields)

@@ -16,8 +16,9 @@ from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import (
     Mean,
 )
-from pymc_is.execution import Runner, progress
+from pymc_is.execution import Runner
 from pymc_is.pipeline import MAX_DRAWS, Settings
+from pymc_is.progress import progress
 from pymc_is.results.estimates import combined
 from pymc_is.results.reports import Estimate, estimate_of
 from pymc_is.running import Job, is_ratio
@@ -66,7 +67,7 @@ def integrate(
     settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
     root, target = _arguments.seed_sequence(random_seed), target_of(model, backend)
     integrand = Integrand(target, f, "f")
-    with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
+    with Runner(target, cores, executor) as runner, progress(progressbar, "Starting") as show:
         job = Job(runner, root, show, target.space.starts(initvals))
         choice = _choose(job.task(integrand), proposal, settings)
         sums = job.run(choice, integrand, settings, lambda means: min(m.ess for m in means))
@@ -112,7 +113,7 @@ def probability(
     settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
     root, target = _arguments.seed_sequence(random_seed), target_of(model, backend)
     integrand = Integrand(target, event, "event", is_event=True)
-    with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
+    with Runner(target, cores, executor) as runner, progress(progressbar, "Starting") as show:
         job = Job(runner, root, show, target.space.starts(initvals))
         name, whole = proposal if isinstance(proposal, str) else None, None
         if not normalization_of(target).is_prior:

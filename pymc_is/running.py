@@ -80,7 +80,7 @@ class Job:
         return np.random.default_rng(self.root.spawn(1)[0])
 
     def task(self, integrand: Integrand | None) -> Task:
-        return Task(self.runner, self.starts, self._generator(), integrand)
+        return Task(self.runner, self.starts, self._generator(), integrand, show=self.show)
 
     def share_of(self, event: Integrand, whole: FrozenProposal | None) -> float:
         """Roughly the probability of `event`. `whole` is the target's choice, if it has one."""
@@ -189,11 +189,11 @@ class Job:
             return _Partial(sums, log_unit, int(np.isnan(batch.logp).sum()), terms.shape[1:])
 
         total = None
-        self.show(description="Sampling", total=chains * draws, completed=0)
+        self.show(description="Drawing", total=chains * draws)
         try:
             for block, part in pipeline.run(points, chains, draws, self.root.spawn(1)[0], digest):
                 total = part if total is None else total.merged(part)
-                self.show(advance=block.size)
+                self.show(advance=block.size, ess=total.columns[0].n_terms)
         except KeyboardInterrupt:
             self.runner.stop()
             if total is None or not integrand.function.names:

@@ -17,8 +17,9 @@ from pymc_is.checks import judging
 from pymc_is.conditioning import Conditioning, interrupted, never_held
 from pymc_is.drawing import Drawing, fleet_for
 from pymc_is.estimators.means import self_normalized_mean
-from pymc_is.execution import Runner, progress
+from pymc_is.execution import Runner
 from pymc_is.pipeline import MAX_DRAWS, Settings
+from pymc_is.progress import progress
 from pymc_is.proposals.annealed import Annealed
 from pymc_is.results import memory
 from pymc_is.results.building import Contents, build_result, checked_options
@@ -114,12 +115,12 @@ def sample(
     event = None if given is None else Integrand(target, given, "given", is_event=True)
     _check_memory(contents, settings, isinstance(proposal, str) and proposal == "annealed")
 
-    with Runner(target, cores, executor) as runner, progress(progressbar, "Adapting") as show:
+    with Runner(target, cores, executor) as runner, progress(progressbar, "Starting") as show:
         drawing, starts = Drawing(runner, contents, root, rng, show), target.space.starts(initvals)
         parts: Sequence[tuple[FrozenProposal, Integrand | None]]
         if event is None:
             refusal = partial(_check_memory, contents, settings, True)
-            task = Task(runner, starts, rng, before_annealing=refusal)
+            task = Task(runner, starts, rng, before_annealing=refusal, show=show)
             parts = [(choose(task, proposal, settings.chains * settings.draws), None)]
         else:
             conditioning = Conditioning.of(Job(runner, root, show, starts), event, proposal)
@@ -162,15 +163,23 @@ def sample(
     idata = build_result(
         replace(result, record=record), target.model, contents.options, rng, seconds
     )
-    weights, units = result.units, "particles" if record.annealing else "draws"
-    _log.info(
-        f"Importance sampling ({record.proposal}): ESS {weights.ess:.0f} of {weights.n} {units}, "
-        f"Pareto k {weights.tail.k:.2f}."
-    )
+    _log.info(_closing_line(result, seconds))
     _arguments.warn(
         [*result.problems, *([] if finished else [judging.interrupted(record.n_draws)])]
     )
     return idata
+
+
+def _closing_line(result: WeightedDraws, seconds: float) -> str:
+    """Pareto k is left to the warning, which names it where it decides something."""
+    record, weights = result.record, result.units
+    count = f"{weights.n:,} {'particles' if record.annealing else 'draws'}"
+    states = f", and their states are the {result.weights.n:,} draws" * bool(record.annealing)
+    verdict = "Unreliable: see the warning." if result.problems else "No check failed."
+    return (
+        f"Importance sampling took {seconds:.1f} s ({record.proposal}). The weights of {count} "
+        f"have an ESS of {weights.ess:,.0f}{states}. {verdict}"
+    )
 
 
 def _bytes(contents: Contents, settings: Settings, draws: int, anneals: bool) -> float:

@@ -60,3 +60,17 @@ def test_an_intercept_for_each_category():
     centre = table()["x"].mean()
     moved = pmis.expect(lambda Intercept, x: Intercept - centre * x, inner)
     np.testing.assert_allclose(pmis.expect("Intercept", idata).value, moved.value)
+
+
+def test_loo_and_reweight_read_bambis_scales():
+    model = bambi.Model("y ~ x + (1|g)", table())
+    ours, inner = sample(1024, model=model), sample(1024, model=model.backend.model)
+    found = [
+        pmis.loo(idata, model=own, random_seed=1, progressbar=False).mcse_i
+        for idata, own in ((ours, model), (inner, model.backend.model))
+    ]
+    np.testing.assert_allclose(*found, rtol=1e-4)
+    again = pmis.reweight(ours, source=model, model=model)
+    assert pmis.expect("Intercept", again).value == pytest.approx(
+        pmis.expect("Intercept", ours).value
+    )

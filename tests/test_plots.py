@@ -4,10 +4,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from matplotlib.transforms import Bbox
 
 import pymc_is as pmis
 from common import as_trace, sample
-from models.small import half_normal, prior
+from models.small import half_normal, normal_mean, prior
 
 
 @pytest.fixture(autouse=True)
@@ -63,3 +64,38 @@ def test_a_missing_extra_says_how_to_install_it(stratified, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
         pmis.plot_weights(stratified)
+
+
+@pytest.fixture(scope="module")
+def annealed():
+    with pm.Model(coords={"band": ["$5_to_$9", "[/bold] <b>"]}):
+        pm.Gamma("cost $_$", 3, 1, dims="band")
+        return sample(512, proposal="annealed")
+
+
+def test_an_annealed_result_shows_its_weights_along_the_schedule(annealed):
+    levels, variances = pmis.plot_weights(annealed)[3].lines[0].get_data()
+    assert variances[0] == levels[0] == 0
+    assert variances[-1] == pytest.approx(np.var(annealed["weighted_stats"]["log_weight"].values))
+    assert len(pmis.plot_weights(annealed, ax=plt.subplots(3)[1])) == 3
+
+
+def test_names_and_labels_stay_plain_text(annealed):
+    drawn = [
+        pmis.plot_weights(annealed, "cost $_$"),
+        pmis.plot_proposal(annealed),
+        pmis.plot_convergence(annealed),
+        pmis.plot_comparison(annealed, annealed),
+    ]
+    for figure in (np.ravel(axes)[0].figure for axes in drawn):
+        figure.canvas.draw()
+        assert any(r"\$5_to_\$9" in text.get_text() for text in figure.findobj(plt.Text))
+    doubted = pmis.Estimate(1.0, 0.1, 9, 0, 9, problems=("<b> $5_to_$9",))._repr_html_()
+    assert "&lt;b&gt;" in doubted and "mathjax_ignore" in doubted
+
+
+def test_the_ticks_of_nearly_equal_weights_do_not_overlap():
+    tail = pmis.plot_weights(sample(model=normal_mean()[0]))[1]
+    tail.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in tail.get_xticklabels()]
+    assert len(boxes) > 1 and not any(map(Bbox.overlaps, boxes, boxes[1:]))

@@ -1,6 +1,8 @@
 import gc
 import logging
+import re
 import weakref
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ import xarray as xr
 import pymc_is as pmis
 from common import as_trace, assert_close, sample
 from models.small import Y, normal_mean, prior, unnormalized
+from pymc_is import sampling
+from pymc_is.results import tables
 from pymc_is.targets.cache import target_of
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
@@ -160,9 +164,36 @@ def test_initvals_lead_to_a_remote_support():
 
 def test_the_progress_bar_and_the_closing_line(capsys, caplog):
     with caplog.at_level(logging.INFO, "pymc"):
-        sample(256, model=MODEL, progressbar=True)
-    assert "1024/1024" in capsys.readouterr().out
-    assert all(word in caplog.text for word in ("Laplace", "ESS", "Pareto k"))
+        sample(model=normal_mean()[0], progressbar=True)
+    assert re.search(r"Drawing.*16384/16384  ESS 1[56],\d{3}", capsys.readouterr().out)
+    assert all(word in caplog.text for word in ("Laplace", "ESS", "No check failed"))
+    assert "Pareto" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("proposal", "stages"),
+    [
+        ("auto", ["Finding modes", "Fitting", "Drawing"]),
+        ("annealed", ["Warm-up", "Annealing", "Drawing"]),
+    ],
+)
+def test_progress_names_each_stage_and_reaches_its_total(monkeypatch, proposal, stages):
+    calls = []
+    monkeypatch.setattr(sampling, "progress", lambda *_: nullcontext(lambda **x: calls.append(x)))
+    sample(model=normal_mean()[0], proposal=proposal)
+    assert [x["description"] for x in calls if "description" in x][:3] == stages
+    assert sum(x.get("advance", 0) for x in calls) == pytest.approx(
+        sum(x.get("total", 0) for x in calls)
+    )
+    assert max(x.get("ess", 0) for x in calls) > 1000
+
+
+def test_an_ess_above_the_draws_is_explained_once(caplog):
+    tables._explain_ess.cache_clear()
+    idata = sample(model=normal_mean()[0])
+    with caplog.at_level(logging.INFO, "pymc"):
+        assert min(pmis.summary(idata)["ess_mean"].min() for _ in range(2)) > 16384
+    assert caplog.text.count("exceed the draws") == 1
 
 
 def test_nan_log_densities_are_counted_and_warned_of():

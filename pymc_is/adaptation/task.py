@@ -12,6 +12,7 @@ from pymc_is.checks.normalization import normalization_of
 from pymc_is.checks.priors import Priors
 from pymc_is.estimators.resampling import systematic
 from pymc_is.execution import Runner
+from pymc_is.progress import Show, silent
 from pymc_is.proposals.annealed import Annealed
 from pymc_is.proposals.base import Proposal
 from pymc_is.targets.density import Target
@@ -68,6 +69,7 @@ class Task:
     needs_density: bool = False
     #: Raises if an annealed run would be refused, so that no warm-up is wasted on it.
     before_annealing: Callable[[], None] = lambda: None
+    show: Show = silent
 
     @property
     def target(self) -> Target:

@@ -145,3 +145,13 @@ def interrupted(n: int) -> str:
 
 def _not_finite(label: str) -> str:
     return f"At some draws that have weight, {label} is NaN or infinite. Check its definition."
+
+
+def k_in_words(weights: Weights) -> str:
+    """Pareto k, and why it does not matter where it is high and yet no doubt."""
+    k = weights.tail.k
+    if k <= K_NO_VARIANCE or has_heavy_tail(weights):
+        return f"{k:.2f}"
+    return (
+        f"{k:.2f}, harmless: the largest weight is only {weights.relative.max():.2g} times the mean"
+    )

@@ -84,8 +84,8 @@ def counted_once(node: Node) -> Node | None:
     ):
         keys = [y.param if y.constant else _source(y)[1] for y in node.args]
         if found := _kinds([np.broadcast_to(key, node.shape).ravel() for key in keys]):
-            places = (np.broadcast_to(nodes.positions(y), node.shape).ravel() for y in node.args)
-            pairs = zip(node.args, places, strict=True)
+            spread = (np.broadcast_to(nodes.positions(y), node.shape).ravel() for y in node.args)
+            pairs = zip(node.args, spread, strict=True)
             few = apply(node.param, *(nodes.take(y, place[found[0]]) for y, place in pairs))
             return nodes.take(few, found[1].reshape(node.shape))
     return None

@@ -218,15 +218,19 @@ class RunningMean:
         sums, n_nonzero = self.sums.merged(other.sums), self.n_nonzero + other.n_nonzero
         return RunningMean(sums, self.sizes + other.sizes, n_nonzero, top, self.keep)
 
+    @property
+    def n_terms(self) -> float:
+        total, squares = self.sizes
+        return float(total * (total / squares)) if 0 < squares < np.inf else 0.0
+
     def finish(self, replicated: bool, log_unit: float) -> Mean:
         sums, (total, squares) = self.sums, self.sizes
         error, dof = sums.error(replicated)
-        k, peak, n_terms = np.inf, np.inf, 0.0
+        k, peak, n_terms = np.inf, np.inf, self.n_terms
         if np.isfinite(squares):
             tail = fit_tail(self.top, self.n_nonzero)
             k, error = tail.k, _with_unseen_tail(error, tail, sums) if replicated else error
             peak = self.top.max() * np.sqrt(self.n_nonzero / squares) if squares else 0.0
-            n_terms = total**2 / squares if squares else 0.0
         # Log densities carry rounding errors in proportion to their size.
         mcse = max(error, _ROUNDING * (4 + min(abs(log_unit), 1e9)) * total / sums.n)
         sd = float(np.sqrt(sums.term_variance))

@@ -13,6 +13,7 @@ from pymc_is.plots.panels import (
     VarNames,
     element_panels,
     one_or_all,
+    plain,
 )
 from pymc_is.results.record import WeightedDraws, read
 
@@ -34,7 +35,9 @@ def plot_convergence(
         panel.fill_between(n, value - half, value + half, alpha=0.3, lw=0, label="95% band")
         panel.plot(n, value, marker="o" if len(n) == 1 else None, label="estimate")
         panel.ticklabel_format(axis="y", useOffset=False)
-        panel.set(xlabel="draws", title=label, xscale="log" if n[-1] > 20 * n[0] else "linear")
+        panel.set(
+            xlabel="draws", title=plain(label), xscale="log" if n[-1] > 20 * n[0] else "linear"
+        )
     axes[0].legend(fontsize="small")
     return one_or_all(axes)
 

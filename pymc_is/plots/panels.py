@@ -60,5 +60,10 @@ def element_panels(
     return shown, axes
 
 
+def plain(text: Any) -> str:
+    """Matplotlib reads what stands between two dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
 def one_or_all(axes: np.ndarray) -> Any:
     return axes[0] if len(axes) == 1 else axes

@@ -11,6 +11,7 @@ from pymc_is.plots.panels import (
     VarNames,
     element_panels,
     one_or_all,
+    plain,
 )
 from pymc_is.results.record import WeightedDraws, read
 
@@ -31,7 +32,11 @@ def plot_proposal(
         bins = _bins(x, proposal, result.weights, whole=column.dtype.kind != "f")
         for name, weights, style in (
             ("target", result.weights, {"fill": True, "alpha": 0.5, "color": "C0"}),
-            ("proposal", proposal, {"color": "C1", "linewidth": 1.5}),
+            (
+                "unweighted states" if result.record.annealing else "proposal",
+                proposal,
+                {"color": "C1", "linewidth": 1.5},
+            ),
         ):
             counts = np.histogram(x, len(bins) - 1, (bins[0], bins[-1]), weights=weights.relative)[
                 0
@@ -41,7 +46,7 @@ def plot_proposal(
         edges = edges[(edges > bins[0]) & (edges < bins[-1])] + 0.5 * (column.dtype.kind != "f")
         for i, edge in enumerate(edges[:: max(len(edges) // 50, 1)]):
             panel.axvline(edge, color="C2", ls=":", lw=1.2, label=None if i else "strata")
-        panel.set(xlabel=label, yticks=[])
+        panel.set(xlabel=plain(label), yticks=[])
     axes[0].legend(fontsize="small")
     return one_or_all(axes)
 

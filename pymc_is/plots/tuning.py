@@ -9,6 +9,7 @@ from pymc_is.plots.panels import (
     VarNames,
     one_or_all,
     panels,
+    plain,
 )
 from pymc_is.tuning import Tuning
 
@@ -39,7 +40,9 @@ def plot_tuning(tuning: Tuning, var_names: VarNames = None, *, ax: Any = None) -
                 label="infinite",
             )
         panel.set(
-            xlabel=name, ylabel=tuning.criterion, yscale="log" if (finite > 0).any() else "linear"
+            xlabel=plain(name),
+            ylabel=tuning.criterion,
+            yscale="log" if (finite > 0).any() else "linear",
         )
         panel.legend(fontsize="small")
     return one_or_all(axes)

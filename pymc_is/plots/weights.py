@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from pymc_is import _compat
+from pymc_is.checks.judging import K_NO_VARIANCE, has_heavy_tail
 from pymc_is.plots.panels import (
     MOST_PANELS,
     VarNames,
     columns_of,
     panels,
+    plain,
 )
 from pymc_is.results.record import read
 
@@ -21,19 +23,24 @@ def plot_weights(
 ) -> Any:
     """Plot the weights' spread, the Pareto fit to their tail, and their share of the mass.
 
-    With `var_names`, a further panel for each element shows where the large weights are.
+    An annealed result has a fourth panel, with their spread along the schedule, unless `ax` has no
+    room for it. With `var_names`, a further panel for each element shows where the large weights
+    are.
     """
     result = read(idata)
     weights = result.units
     columns = [] if var_names is None else columns_of(idata, var_names, None)[:MOST_PANELS]
-    axes = panels(3 + len(columns), ax, height=3.2)
+    schedule = result.record.annealing
+    unit = "particles" if schedule else "draws"
+    own = 3 + bool(schedule.get("marks") and (ax is None or np.size(ax) > 3 + len(columns)))
+    axes = panels(own + len(columns), ax, height=3.2)
+    if own > 3:
+        _along_schedule(axes[3], schedule)
     spread, tail, mass = axes[:3]
     ordered = np.sort(weights.relative)[::-1]
     logs = np.log10(ordered[ordered > 0]).clip(min=-6)
     spread.hist(logs, np.linspace(min(logs.min(), -0.1), max(logs.max(), 0.1), 61), log=True)
-    spread.set(
-        xlabel="log10 of weight / mean", ylabel="draws", title=f"Spread: CV {weights.cv:.2g}"
-    )
+    spread.set(xlabel="log10 of weight / mean", ylabel=unit, title=f"Spread: CV {weights.cv:.2g}")
 
     fit = weights.tail
     if len(fit.excess):
@@ -43,21 +50,37 @@ def plot_weights(
         tail.plot(fit.quantile(1 - beyond), share, color="C1", label="Pareto fit")
         tail.set(yscale="log", xscale="log" if fit.excess[-1] > 30 * fit.threshold else "linear")
         tail.legend(fontsize="small")
+        if tail.get_xscale() == "linear":  # nearly equal weights need many digits
+            tail.locator_params(axis="x", nbins=4)
+            tail.ticklabel_format(axis="x", useOffset=False)
+        else:
+            tail.tick_params(axis="x", which="minor", labelbottom=False)
     title = f"Tail: k = {fit.k:.2f}" if len(fit.excess) else "Tail: none, weights bounded"
-    tail.set(xlabel="weight / mean", ylabel="share of draws above", title=title)
+    if fit.k > K_NO_VARIANCE and not has_heavy_tail(weights):
+        title += ", harmless"
+    tail.set(xlabel="weight / mean", ylabel=f"share of {unit} above", title=title)
 
     counts = np.unique(np.geomspace(1, weights.n, _MOST_MARKS).astype(int))
     mass.plot(counts / weights.n, np.cumsum(ordered)[counts - 1] / weights.n, label="these weights")
     mass.plot(counts / weights.n, counts / weights.n, "--", color="C1", label="equal weights")
-    mass.set(xscale="log", xlabel="heaviest share of draws", ylabel="share of mass")
+    mass.set(xscale="log", xlabel=f"heaviest share of {unit}", ylabel="share of mass")
     mass.set_title(f"ESS {weights.ess:,.0f} of {weights.n:,}")
     mass.legend(fontsize="small")
 
     weights = result.weights
     heaviest = np.argsort(weights.relative)[-_MOST_MARKS:]
     some = np.union1d(heaviest, np.linspace(0, weights.n - 1, 2000).astype(int))
-    for (label, column), panel in zip(columns, axes[3:], strict=True):
+    for (label, column), panel in zip(columns, axes[own:], strict=True):
         held = some[weights.relative[some] > 1e-6]
         panel.semilogy(column.ravel()[held], weights.relative[held], ".", alpha=0.4)
-        panel.set(xlabel=label, ylabel="weight / mean")
+        panel.set(xlabel=plain(label), ylabel="weight / mean")
     return axes
+
+
+def _along_schedule(panel: Any, schedule: dict[str, Any]) -> None:
+    """Levels that each add the same variance give a straight line. A jump shows a hard stretch."""
+    levels, variances = [0, *schedule["marks"]], np.square([0, *schedule["log_weight_sd"]])
+    panel.plot(levels, variances, ".-", label="these weights")
+    panel.plot([0, levels[-1]], [0, variances[-1]], "--", color="C1", label="even growth")
+    panel.set(xlabel="level", ylabel="variance of the log weights", title="Along the schedule")
+    panel.legend(fontsize="small")

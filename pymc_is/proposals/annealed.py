@@ -12,6 +12,7 @@ from scipy import special
 
 from pymc_is.moves.bridge import Bridge, Density, Particles
 from pymc_is.moves.stride import Stride, Survey
+from pymc_is.progress import Show, silent
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,18 @@ class Annealed:
         """With another handle on the same density, as a worker has."""
         return replace(self, bridge=replace(self.bridge, density=density))
 
-    def arrive(self, u: np.ndarray, rng: np.random.Generator) -> Arrival:
+    def arrive(
+        self, u: np.ndarray, rng: np.random.Generator, show: Show = silent, share: float = 1.0
+    ) -> Arrival:
+        """`show` is told of the levels, in the `share` that these particles have in the run."""
         bridge = self.bridge
         start = special.ndtri(u[~bridge.discrete]), bridge.lattice.quantile(u[bridge.discrete])
         now, reached, rises = bridge.from_noise(*start), 0.0, []
+        each = share * self.n_levels / self.n_leaps  # so that progress is even in time
         for beta, stride in self.levels:
             rises.append(max(beta - reached, 1e-300) * now.excess)
             now, reached = bridge.move(now, beta, stride.step, stride.leaps, rng)[0], beta
+            show(advance=each * stride.leaps)
         return Arrival(now, np.cumsum(rises, axis=0))
 
     def roam(self, now: Particles, count: int, every: int, rng: np.random.Generator) -> States:

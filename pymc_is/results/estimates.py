@@ -175,6 +175,7 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         problems=result.problems,
         n_particles=weights.n if result.record.annealing else None,
         n_divergent=result.record.annealing.get("divergences"),
+        _k_in_words=judging.k_in_words(weights),
         looped=result.record.looped,
         event_probability=_event_probability(result),
     )

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_is import _arguments
+from pymc_is.checks.judging import K_NO_VARIANCE
 from pymc_is.estimators.means import Mean
 
 _MOST_SHOWN = 12
@@ -83,7 +84,11 @@ class Estimate:
     def _repr_html_(self) -> str:
         places = [str(list(i)) if i else "estimate" for i in np.ndindex(np.shape(self.value))]
         rows = list(zip(places, self._entries(), strict=False))
-        rows += [("ESS", f"{np.min(self.ess):,.0f}"), ("Pareto k", f"{np.max(self.pareto_k):.2f}")]
+        k = np.max(self.pareto_k)
+        harmless = ", harmless: no one draw counts for much" * bool(
+            self.reliable and k > K_NO_VARIANCE
+        )
+        rows += [("ESS", f"{np.min(self.ess):,.0f}"), ("Pareto k", f"{k:.2f}{harmless}")]
         return _table([*rows, ("draws", f"{self.n_draws:,}")], self.problems)
 
 
@@ -127,6 +132,7 @@ class Diagnostics:
     n_divergent: int | None = None
     looped: tuple[str, ...] = ()
     event_probability: Estimate | None = None
+    _k_in_words: str = ""
 
     @property
     def reliable(self) -> bool:
@@ -148,7 +154,7 @@ class Diagnostics:
             ("ESS", f"{self.ess:,.0f} ({self.ess / (self.n_particles or self.n_draws):.1%})"),
             ("CV", f"{self.cv:.3g}"),
             ("efficiency", f"{self.efficiency:.3g}"),
-            ("Pareto k", f"{self.pareto_k:.2f}"),
+            ("Pareto k", self._k_in_words or f"{self.pareto_k:.2f}"),
             ("max weight", f"{self.max_weight:.2g} of the total"),
             ("zero, NaN", f"{self.n_zero:,}, {self.n_nan:,}"),
             *[("looped", f"{', '.join(self.looped)} (one point at a time)")] * bool(self.looped),
@@ -182,7 +188,8 @@ def _table(rows: Iterable[tuple[str, str]], problems: Sequence[str]) -> str:
         f'<tr><th>{html.escape(a)}</th><td style="text-align:left">{html.escape(b)}</td></tr>'
         for a, b in rows
     )
-    return f"<table>{cells}</table>"
+    # These classes keep a notebook from reading dollar signs as mathematics.
+    return f'<table class="tex2jax_ignore mathjax_ignore">{cells}</table>'
 
 
 def _unboxed(array: Any) -> Any:

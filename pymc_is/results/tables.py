@@ -1,6 +1,8 @@
 """Tables with a row for each element of each variable: `summary` and `compare`."""
 
+import logging
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -15,7 +17,10 @@ from pymc_is.estimators.means import sd_error, self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles
 from pymc_is.results.record import is_ours, read, result_groups
 
+_log = logging.getLogger("pymc.pymc_is")
+
 Z_LIMIT = 4.0
+_SURPRISING = 1.5  # times the draws: chance alone can take an ESS a little above them
 
 
 def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -54,6 +59,8 @@ def summary(
         Unrounded `mean`, `sd`, the interval's ends, `mcse_mean`, `ess_mean` and `pareto_k`; then
         `mcse_sd`, and `mcse_` with each end's name. An error is infinite where the draws cannot
         bound it: for an sd that may not exist, or an end that lies among the last few draws.
+        `ess_mean` can exceed the draws, since evenly spread points beat independent ones.
+        `pareto_k` is a doubt only where a warning says so: few draws must also hold much weight.
     """
     result = read(idata)
     checked = None if ci_prob is None else _arguments.probability(ci_prob, "ci_prob")
@@ -75,7 +82,19 @@ def summary(
     _arguments.warn(result.problems or doubts[:3] + more)
     columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
     columns += [f"mcse_{name}" for name in ("sd", *ends)]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    if not result.problems and table["ess_mean"].max() > _SURPRISING * weights.n:
+        _explain_ess()
+    return table
+
+
+@cache
+def _explain_ess() -> None:
+    """Once in a process."""
+    _log.info(
+        "ess_mean is the number of independent draws that would give a mean as precise. It can "
+        "exceed the draws taken, because these are spread more evenly than independent ones."
+    )
 
 
 def compare(

@@ -28,6 +28,7 @@ def warmed_up(task: Task) -> Warm:
     space = task.target.space
     if not task.needs_density:
         task.before_annealing()
+    task.show(description="Warm-up")
     try:
         starts = chain_starts(
             task.runner.logp, task.starts, task.scattered, space.discrete, task.rng
@@ -80,6 +81,7 @@ def rays_to_regions(task: Task, warm: Warm) -> FrozenProposal | None:
 def annealed_at_integrand(task: Task, warm: Warm) -> FrozenProposal:
     """Chains are led there by subset simulation, and are spread over an event's regions."""
     assert task.integrand is not None
+    task.show(description="Finding the event")
     is_event, rng, seeds = task.integrand.is_event, task.rng, []
     if is_event and (margins := grouped(task.integrand.margins())):
         seeds += subset_simulation(warm, margins, rng)

@@ -59,6 +59,7 @@ def start_for(task: Task) -> Fitted:
 
 def by_cross_entropy(task: Task, start: Fitted) -> Fitted:
     assert task.integrand is not None
+    task.show(description="Finding the event")
     return _aimed(start, task.integrand.log_size, task.integrand.margins(), task.rng)
 
 
@@ -150,6 +151,7 @@ def at_constraint(task: Task) -> Fitted | None:
         _sum_of(target, slice(first, first + len(model.potentials)), z) != -np.inf
     ).mean() >= _RARELY_ALLOWED:
         return None
+    task.show(description="Finding support")
     prior, own = start_for(replace(task, known=None)), slice(len(model.free_RVs))
     objective = replace(prior.objective, density=lambda z: _sum_of(target, own, z))
     try:

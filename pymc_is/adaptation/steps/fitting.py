@@ -81,6 +81,7 @@ def can_seek_modes(objective: Objective) -> bool:
 
 
 def quick_look(task: Task, objective: Objective) -> Findings:
+    task.show(description="Finding modes")
     iterations = _QUICK_ITERATIONS if objective.dim <= _LARGE else _FEW_ITERATIONS
     modes = laplace.find_modes(objective, task.starts[:, :1], iterations)
     if not modes:
@@ -90,6 +91,7 @@ def quick_look(task: Task, objective: Objective) -> Findings:
 
 
 def _modes(task: Task, objective: Objective) -> tuple[FlowMixture | None, Findings]:
+    task.show(description="Finding modes")
     modes, crowded = laplace.search(objective, task.starts, task.scattered)
     if not modes:
         return None, Findings()
@@ -114,6 +116,7 @@ def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findi
     gaussians, found = _modes(task, objective)
     if gaussians is None:
         return found
+    task.show(description="Fitting")
     fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
     return replace(found, best=Fitted(fit, objective, "Laplace, then a fitted flow"))
 
@@ -128,6 +131,7 @@ def labels(task: Task, objective: Objective) -> Reparametrization | None:
 
 def given_the_rest(task: Task, objective: Objective, reparam: Reparametrization) -> Findings:
     """Fit the marginal of the coordinates that `reparam` leaves, and add its noise."""
+    task.show(description="Fitting latents")
     others, crowded, rng = ~reparam.mask, -np.inf, task.rng
     mixture = FlowMixture((Component(None),), np.ones(1))
     if reparam.n_others:
@@ -152,6 +156,7 @@ def given_the_rest(task: Task, objective: Objective, reparam: Reparametrization)
 
 
 def smc_then_pmc(task: Task, objective: Objective) -> Findings:
+    task.show(description="Tempering")
     priors = Priors.of(task.target)
     everything = np.ones(objective.dim, bool)
     start = priors.whole if priors.drawable else _wide_start(task, objective, everything)
@@ -167,6 +172,7 @@ def _to_particles(
     task: Task, objective: Objective, z: np.ndarray, route: str, hopeless: float
 ) -> Findings:
     """One flow for all the particles, and a mixture unless that is good or hopeless."""
+    task.show(description="Fitting")
     even, rng = np.ones(z.shape[-1]), task.rng
     fits = [pmc(objective, em(objective, z, even, rng, most=1), rng, hopeless=hopeless)]
     if hopeless <= fits[0].efficiency < _ONE_FLOW_SERVES and not objective.budget.spent:
@@ -204,6 +210,7 @@ def leak(task: Task, fitted: Fitted) -> float:
     objective, fit = fitted.objective, fitted.fit
     if fit.misfit < leaks.EXACT_FIT:
         return 0.0
+    task.show(description="Checking the fit")
     count, steps = leaks.effort(objective.work, objective.dim)
     z = fit.pilot.z[:, systematic(fit.pilot.weights.relative, count, task.rng)]
     z = leaks.wander(objective.logp, objective.gradient, z, steps, task.rng)
