@@ -1,18 +1,48 @@
 """Checks of arguments that several entry points share, and the package's warning."""
 
 import difflib
+import functools
+import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_SELF_TUNING = "It tunes itself, so leave that out. For more precision, pass target_ess."
+#: What to do in place of PyMC's and ArviZ's arguments.
+_INSTEAD = {
+    **dict.fromkeys(
+        ("tune", "target_accept", "step", "init", "nuts", "nuts_sampler", "nuts_sampler_kwargs"),
+        _SELF_TUNING,
+    ),
+    "return_inferencedata": "It always returns InferenceData.",
+    "hdi_prob": "Use ci_prob.",
+    "round_to": "Call round on the table.",
+}
 
 
 class ImportanceWarning(UserWarning):
     """A result is doubtful. The message gives the cause and the cure."""
+
+
+def with_advice(function: Callable[P, R]) -> Callable[P, R]:
+    """Say what to do about a keyword that belongs to PyMC's or ArviZ's function of that name."""
+    foreign = _INSTEAD.keys() - inspect.signature(function).parameters.keys()
+
+    @functools.wraps(function)
+    def advised(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in sorted(foreign & kwargs.keys()):
+            raise TypeError(f"pmis.{function.__name__} takes no {name}. {_INSTEAD[name]}")
+        return function(*args, **kwargs)
+
+    return advised
 
 
 def warn(problems: Iterable[str]) -> None:

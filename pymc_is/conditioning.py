@@ -64,6 +64,7 @@ class Conditioning:
             log_value -= total.log_value
             errors.append(total.means[0].mcse / total.means[0].value)
             problems = [p for p in (*total.problems, *total.notes) if p not in result.problems]
+        self.job.show(ess=result.units.ess)
         log_value = min(log_value, 0.0)
         given = {"log_probability": log_value, "relative_error": float(np.linalg.norm(errors))}
         return replace(result, record=replace(result.record, given=given)).doubted(problems)

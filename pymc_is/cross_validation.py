@@ -32,8 +32,9 @@ from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import fit_metric
 from pymc_is.moves.noncentring import Frame
 from pymc_is.progress import progress, silent
+from pymc_is.results.record import is_ours
 from pymc_is.retargeting import DensityNear, anneal_to, if_improper, prepared
-from pymc_is.sources import Source, source_of
+from pymc_is.sources import Source, mismatch_of, source_of
 from pymc_is.targets.cache import model_from, target_of
 from pymc_is.targets.density import Target
 from pymc_is.targets.folds import Folds, likelihood_of
@@ -112,12 +113,15 @@ def loo(
     seed = _arguments.seed_sequence(random_seed)
     if not _compat.is_inference_data(idata):
         raise TypeError(
-            f"idata must be the result of pmis.sample or pm.sample, not a {type(idata).__name__}."
+            f"idata must be the result of pmis.sample or pm.sample, not {type(idata).__name__}."
         )
     name = _observed_name(model_from(model).root, var_name)
     target = target_of(model)
     labels, layout = _folds(target, name, groups)
     source = source_of(target, idata, "model")
+    # Another sampler may record its densities in another way, so for a trace this is only a doubt.
+    if is_ours(idata) and mismatch_of("model") in source.record.problems:
+        raise ValueError(mismatch_of("model"))
     with Runner(target) as runner, progress(progressbar, "Cross-validating") as show:
         scorer = _Scorer(runner, source, name, labels, seed)
         show(description="Cross-validating", total=layout.size)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_is import _arguments
+from pymc_is import _arguments, _compat
 from pymc_is.adaptation.task import FrozenProposal
 from pymc_is.checks.overflow import died_out_before
 from pymc_is.checks.rounding import rounding_error
@@ -50,6 +50,11 @@ class Settings:
         target_ess: Any,
         max_draws: Any,
     ) -> "Settings":
+        if _compat.is_inference_data(draws):
+            raise TypeError(
+                "This call draws afresh from the model, and takes no result. Leave it out, or use "
+                "expect(f, idata) to average over its draws."
+            )
         method = _arguments.one_of(method, "method", ("auto", "iid", "qmc", "stratified"))
         allocation = _arguments.one_of(allocation, "allocation", ("proportional", "neyman"))
         if strata is not None and method in ("iid", "qmc"):

@@ -32,6 +32,7 @@ from pymc_is.targets.integrand import Integrand
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
 
 
+@_arguments.with_advice
 def sample(
     draws: int = 4096,
     *,

@@ -112,10 +112,14 @@ def _mismatch(computed: np.ndarray, recorded: np.ndarray, argument: str) -> list
         np.nanmedian(recorded)
     ):
         return []
-    return [
+    return [mismatch_of(argument)]
+
+
+def mismatch_of(argument: str) -> str:
+    return (
         f"The log densities recorded with the draws are not those of {argument}. Pass the model "
         "that was sampled, with the priors and data that it had then."
-    ]
+    )
 
 
 def _check_data(target: Target, idata: _compat.InferenceData, argument: str) -> None:

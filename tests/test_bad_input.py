@@ -112,3 +112,19 @@ def test_sample(options, message):
 def test_the_other_calls(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_habits_from_pymc_and_arviz_get_advice():
+    idata = sample(256, model=MODEL)
+    with pytest.raises(TypeError, match="no target_accept.*tunes itself"):
+        sample(tune=500, target_accept=0.9, model=MODEL)
+    with pytest.raises(TypeError, match="Use ci_prob"):
+        pmis.summary(idata, hdi_prob=0.9)
+    with pytest.raises(TypeError, match="takes no result"):
+        probability(MODEL["mu"] > 3, idata, model=MODEL)
+    with pytest.raises(ValueError, match="A string is only a name"):
+        probability("mu > 3", model=MODEL)
+    with pm.Model() as other:
+        pm.Normal("y", pm.Normal("mu", 5, 0.1), observed=Y)
+    with pytest.raises(ValueError, match="not those of model"):
+        pmis.loo(idata, model=other)

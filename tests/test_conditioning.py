@@ -74,3 +74,5 @@ def test_conditional_draws_are_not_taken_for_the_whole_posterior():
         pmis.reweight(idata, source=model, model=model)
     with pytest.raises(ValueError, match="given an event"):
         pmis.loo(idata, model=model)
+    with pytest.raises(ValueError, match="given an event"):
+        pmis.model_probabilities({"whole": sample(256, model=model), "part": idata})

@@ -17,7 +17,7 @@ from pymc_is.tuning import Tuning
 def plot_tuning(tuning: Tuning, var_names: VarNames = None, *, ax: Any = None) -> Any:
     """Plot the criterion against each parameter, at the best values of the others."""
     if not isinstance(tuning, Tuning):
-        raise TypeError(f"tuning must be the result of pmis.tune, not a {type(tuning).__name__}.")
+        raise TypeError(f"tuning must be the result of pmis.tune, not {type(tuning).__name__}.")
     known = list(tuning.params)
     names = known if var_names is None else _arguments.names(var_names, known, "var_names")
     axes = panels(len(names), ax, height=3.2)

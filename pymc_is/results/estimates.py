@@ -115,6 +115,11 @@ def comparable_evidences(given: Mapping[str, _compat.InferenceData]) -> list[Est
     results = {name: read(idata, name) for name, idata in given.items()}
     first = next(iter(results))
     for name, result in results.items():
+        if result.record.given:
+            raise ValueError(
+                f"{name} was drawn given an event, so its evidence is that of the model and the "
+                "event together. Sample without given; diagnose has the event's probability."
+            )
         if result.record.improper_priors:
             raise ValueError(
                 f"The priors of {list(result.record.improper_priors)} in {name} are improper, so "

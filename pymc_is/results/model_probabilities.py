@@ -36,7 +36,7 @@ def model_probabilities(
     if not isinstance(results, Mapping) or _compat.is_inference_data(results):
         raise TypeError(
             "results must be a dict from each model's name to its result, such as "
-            f'{{"null": a, "effect": b}}, not a {type(results).__name__}.'
+            f'{{"null": a, "effect": b}}, not {type(results).__name__}.'
         )
     names = list(results)
     if len(names) < 2:

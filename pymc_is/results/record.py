@@ -148,7 +148,7 @@ def result_groups(idata: Any) -> dict[str, Any]:
 def read(idata: Any, argument: str = "idata") -> WeightedDraws:
     if not _compat.is_inference_data(idata):
         raise TypeError(
-            f"{argument} must be the result of pmis.sample, not a {type(idata).__name__}."
+            f"{argument} must be the result of pmis.sample, not {type(idata).__name__}."
         )
     groups = result_groups(idata)
     if not {"weighted_stats", "weighted_draws"} <= groups.keys():

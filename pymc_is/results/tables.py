@@ -36,6 +36,7 @@ def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarra
             yield f"{name}[{', '.join(f'{part}' for part in label)}]" if label else name, column
 
 
+@_arguments.with_advice
 def summary(
     idata: _compat.InferenceData,
     var_names: Sequence[str] | str | None = None,

@@ -56,7 +56,7 @@ def model_from(model: Any, argument: str = "model") -> pm.Model:
         return _inside(model)
     if not isinstance(model, _compat.Model):
         raise TypeError(
-            f"{argument} must be a pm.Model or a Bambi model, not a {type(model).__name__}."
+            f"{argument} must be a pm.Model or a Bambi model, not {type(model).__name__}."
         )
     return model
 

@@ -59,7 +59,10 @@ def function_of(
     """Resolve `f` against the variables of which `examples` has one value each."""
     if isinstance(f, str):
         if f not in examples:
-            raise _arguments.unknown_name(f, examples, argument)
+            cure = " A string is only a name: for an expression, write it as in model['x'] > 3."
+            raise ValueError(
+                f"{_arguments.unknown_name(f, examples, argument)}{cure * (not f.isidentifier())}"
+            )
         return Function((f,), repr(f), lambda x: x)
     if isinstance(f, Variable):
         return _from_expression(f, examples, argument, observed or {})
