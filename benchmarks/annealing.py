@@ -57,6 +57,7 @@ FAULTS = {
             "_MOST_DESCENTS": 1,
             "_DESCENT_MOVES": 3,
             "_MOST_WINDOWS": 1,
+            "_MOST_CLIMBS": 0,
             "_WINDOW": 2,
             "_SEARCHES": (),
         }.items()

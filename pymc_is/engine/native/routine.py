@@ -1,6 +1,7 @@
 """Run compiled nodes on arrays. NumPy does, in between, the nodes that have no compiled form."""
 
 import ctypes
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
@@ -15,6 +16,8 @@ from pymc_is.engine.native.ir import DOUBLE, INDEX, LANES, Array, Code, Value
 from pymc_is.engine.native.steps import Subroutine, flattened, is_supported
 from pymc_is.engine.nodes import Node
 from pymc_is.engine.program import kernel_of, work_of
+
+_log = logging.getLogger("pymc_is")
 
 _ITEM = 8 * LANES
 #: More parts, or more nodes, would take longer to compile than any ordinary run.
@@ -174,6 +177,14 @@ class Mixed:
 
 def compiled(source: Node, output: Node, single: Iterable[Node] = ()) -> Routine | Mixed | None:
     """None where there is no compiler, or too little would be gained."""
+    try:
+        return _compiled(source, output, set(single))
+    except RuntimeError as error:  # LLVM's refusal; NumPy gives the same values
+        _log.info("Evaluating with NumPy, as compiling failed: %s", error)
+        return None
+
+
+def _compiled(source: Node, output: Node, single: set[Node]) -> Routine | Mixed | None:
     order = [node for node in nodes.in_order([output], [source]) if not node.constant]
     if not jit.is_wanted() or len(order) > _MOST_NODES:
         return None
@@ -190,4 +201,4 @@ def compiled(source: Node, output: Node, single: Iterable[Node] = ()) -> Routine
             depths[arg] = max(depths[arg], depths[node])
     if len(parts) > _MOST_PARTS or 2 * sum(map(work_of, foreign)) > sum(map(work_of, order)):
         return None
-    return Mixed(source, output, [parts[key] for key in sorted(parts)[::-1]], set(single))
+    return Mixed(source, output, [parts[key] for key in sorted(parts)[::-1]], single)
