@@ -12,9 +12,13 @@ SEEDS = 3
 
 
 def scores(name, idata):
+    return scores_against(everyday.reference(name), idata)
+
+
+def scores_against(reference, idata):
     """The worst z of a mean, the worst relative error of an sd, and the least ESS of a mean."""
     z, sd, ess = [], [], []
-    for variable, known in everyday.reference(name).items():
+    for variable, known in reference.items():
         scale = np.log if known["log"] else np.asarray
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pmis.ImportanceWarning)
@@ -23,7 +27,7 @@ def scores(name, idata):
         z += list(np.abs(value - known["mean"]) / np.hypot(mcse, known["mcse"]))
         sd += list(np.abs(mcse * np.sqrt(size) / known["sd"] - 1))
         ess += list(size)
-    return max(z), max(sd), min(ess)
+    return float(np.max(z)), float(np.max(sd)), float(np.min(ess))
 
 
 def is_right(name, idata):

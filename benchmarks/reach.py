@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 
 import arviz as az
 import numpy as np
@@ -19,6 +18,7 @@ import xarray as xr
 
 import pymc_is as pmis
 from benchmarks import header, row, timed
+from benchmarks.everyday import scores_against
 from models import reach
 
 #: A reference chain's draws and target_accept. Funnels need short steps.
@@ -36,18 +36,7 @@ TUNE, FEWEST_CHAINS, SECONDS = 500, 4, 75
 
 
 def scores(name, idata):
-    """The worst z of a mean, the worst relative error of an sd, and the least ESS of a mean."""
-    z, sd, ess = [], [], []
-    for variable, known in reach.reference(name).items():
-        scale = np.log if known["log"] else np.asarray
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pmis.ImportanceWarning)
-            found = pmis.expect(lambda _v=variable, _f=scale, **draws: _f(draws[_v]), idata)
-        value, mcse, size = (np.ravel(x) for x in (found.value, found.mcse, found.ess))
-        z += list(np.abs(value - known["mean"]) / np.hypot(mcse, known["mcse"]))
-        sd += list(np.abs(mcse * np.sqrt(size) / known["sd"] - 1))
-        ess += list(size)
-    return float(np.max(z)), float(np.max(sd)), float(np.min(ess))
+    return scores_against(reach.reference(name), idata)
 
 
 def nuts_reference(name, seconds):

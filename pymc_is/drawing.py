@@ -93,7 +93,8 @@ class Drawing:
         rounding = rounding_at(self.runner, choice.proposal.anchors, choice.proposal.anchors)
         for own, event in parts:
             choice = choice.doubted(own.problems)
-            trips.append(self._trip(own, event, settings))
+            assert isinstance(own.proposal, Annealed)
+            trips.append(self.annealing(settings, event).run(own.proposal, settings))
             if not trips[-1].finished and len(parts) > 1:
                 raise KeyboardInterrupt  # some of the parts are no sample of the event
         trip = trips[0] if len(parts) == 1 else self._mixed(trips, settings)
@@ -108,7 +109,9 @@ class Drawing:
             list(trip.problems)
         ), trip.finished
 
-    def _trip(self, choice: FrozenProposal, event: Integrand | None, settings: Settings) -> Trip:
+    def annealing(self, settings: Settings, event: Integrand | None = None) -> Annealing:
+        """A run that keeps what `laid_out` needs."""
+
         def keep(
             z: np.ndarray, logp: np.ndarray, rng: np.random.Generator
         ) -> dict[Any, np.ndarray]:
@@ -117,10 +120,8 @@ class Drawing:
             values = self.contents.values(z, natural, rng)
             return values | {(name,): stats[name] for name in ("log_target", "lp")}
 
-        assert isinstance(choice.proposal, Annealed)
         seed, goal = self.root.spawn(1)[0], goal_for(settings)
-        run = Annealing(self.runner, keep, *fleet_for(settings), goal, seed, self.show)
-        return run.run(choice.proposal, settings)
+        return Annealing(self.runner, keep, *fleet_for(settings), goal, seed, self.show)
 
     def _mixed(self, trips: list[Trip], settings: Settings) -> Trip:
         """As if each particle had picked a part at random, which overstates the errors a little."""

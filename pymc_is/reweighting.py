@@ -10,14 +10,15 @@ import pymc as pm
 from pymc_is import _arguments, _compat
 from pymc_is.adaptation.moment_matching import Matched, match_moments
 from pymc_is.adaptation.objective import Pilot
-from pymc_is.annealing import FEWEST_STATES, STATES, Annealing, goal_for, particles_for
 from pymc_is.checks import judging
 from pymc_is.checks.coverage import probes
 from pymc_is.checks.rounding import rounding_problems
+from pymc_is.drawing import Drawing
 from pymc_is.estimators.resampling import systematic
 from pymc_is.execution import Runner
 from pymc_is.pipeline import Settings, rounding_at
 from pymc_is.points.plan import Block
+from pymc_is.progress import silent
 from pymc_is.results.building import Contents, Storage, build_result, laid_out
 from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.retargeting import anneal_back, anneal_to, if_improper, prepared
@@ -161,17 +162,7 @@ def _annealed(
     new, (chains, draws) = runner.target, source.labels.shape
     draws = max(draws, -(-_FEWEST_ANNEALED // chains))
     settings = Settings(draws, chains, "iid", None, "proportional", None, draws)
-
-    def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> dict[Any, np.ndarray]:
-        stats = contents.stats(z, logp, np.zeros(len(logp)))
-        values = contents.values(z, new.space.natural(z), rng)
-        return values | {(name,): stats[name] for name in ("log_target", "lp")}
-
-    particles = particles_for(settings, STATES)
-    states = max(-(-chains * draws // particles), FEWEST_STATES)
-    annealing = Annealing(
-        runner, keep, particles, states, goal_for(settings), seed.spawn(1)[0], lambda **_: None
-    )
+    annealing = Drawing(runner, contents, seed, rng, silent).annealing(settings)
     annealed = prepared(runner.density, new.space, plain, rng)
     trip, anchors = anneal_to(annealed, annealing), annealed.anchors
     log_weight = trip.log_weight
@@ -179,7 +170,9 @@ def _annealed(
         z, logq = source.flat(old)
         with Runner(old, runner.cores) as theirs:
             own = Pilot(z, logq, theirs.logp(z))
-            log_weight = log_weight + anneal_back(theirs.density, old.space, own, particles, rng)
+            log_weight = log_weight + anneal_back(
+                theirs.density, old.space, own, annealing.n_particles, rng
+            )
     values, stats, labels = laid_out(contents, trip.kept, log_weight, trip.labels, chains, draws)
     record = _record(new, source, "iid", ", annealed", rounding_at(runner, anchors, anchors))
     record = replace(

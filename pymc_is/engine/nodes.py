@@ -9,13 +9,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from pymc_is.engine.elementwise import COMPARISONS, FUNCTIONS, LOGICAL, RANGES
 
 Shape = tuple[int, ...]
+
+
+class _WithArguments(Protocol):
+    args: tuple[Any, ...]
+
+
+N = TypeVar("N", bound=_WithArguments)
 
 REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": np.add.reduce,
@@ -316,9 +323,9 @@ def split(joined: Node, shapes: Iterable[Shape]) -> list[Node]:
     return parts
 
 
-def in_order(outputs: Iterable[Node], known: Iterable[Node] = ()) -> list[Node]:
+def in_order(outputs: Iterable[N], known: Iterable[N] = ()) -> list[N]:
     """The nodes that `outputs` need besides `known`, each after its arguments."""
-    order: list[Node] = []
+    order: list[N] = []
     seen = set(known)
     stack = [(node, False) for node in outputs]
     while stack:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from pymc_is.engine.native.ir import DOUBLE, LANES
 from pymc_is.engine.native.steps import ROWS, SINKS, Step
+from pymc_is.engine.nodes import in_order
 
 _FREE = ("input", "const", "view", "concat")  # these only name memory
 #: Spare elements after an array: for a last block of a product, and a cumulative sum's zero.
@@ -26,19 +27,6 @@ class Plan:
 
 def item_bytes(step: Step) -> int:
     return LANES * (8 if step.kind == DOUBLE else 4)
-
-
-def _in_order(result: Step) -> list[Step]:
-    order: list[Step] = []
-    seen, stack = set(), [(result, False)]
-    while stack:
-        step, ready = stack.pop()
-        if ready:
-            order.append(step)
-        elif step not in seen:
-            seen.add(step)
-            stack += [(step, True), *((arg, False) for arg in step.args)]
-    return order
 
 
 def _wait(step: Step, number: int) -> int:
@@ -67,7 +55,7 @@ def _levels(order: list[Step]) -> dict[Step, int]:
 
 
 def planned(result: Step) -> Plan:
-    order = _in_order(result)
+    order = in_order([result])
     # Looking an element up again is cheaper than storing it.
     again = {step for step in order if step.op == "take"}
     again -= {arg for x in order for i, arg in enumerate(x.args) if not x.streams(i)}
