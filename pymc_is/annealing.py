@@ -144,12 +144,8 @@ class Annealing:
         return self._trip(annealed, fleets, points, every, finished)
 
     def _blocks(self, work: int) -> list[Block]:
-        size = 1 << int(
-            np.log2(
-                np.clip(min(_WORK_A_BLOCK / work, PARTICLES), _SMALLEST_BLOCK, self.n_particles / 2)
-            )
-        )
-        n = self.n_particles
+        n, wanted = self.n_particles, np.clip(_WORK_A_BLOCK / work, _SMALLEST_BLOCK, PARTICLES)
+        size = 1 << int(np.log2(max(min(wanted, n / 2), 1)))  # two blocks at least, for two cores
         size = -(-n // max(round(n / size), 1))
         return [Block(0, start, min(start + size, n), 1, n) for start in range(0, n, size)]
 
