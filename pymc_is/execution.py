@@ -116,6 +116,7 @@ class Runner:
             discrete_groups(self.target),
             routine,
             self._launch,
+            routine and self.target.quick_logp_near(near),
         )
 
     @property
@@ -144,13 +145,13 @@ class Runner:
             return checked(z)
         return np.concatenate(list(self.map(checked, _chunks(z, size), wide=False)), axis=-1)
 
-    def _launch(self, routine: Routine, x: np.ndarray, rounds: int) -> np.ndarray:
+    def _launch(self, routine: Routine, leaps: int, *arrays: np.ndarray) -> np.ndarray:
         """Lanes are independent, so how they are shared among threads changes no result."""
         self._check()
-        self._count(x.shape[-1] * rounds)
-        parts = min(self.cores, x.shape[-1] * rounds * routine.work // _WORK_PER_THREAD)
+        self._count(count := arrays[0].shape[-1] * leaps)
+        parts = min(self.cores, count * routine.work // _WORK_PER_THREAD)
         if parts < 2 or getattr(self._local, "busy", False):
-            return routine(x, rounds)
+            return routine(*arrays)
 
         def spread(run: Callable[[int, int], None], n: int) -> None:
             own, *others = pairwise(n * part // parts for part in range(parts + 1))
@@ -159,7 +160,7 @@ class Runner:
             for future in futures:
                 future.result()
 
-        return routine(x, rounds, spread)
+        return routine(*arrays, spread=spread)
 
     def _check(self) -> None:
         if self._stopping:

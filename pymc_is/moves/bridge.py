@@ -23,7 +23,6 @@ _JITTER = 0.35
 _SHORT_SHARE, _SHORTEST = 0.15, 16.0
 #: A divergence at a step this much shorter than the tuned one shows a place that no step enters.
 _CAUTIOUS = 4.0
-_BULK = 6.0  # in the start's sds
 
 
 @dataclass(frozen=True)
@@ -46,14 +45,16 @@ class Density:
     """A log density on the flat space, a close and quick gradient if it has one, and the groups
     of its discrete coordinates.
 
-    `routine` is the force in compiled form, and `launch` runs a routine for some rounds.
+    `routine` is the force in compiled form. `quick` is `logp` in that form, and is NaN
+    where it is not enough. `launch` runs a routine of some leaps on arrays.
     """
 
     logp: Field
     force: Field | None = None
     groups: tuple[Group, ...] = ()
     routine: Routine | None = None
-    launch: Callable[[Routine, np.ndarray, int], np.ndarray] = Routine.__call__
+    launch: Callable[..., np.ndarray] = lambda routine, leaps, *arrays: routine(*arrays)
+    quick: Routine | None = None
 
 
 @dataclass(frozen=True)
@@ -169,20 +170,73 @@ class Bridge:
     def _hamiltonian(
         self, now: Particles, beta: float, steps: np.ndarray, leaps: int, rng: np.random.Generator
     ) -> tuple[Particles, Outcome]:
-        before = rng.standard_normal(now.x.shape)
-        reached, after = self._trajectory(now, before, hamiltonian.turn(beta, steps), leaps)
-        spent = hamiltonian.energy(reached.x, after) - hamiltonian.energy(now.x, before)
+        momentum, turn = rng.standard_normal(now.x.shape), hamiltonian.turn(beta, steps)
+        least = -rng.standard_exponential(len(steps))
+        if self._compiled_move is None:
+            then, log_ratio, flags = self._stepwise(now, beta, momentum, turn, leaps, least)
+        else:
+            then, log_ratio, flags = self._at_once(now, beta, momentum, turn, leaps, least)
+        return then, Outcome(_chance(log_ratio), flags[0], flags[1], flags[2], flags[0], True)
+
+    def _stepwise(
+        self,
+        now: Particles,
+        beta: float,
+        momentum: np.ndarray,
+        turn: np.ndarray,
+        leaps: int,
+        least: np.ndarray,
+    ) -> tuple[Particles, np.ndarray, np.ndarray]:
+        """The particles afterwards, the log ratios that had to exceed `least`, and whether each
+        trajectory diverged, ended beyond a wall, and met an undefined density."""
+        reached, after = self._trajectory(now, momentum, turn, leaps)
+        spent = hamiltonian.energy(reached.x, after) - hamiltonian.energy(now.x, momentum)
         log_ratio = _gain(now, reached, beta) - spent
         # Stepping over a wall, or off the edge of the model's domain, is only a refusal.
         walled = ~np.isfinite(reached.logp) & ~(np.abs(spent) > hamiltonian.DIVERGENT)
         diverged = ~(log_ratio > -hamiltonian.DIVERGENT) & ~walled & np.isfinite(now.logp)
-        outcome = Outcome(_chance(log_ratio), diverged, walled, _undefined(reached), diverged, True)
-        return now.unless(metropolis.accepted(log_ratio, rng), reached), outcome
+        flags = np.array([diverged, walled, _undefined(reached)])
+        return now.unless(log_ratio > least, reached), log_ratio, flags
+
+    def _at_once(
+        self,
+        now: Particles,
+        beta: float,
+        momentum: np.ndarray,
+        turn: np.ndarray,
+        leaps: int,
+        least: np.ndarray,
+    ) -> tuple[Particles, np.ndarray, np.ndarray]:
+        """`_stepwise` in one compiled call, which leaves it only the awkward particles."""
+        k, zeros, d, size = now.z[self.discrete], np.zeros(len(least)), len(now.x), len(now.z)
+        log_lattice = self.lattice.log_terms(k).sum(axis=0) if self._mixed else zeros
+        start = (now.x, momentum, now.force, k, turn, zeros + leaps, now.z, now.logp, now.excess)
+        end = self.density.launch(
+            self._compiled_move, leaps, *start, log_lattice, zeros + beta, least
+        )
+        z, x, (logp, excess) = end[:size], end[size : size + d], end[size + d : size + d + 2]
+        then, log_ratio, flags = (
+            Particles(z, x, logp, excess, end[-4 - d : -4]),
+            end[-4],
+            end[-3:] > 0,
+        )
+        if len(i := np.flatnonzero(flags[2])):
+            again, log_ratio[i], flags[:, i] = self._stepwise(
+                now[i], beta, momentum[:, i], turn[:, i], leaps, least[i]
+            )
+            for one in fields(then):
+                getattr(then, one.name)[..., i] = getattr(again, one.name)
+        return then, log_ratio, flags
 
     @cached_property
-    def _leap(self) -> Routine | None:
+    def _compiled_move(self) -> Routine | None:
+        force, logp = self.density.routine, self.density.quick
+        return compiling.move(self.frame, self.discrete, force, logp) if force and logp else None
+
+    @cached_property
+    def _compiled_trajectory(self) -> Routine | None:
         force = self.density.routine
-        return force and compiling.leap(self.frame, self.discrete, force)
+        return force and compiling.trajectory(self.frame, self.discrete, force)
 
     def _trajectory(
         self, now: Particles, momentum: np.ndarray, turn: np.ndarray, leaps: int
@@ -198,13 +252,12 @@ class Bridge:
             )
             return x, p, force, *self.frame.forward(x)[:2]
 
-        if self._leap is None:
+        if self._compiled_trajectory is None:
             ends = stepwise(slice(None))
         else:
-            start = np.concatenate([now.x, momentum, now.force, np.zeros_like(turn[:1]), k, turn])
-            end = self.density.launch(self._leap, start, leaps)
-            log_jacobian = end[-1] + self.frame.metric.log_volume
-            ends = (end[:d], end[d : 2 * d], end[2 * d : 3 * d], end[3 * d + 1 : -1], log_jacobian)
+            start = (now.x, momentum, now.force, k, turn, np.full(turn.shape[-1], leaps))
+            end = self.density.launch(self._compiled_trajectory, leaps, *start)
+            ends = (end[:d], end[d : 2 * d], end[2 * d : 3 * d], end[3 * d + 1 : -1], end[-1])
             if len(failed := np.flatnonzero((end[3 * d] > 0) & np.isfinite(now.logp))):
                 for whole, part in zip(ends, stepwise(failed), strict=True):
                     whole[..., failed] = part
@@ -280,7 +333,7 @@ def _undefined(reached: Particles) -> np.ndarray:
     """A trajectory that has blown up may overflow any model, which says nothing against it."""
     undefined = ~(reached.logp < np.inf)
     if undefined.any():
-        undefined &= np.abs(reached.x).max(axis=0, initial=0.0) < _BULK
+        undefined &= np.abs(reached.x).max(axis=0, initial=0.0) < hamiltonian.BULK
     return undefined
 
 

@@ -1,10 +1,11 @@
-"""The leap of `hamiltonian.trajectory`, through a `Frame`, as one compiled routine.
+"""A Hamiltonian move through a `Frame`, or its trajectory alone, as one compiled routine.
 
-A set of lanes then makes its whole trajectory within the processor's cache, and without Python.
+A set of lanes then makes its whole move within the processor's cache, and without Python.
 The frame is written as nodes, whose derivative the engine takes.
 """
 
 import weakref
+from functools import partial, reduce
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from pymc_is.engine import nodes
 from pymc_is.engine.gradient import gradient
 from pymc_is.engine.indexing import take_by_point
 from pymc_is.engine.native.routine import Routine
-from pymc_is.engine.native.steps import Subroutine
+from pymc_is.engine.native.steps import subroutine
 from pymc_is.engine.nodes import Node, apply, const
 from pymc_is.engine.rewriting import rewritten
+from pymc_is.moves.hamiltonian import BULK, DIVERGENT
 from pymc_is.moves.metric import Metric
 from pymc_is.moves.noncentring import Frame, Layer, Layers, Warp
 
@@ -26,7 +28,81 @@ _TAME = 12.0  # in the start's sds: further out, a trajectory has blown up
 _LAYERED: "weakref.WeakKeyDictionary[Layer | Warp, dict]" = weakref.WeakKeyDictionary()
 
 
-def leap(frame: Frame, discrete: np.ndarray, force: Routine) -> Routine:
+def trajectory(frame: Frame, discrete: np.ndarray, force: Routine) -> Routine:
+    """From (x, momentum, pull, discrete part, the rows of `hamiltonian.turn`, leaps) to the first
+    three, whether the force failed, the continuous coordinates, and the log Jacobian."""
+    return Routine(*_trajectory(frame, discrete, force))
+
+
+def move(frame: Frame, discrete: np.ndarray, force: Routine, logp: Routine) -> Routine:
+    """`Bridge._stepwise`. After `trajectory`'s inputs come z, the log density, the excess, the
+    log probability of the discrete part at the start, beta, and the least log ratio to accept.
+
+    The outputs are the fields of `Particles`, the log ratio, and whether the move diverged, ended
+    beyond a wall, or has to be made again with more care.
+    """
+    inputs, (end, after, pulled, failed, image, log_jacobian) = _trajectory(frame, discrete, force)
+    x, before, pull, k = inputs[:4]
+    z = nodes.placeholder(discrete.shape)
+    height, excess, log_lattice, beta, least = (nodes.placeholder(()) for _ in range(5))
+    point = _joined(discrete, image, k)
+    reached = nodes.reshape(subroutine(logp, point), ())
+    reached = apply("where", apply("isnan", 0.0 * nodes.reduce("sum", point)), -np.inf, reached)
+    above = reached + log_jacobian + _energy(end) + x.size / 2 * np.log(2 * np.pi) - log_lattice
+    spent, gain = _energy(end, after) - _energy(x, before), beta * (above - excess)
+    log_ratio = gain + 0.0 * gain - spent  # NaN unless the gain is finite
+    blown = apply("gt", apply("abs", spent), DIVERGENT)
+    walled = _all(_not(_is_finite(reached)), _not(blown))
+    diverged = _all(_not(apply("gt", log_ratio, -DIVERGENT)), _not(walled), _is_finite(height))
+    # The end of a trajectory that has blown up is refused, whatever the density there.
+    unclear = _all(apply("isnan", reached), apply("or", _not(blown), _is_within(end, BULK)))
+    again = apply("or", unclear, _all(failed, _is_finite(height)))
+    taken = apply("gt", log_ratio, least)
+    pairs = zip((point, end, reached, above, pulled), (z, x, height, excess, pull), strict=True)
+    outputs = [
+        *(apply("where", taken, *pair) for pair in pairs),
+        log_ratio,
+        diverged,
+        walled,
+        again,
+    ]
+    inputs += [z, height, excess, log_lattice, beta, least]
+    return Routine(inputs, [nodes.numeric(y) for y in outputs])
+
+
+def _energy(*vectors: Node) -> Node:
+    return 0.5 * sum((nodes.reduce("sum", apply("square", x)) for x in vectors), const(0.0))
+
+
+def _all(*conditions: Node) -> Node:
+    return reduce(partial(apply, "and"), conditions)
+
+
+def _not(condition: Node) -> Node:
+    return apply("not", condition)
+
+
+def _is_finite(x: Node) -> Node:
+    return apply("lt", apply("abs", x), np.inf)
+
+
+def _is_within(x: Node, bound: float) -> Node:
+    return apply("lt", nodes.reduce("max", apply("abs", x)), bound)
+
+
+def _trajectory(
+    frame: Frame, discrete: np.ndarray, force: Routine
+) -> tuple[list[Node], list[Node]]:
+    d = int((~discrete).sum())
+    sizes = (d, d, d, len(discrete) - d, 3)
+    inputs = [*(nodes.placeholder((size,)) for size in sizes), nodes.placeholder(())]
+    leap = _leap(frame, discrete, force)
+    found = subroutine(leap, *inputs[:3], const(0.0), *inputs[3:], carried=3 * d + 1)
+    *outputs, log_jacobian = nodes.split(found, [(d,), (d,), (d,), (), (d,), ()])
+    return inputs, [*outputs, log_jacobian + frame.metric.log_volume]
+
+
+def _leap(frame: Frame, discrete: np.ndarray, force: Routine) -> Routine:
     """From (x, momentum, pull, failed, discrete part, cos, sin, half kick) to the first four,
     the continuous coordinates, and the layers' log Jacobian.
 
@@ -42,22 +118,21 @@ def leap(frame: Frame, discrete: np.ndarray, force: Routine) -> Routine:
     metric = frame.metric
     w = const(metric.scales) * _stretched(metric, turned, single) + const(metric.centre)
     if frame.layers:
-        found = _call(_layered(frame.layers, discrete, force), w, k)
+        found = subroutine(_layered(frame.layers, discrete, force), w, k)
         slope, z, log_jacobian = nodes.split(found, [(d,), (d,), ()])
     else:
         slope, z, log_jacobian = _force(force, discrete, w, k), w, const(0.0)
     reached = _stretched(metric, const(metric.scales) * slope, single) + turned
     broken = apply("isnan", 0.0 * nodes.reduce("sum", reached))
-    tame = apply("lt", nodes.reduce("max", apply("abs", turned)), _TAME)
     outputs = [
         turned,
         cos * kicked - sin * x + kick * reached,
         reached,
-        apply("where", apply("and", broken, tame), 1.0, failed),
+        apply("where", _all(broken, _is_within(turned, _TAME)), 1.0, failed),
         z,
         log_jacobian,
     ]
-    return Routine([x, momentum, pull, failed, k, cos, sin, kick], outputs, single, carried=4)
+    return Routine([x, momentum, pull, failed, k, cos, sin, kick], outputs, single)
 
 
 def _stretched(metric: Metric, x: Node, single: list[Node]) -> Node:
@@ -74,15 +149,13 @@ def _stretched(metric: Metric, x: Node, single: list[Node]) -> Node:
     return products[-1] if dense else x + products[-1]
 
 
-def _call(routine: Routine, *args: Node) -> Node:
-    return nodes.call(Subroutine(routine), args, (routine.n_out,))
+def _joined(discrete: np.ndarray, z: Node, k: Node) -> Node:
+    return nodes.take(nodes.concat([z, k]), np.argsort(np.argsort(discrete, kind="stable")))
 
 
 def _force(force: Routine, discrete: np.ndarray, z: Node, k: Node) -> Node:
     """Along the continuous coordinates `z`."""
-    order = np.argsort(np.argsort(discrete, kind="stable"))
-    slope = _call(force, nodes.take(nodes.concat([z, k]), order))
-    return nodes.take(slope, np.flatnonzero(~discrete))
+    return nodes.take(subroutine(force, _joined(discrete, z, k)), np.flatnonzero(~discrete))
 
 
 def _layered(layers: Layers, discrete: np.ndarray, force: Routine) -> Routine:

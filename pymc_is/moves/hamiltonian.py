@@ -11,6 +11,8 @@ import numpy as np
 
 #: The energy error from which a trajectory counts as divergent, as in Stan and PyMC.
 DIVERGENT = 1000.0
+#: In the start's sds. A trajectory that ends further out may overflow any model.
+BULK = 6.0
 
 
 def turn(beta: float, step: np.ndarray) -> np.ndarray:

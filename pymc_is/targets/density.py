@@ -24,6 +24,8 @@ Field = Callable[[np.ndarray], np.ndarray]
 
 _VAST = 20.0  # for a transformed coordinate, which is a logarithm
 _AMPLIFICATION = 1e5  # of a term's rounding error, by the rows that share it
+#: The rounding error beyond which a log density is undefined: this, plus this share of itself.
+_LEAST_ALLOWED, _SHARE_ALLOWED = 0.01, 1e-3
 _SUM_TOLERANCE = 1e-9  # of the terms' sizes: well above rounding, and below any error bar
 #: The points at which a search and a default run take the log density, and its gradient.
 _USUAL_POINTS, _USUAL_GRADIENTS = 40_000, 8_000
@@ -98,7 +100,7 @@ class Target:
             logp[strays] = -np.inf
         # Where vast terms cancel, as the log gammas of a Beta(1e20, 1e20) do, what is left is
         # rounding error, and that can outshine every mode.
-        allowed = 0.01 + 1e-3 * np.abs(logp)
+        allowed = _LEAST_ALLOWED + _SHARE_ALLOWED * np.abs(logp)
         doubtful = _AMPLIFICATION * rounding.EPSILON * magnitude > allowed
         if self._opaque:
             vast = (np.abs(z[self.space.transformed]) > _VAST).any(axis=0)
@@ -106,6 +108,24 @@ class Target:
         if len(points := np.flatnonzero(doubtful)):
             logp[points[self.rounding(z[:, points]) > allowed[points]]] = np.nan
         return logp
+
+    def quick_logp_near(self, z: np.ndarray) -> Routine | None:
+        """`logp` at finite points as compiled code, which is NaN where that takes more
+        care. None unless it serves at most of the points `z`."""
+        if self._opaque or not self._fast.is_lanewise(often=True):
+            return None
+        routine = self.keep("quick logp", self._quick_logp)
+        return routine if np.isnan(routine(z)).mean() < 0.5 else None
+
+    def _quick_logp(self) -> Routine:
+        z = nodes.placeholder((self.space.dim,))
+        logp, magnitude, strays = self._fast.called(z)
+        allowed = _LEAST_ALLOWED + _SHARE_ALLOWED * nodes.apply("abs", logp)
+        doubtful = nodes.apply("gt", _AMPLIFICATION * rounding.EPSILON * magnitude, allowed)
+        unclear = nodes.apply(
+            "or", nodes.apply("eq", logp, np.inf), nodes.apply("or", strays, doubtful)
+        )
+        return Routine([z], [nodes.apply("where", unclear, np.nan, logp)])
 
     def is_lanewise(self, often: bool) -> bool:
         return self._fast.is_lanewise(often)

@@ -31,7 +31,7 @@ def aimed_at(
     inside = np.flatnonzero(np.isfinite(logp(starts)))
     singly = tuple(g for group in warm.bridge.density.groups for g in group.singly())
     starts, discrete = starts[:, np.resize(inside, CHAINS)], warm.bridge.discrete
-    density = replace(warm.bridge.density, logp=logp, groups=singly)
+    density = replace(warm.bridge.density, logp=logp, groups=singly, quick=None)
     force, most_leaps = density.force, Stride.most_leaps
     if force is not None and not is_event:
         force = _tilted(force, lambda z: logp(z) - warm.bridge.density.logp(z), starts, warm)

@@ -11,7 +11,7 @@ from pymc_is.engine.native import functions, matrices
 from pymc_is.engine.native.fusing import SPARE, item_bytes, planned
 from pymc_is.engine.native.ir import DOUBLE, INDEX, LANES, SINGLE, TRUTH, Array, Code, Value
 from pymc_is.engine.native.matrices import read
-from pymc_is.engine.native.steps import ROWS, SINKS, Step
+from pymc_is.engine.native.steps import ROWS, SINKS, Step, Subroutine
 
 _HOT = 64  # rounds of a loop, from which exp and log are written in place
 _DTYPES = {DOUBLE: np.float64, SINGLE: np.float32, "i32": np.int32, INDEX: np.int64}
@@ -200,11 +200,20 @@ class _Emitter:
                 a, b = (x.at(self._entry(t, loop.index)) for x, t in zip(args, starts, strict=True))
                 matrices.solve(a, b, into.at(loop.index * n * m), n, m, lower)
         else:
-            addresses = replace(self._table(step.param.addresses, INDEX), kind="ptr")
-            scratch = Array(code, "%scratch", self.plan.n_bytes, DOUBLE)
-            pointers = [*(x.at(0).base for x in (args[0], into, scratch)), addresses[1].name]
+            self._routine(step.param, args[0], into)
+
+    def _routine(self, call: Subroutine, given: Array, into: Array) -> None:
+        code, routine = self.code, call.routine
+        addresses = replace(self._table(routine.addresses, INDEX), kind="ptr")
+        scratch = Array(code, "%scratch", self.plan.n_bytes, DOUBLE)
+        rounds = given[routine.n_in].lane(0).cast("fptosi", INDEX) if call.carried else 1
+        with code.loop(rounds) as turn:
+            if call.carried:
+                with code.loop(code.index(call.carried).only_if(turn.index > 0, 0)) as row:
+                    given[row.index] = into[row.index]
+            pointers = [*(x.at(0).base for x in (given, into, scratch)), addresses[1].name]
             code.lines.append(f"call void {addresses[0].name}(ptr {', ptr '.join(pointers)})")
-            self.nested_bytes = max(self.nested_bytes, step.param.n_bytes)
+        self.nested_bytes = max(self.nested_bytes, routine.n_bytes)
 
     def _product(self, step: Step, a: Array, b: Array) -> None:
         rows, down, columns, across, count = step.param

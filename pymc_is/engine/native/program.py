@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_is.engine import nodes
 from pymc_is.engine.native.routine import Mixed, Routine, compiled
+from pymc_is.engine.native.steps import subroutine
 from pymc_is.engine.nodes import Node
 from pymc_is.engine.program import Program, merge_duplicates
 from pymc_is.engine.rewriting import rewritten
@@ -46,6 +47,13 @@ class Accelerated:
         """Whether a point's last digits do not depend on its batch. `often` is for `compiled`."""
         return (often or self._pays) and isinstance(self._routine, Routine)
 
+    def called(self, x: Node) -> list[Node]:
+        """The outputs as nodes of other compiled code, from the inputs end to end."""
+        assert isinstance(self._routine, Routine)
+        parts = nodes.split(subroutine(self._routine, x), [y.shape for y in self._outputs])
+        pairs = zip(parts, self._outputs, strict=True)
+        return [nodes.truth(part) if output.boolean else part for part, output in pairs]
+
     def compiled(self, *arrays: np.ndarray) -> list[np.ndarray]:
         """For a caller with so many small batches that compiling always pays."""
         if self._routine is None or not arrays[0].shape[-1]:
@@ -54,7 +62,7 @@ class Accelerated:
 
     def _run(self, routine: Routine | Mixed, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         n = arrays[0].shape[-1]
-        found = routine(np.concatenate([x.reshape(-1, n) for x in arrays]))
+        found = routine(*arrays)
         return [
             found[span].reshape(*x.shape, n).astype(bool if x.boolean else float, copy=False)
             for x, span in zip(self._outputs, self._spans, strict=True)

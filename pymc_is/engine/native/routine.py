@@ -2,6 +2,8 @@
 
 import ctypes
 import logging
+import math
+import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
@@ -23,33 +25,32 @@ _ITEM = 8 * LANES
 #: More parts, or more nodes, would take longer to compile than any ordinary run.
 _MOST_PARTS, _MOST_NODES = 24, 12_000
 _WIDEST = 1 << 20  # elements of an array that passes between parts
-_POINTERS = ("run", "constants", "scratch", "x", "y", "in", "out")
-_NUMBERS = ("n_in", "n_out", "width", "start", "stop", "rounds", "carried")
+_POINTERS = ("run", "constants", "scratch", "parts", "y", "in", "out")
+_NUMBERS = ("n_parts", "n_out", "width", "start", "stop")
 
 
 @cache
 def _driver() -> tuple[Callable[..., None], Any]:
-    """Copies each set of lanes in, runs it, feeds it its own output for further rounds, and copies
-    it out. ctypes releases Python's lock for the call."""
+    """Copies each set of lanes in, runs it, and copies it out. `parts` has each input array's
+    address and rows. ctypes releases Python's lock for the call."""
     code = Code()
-    n_in, n_out, width, start, stop, rounds, carried = (
-        Value(code, f"%{x}", INDEX, False) for x in _NUMBERS
-    )
-    x, y = (Array(code, name, 0, DOUBLE, wide=False) for name in ("%x", "%y"))
+    n_parts, n_out, width, start, stop = (Value(code, f"%{x}", INDEX, False) for x in _NUMBERS)
+    addresses, counts = (Array(code, "%parts", *x, wide=False) for x in ((0, "ptr"), (8, INDEX)))
     given, found = (Array(code, name, 0, DOUBLE) for name in ("%in", "%out"))
 
-    def lanes(array: Array, row: Value) -> Array:
-        return Array(code, array.at(row * width + points.index).base, 0, DOUBLE)
+    def lanes(base: str, row: Value) -> Array:
+        whole = Array(code, base, 0, DOUBLE, wide=False)
+        return Array(code, whole.at(row * width + points.index).base, 0, DOUBLE)
 
     with code.loop(stop, start=start, by=LANES) as points:
-        with code.loop(n_in) as row:
-            given[row.index] = lanes(x, row.index)[0]
-        with code.loop(rounds) as turn:
-            with code.loop(carried.only_if(turn.index > 0, 0)) as row:
-                given[row.index] = found[row.index]
-            code.lines.append("call void %run(ptr %in, ptr %out, ptr %scratch, ptr %constants)")
+        with code.loop(n_parts, [code.index(0)]) as part:
+            (first,), x, count = part.carried, addresses[part.index * 2], counts[part.index * 2]
+            with code.loop(count) as row:
+                given[first + row.index] = lanes(x.name, row.index)[0]
+            part.carried = [first + count]
+        code.lines.append("call void %run(ptr %in, ptr %out, ptr %scratch, ptr %constants)")
         with code.loop(n_out) as row:
-            lanes(y, row.index)[0] = found[row.index]
+            lanes("%y", row.index)[0] = found[row.index]
     code.lines.append("ret void")
     names = [*(f"ptr %{x}" for x in _POINTERS), *(f"i64 %{x}" for x in _NUMBERS)]
     loaded = jit.loaded(code.definition(f"void @run({', '.join(names)})"))
@@ -64,13 +65,8 @@ class Routine:
     """
 
     def __init__(
-        self,
-        inputs: Sequence[Node],
-        outputs: Sequence[Node],
-        single: Iterable[Node] = (),
-        carried: int = 0,
+        self, inputs: Sequence[Node], outputs: Sequence[Node], single: Iterable[Node] = ()
     ) -> None:
-        self._carried = int(sum(x.size for x in outputs[:carried]))
         result = flattened(inputs, outputs, set(single))
         found, order = emitted(result), nodes.in_order(outputs, inputs)
         self.n_in, self.n_out = int(sum(x.size for x in inputs)), int(result.size)
@@ -89,41 +85,36 @@ class Routine:
         )
         self._idle: list[tuple[np.ndarray, int]] = []
 
-    def __call__(self, x: np.ndarray, rounds: int = 1, spread: Any = None) -> np.ndarray:
-        """In each further round, the `carried` outputs take the place of the first inputs.
+    def __call__(self, *arrays: np.ndarray, spread: Any = None) -> np.ndarray:
+        """The `arrays` hold the inputs' rows between them, with the points on the last axis.
 
         `spread(function, n)` may share out the sets of lanes: it calls `function(start, stop)`.
         """
-        n = x.shape[-1]
-        if len(x) != self.n_in or rounds < 1:
-            raise ValueError(f"The routine takes {self.n_in} rows, and was given {len(x)}.")
-        width = -(-n // LANES) * LANES
-        x = np.ascontiguousarray(x if width == n else x.take(np.arange(width) % n, 1), float)
+        n = arrays[0].shape[-1]
+        width, rows = -(-n // LANES) * LANES, [math.prod(x.shape[:-1]) for x in arrays]
+        if sum(rows) != self.n_in or any(x.shape[-1] != n for x in arrays):
+            shapes = [x.shape for x in arrays]
+            raise ValueError(f"The routine takes {self.n_in} rows, and was given {shapes}.")
+        if width != n:
+            joined = np.concatenate([x.reshape(k, n) for x, k in zip(arrays, rows, strict=True)])
+            arrays, rows = (joined.take(np.arange(width) % n, 1),), [self.n_in]
+        parts = [np.ascontiguousarray(x, float) for x in arrays]
         y = np.empty((self.n_out, width))
         drive = _driver()[0]
 
         def run(start: int, stop: int) -> None:
             # Naming the arrays here keeps them alive for a thread that outlasts its caller.
-            arrays = (x.ctypes.data, y.ctypes.data)
+            pairs = zip(parts, rows, strict=True)
+            table = struct.pack(f"{2 * len(rows)}Q", *(i for x, k in pairs for i in (_at(x), k)))
             try:
                 memory, scratch = self._idle.pop()
             except IndexError:
                 memory = np.empty(self.n_bytes + (self.n_in + self.n_out + 1) * _ITEM, np.uint8)
-                scratch = -(-memory.ctypes.data // _ITEM) * _ITEM
+                scratch = -(-_at(memory) // _ITEM) * _ITEM
             given = scratch + self.n_bytes
-            found, sizes = given + self.n_in * _ITEM, (self.n_in, self.n_out, width)
-            span = (start * LANES, stop * LANES)
-            drive(
-                *self.addresses,
-                scratch,
-                *arrays,
-                given,
-                found,
-                *sizes,
-                *span,
-                rounds,
-                self._carried,
-            )
+            places = (scratch, table, _at(y), given, given + self.n_in * _ITEM)
+            sizes = (len(rows), self.n_out, width, start * LANES, stop * LANES)
+            drive(*self.addresses, *places, *sizes)
             self._idle.append((memory, scratch))
 
         if spread is None:
@@ -131,6 +122,10 @@ class Routine:
         else:
             spread(run, width // LANES)
         return y if width == n else y[:, :n].copy()
+
+
+def _at(array: np.ndarray) -> int:
+    return array.ctypes.data
 
 
 class Mixed:
@@ -153,7 +148,8 @@ class Mixed:
         widest = max(sum(x.size for x in outputs) for *_, outputs in self._calls)
         self._step = max(_WIDEST // widest // LANES, 1) * LANES
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
+        z = np.concatenate([x.reshape(math.prod(x.shape[:-1]), -1) for x in arrays])
         result = np.empty((self._output.size, z.shape[-1]))
         with np.errstate(all="ignore"):
             for start in range(0, z.shape[-1], self._step):
@@ -165,7 +161,7 @@ class Mixed:
         for function, inputs, outputs in self._calls:
             args = [x.param[..., None] if x.constant else known[x] for x in inputs]
             if isinstance(function, Routine):
-                found = function(np.concatenate([arg.reshape(-1, n) for arg in args]))
+                found = function(*args)
                 arrays = np.split(found, np.cumsum([x.size for x in outputs])[:-1])
             else:
                 arrays = [np.broadcast_to(function(*args), (*outputs[0].shape, n))]

@@ -57,12 +57,22 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Subroutine:
-    """The function of a `call` node that is compiled already: a `Routine`."""
+    """The function of a `call` node that is compiled already: a `Routine`.
+
+    If it has `carried` outputs, it runs as often as a last argument says, which must be the same
+    at all points. In each further round, those outputs take the place of the first inputs.
+    """
 
     routine: Any
+    carried: int = 0
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self.routine(x)
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
+        assert not self.carried
+        return self.routine(*arrays)
+
+
+def subroutine(routine: Any, *args: Node, carried: int = 0) -> Node:
+    return nodes.call(Subroutine(routine, carried), args, (routine.n_out,))
 
 
 def _function(node: Node) -> Any:
@@ -253,7 +263,7 @@ def _call(node: Node, args: list[Step]) -> Step:
     if function is take_by_point:
         return Step("pick", tuple(args), size, DOUBLE)
     if isinstance(function, Subroutine):
-        return Step("routine", (_concat(args, DOUBLE),), size, DOUBLE, function.routine)
+        return Step("routine", (_concat(args, DOUBLE),), size, DOUBLE, function)
     if isinstance(function, ScatterByPoint):
         shape = np.broadcast_shapes(*(arg.shape for arg in node.args))
         wide = (_take(x, _stretched(arg, shape)) for arg, x in zip(node.args, args, strict=True))
