@@ -6,8 +6,9 @@ the answer does not depend on who computes it, and Ctrl-C loses no finished leg.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from pymc_is.adaptation.annealing.schedule import LOG_WEIGHT_VARIANCE, LONG, MOS
 from pymc_is.checks import judging, mixing
 from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
-from pymc_is.moves.bridge import Density, Particles
+from pymc_is.fleets import Fleet, Store
+from pymc_is.moves.bridge import Density
 from pymc_is.pipeline import Settings
 from pymc_is.points.plan import Block, Independent, Points
 from pymc_is.points.strata import Strata
@@ -44,27 +46,40 @@ _AFTER_DRIFT = 5  # times the levels, in one more run
 #: A particle's budget of leaps: this work over a gradient's, within these bounds.
 _BUDGET, _FEWEST_LEAPS, _MOST_LEAPS = 2e9, 10_000, 80_000
 _WORK_A_BLOCK = 2e6  # of one gradient: with less, threads would queue for Python's lock
-_SMALLEST_BLOCK = 32
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 32, 512
+_CACHED = 16_384  # coordinates of a block's particles
 _CHECKED = 1024  # the particles whose points are kept for the checks
 
 
-@dataclass
-class _Fleet:
-    """A block of particles, and what they have kept: arrays that end in (state, particle)."""
+@dataclass(frozen=True)
+class _Run:
+    """Fleets whose kept states are `every` moves apart."""
 
-    block: Block
-    labels: np.ndarray
-    log_weights: np.ndarray
-    particles: Particles
-    legs: list[Values] = field(default_factory=list)
-    counts: np.ndarray = field(default_factory=lambda: np.zeros(5, int))
+    fleets: list[Fleet]
+    store: Store
+    points: Points
+    every: int = 1
+
+    @cached_property
+    def log_weight(self) -> np.ndarray:
+        log_weight = np.concatenate([fleet.log_weights[-1] for fleet in self.fleets])
+        if isinstance(self.points, Strata):
+            log_weight = log_weight + self.points.log_corrections(self.labels)
+        return log_weight
 
     @property
-    def n_states(self) -> int:
-        return sum(next(iter(leg.values())).shape[-2] for leg in self.legs)
+    def labels(self) -> np.ndarray:
+        return np.concatenate([fleet.labels for fleet in self.fleets])
 
-    def kept(self, name: Any) -> np.ndarray:
-        return np.concatenate([leg[name] for leg in self.legs], axis=-2)
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Of the particles that are checked."""
+        n = self.store.points.shape[-1]
+        return Weights.from_log(self.log_weight[:n]).relative / n
+
+    @cached_property
+    def moments(self) -> mixing.Moments:
+        return mixing.Moments.of(self.store.points, self.weights)
 
 
 @dataclass(frozen=True)
@@ -95,7 +110,6 @@ class Annealing:
     goal: float
     seed: np.random.SeedSequence
     show: Callable[..., None]
-    _measured: dict[str, Any] = field(default_factory=dict)
 
     def run(self, annealed: Annealed, settings: Settings) -> Trip:
         budget = float(np.clip(_BUDGET / self.runner.target.force_work, _FEWEST_LEAPS, _MOST_LEAPS))
@@ -112,7 +126,7 @@ class Annealing:
 
     def _attempt(self, annealed: Annealed, points: Points, budget: float) -> Trip:
         blocks = self._blocks(self.runner.target.force_work)
-        first = [block for block in blocks if block.start < PARTICLES]
+        first = blocks[: max(sum(block.start < PARTICLES for block in blocks), 2)]
         while True:
             seed = self.seed.spawn(1)[0]
             launch = partial(self._launch, annealed, points, seed)
@@ -126,27 +140,31 @@ class Annealing:
             if growth < 1.5:
                 break
             annealed = replace(annealed, n_levels=int(annealed.n_levels * growth))
-        begun, every, finished = {fleet.block: fleet for fleet in fleets}, 1, True
+        begun, dim = {fleet.block: fleet for fleet in fleets}, self.runner.target.space.dim
+        store = Store(self.n_states, self.n_particles, dim, min(self.n_particles, _CHECKED))
 
-        def sail(block: Block) -> None:
+        def sail(block: Block) -> Fleet:
             if block not in begun:
                 begun[block] = launch(block)
-            self._roam(annealed, begun[block], self.n_states, 1, seed)
+            return self._roam(annealed, begun[block], store, 1, seed)
 
         self.show(description="Drawing", total=self.n_particles * self.n_states)
         try:
-            list(self.runner.map(sail, blocks, wide=True))
-            fleets = [begun[block] for block in blocks]
-            fleets, every = self._extended(annealed, fleets, points, budget)
+            run = _Run(list(self.runner.map(sail, blocks, wide=True)), store, points)
+            run, shortfall = self._extended(annealed, run, budget)
         except KeyboardInterrupt:
             self.runner.stop()
-            fleets, finished = _largest_part([begun[b] for b in blocks if b in begun]), False
-        return self._trip(annealed, fleets, points, every, finished)
+            fleets = [begun[block] for block in takewhile(begun.__contains__, blocks)]
+            return self._trip(annealed, _Run(store.cut_to(fleets), store, points), [], False)
+        return self._trip(annealed, run, shortfall, True)
 
     def _blocks(self, work: int) -> list[Block]:
-        n, wanted = self.n_particles, np.clip(_WORK_A_BLOCK / work, _SMALLEST_BLOCK, PARTICLES)
-        size = 1 << int(np.log2(max(min(wanted, n / 2), 1)))  # two blocks at least, for two cores
-        size = -(-n // max(round(n / size), 1))
+        n, wanted = (
+            self.n_particles,
+            min(_WORK_A_BLOCK / work, _CACHED / self.runner.target.space.dim),
+        )
+        wanted = min(np.clip(wanted, _SMALLEST_BLOCK, _LARGEST_BLOCK), n / 2)  # for two cores
+        size = -(-n // max(round(n / (1 << int(np.log2(max(wanted, 1))))), 1))
         return [Block(0, start, min(start + size, n), 1, n) for start in range(0, n, size)]
 
     def _points(self, annealed: Annealed, settings: Settings) -> Points:
@@ -184,41 +202,44 @@ class Annealing:
         block: Block,
         show: Show = silent,
         among: int = 1,
-    ) -> _Fleet:
+    ) -> Fleet:
         rng = block.generator(seed)
         u, labels = points.generate(block, rng)
         arrival: Arrival = self._travel(Annealed.arrive, annealed, u, rng, show, block.size / among)
-        return _Fleet(block, labels, arrival.log_weights[_marks(annealed)], arrival.particles)
+        return Fleet(block, labels, arrival.log_weights[_marks(annealed)], arrival.particles)
 
     def _roam(
         self,
         annealed: Annealed,
-        fleet: _Fleet,
-        count: int,
+        fleet: Fleet,
+        store: Store,
         every: int,
         seed: np.random.SeedSequence,
-    ) -> None:
-        for leg, done in enumerate(range(0, count, FEWEST_STATES)):
-            size = min(FEWEST_STATES, count - done)
+    ) -> Fleet:
+        """Fill the rest of the fleet's part of the store."""
+        for leg, done in enumerate(range(fleet.n_states, self.n_states, FEWEST_STATES)):
+            size = min(FEWEST_STATES, self.n_states - done)
             moving, keeping = replace(fleet.block, chain=1 + leg).generator(seed).spawn(2)
             states: States = self._travel(
                 Annealed.roam, annealed, fleet.particles, size, every, moving
             )
             kept = self.keep(states.z.reshape(len(states.z), -1), states.logp.ravel(), keeping)
-            kept = {k: x.reshape(*x.shape[:-1], *states.logp.shape) for k, x in kept.items()}
-            if fleet.block.start < _CHECKED:
-                kept[_POINTS] = np.concatenate([states.z, states.logp[None]])
-            fleet.legs.append(kept)
+            store.write(fleet, states.z, states.logp, kept)
             fleet.particles, fleet.counts = states.particles, fleet.counts + states.counts
+            fleet.n_states += size
             self.show(advance=states.logp.size)
+        return fleet
 
-    def _extended(
-        self, annealed: Annealed, fleets: list[_Fleet], points: Points, budget: float
-    ) -> tuple[list[_Fleet], int]:
-        """Move on and keep states further apart, while the goal is unmet and that still helps."""
-        every, before = 1, 0.0
-        while self.goal and any((fleet.log_weights[-1] > -np.inf).any() for fleet in fleets):
-            ess, sd_error, sd_bound = self._precision(fleets, points)
+    def _extended(self, annealed: Annealed, run: _Run, budget: float) -> tuple[_Run, list[str]]:
+        """Move on and keep states further apart, while the goal is unmet and that still helps.
+
+        Also says how the end falls short of the goal.
+        """
+        if not self.goal or not run.weights.any():
+            return run, []
+        before = 0.0
+        while True:
+            every, (ess, sd_error, sd_bound) = run.every, self._precision(run)
             self.show(ess=min(ess, self.n_particles * self.n_states))
             # A steadier sd than the limit is worth a few times the moves, and no more.
             excess = (
@@ -226,81 +247,69 @@ class Annealing:
             )
             excess *= every < _PATIENCE**2
             need = max(1.05 * self.goal / ess, min(self.goal / DEFAULT_ESS, 1) * excess**2)
-            if need <= 1 or (ess < _STUCK * self.n_particles and ess < 1.3 * before):
-                break
             affordable = budget / (self.n_states * every * annealed.stride.leaps)
             # A margin saves another round, but is dear once the run is long.
             margin = 1.15 if every < _PATIENCE else 1.0
             factor = int(min(np.ceil(margin * need), _PATIENCE, affordable))
-            if factor < 2:
-                break
-            every, before, seed = every * factor, ess, self.seed.spawn(1)[0]
-            count = self.n_states - self.n_states // factor
-            self.show(description="Drawing further", total=self.n_particles * count)
+            if need <= 1 or factor < 2 or (ess < _STUCK * self.n_particles and ess < 1.3 * before):
+                return run, self._shortfall(ess, sd_error)
+            before, count, store = ess, self.n_states // factor, run.store.thinned(factor)
+            every, seed = every * factor, self.seed.spawn(1)[0]
+            self.show(
+                description="Drawing further", total=self.n_particles * (self.n_states - count)
+            )
+            further = partial(self._roam, annealed, store=store, every=every, seed=seed)
+            fleets = [replace(fleet, n_states=count) for fleet in run.fleets]
+            run = _Run(list(self.runner.map(further, fleets, wide=True)), store, run.points, every)
 
-            def further(old: _Fleet) -> _Fleet:
-                thinned = {k: old.kept(k)[..., factor - 1 :: factor, :] for k in old.legs[0]}  # noqa: B023
-                fleet = replace(old, legs=[thinned])
-                self._roam(annealed, fleet, count, every, seed)  # noqa: B023
-                return fleet
-
-            fleets = list(self.runner.map(further, fleets, wide=True))
-        return fleets, every
-
-    def _precision(self, fleets: list[_Fleet], points: Points) -> tuple[float, float, float]:
+    def _precision(self, run: _Run) -> tuple[float, float, float]:
         """The least ESS of a mean, and the largest relative error of an sd and bound on that."""
-        if self._measured.get("of") is fleets:
-            return self._measured["found"]
-        states, weights, share = _checked(fleets, points)
-        found = mixing.precision(states[:-1], weights)
-        ess, errors = found.ess.min(), np.max([found.sd_error, found.sd_bound], axis=1)
-        some = [fleet for fleet in fleets if _POINTS in fleet.legs[0]]
+        found, space, n = run.moments.precision(), self.runner.target.space, len(run.weights)
+        ess = found.ess[:-1].min()
+        errors = np.max([found.sd_error[:-1], found.sd_bound[:-1]], axis=1)
         # A variable with no transform is among the coordinates already.
-        plain = [k for k, v in self.runner.target.space.variables.items() if v.transform is None]
-        for name in (k for k in some[0].legs[0] if isinstance(k, str) and k not in plain):
-            x = np.concatenate([fleet.kept(name) for fleet in some], axis=-1)
-            x = x.reshape(-1, *x.shape[-2:])
-            found = mixing.precision(
-                x[:: -(-len(x) // len(states) // 2) or 1].astype(float), weights
-            )
-            ess = min(ess, found.ess[~found.heavy].min(initial=np.inf))
+        plain = [k for k, v in space.variables.items() if v.transform is None]
+        for name, x in run.store.kept.items():
+            if isinstance(name, str) and name not in plain:
+                x = x.reshape(-1, *x.shape[-2:])
+                some = x[:: -(-len(x) // (space.dim + 1) // 2) or 1, :, :n]
+                found = mixing.Moments.of(some, run.weights).precision()
+                ess = min(ess, found.ess[~found.heavy].min(initial=np.inf))
+        share = n / self.n_particles
         error, bound = errors * np.sqrt(share)
-        self._measured.update(of=fleets, found=(float(ess / share), float(error), float(bound)))
-        return self._measured["found"]
+        return float(ess / share), float(error), float(bound)
 
-    def _trip(
-        self, annealed: Annealed, fleets: list[_Fleet], points: Points, every: int, finished: bool
-    ) -> Trip:
-        log_weight, labels = _weights(fleets, points)
-        counts, problems, drift = np.sum([fleet.counts for fleet in fleets], axis=0), [], []
-        if (log_weight > -np.inf).any():
-            space = self.runner.target.space
+    def _doubts(self, annealed: Annealed, run: _Run, finished: bool) -> tuple[list[str], bool]:
+        """Those of the moves, and whether a drift is among them."""
+        space, states = self.runner.target.space, run.store.points
+        counts = np.sum([fleet.counts for fleet in run.fleets], axis=0)
 
-            def name_of(row: int) -> str:
-                return repr(space.name_of(row)) if row < space.dim else "log density"
+        def name_of(row: int) -> str:
+            return repr(space.name_of(row)) if row < space.dim else "log density"
 
-            states, weights, _ = _checked(fleets, points)
-            problems += mixing.divergence_problems(*counts[:4])
-            problems += judging.nan_problems(counts[4], counts[0])
-            problems += (drift := mixing.drift_problems(states, weights, name_of))
-            problems += mixing.disagreement_problems(
-                states, weights, every * states.shape[1], name_of
+        problems = mixing.divergence_problems(*counts[:4])
+        problems += judging.nan_problems(counts[4], counts[0])
+        problems += (drift := mixing.drift_problems(run.moments, name_of))
+        problems += mixing.disagreement_problems(run.moments, run.every * states.shape[1], name_of)
+        if finished and not problems and annealed.chains is not None:
+            problems += mixing.left_out_problems(
+                mixing.alive(states, run.weights),
+                annealed.chains,
+                ~space.discrete,
+                annealed.bridge.density.logp,
+                name_of,
             )
-            if finished and not problems and annealed.chains is not None:
-                problems += mixing.left_out_problems(
-                    states[..., weights > 0],
-                    annealed.chains,
-                    ~space.discrete,
-                    annealed.bridge.density.logp,
-                    name_of,
-                )
-            if finished and self.goal and not problems:
-                problems += self._shortfall(*self._precision(fleets, points)[:2])
+        return problems, bool(drift)
+
+    def _trip(self, annealed: Annealed, run: _Run, shortfall: list[str], finished: bool) -> Trip:
+        fleets, some = run.fleets, run.weights.any()
+        problems, drifted = self._doubts(annealed, run, finished) if some else ([], False)
+        counts = np.sum([fleet.counts for fleet in fleets], axis=0)
         along = np.concatenate([fleet.log_weights for fleet in fleets], axis=-1)
         marks = _marks(annealed)
         record = {
             "levels": annealed.n_levels,
-            "moves_between_states": every,
+            "moves_between_states": run.every,
             "moves": int(counts[0]),
             "divergences": int(counts[1]),
             "step_size": annealed.stride.step,
@@ -312,10 +321,16 @@ class Annealing:
                 for row in along
             ],
         }
-        names = [name for name in fleets[0].legs[0] if name is not _POINTS]
-        kept = {k: np.concatenate([fleet.kept(k) for fleet in fleets], axis=-1) for k in names}
+        doubts = tuple(problems or shortfall)
         return Trip(
-            kept, log_weight, labels, points, tuple(problems), record, finished, bool(drift)
+            run.store.kept,
+            run.log_weight,
+            run.labels,
+            run.points,
+            doubts,
+            record,
+            finished,
+            drifted,
         )
 
     def _shortfall(self, ess: float, sd_error: float) -> list[str]:
@@ -330,9 +345,6 @@ class Annealing:
         return []
 
 
-_POINTS: Any = object()
-
-
 def _with_density(
     density: Density, method: Callable[..., Any], annealed: Annealed, *args: Any
 ) -> Any:
@@ -344,7 +356,7 @@ def _marks(annealed: Annealed) -> np.ndarray:
     return np.unique(np.linspace(0, annealed.n_levels - 1, 32).round().astype(int))
 
 
-def _longer(fleets: list[_Fleet], long: bool) -> float:
+def _longer(fleets: list[Fleet], long: bool) -> float:
     """How many times the levels the weights call for. No schedule revives a weight of zero."""
     log_weight = np.concatenate([fleet.log_weights[-1] for fleet in fleets])
     alive = log_weight[np.isfinite(log_weight)]
@@ -358,33 +370,6 @@ def _longer(fleets: list[_Fleet], long: bool) -> float:
     low, high = np.quantile(alive, [0.16, 0.84])
     variance = max(((high - low) / 2) ** 2, np.log1p(weights.variance))
     return float(np.clip(variance / (MOST_VARIANCE if long else LOG_WEIGHT_VARIANCE), 2, 10))
-
-
-def _weights(fleets: list[_Fleet], points: Points) -> tuple[np.ndarray, np.ndarray]:
-    log_weight = np.concatenate([fleet.log_weights[-1] for fleet in fleets])
-    labels = np.concatenate([fleet.labels for fleet in fleets])
-    if isinstance(points, Strata):
-        log_weight = log_weight + points.log_corrections(labels)
-    return log_weight, labels
-
-
-def _checked(fleets: list[_Fleet], points: Points) -> tuple[np.ndarray, np.ndarray, float]:
-    """The first particles' points and log densities, their weights, and their share of all."""
-    states = np.concatenate([f.kept(_POINTS) for f in fleets if _POINTS in f.legs[0]], axis=-1)
-    log_weight, n = _weights(fleets, points)[0], states.shape[-1]
-    return states, Weights.from_log(log_weight[:n]).relative / n, n / len(log_weight)
-
-
-def _largest_part(fleets: list[_Fleet]) -> list[_Fleet]:
-    """Of an interrupted run: the most states that particles have kept in equal numbers."""
-    lengths = np.minimum.accumulate([fleet.n_states for fleet in fleets])
-    last = int(np.argmax(lengths * np.cumsum([fleet.block.size for fleet in fleets])))
-    if not lengths[last]:
-        raise KeyboardInterrupt
-    return [
-        replace(fleet, legs=[{k: fleet.kept(k)[..., : lengths[last], :] for k in fleet.legs[0]}])
-        for fleet in fleets[: last + 1]
-    ]
 
 
 def particles_for(settings: Settings, states: float) -> int:

@@ -197,14 +197,14 @@ def test_one_answer_on_any_cores_or_executor(schools):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_ctrl_c_returns_the_finished_states(monkeypatch, cores):
-    logp, sent = Runner.logp, []
+    count, sent = Runner._count, []
 
-    def counting(runner, z, **options):
+    def counting(runner, n):
         if runner.n_evaluations > 70_000 and not sent:
             sent.append(signal.raise_signal(signal.SIGINT))
-        return logp(runner, z, **options)
+        count(runner, n)
 
-    monkeypatch.setattr(Runner, "logp", counting)
+    monkeypatch.setattr(Runner, "_count", counting)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(pmis.ImportanceWarning, match="interrupted"):
         idata = sample(100_000, model=MODEL, cores=cores, progressbar=True, **ANNEALED)
@@ -232,9 +232,9 @@ def test_only_divergences_at_short_steps_are_a_doubt():
 
 def test_drift_is_a_doubt():
     states, weights = np.random.default_rng(0).normal(size=(50, 64, 256)), np.full(256, 1 / 256)
-    assert not mixing.drift_problems(states, weights, str)
+    assert not mixing.drift_problems(mixing.Moments.of(states, weights), str)
     states[7] += np.linspace(0, 0.3, 64)[:, None]
-    assert "7 drifted" in mixing.drift_problems(states, weights, str)[0]
+    assert "7 drifted" in mixing.drift_problems(mixing.Moments.of(states, weights), str)[0]
 
 
 def test_improper_and_undefined_targets_are_flagged():

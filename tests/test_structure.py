@@ -9,7 +9,7 @@ ROOT = Path(pymc_is.__file__).parent
 #: From the lowest up. A module imports only from its own part, and from those before it.
 ORDER = """_arguments _compat progress
 engine estimators moves targets proposals points checks spares
-remote execution adaptation pipeline annealing retargeting results running drawing
+remote execution adaptation pipeline fleets annealing retargeting results running drawing
 conditioning sampling integration sources reweighting cross_validation tuning plots
 __init__""".split()  # noqa: SIM905
 METHODS = """annealing cross_entropy design_points enumeration laplace moment_matching

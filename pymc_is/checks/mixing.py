@@ -5,7 +5,7 @@ down at its edge, states that go on drifting, or particles that keep to places o
 Arrays of states have the axes (quantity, state, particle), and `weights` sum to one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,50 +41,70 @@ class Precision:
     heavy: np.ndarray
 
 
-def _in_parts(states: np.ndarray) -> Iterator[np.ndarray]:
-    """A few quantities at a time, so that the many passes over them stay in the cache."""
-    step = max(_CACHED // states[0].size, 1)
-    return (states[start : start + step] for start in range(0, len(states), step))
+@dataclass(frozen=True)
+class Moments:
+    """Each particle's averages over its standardized states, as (quantity, particle).
+
+    `changes` are from the first quarter of the states to the last, in value and in size. All are
+    zero for a quantity that is constant, or is not finite somewhere. `labels` marks the quantities
+    that take two neighbouring values.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    fourth: np.ndarray
+    changes: np.ndarray
+    labels: np.ndarray
+    weights: np.ndarray
+    n_states: int
+
+    @classmethod
+    def of(cls, states: np.ndarray, weights: np.ndarray) -> "Moments":
+        """A few quantities at a time, so that the many passes over them stay in the cache."""
+        own, step = weights[weights > 0], max(_CACHED // states[0].size, 1)
+        with np.errstate(all="ignore"):
+            parts = [
+                _moments(alive(states[start : start + step], weights), own)
+                for start in range(0, len(states), step)
+            ]
+        first, second, fourth, changes, labels = map(np.concatenate, zip(*parts, strict=True))
+        return cls(first, second, fourth, changes, labels, own, states.shape[1])
+
+    def precision(self) -> Precision:
+        weights, second = self.weights, self.second
+        with np.errstate(divide="ignore"):
+            ess = 1 / (np.square(self.first) @ weights**2)
+        parts = np.square((second - (second @ weights)[:, None]) * weights / 2)
+        sd_error = np.sqrt(parts.sum(axis=1))
+        lone, kurtosis = parts.max(axis=1) / (parts.sum(axis=1) + 1e-300), self.fourth @ weights
+        if_independent = (self.fourth - 2 * second + 1) @ weights**2 / (4 * self.n_states)
+        # A label's sd follows from its mean.
+        sd_error[(sd_error**2 < _DEPENDENT * if_independent) | self.labels] = 0.0
+        bound = sd_error * (1 + _UNSEEN * lone * (kurtosis > _TAILED))
+        return Precision(ess, sd_error, bound, kurtosis > _HEAVY)
 
 
-def precision(states: np.ndarray, weights: np.ndarray) -> Precision:
-    parts = [_precision(part, weights) for part in _in_parts(states)]
-    return Precision(*map(np.concatenate, zip(*parts, strict=True)))
+def alive(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return states if weights.all() else states[..., weights > 0]
 
 
-def _precision(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    y = _standardized(states, weights)
+def _moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    count, origin = states.shape[1], states[:, :1, weights.argmax(), None]
+    even, quarter = np.full(count, 1 / count), max(count // 4, 1)
+    y = np.subtract(states, origin, dtype=float)
+    y -= (even @ y @ weights)[:, None, None]
     squares = np.square(y)
-    with np.errstate(divide="ignore"):
-        ess = 1 / (np.square(y.mean(axis=1)) @ weights**2)
-    second = squares.mean(axis=1)
-    parts = np.square((second - (second @ weights)[:, None]) * weights / 2)
-    sd_error, lone = np.sqrt(parts.sum(axis=1)), parts.max(axis=1) / (parts.sum(axis=1) + 1e-300)
-    fourth = np.einsum("qsp,qsp->qp", squares, squares) / states.shape[1]
-    kurtosis = fourth @ weights
-    if_independent = (fourth - 2 * second + 1) @ weights**2 / (4 * states.shape[1])
-    sd_error[sd_error**2 < _DEPENDENT * if_independent] = 0.0
-    sd_error[np.ptp(states[..., weights > 0], axis=(1, 2)) == 1] = (
-        0.0  # a label's sd follows from its mean
-    )
-    return (
-        ess,
-        sd_error,
-        sd_error * (1 + _UNSEEN * lone * (kurtosis > _TAILED)),
-        kurtosis > _HEAVY,
-    )
-
-
-def _standardized(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Zero for a quantity that is constant, or is not finite somewhere."""
-    with np.errstate(all="ignore"):
-        y = states - states[:, :1, weights.argmax(), None]
-        y[..., weights == 0] = 0.0
-        y -= (y.mean(axis=1) @ weights)[:, None, None]
-        sd = np.sqrt(np.einsum("qsp,qsp->qp", y, y) @ weights / y.shape[1])
-        y *= 1 / sd[:, None, None]
-    y[~(sd > 1e-12 * np.abs(states[:, 0, weights.argmax()])) | ~np.isfinite(sd)] = 0.0
-    return y
+    sd = np.sqrt(even @ squares @ weights)
+    y *= 1 / sd[:, None, None]
+    y[~(sd > 1e-12 * np.abs(origin.ravel())) | ~np.isfinite(sd)] = 0.0
+    first, second = even @ y, even @ np.square(y, squares)
+    ends = [y[:, :quarter].clip(-4, 4), y[:, -quarter:].clip(-4, 4)]
+    values = [even[:quarter] @ end for end in ends]
+    sizes = [even[:quarter] @ np.abs(end, end) for end in ends]
+    changes = np.stack([values[1] - values[0], sizes[1] - sizes[0]], axis=1) * (count / quarter)
+    labels = (origin.ravel() % 1 == 0) & (sd <= 0.5)
+    labels[labels] = np.ptp(states[labels].astype(float), axis=(1, 2)) == 1
+    return first, second, even @ np.square(squares, squares), changes, labels
 
 
 def divergence_problems(moves: int, divergent: int, cautious: int, failed: int) -> list[str]:
@@ -98,41 +118,25 @@ def divergence_problems(moves: int, divergent: int, cautious: int, failed: int) 
     ]
 
 
-def drift_problems(
-    states: np.ndarray, weights: np.ndarray, name_of: Callable[[int], str]
-) -> list[str]:
+def drift_problems(moments: Moments, name_of: Callable[[int], str]) -> list[str]:
     """Under exact weights every kept state has the same distribution, so no drift is in order."""
-    quarter = max(states.shape[1] // 4, 1)
-
-    def changes(part: np.ndarray) -> np.ndarray:
-        y = _standardized(part, weights)
-        first, last = y[:, :quarter].clip(-4, 4), y[:, -quarter:].clip(-4, 4)
-        return np.array([last - first, np.abs(last) - np.abs(first)]).mean(axis=2)
-
-    change = np.concatenate(np.concatenate(list(map(changes, _in_parts(states))), axis=1))
+    weights = moments.weights
+    change = moments.changes.reshape(-1, len(weights))
     mean = change @ weights
     scores = np.abs(mean) / np.sqrt(np.square(change - mean[:, None]) @ weights**2 + 1e-300)
     dof = max(1 / (weights @ weights) - 1, 1)
     if scores.max() < -special.stdtrit(dof, _FALSE_DRIFT / 2 / len(change)):
         return []
     return [
-        f"The particles' {name_of(int(scores.argmax()) % len(states))} drifted between their first "
+        f"The particles' {name_of(int(scores.argmax()) // 2)} drifted between their first "
         f"and last states (by {scores.max():.1f} standard errors), so annealing had not reached "
         "the posterior. Reparametrize the model, give initvals in its bulk, or use pm.sample."
     ]
 
 
-def disagreement(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The share of each quantity's variance that lies between particles."""
-    means = [_standardized(part, weights).mean(axis=1) for part in _in_parts(states)]
-    return np.square(np.concatenate(means)) @ weights
-
-
-def disagreement_problems(
-    states: np.ndarray, weights: np.ndarray, moves: int, name_of: Callable[[int], str]
-) -> list[str]:
+def disagreement_problems(moments: Moments, moves: int, name_of: Callable[[int], str]) -> list[str]:
     """`moves` is how many each particle made among these states."""
-    shares = disagreement(states, weights)
+    shares = np.square(moments.first) @ moments.weights  # of the variance, between particles
     if shares.max() < (_BETWEEN if moves >= _AMPLE_MOVES else _BETWEEN_AFTER_FEW):
         return []
     return [

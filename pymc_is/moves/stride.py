@@ -7,7 +7,7 @@ import numpy as np
 from pymc_is.moves.bridge import Outcome
 
 #: The mean chance of acceptance that steps are tuned to, with a gradient and without.
-ACCEPTANCE = {True: 0.8, False: 0.35}
+ACCEPTANCE = {True: 0.9, False: 0.35}
 #: About a quarter of a standard normal's period, after which its draws are independent.
 QUARTER_TURN = 1.5
 _LONGEST_STEP = 1.2

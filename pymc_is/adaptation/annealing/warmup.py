@@ -11,12 +11,13 @@ from pymc_is.moves.bridge import Bridge, Density, Field, Particles
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import Metric, fit_metric, no_wider_than
 from pymc_is.moves.noncentring import Frame, Layers, back_through, through
-from pymc_is.moves.stride import ACCEPTANCE, QUARTER_TURN, Stride
+from pymc_is.moves.stride import QUARTER_TURN, Stride
 
 CHAINS = 64
 #: The points at which a force is checked for its accuracy.
 ANCHORS = 8
 _DESCENT_MOVES, _DESCENT_LEAPS, _MOST_DESCENTS = 6, 5, 40
+_DESCENT_ACCEPTANCE = {True: 0.7, False: 0.25}  # with a gradient and without
 _WINDOW, _MOST_WINDOWS = 10, 14
 #: A rise in mean log density, over the root of the dimension, after which the windows begin anew,
 #: and the further windows that this may take.
@@ -109,7 +110,7 @@ def _descend(
         states = []
         for _ in range(_DESCENT_MOVES):
             chains, outcome = bridge.move(chains, 1.0, steps, _DESCENT_LEAPS, rng)
-            aim = ACCEPTANCE[outcome.hamiltonian] - 0.1
+            aim = _DESCENT_ACCEPTANCE[outcome.hamiltonian]
             steps = (steps * np.exp(1.5 * (outcome.chance - aim) - outcome.diverged)).clip(
                 1e-9, 1.0
             )
