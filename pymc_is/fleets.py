@@ -45,7 +45,8 @@ class Store:
     def _array(self, name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         with self._lock:
             if name not in self.kept:
-                self.kept[name] = np.empty(shape + self._shape, dtype)
+                # A particle's states are adjacent, as in a result, which then needs no copy.
+                self.kept[name] = np.empty(shape + self._shape[::-1], dtype).swapaxes(-1, -2)
             return self.kept[name]
 
     def thinned(self, factor: int) -> "Store":

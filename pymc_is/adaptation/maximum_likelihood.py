@@ -25,20 +25,29 @@ def fit_flow(
 
     `trust`, from 0 to below 1, is the multiple: 0 is plain maximum likelihood.
     """
-    loss = _Loss(flow, z, weights, logq, trust)
+    start = np.concatenate([flow.coefficients.ravel(), flow.shape_parameters.ravel()])
     with np.errstate(all="ignore"):
-        start = np.concatenate([flow.coefficients.ravel(), flow.shape_parameters.ravel()])
+        # Single precision is several times quicker, and serves unless a draw is very far out.
+        loss = _Loss(flow, z, weights, logq, trust, np.float32)
+        if not np.isfinite(np.append(*loss(start))).all():
+            loss = _Loss(flow, z, weights, logq, trust, np.float64)
         coefficients, shapes = loss.unpack(_minimize(loss, start))
     return replace(flow, coefficients=coefficients, shape_parameters=shapes)
 
 
 class _Loss:
     def __init__(
-        self, flow: Flow, z: np.ndarray, weights: np.ndarray, logq: np.ndarray, trust: float
+        self,
+        flow: Flow,
+        z: np.ndarray,
+        weights: np.ndarray,
+        logq: np.ndarray,
+        trust: float,
+        dtype: type[np.floating],
     ):
         self.layout, self.weights, self.logq, self.trust = flow.layout, weights, logq, trust
-        self.x = flow.whiten(z)
-        self.features = flow.layout.features(self.x)
+        x = flow.whiten(z)
+        self.x, self.features = x.astype(dtype), flow.layout.features(x).astype(dtype)
         masks = flow.layout.masks
         self.scale_rows = np.flatnonzero(masks[1].any(axis=0))
         self.scale_features = self.features[self.scale_rows]
@@ -51,24 +60,27 @@ class _Loss:
         return vector[:size].reshape(self.layout.masks.shape), shapes
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        coefficients, parameters = self.unpack(vector)
+        coefficients, parameters = (x.astype(self.x.dtype) for x in self.unpack(vector))
         shaped, shapes = self.layout.shaped, Shapes(parameters)
         log_scale = coefficients[1][:, self.scale_rows] @ self.scale_features
         precision = np.exp(-log_scale.clip(-100, 100))
         residual = (self.x - coefficients[0] @ self.features) * precision
         t = residual[:shaped] / shapes.bend
-        angle, root = np.arcsinh(t), np.sqrt(1 + t * t)
-        sinh = np.sinh((shapes.tail * angle - shapes.skew).clip(-60, 60))
-        cosh = np.sqrt(1 + sinh * sinh)
+        root = np.sqrt(1 + t * t)
+        angle = np.copysign(np.log(np.abs(t) + root), t)  # NumPy's arcsinh and sinh are far slower
+        half = 0.5 * np.exp((shapes.tail * angle - shapes.skew).clip(-60, 60))
+        other = 0.25 / half
+        sinh, cosh = half - other, half + other
         noise = shapes.gain * (sinh + np.sinh(shapes.skew))
         squares, rest = noise * noise, residual[shaped:]
         logpdf = (np.log(cosh / root) - 0.5 * squares).sum(axis=0) - log_scale.sum(axis=0)
         logpdf -= 0.5 * np.einsum("ib,ib->b", rest, rest) + np.log(np.cosh(shapes.skew)).sum()
 
+        logpdf = logpdf.astype(float)
         ratio = logpdf - self.logq
         own = np.exp(ratio - ratio.max())
         value = -self.weights @ logpdf + self.trust * (ratio.max() + np.log(own.sum()))
-        pull = self.trust * own / own.sum() - self.weights
+        pull = (self.trust * own / own.sum() - self.weights).astype(self.x.dtype)
 
         by_angle = sinh / cosh - noise * shapes.gain * cosh
         by_t = (by_angle * shapes.tail - t / root) / root

@@ -81,11 +81,14 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     # 1. Laplace's Gaussian at each mode, refined into a flow by population Monte Carlo. With
     # many coordinates, one start and a small pilot show first whether that can succeed. This
     # runs even after a good fit to given draws, which may have missed a mode.
+    given, postponed = found.best is not None, False
     if fitting.can_seek_modes(objective):
         if objective.dim > FEW:
             found += fitting.quick_look(task, objective)
-        if objective.dim <= FEW or found.first_look > PROMISING:
+        if objective.dim <= FEW or found.first_look > GOOD:
             found += fitting.laplace_then_pmc(task, objective, hopeless=PROMISING)
+        else:
+            postponed = found.first_look > PROMISING
 
     # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
     # discrete variables by enumeration; then a hierarchy's vectors, and then whatever coordinates
@@ -97,6 +100,10 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     ):
         if still_below(skip_from) and (reparam := find_reparam()) and _is_cheap(reparam, objective):
             found += fitting.given_the_rest(task, objective, reparam)
+
+    # A middling first look is often a funnel's, in whose neck the search for modes is long.
+    if postponed and (given or still_below(GOOD)):
+        found += fitting.laplace_then_pmc(task, objective, hopeless=PROMISING)
 
     # 3. For a small model with no FAIR fit yet: sequential Monte Carlo, then a mixture of flows.
     small = objective.dim <= FEW and objective.discrete.sum() <= SMC_DISCRETE

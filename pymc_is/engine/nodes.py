@@ -180,11 +180,17 @@ def _shortcut(name: Any, args: list[Node]) -> Node | None:
     return None
 
 
-def _range(x: Node) -> tuple[float, float]:
+def _range(x: Node, depth: int = 3) -> tuple[float, float]:
     while x.op in ("reshape", "take", "broadcast"):
         x = x.args[0]
     if x.constant and x.size:
         return x.param.min(), x.param.max()
+    if depth and (x.applies("where") or x.op == "concat"):
+        ends = np.array([_range(y, depth - 1) for y in x.args[x.op == "map" :]], float)
+        return ends.min(), ends.max()
+    if depth and x.applies("sub") and x.args[0].constant:
+        (a, b), (c, d) = (_range(y, depth - 1) for y in x.args)
+        return float(a) - float(d), float(b) - float(c)
     return RANGES.get(x.param if x.op == "map" else "", (-np.inf, np.inf))
 
 

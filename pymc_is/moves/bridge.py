@@ -95,10 +95,13 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Bridge:
+    """One that is `brief` will make too few moves to repay compiling its frame."""
+
     density: Density
     discrete: np.ndarray
     frame: Frame
     lattice: Lattice
+    brief: bool = False
 
     @cached_property
     def _mixed(self) -> bool:
@@ -230,12 +233,12 @@ class Bridge:
 
     @cached_property
     def _compiled_move(self) -> Routine | None:
-        force, logp = self.density.routine, self.density.quick
+        force, logp = None if self.brief else self.density.routine, self.density.quick
         return compiling.move(self.frame, self.discrete, force, logp) if force and logp else None
 
     @cached_property
     def _compiled_trajectory(self) -> Routine | None:
-        force = self.density.routine
+        force = None if self.brief else self.density.routine
         return force and compiling.trajectory(self.frame, self.discrete, force)
 
     def _trajectory(

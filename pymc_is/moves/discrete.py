@@ -55,6 +55,19 @@ class Lattice:
         )
 
     def log_terms(self, k: np.ndarray) -> np.ndarray:
+        cells, size = k - self.lowest[:, None], self.table.shape[1]
+        inside = (cells >= 0) & (cells < size)
+        places = np.where(inside, cells, 0).astype(np.intp) + size * np.arange(len(k))[:, None]
+        terms = self._log_table.take(places)
+        if len(far := np.flatnonzero(~inside.all(axis=0))):
+            terms[:, far] = self._log_terms(k[:, far])
+        return terms
+
+    @cached_property
+    def _log_table(self) -> np.ndarray:
+        return self._log_terms(self.lowest[:, None] + np.arange(self.table.shape[1]))
+
+    def _log_terms(self, k: np.ndarray) -> np.ndarray:
         cells, spare = k - self.lowest[:, None], self.spare[:, None]
         inside = (cells >= 0) & (cells < self.table.shape[1])
         near = np.take_along_axis(self.table, np.where(inside, cells, 0).astype(np.intp), 1)

@@ -13,6 +13,9 @@ import numpy as np
 _LARGEST_DENSE = 320  # coordinates; beyond, the metric is diagonal plus low rank
 _RANK = 64  # directions taken from the draws, and as many from the gradients
 _WORTH_AN_AXIS = 1.25  # the least stretch that repays an axis of low rank, and is not its noise
+#: From this many coordinates, a dense metric gives way to a cheaper one of low rank if the axes
+#: that are left out would add at most this variance to the log of the target over the start.
+_FEWEST_LOW_RANK, _LEFT_OUT = 24, 0.3
 _RIDGE = 1e-9
 
 
@@ -77,10 +80,15 @@ def fit_metric(centre: np.ndarray, spread: np.ndarray, slopes: np.ndarray | None
     root, inverse = axes * np.sqrt(sizes), axes / np.sqrt(sizes)
     axes, sizes = _eigen(root.T @ _covariance(x) @ root)
     axes, sizes, _ = np.linalg.svd(inverse @ axes * sizes**0.25)
-    if basis is None:
+    logs = np.abs(np.log(sizes))
+    if basis is not None:
+        kept = logs > np.log(_WORTH_AN_AXIS)
+        return Metric(centre, scales, basis @ axes[:, kept], sizes[kept])
+    order = np.argsort(logs)
+    kept = order[np.cumsum(2 * logs[order] ** 2) > _LEFT_OUT]
+    if d < _FEWEST_LOW_RANK or 2 * len(kept) >= d:
         return Metric(centre, scales, axes, sizes)
-    kept = np.abs(np.log(sizes)) > np.log(_WORTH_AN_AXIS)
-    return Metric(centre, scales, basis @ axes[:, kept], sizes[kept])
+    return Metric(centre, scales, axes[:, kept], sizes[kept])
 
 
 def no_wider_than(metric: Metric, draws: np.ndarray) -> Metric:

@@ -7,10 +7,13 @@ import numpy as np
 from pymc_is.moves.bridge import Outcome
 
 #: The mean chance of acceptance that steps are tuned to, with a gradient and without.
-ACCEPTANCE = {True: 0.9, False: 0.35}
+#: At the target it is higher than suits a Gaussian: a particle that sticks in a tail costs the
+#: worst mean more than short steps do. On the way there, only the log density has to mix.
+ACCEPTANCE, ON_THE_WAY = {True: 0.9, False: 0.35}, {True: 0.8, False: 0.35}
 #: About a quarter of a standard normal's period, after which its draws are independent.
 QUARTER_TURN = 1.5
 _LONGEST_STEP = 1.2
+_CROWDING = 1.4
 _WALLED = 0.35  # the share of trajectories that may end beyond a wall
 
 
@@ -27,10 +30,12 @@ class Stride:
     def leaps(self) -> int:
         return int(np.clip(np.ceil(self.reach * self.time / self.step - 0.25), 1, self.most_leaps))
 
-    def tuned(self, outcome: Outcome, rate: float) -> "Stride":
+    def tuned(
+        self, outcome: Outcome, rate: float, aims: dict[bool, float] = ACCEPTANCE
+    ) -> "Stride":
         """A shorter step mends energy errors, but only a shorter trajectory avoids a wall."""
         free = outcome.chance[~outcome.walled]
-        gap = _room(1 - free.mean(), 1 - ACCEPTANCE[outcome.hamiltonian]) if len(free) else 0.0
+        gap = _room(1 - free.mean(), 1 - aims[outcome.hamiltonian]) if len(free) else 0.0
         reach = min(self.reach * np.exp(rate * _room(outcome.walled.mean(), _WALLED)), 1.0)
         step = np.clip(self.step * np.exp(rate * gap), 1e-6, min(_LONGEST_STEP, reach * self.time))
         return replace(self, step=float(step), reach=float(reach))
@@ -50,8 +55,12 @@ class Survey:
     strides: tuple[Stride, ...]
 
     def levels(self, count: int) -> list[tuple[float, Stride]]:
-        """`count` betas that end in 1 and are equally far apart, each with its stride."""
-        places = np.linspace(0, self.lengths[-1], count + 1)[1:]
+        """`count` betas that end in 1, each with its stride.
+
+        They are almost equally far apart, but crowd at the end. Only there does the start let go of
+        tails that are heavier than its own, which would otherwise give the weights a heavy tail.
+        """
+        places = self.lengths[-1] * (1 - np.linspace(1, 0, count + 1)[1:] ** _CROWDING)
         betas = np.interp(places, self.lengths, self.betas)
         above = np.searchsorted(self.betas, betas)
         return [(float(beta), self.strides[i]) for beta, i in zip(betas, above, strict=True)]

@@ -175,10 +175,12 @@ def laid_out(
     counts = np.bincount(place)[place]
     rank = np.arange(draws) - np.searchsorted(place, place)
     particle = place + each * np.arange(chains)[:, None]
-    index = ((rank + 1) * n_states // counts - 1) * n_particles + particle
+    index = particle * n_states + (rank + 1) * n_states // counts - 1
 
     def stored(name: Any) -> np.ndarray:
-        array = kept.pop(name)
+        array = kept.pop(name).swapaxes(-1, -2)
+        if index.size == n_states * n_particles:
+            return array.reshape(*array.shape[:-2], *index.shape)
         return array.reshape(*array.shape[:-2], n_states * n_particles).take(index, axis=-1)
 
     with np.errstate(all="ignore"):

@@ -14,12 +14,13 @@ import numpy as np
 
 from pymc_is.engine import linalg, nodes
 from pymc_is.engine.gradient import gradient
+from pymc_is.engine.native.program import Accelerated
 from pymc_is.engine.nodes import Node
-from pymc_is.engine.program import Program
 from pymc_is.targets.density import Target
 from pymc_is.targets.reparametrization import Reparametrization
 
 _NEWTON_STEPS = 40
+_POINTS = 40_000  # of a search and a default run; each takes a few Newton steps
 
 
 class Latents(Reparametrization):
@@ -45,9 +46,9 @@ class Latents(Reparametrization):
         varying = nodes.dependents(outputs, latents)
         uses = [arg for node in nodes.in_order(outputs) if node in varying for arg in node.args]
         fixed = [n for n in dict.fromkeys(uses + outputs) if n not in varying and not n.constant]
-        self._fixed = Program([node for node, latent in pairs if not latent], fixed)
-        self._value = Program([*latents, *fixed], outputs[:1])
-        self._derivatives = Program([*latents, *fixed], outputs)
+        self._fixed = Accelerated([node for node, latent in pairs if not latent], fixed, _POINTS)
+        self._value = Accelerated([*latents, *fixed], outputs[:1], 3 * _POINTS)
+        self._derivatives = Accelerated([*latents, *fixed], outputs, 3 * _POINTS)
         self._shapes = [node.shape for node in latents]
         self._start = space.initial_point[self.mask]
         self.exact = self._has_fixed_curvature()

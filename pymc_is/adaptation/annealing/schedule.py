@@ -13,7 +13,7 @@ from pymc_is.adaptation.annealing.warmup import ANCHORS, CHAINS, Warm
 from pymc_is.adaptation.candidates import NoMass
 from pymc_is.adaptation.objective import largest_where
 from pymc_is.estimators.resampling import systematic
-from pymc_is.moves.stride import QUARTER_TURN, Survey
+from pymc_is.moves.stride import ON_THE_WAY, QUARTER_TURN, Survey
 from pymc_is.proposals.annealed import Annealed
 
 #: What a schedule aims at. More would be cheaper, but 256 such weights often look heavy-tailed.
@@ -21,6 +21,9 @@ LOG_WEIGHT_VARIANCE = 0.25
 #: Past this many levels the path is most of the cost, and the variance may grow up to the second.
 LONG, MOST_VARIANCE = 150, 0.5
 _FEWEST_LEVELS, _MOST_LEVELS = 8, 2000
+#: The fewest for a path of length 1 or more. With less, particles have no time to enter the
+#: target's tails, which the pilot is too small to see, and the evidence tends to be low.
+_ENOUGH_FOR_TAILS = 32
 _KEPT = 0.85  # the pilot's share of effective particles after each of its steps
 _LONGEST_RISE = 0.2
 _MOST_PILOT_LEVELS = 300
@@ -29,6 +32,7 @@ _MOST_PILOT_LEVELS = 300
 def level_count(path: Survey) -> int:
     wanted = path.lengths[-1] ** 2 / LOG_WEIGHT_VARIANCE
     wanted = max(min(wanted, LONG), path.lengths[-1] ** 2 / MOST_VARIANCE)
+    wanted = max(wanted, _ENOUGH_FOR_TAILS * min(path.lengths[-1], 1))
     return int(np.clip(wanted, _FEWEST_LEVELS, _MOST_LEVELS))
 
 
@@ -53,12 +57,12 @@ def survey(warm: Warm, rng: np.random.Generator) -> Survey:
         # The start's pull keeps the widest directions narrow until near the end.
         stride = replace(stride, time=QUARTER_TURN + (final.time - QUARTER_TURN) * betas[-1] ** 2)
         now, outcome = bridge.move(before, betas[-1], stride.step, stride.leaps, rng)
-        stride = stride.tuned(outcome, 1.5)
+        stride = stride.tuned(outcome, 1.5, ON_THE_WAY)
         spread = np.sqrt(np.log1p(weights.var() / weights.mean() ** 2))
         time = _correlation_time(before.excess, now.excess)
         lengths.append(lengths[-1] + spread * np.sqrt(time) + 1e-9)
         strides.append(stride)
-    return Survey(np.array(betas), np.array(lengths), (*strides[:-1], final))
+    return Survey(np.array(betas), np.array(lengths), tuple(strides))
 
 
 def _rise(excess: np.ndarray, most: float) -> float:

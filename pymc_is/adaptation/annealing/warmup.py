@@ -22,6 +22,8 @@ _WINDOW, _MOST_WINDOWS = 10, 14
 #: A rise in mean log density, over the root of the dimension, after which the windows begin anew,
 #: and the further windows that this may take.
 _CLIMB, _MOST_CLIMBS = 2.0, 20
+#: What NumPy's frame costs a coordinate, as work; and a chain's work that repays compiling a frame.
+_FRAME_WORK, _WORTH_COMPILING = 200, 2e6
 _WALLED = 0.02  # the share of trajectories that shows a hard wall
 _SEARCHES = (0, 2, 5)  # the windows after which funnels are looked for
 _MOST_LAYERS, _MOST_FAILED_LAYERS = 16, 2
@@ -104,7 +106,8 @@ def _descend(
         steepness = np.median(np.abs(np.nan_to_num(density.force(starts)[~discrete])), axis=1)
         scales = np.minimum(np.sqrt(scales / steepness), 10 * scales)
     frame = Frame(Metric.diagonal(centre, scales))
-    bridge = Bridge(density, discrete, frame, Lattice.fitted(starts[discrete]))
+    brief = _is_brief(density, _DESCENT_MOVES * _DESCENT_LEAPS)
+    bridge = Bridge(density, discrete, frame, Lattice.fitted(starts[discrete]), brief)
     chains, steps, level = bridge.at(starts), np.full(starts.shape[-1], 0.2), -np.inf
     for _ in range(_MOST_DESCENTS):
         states = []
@@ -123,6 +126,11 @@ def _descend(
         if rise < 0.3 * np.sqrt(len(starts)):
             break
     return bridge, chains[_survivors(bridge, window, rng)], float(np.median(steps))
+
+
+def _is_brief(density: Density, leaps: int) -> bool:
+    force = density.routine
+    return force is None or leaps * (force.work + _FRAME_WORK * force.n_in) < _WORTH_COMPILING
 
 
 def _local(bridge: Bridge, window: _Window) -> Bridge:
@@ -176,6 +184,7 @@ def _settle(
     earlier, count = None, 0
     for _ in range(_MOST_WINDOWS + _MOST_CLIMBS):
         states, walled = [], 0.0
+        bridge = replace(bridge, brief=_is_brief(bridge.density, _WINDOW * stride.leaps))
         for move in range(_WINDOW):
             chains, outcome = bridge.move(chains, 1.0, stride.step, stride.leaps, rng)
             stride = stride.tuned(outcome, 2 / (1 + move) ** 0.5)
@@ -200,7 +209,7 @@ def _settle(
         if (steady and layers == before) or count == _MOST_WINDOWS:
             break
         earlier = latest
-    return Warm(bridge, stride, chains, window.z)
+    return Warm(replace(bridge, brief=False), stride, chains, window.z)
 
 
 def _alike(earlier: np.ndarray, later: np.ndarray) -> bool:

@@ -36,7 +36,7 @@ class Accelerated:
         self._program = Program(inputs, outputs)
         self.work = self._program.work
         count = len(nodes.in_order(outputs, inputs))
-        self._pays = bool(inputs) and points * self.work > _SET_UP + _A_NODE * count
+        self._pays = bool(inputs and outputs) and points * self.work > _SET_UP + _A_NODE * count
         ends = np.cumsum([0, *(x.size for x in outputs)]).tolist()
         self._spans = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
 
