@@ -42,7 +42,7 @@ _DRAWS_FOR_ESS = 4  # a goal is at most the draws over this, which thinned state
 #: The weights' least efficiency. Below it, annealing is run again on a longer schedule. After
 #: a long one, further moves are the cheaper remedy down to the second figure.
 _EVEN, _EVEN_IF_LONG = 0.45, 0.27
-_AFTER_DRIFT = 5  # times the levels, in one more run
+_AFTER_DRIFT, _AFTER_HEAVY_TAIL = 5, 3  # times the levels, in one more run
 #: A particle's budget of leaps: this work over a gradient's, within these bounds.
 _BUDGET, _FEWEST_LEAPS, _MOST_LEAPS = 2e9, 10_000, 80_000
 _WORK_A_BLOCK = 2e6  # of one gradient: with less, threads would queue for Python's lock
@@ -117,8 +117,13 @@ class Annealing:
             annealed = annealed.on(self.runner.density(annealed.anchors))
         points = self._points(annealed, settings)
         trip = self._attempt(annealed, points, budget)
-        longer = replace(annealed, n_levels=_AFTER_DRIFT * trip.record["levels"])
-        if trip.drifted and trip.finished and longer.n_leaps < budget / 2:
+        # A heavy tail may show only among the particles that followed the first.
+        heavy = self.n_particles > PARTICLES and judging.has_heavy_tail(
+            Weights.from_log(trip.log_weight)
+        )
+        factor = _AFTER_DRIFT if trip.drifted else _AFTER_HEAVY_TAIL
+        longer = replace(annealed, n_levels=factor * trip.record["levels"])
+        if (trip.drifted or heavy) and trip.finished and longer.n_leaps < budget / 2:
             with suppress(KeyboardInterrupt):
                 return self._attempt(longer, points, budget)
             return replace(trip, finished=False)
@@ -159,10 +164,8 @@ class Annealing:
         return self._trip(annealed, run, shortfall, True)
 
     def _blocks(self, work: int) -> list[Block]:
-        n, wanted = (
-            self.n_particles,
-            min(_WORK_A_BLOCK / work, _CACHED / self.runner.target.space.dim),
-        )
+        n, dim = self.n_particles, self.runner.target.space.dim
+        wanted = min(_WORK_A_BLOCK / work, _CACHED / dim)
         wanted = min(np.clip(wanted, _SMALLEST_BLOCK, _LARGEST_BLOCK), n / 2)  # for two cores
         size = -(-n // max(round(n / (1 << int(np.log2(max(wanted, 1))))), 1))
         return [Block(0, start, min(start + size, n), 1, n) for start in range(0, n, size)]
@@ -223,7 +226,8 @@ class Annealing:
             states: States = self._travel(
                 Annealed.roam, annealed, fleet.particles, size, every, moving
             )
-            kept = self.keep(states.z.reshape(len(states.z), -1), states.logp.ravel(), keeping)
+            z = states.z.swapaxes(1, 2).reshape(len(states.z), -1)
+            kept = self.keep(z, states.logp.T.ravel(), keeping)
             store.write(fleet, states.z, states.logp, kept)
             fleet.particles, fleet.counts = states.particles, fleet.counts + states.counts
             fleet.n_states += size

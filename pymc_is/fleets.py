@@ -34,11 +34,11 @@ class Store:
         self._shape, self._lock = (n_states, n_particles), threading.Lock()
 
     def write(self, fleet: Fleet, z: np.ndarray, logp: np.ndarray, kept: Values) -> None:
-        """A fleet's next states. Those of `kept` are flattened."""
+        """A fleet's next states. Those of `kept` are flattened, with a particle's adjacent."""
         block, states = fleet.block, slice(fleet.n_states, fleet.n_states + len(logp))
         for name, x in kept.items():
             part = self._array(name, x.shape[:-1], x.dtype)[..., states, block.start : block.stop]
-            np.copyto(part, x.reshape(part.shape))
+            np.copyto(part, x.reshape(*x.shape[:-1], block.size, len(logp)).swapaxes(-1, -2))
         part = self.points[:, states, block.start : block.stop]
         part[:-1], part[-1] = z[..., : part.shape[-1]], logp[:, : part.shape[-1]]
 

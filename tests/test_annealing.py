@@ -23,6 +23,7 @@ from models.small import normal_mean, prior, unnormalized
 from pymc_is.adaptation.annealing import warmup
 from pymc_is.checks import mixing
 from pymc_is.execution import Runner
+from pymc_is.proposals.annealed import Annealed
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.labels import discrete_groups
 
@@ -124,6 +125,28 @@ def test_any_number_of_draws_is_kept(draws, chains):
     idata = sample(draws, chains=chains, model=MODEL, **ANNEALED)
     assert idata.posterior["mu"].shape == (chains, draws)
     assert_close(pmis.expect("mu", idata), MEAN)
+    assert_close(pmis.log_evidence(idata), EVIDENCE)
+
+
+def test_a_single_particle_is_flagged():
+    with pytest.warns(pmis.ImportanceWarning):
+        idata = sample(1, chains=1, model=MODEL, **ANNEALED)
+    assert idata.posterior["mu"].shape == (1, 1)
+
+
+def test_a_heavy_tail_among_later_particles_lengthens_the_schedule(monkeypatch):
+    arrive, levels = Annealed.arrive, []
+
+    def spoiled(annealed, u, *args):
+        arrival = arrive(annealed, u, *args)
+        levels.append(annealed.n_levels)
+        if len(levels) > 2 and annealed.n_levels == levels[0]:
+            arrival.log_weights[-1] -= np.log(u[0]) + 3
+        return arrival
+
+    monkeypatch.setattr(Annealed, "arrive", spoiled)
+    idata = sample(32768, model=MODEL, cores=1, **ANNEALED)
+    assert levels[-1] > levels[0]
     assert_close(pmis.log_evidence(idata), EVIDENCE)
 
 

@@ -15,10 +15,10 @@ _SHARE = 0.8  # of the machine's memory; the rest is for Python, the model and o
 _DOUBLE = 8
 _RESULT_COPIES = 2  # the weighted draws, and the resampled ones
 _STATS_A_DRAW = 100  # bytes of weights, densities, labels and indices
-#: Kept states are joined by block and then as a whole, beside those of a run that drifted.
-_KEPT_COPIES = 4
-#: The checks see every coordinate of the first particles, whatever is stored, and standardize them.
-_CHECKED_PARTICLES, _CHECKED_COPIES = 1024, 4
+#: Kept states and their thinned copy, beside those of a run that has to be repeated.
+_KEPT_COPIES = 3
+#: The checks see every coordinate of the first particles, whatever is stored.
+_CHECKED_PARTICLES = 1024
 #: Doubles a coordinate: of warm-up's states and gradients at their peak, and of what outlives it.
 _WARM_UP, _WARM = 17_000, 2_000
 
@@ -34,7 +34,7 @@ def needed(contents: Contents, n: int, fleet: tuple[int, int] | None = None) -> 
         return n * result
     (particles, states), point = fleet, _DOUBLE * (target.space.dim + 1.0)
     kept = particles * states * (_KEPT_COPIES * each + _STATS_A_DRAW)
-    checked = min(particles, _CHECKED_PARTICLES) * states * _CHECKED_COPIES * point
+    checked = min(particles, _CHECKED_PARTICLES) * states * _KEPT_COPIES * point
     return max(_WARM_UP * point, _WARM * point + max(kept + checked, n * result))
 
 

@@ -1,7 +1,10 @@
 """Compiled code gives what NumPy, SciPy and the stepwise moves give."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import special
 
@@ -18,7 +21,9 @@ from pymc_is.engine.nodes import Foreign, apply, const
 from pymc_is.engine.program import Program
 from pymc_is.execution import Runner
 from pymc_is.moves.bridge import Bridge, Density
-from pymc_is.moves.noncentring import Layer, Warp
+from pymc_is.moves.discrete import Lattice
+from pymc_is.moves.metric import Metric
+from pymc_is.moves.noncentring import Frame, Layer, Warp
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
 
@@ -123,6 +128,29 @@ def test_a_compiled_trajectory_is_the_stepwise_one(name):
         np.testing.assert_allclose(ends[0].x, ends[1].x, atol=1e-3)
         exact = slow.from_noise(ends[0].x, ends[0].z[fast.discrete])
         np.testing.assert_allclose(ends[0].excess, exact.excess, atol=1e-3)
+
+
+def test_a_compiled_move_decides_as_the_stepwise_one_at_walls_and_where_undefined():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=3)
+        pm.Potential("wall", pt.switch(x[0] > -0.5, 0, -np.inf))
+        pm.Potential("root", pt.sqrt(x[1] + 1))
+        pm.Potential("steep", -pt.exp(6 * x[2]))
+    start = np.abs(np.random.default_rng(0).normal(size=(3, 501))) * [[1], [1], [-1]]
+    frame, none = Frame(Metric.diagonal(np.zeros(3), np.ones(3))), np.zeros(3, bool)
+    with Runner(target_of(model), 1) as runner:
+        fast = Bridge(runner.density(start[:, :8]), none, frame, Lattice.fitted(start[:0]))
+        assert fast._compiled_move is not None
+        (one, found), (other, known) = (
+            b.move(b.at(start), 0.9, 0.6, 3, np.random.default_rng(1))
+            for b in (fast, replace(fast, brief=True))
+        )
+    for name in ("walled", "undefined", "diverged"):
+        assert getattr(known, name).any()
+        np.testing.assert_array_equal(getattr(found, name), getattr(known, name))
+    np.testing.assert_allclose(found.chance, known.chance, atol=1e-9)
+    for name in ("z", "x", "logp", "excess", "force"):
+        np.testing.assert_allclose(getattr(one, name), getattr(other, name), atol=1e-9)
 
 
 def test_repeated_rows_cost_nothing_and_change_nothing():

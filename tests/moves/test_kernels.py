@@ -69,6 +69,16 @@ def test_the_metric_of_a_gaussian_is_exact_from_any_draws():
     np.testing.assert_allclose(white @ white.T, np.eye(12), atol=0.01)
 
 
+def test_a_metric_keeps_only_the_axes_that_matter():
+    rng = np.random.default_rng(0)
+    root = np.eye(60) + np.full((60, 60), 0.1)
+    x = root @ rng.standard_normal((60, 1000))
+    metric = fit_metric(np.zeros(60), x, -np.linalg.solve(root @ root.T, x))
+    assert len(metric.sizes) < 30
+    sizes = np.linalg.svd(metric.whiten(root), compute_uv=False)
+    assert 2 * np.square(np.log(sizes)).sum() < 0.31
+
+
 def test_a_layer_turns_a_funnel_about_a_free_mean_into_a_normal():
     def logp(z):
         squares = np.square(z[2:] - z[1]).sum(axis=0)
