@@ -5,8 +5,8 @@ for `pm.sample`, at its usual size, with no concession to importance sampling.
 
 everyday.json has each free variable's mean, sd and the mean's error, from NUTS runs of 4 chains of
 6,000 draws (1,600 for logistic_100k) with no divergence. Where `log` is true, the figures are those
-of the variable's logarithm. Those runs missed a funnel's neck in local_level: by quadrature, the sd
-of log sigma is 0.257 and not 0.199.
+of the variable's logarithm. Those runs missed a funnel's neck in local_level, and gave log sigma an
+sd of 0.199 in place of 0.257. So the figures for its two scales are by quadrature.
 """
 
 import json

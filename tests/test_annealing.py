@@ -59,9 +59,26 @@ def test_hard_targets(name):
 
 
 def test_a_random_walk_with_two_free_scales():
-    idata = sample(model=everyday.MODELS["local_level"]())
-    found = pmis.expect(lambda step, sigma: np.log([step, sigma]).T, idata)
-    assert_close(found, [-0.82724, -0.80271])  # by quadrature over a Kalman filter
+    model, grid = everyday.MODELS["local_level"](), np.linspace(-14, 2, 801)
+    logs = np.reshape(np.meshgrid(grid, grid), (2, -1))
+    step, noise = np.exp(2 * logs)
+    mean, variance, logp = 0.0, 25.0, logs.sum(axis=0) - (step + noise) / 2
+    for y in model.rvs_to_values[model["y"]].eval():  # Kalman's filter, for each pair of scales
+        total = variance + noise
+        logp -= (np.log(total) + (y - mean) ** 2 / total) / 2
+        mean, variance = mean + (y - mean) * variance / total, variance * noise / total + step
+    centre = logs @ special.softmax(logp)
+    spread = np.square(logs - centre[:, None]) @ special.softmax(logp)
+    known = everyday.reference("local_level")
+    np.testing.assert_allclose([known["step"]["sd"], known["sigma"]["sd"]], spread**0.5, 1e-3)
+
+    idata = sample(model=model)
+    assert_close(pmis.expect(lambda step, sigma: np.log([step, sigma]).T, idata), centre)
+    # The noise's neck, where the walk runs through the data, has 1% of the mass.
+    assert_close(
+        pmis.expect(model["sigma"] < np.exp(-2.01), idata),
+        (logs[1] < -2.01) @ special.softmax(logp),
+    )
     assert_close(pmis.log_evidence(idata), everyday.LOG_EVIDENCES["local_level"])
 
 
@@ -243,9 +260,15 @@ def test_particles_in_separate_modes_are_flagged():
 
 def test_a_neck_that_moves_cannot_enter_is_flagged(monkeypatch):
     monkeypatch.setattr(warmup, "_SEARCHES", ())
-    with pytest.warns(pmis.ImportanceWarning):
-        idata = sample(256, model=hard.funnel().model, **ANNEALED)
-    assert pmis.diagnose(idata).n_divergent > 0
+    case = hard.funnel()
+    with pytest.warns(
+        pmis.ImportanceWarning
+    ):  # about two runs in three are, and the rest are close
+        runs = [sample(256, model=case.model, random_seed=seed, **ANNEALED) for seed in range(6)]
+    for idata in runs:
+        found = pmis.diagnose(idata)
+        assert found.n_divergent > 0
+        assert not found.reliable or worst_z(case, idata) < 4
 
 
 def test_only_divergences_at_short_steps_are_a_doubt():

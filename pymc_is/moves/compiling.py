@@ -18,14 +18,14 @@ from pymc_is.engine.nodes import Node, apply, const
 from pymc_is.engine.rewriting import rewritten
 from pymc_is.moves.hamiltonian import BULK, DIVERGENT
 from pymc_is.moves.metric import Metric
-from pymc_is.moves.noncentring import Frame, Layer, Layers, Warp
+from pymc_is.moves.noncentring import LEAST_PRECISION, Frame, Layer, Layers, Pair, Warp
 
 #: A metric's products are in single precision from this many coordinates, if its longest axis
 #: is within this factor of its shortest. A point then errs by under 1e-4 of an sd.
 _FEWEST_SINGLE, _MILD = 24, 1e3
 _TAME = 12.0  # in the start's sds: further out, a trajectory has blown up
 
-_LAYERED: "weakref.WeakKeyDictionary[Layer | Warp, dict]" = weakref.WeakKeyDictionary()
+_LAYERED: "weakref.WeakKeyDictionary[Layer | Pair | Warp, dict]" = weakref.WeakKeyDictionary()
 
 
 def trajectory(frame: Frame, discrete: np.ndarray, force: Routine) -> Routine:
@@ -167,7 +167,7 @@ def _layered(layers: Layers, discrete: np.ndarray, force: Routine) -> Routine:
         k = nodes.placeholder((discrete.sum(),))
         z, log_jacobian, smooth = w, const(0.0), const(0.0)
         for layer in reversed(layers):
-            z, *gains = _layer(layer, z) if isinstance(layer, Layer) else _warp(layer, z)
+            z, *gains = _warp(layer, z) if isinstance(layer, Warp) else _layer(layer, z)
             log_jacobian, smooth = log_jacobian + gains[0], smooth + gains[-1]
         pulled = gradient(nodes.reduce("sum", slope * z) + smooth, [w])
         pulled = rewritten(pulled, replaced={slope: _force(force, discrete, z, k)})
@@ -181,9 +181,26 @@ def _replaced(w: Node, places: np.ndarray, new: Node) -> Node:
     return nodes.take(nodes.concat([w, new]), table)
 
 
-def _layer(layer: Layer, w: Node) -> tuple[Node, Node]:
+def _layer(layer: Layer | Pair, w: Node) -> tuple[Node, Node]:
+    log_sd, mean = _paired(layer, w) if isinstance(layer, Pair) else _moments(layer, w)
+    y = mean + apply("exp", log_sd) * nodes.take(w, layer.children)
+    y = y if layer.axes is None else nodes.linear(layer.axes, y)
+    return _replaced(w, layer.children, y), nodes.reduce("sum", log_sd) + layer.log_volume
+
+
+def _paired(pair: Pair, w: Node) -> tuple[Node, Node]:
+    log_sd, mean = _moments(pair.first, w, held=True)
+    parts = [_moments(layer, w) for layer in (pair.first, pair.second)]
+    a, b = (apply("exp", 2.0 * (log_sd - part[0])) for part in parts)
+    total = apply("maximum", a + b - 1.0, LEAST_PRECISION * a * b / (a + b))
+    shift = (a * (parts[0][1] - mean) + b * (parts[1][1] - mean)) / total
+    return log_sd - 0.5 * apply("log", total), mean + shift
+
+
+def _moments(layer: Layer, w: Node, held: bool = False) -> tuple[Node, Node]:
     """Each interval of the spline adds its cubic's rise up to the scale, so none is looked up."""
-    knots, h, widths = layer.knots, nodes.take(w, np.array(layer.scale)), np.diff(layer.knots)
+    h = nodes.take(const(layer.centre) if held else w, np.array(layer.scale))
+    knots, widths = layer.knots, np.diff(layer.knots)
     t = apply("minimum", apply("maximum", h - const(knots[:-1]), 0.0), const(widths))
     powers = nodes.concat([t * t * t, t * t, t])
     shares = nodes.linear(np.hstack(list(layer.cubics[:3])), powers) + const(layer.cubics[3, :, 0])
@@ -193,13 +210,11 @@ def _layer(layer: Layer, w: Node) -> tuple[Node, Node]:
     rates = np.column_stack([layer.cubics[2, :, 0], (3 * a * widths[-1] + 2 * b) * widths[-1] + c])
     beyond = [apply("minimum", h - knots[0], 0.0), apply("maximum", h - knots[-1], 0.0)]
     log_sd = log_sd + nodes.linear(layer.tables[0] @ rates, nodes.concat(beyond))
-    y = mean + apply("exp", log_sd) * nodes.take(w, layer.children)
     for factor, coupling in zip(factors, layer.couplings, strict=True):
         if len(used := np.flatnonzero(coupling.any(axis=0))):
             others = nodes.take(w, used) - const(layer.centre[used])
-            y = y + factor * nodes.linear(coupling[:, used], others)
-    y = y if layer.axes is None else nodes.linear(layer.axes, y)
-    return _replaced(w, layer.children, y), nodes.reduce("sum", log_sd) + layer.log_volume
+            mean = mean + factor * nodes.linear(coupling[:, used], others)
+    return log_sd, mean
 
 
 def _warp(warp: Warp, w: Node) -> tuple[Node, Node, Node]:

@@ -80,15 +80,16 @@ def fit_metric(centre: np.ndarray, spread: np.ndarray, slopes: np.ndarray | None
     root, inverse = axes * np.sqrt(sizes), axes / np.sqrt(sizes)
     axes, sizes = _eigen(root.T @ _covariance(x) @ root)
     axes, sizes, _ = np.linalg.svd(inverse @ axes * sizes**0.25)
-    logs = np.abs(np.log(sizes))
     if basis is not None:
-        kept = logs > np.log(_WORTH_AN_AXIS)
+        kept = np.abs(np.log(sizes)) > np.log(_WORTH_AN_AXIS)
         return Metric(centre, scales, basis @ axes[:, kept], sizes[kept])
+    usual = np.median(sizes) if d else 1.0
+    logs = np.abs(np.log(sizes / usual))
     order = np.argsort(logs)
     kept = order[np.cumsum(2 * logs[order] ** 2) > _LEFT_OUT]
     if d < _FEWEST_LOW_RANK or 2 * len(kept) >= d:
         return Metric(centre, scales, axes, sizes)
-    return Metric(centre, scales, axes[:, kept], sizes[kept])
+    return Metric(centre, scales * usual, axes[:, kept], sizes[kept] / usual)
 
 
 def no_wider_than(metric: Metric, draws: np.ndarray) -> Metric:

@@ -1,10 +1,11 @@
 """Coordinates in which a hierarchy has no funnel (Papaspiliopoulos, Roberts and Sköld, 2007).
 
 A layer writes some coordinates, the children, as their conditional mean plus their conditional
-sd times noise. Both are splines in one other coordinate, the scale. The change of variables is
-exact whatever the splines are worth.
+sd times noise. Both are splines in one other coordinate, the scale, or in two. The change of
+variables is exact whatever the splines are worth.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,17 +15,69 @@ from scipy.interpolate import CubicHermiteSpline
 
 from pymc_is.moves.metric import Metric
 
+#: Where two wide scales would cancel a `Pair`'s precision, it is this share of a safe mean of
+#: theirs.
+LEAST_PRECISION = 0.05
 #: Takes a gradient at the image of a map to one at its argument, the log Jacobian's included.
 PullBack = Callable[[np.ndarray], np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Layer:
+#: Takes the gradients along the log sds and the means, and adds their effect to a third.
+Spread = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
+
+
+class _Rescaling(ABC):
     """The children are `axes @ y`, where y = mean + exp(log sd) * noise.
 
-    `tables` has the axes (quantity, direction, knot). The quantities are the log sd, the mean,
+    `axes` is None where the children are independent.
+    """
+
+    children: np.ndarray
+    axes: np.ndarray | None
+
+    @abstractmethod
+    def moments(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, Spread]:
+        """The log sds and the means, which do not depend on the children."""
+
+    def forward(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
+        """The image, and the log Jacobian."""
+        log_sd, mean, spread = self.moments(w)
+        sd, image = np.exp(log_sd), w.copy()
+        offset = sd * w[self.children]
+        image[self.children] = mean + offset if self.axes is None else self.axes @ (mean + offset)
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            own = gradient[self.children]
+            own = own if self.axes is None else self.axes.T @ own
+            spread(own * offset + 1, own, gradient)
+            gradient[self.children] = own * sd
+            return gradient
+
+        return image, log_sd.sum(axis=0) + self.log_volume, pull_back
+
+    def backward(self, image: np.ndarray) -> np.ndarray:
+        log_sd, mean, _ = self.moments(image)
+        y, w = image[self.children], image.copy()
+        w[self.children] = ((y if self.axes is None else self._inverse @ y) - mean) * np.exp(
+            -log_sd
+        )
+        return w
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        assert self.axes is not None
+        return np.linalg.inv(self.axes)
+
+    @cached_property
+    def log_volume(self) -> float:
+        return 0.0 if self.axes is None else float(np.linalg.slogdet(self.axes)[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Layer(_Rescaling):
+    """`tables` has the axes (quantity, direction, knot). The quantities are the log sd, the mean,
     and for each of `couplings` a factor on its product with the other coordinates, which adds to
-    the mean. `axes` is None where the children are independent.
+    the mean.
     """
 
     scale: int
@@ -43,58 +96,70 @@ class Layer:
         spline = CubicHermiteSpline(self.knots, unit, np.gradient(unit, self.knots, axis=0))
         return np.ascontiguousarray(spline.c.swapaxes(1, 2))
 
-    def _at(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The tables' values, each knot's share in their slopes, and the couplings' products."""
-        knots, h = self.knots, w[self.scale]
+    def moments(self, w: np.ndarray, held: bool = False) -> tuple[np.ndarray, np.ndarray, Spread]:
+        """If the scale is `held`, it counts as being at its centre."""
+        knots, h = self.knots, self.centre[self.scale, None] if held else w[self.scale]
         inside = np.minimum(np.maximum(h, knots[0]), knots[-1])
         interval = np.searchsorted(knots[1:-1], inside)
         t, beyond = inside - knots[interval], h - inside
         a, b, c, d = self.cubics.take(interval, axis=2)
         a *= t
-        values, rates = self.tables @ (((a + b) * t + c) * t + d), (3 * a + 2 * b) * t + c
+        log_sd, mean, *factors = self.tables @ (((a + b) * t + c) * t + d)
+        rates = (3 * a + 2 * b) * t + c  # each knot's share in the slopes
         if beyond.any():  # the log sd goes on in a straight line, and the rest stay put
-            values[0] += self.tables[0] @ (rates * beyond)
-        products = (
-            self.couplings @ (w - self.centre[:, None]) if len(self.couplings) else values[2:]
-        )
-        return values, np.array([rates, rates * (beyond == 0)]), products
+            log_sd += self.tables[0] @ (rates * beyond)
+        products = self.couplings @ (w - self.centre[:, None]) if factors else []
+        for factor, product in zip(factors, products, strict=True):
+            mean = mean + factor * product
 
-    def forward(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
-        """The image, and the log Jacobian."""
-        values, rates, products = self._at(w)
-        log_jacobian = values[0].sum(axis=0) + self.log_volume
-        sd, y = np.exp(values[0], out=values[0]), values[1]
-        offset = sd * w[self.children]
-        y += offset
-        for factor, product in zip(values[2:], products, strict=True):
-            y += factor * product
-        image = w.copy()
-        image[self.children] = y if self.axes is None else self.axes @ y
-
-        def pull_back(gradient: np.ndarray) -> np.ndarray:
-            own = gradient[self.children]
-            own = own if self.axes is None else self.axes.T @ own
-            by_sd, by_mean = self.tables[0].T @ (own * offset + 1), self.tables[1].T @ own
+        def spread(by_log_sd: np.ndarray, by_mean: np.ndarray, gradient: np.ndarray) -> None:
+            by_knot = self.tables[1].T @ by_mean
             for k, product in enumerate(products):
-                by_mean += self.tables[2 + k].T @ (own * product)
-                gradient += self.couplings[k].T @ (values[2 + k] * own)
-            gradient[self.scale] += (by_sd * rates[0] + by_mean * rates[1]).sum(axis=0)
-            gradient[self.children] = own * sd
-            return gradient
+                by_knot += self.tables[2 + k].T @ (by_mean * product)
+                gradient += self.couplings[k].T @ (factors[k] * by_mean)
+            if not held:
+                by_knot = by_knot * (beyond == 0) + self.tables[0].T @ by_log_sd
+                gradient[self.scale] += (by_knot * rates).sum(axis=0)
 
-        return image, log_jacobian, pull_back
+        return log_sd, mean, spread
 
-    def backward(self, image: np.ndarray) -> np.ndarray:
-        values, _, products = self._at(image)
-        y = image[self.children]
-        y = y if self.axes is None else np.linalg.solve(self.axes, y)
-        w = image.copy()
-        w[self.children] = (y - values[1] - (values[2:] * products).sum(0)) * np.exp(-values[0])
-        return w
 
-    @cached_property
-    def log_volume(self) -> float:
-        return 0.0 if self.axes is None else float(np.linalg.slogdet(self.axes)[1])
+@dataclass(frozen=True, eq=False)
+class Pair(_Rescaling):
+    """Two scales of the same children, such as a signal's and a noise's.
+
+    Each layer holds with the other's scale at its centre. Their changes in precision add, and so
+    do those in precision times mean, which is exact for Gaussian terms. One layer on top of the
+    other would leave the second one's neck in place.
+    """
+
+    first: Layer
+    second: Layer
+
+    def __post_init__(self) -> None:
+        vars(self).update(children=self.first.children, axes=self.first.axes)
+
+    def moments(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, Spread]:
+        parts = (self.first.moments(w), self.second.moments(w), self.first.moments(w, held=True))
+        (log_sd, mean, _), ratios = parts[2], [np.exp(2 * (parts[2][0] - x[0])) for x in parts[:2]]
+        added, least = (
+            ratios[0] + ratios[1] - 1,
+            LEAST_PRECISION * ratios[0] * ratios[1] / sum(ratios),
+        )
+        total, sound = np.maximum(added, least), added > least
+        gaps = [part[1] - mean for part in parts[:2]]
+        shift = (ratios[0] * gaps[0] + ratios[1] * gaps[1]) / total
+
+        def spread(by_log_sd: np.ndarray, by_mean: np.ndarray, gradient: np.ndarray) -> None:
+            by_total, rest = -0.5 * by_log_sd - by_mean * shift, by_mean
+            for part, ratio, gap in zip(parts, ratios, gaps, strict=False):
+                share = ratio / total
+                rate = np.where(sound, share, 1 - ratio / sum(ratios))  # of log total by log ratio
+                part[2](-2 * (by_total * rate + by_mean * gap * share), by_mean * share, gradient)
+                rest = rest - by_mean * share
+            parts[2][2](by_log_sd, rest, gradient)
+
+        return log_sd - 0.5 * np.log(total), mean + shift, spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +201,7 @@ class Warp:
         return w
 
 
-Layers = tuple[Layer | Warp, ...]
+Layers = tuple[Layer | Pair | Warp, ...]
 
 
 def through(layers: Layers, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:

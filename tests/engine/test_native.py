@@ -23,7 +23,7 @@ from pymc_is.execution import Runner
 from pymc_is.moves.bridge import Bridge, Density
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import Metric
-from pymc_is.moves.noncentring import Frame, Layer, Warp
+from pymc_is.moves.noncentring import Frame, Layer, Pair, Warp
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
 
@@ -116,7 +116,8 @@ def test_a_compiled_trajectory_is_the_stepwise_one(name):
         warm = warmed_up(Task(runner, target.space.starts(None), rng))
         fast, density = warm.bridge, warm.bridge.density
         assert density.routine is not None
-        assert name == "coal_mining" or {type(x) for x in fast.frame.layers} == {Layer, Warp}
+        kinds = {"local_level": {Pair, Warp}, "pharmacokinetics": {Layer, Warp}}
+        assert {type(x) for x in fast.frame.layers} >= kinds.get(name, set())
         plain = Density(density.logp, target.gradient, density.groups)
         slow = Bridge(plain, fast.discrete, fast.frame, fast.lattice)
         start = 2.0 * warm.chains.x, warm.chains.z[fast.discrete]  # some lie beyond the knots

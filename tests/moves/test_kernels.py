@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_is.adaptation.annealing.noncentring import find_funnels, fit_layer
+from pymc_is.adaptation.annealing.noncentring import Funnel, find_funnels, fit_layer, fit_pair
 from pymc_is.moves.bridge import Bridge, Density, Group
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import Metric, fit_metric
@@ -110,3 +110,36 @@ def test_a_layer_turns_a_funnel_about_a_free_mean_into_a_normal():
     np.testing.assert_allclose(pull_back(force(image)), slopes, rtol=1e-3, atol=1e-4)
     moved = np.array([through(layers[:1], w + h)[0] - image for h in steps]) / 1e-6
     np.testing.assert_allclose(np.linalg.slogdet(moved.T)[1], log_jacobian, atol=1e-3)
+
+
+def test_a_pair_is_exact_for_a_signal_and_its_noise():
+    y = np.linspace(-2, 2, 6)[:, None]
+
+    def logp(z):
+        signal = np.square(z[3:] - z[2]).sum(axis=0) * np.exp(-2 * z[0])
+        noise = np.square(z[3:] - y).sum(axis=0) * np.exp(-2 * z[1])
+        return -0.5 * (np.square(z[:3]).sum(axis=0) + signal + noise) - 6 * (z[0] + z[1])
+
+    def force(z):
+        return np.array([logp(z + step).imag for step in 1e-20j * np.eye(9)[..., None]]) * 1e20
+
+    rng = np.random.default_rng(0)
+    draws = 0.5 * rng.standard_normal((9, 500))
+    pair = fit_pair(logp, force, draws, Funnel(0, np.arange(3, 9), 5.0), 1)[0]
+    w = rng.standard_normal((9, 50))
+    w[:2] = rng.uniform(-2, 0.5, (2, 50))
+    precisions = np.exp(-2 * w[:2])
+    sd = precisions.sum(axis=0) ** -0.5
+    exact = (precisions[0] * w[2] + precisions[1] * y) * sd**2 + sd * w[3:]
+    image, _, pull_back = pair.forward(w)
+    assert np.all(np.abs(image[3:] - exact) < 0.1 * sd)
+    np.testing.assert_allclose(pair.backward(image), w, atol=1e-9)
+
+    def inner(w):
+        image, log_jacobian, _ = pair.forward(w)
+        return logp(image) + log_jacobian
+
+    w[:2, :10] += 4  # where the precisions would cancel
+    image, _, pull_back = pair.forward(w)
+    slopes = [(inner(w + h) - inner(w - h)) / 2e-6 for h in 1e-6 * np.eye(9)[..., None]]
+    np.testing.assert_allclose(pull_back(force(image)), slopes, rtol=1e-3, atol=1e-4)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import integrate, interpolate, linalg, ndimage, special
 
 from pymc_is.moves.bridge import Field
-from pymc_is.moves.noncentring import Layer, Warp
+from pymc_is.moves.noncentring import Layer, Pair, Warp
 
 #: In sds of the scale, to each side. A neck reaches far beyond where warm-up has been.
-_KNOTS = np.array([0.6, 1.25, 2.0, 2.9, 4.0, 5.4, 7.2, 9.5, 12.5])
+_KNOTS = np.array([0.6, 1.25, 2.0, 2.9, 4.0, 5.4, 7.2, 9.5, 12.5, 16.0, 20.0, 25.0, 31.0])
 _FARTHEST_RIDGE = 2.5
 #: A warp's normal scores, and how many of them its slope is smoothed over.
 _SCORES, _SMOOTHING = np.linspace(-5, 5, 501), 12.0
@@ -23,7 +23,10 @@ _MOST_SCALES, _SUSPECTS = 256, 8
 _MOST_PROBES = 127  # for the curvatures of long variables; a prime, so as not to follow their rows
 _NEWTON_STEPS = 6
 _STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05])
-_NEGLIGIBLE = 20.0  # a fall in the scale's log marginal at which the knots end
+_CLIMBS, _WORTH_A_CLIMB = 4, 0.2  # at a knot, and in log mass
+#: The fall in the scale's log marginal at which the knots end; and from this many sds on, where a
+#: neck has become a plateau.
+_NEGLIGIBLE, _FAR, _NEGLIGIBLE_IF_FAR = 20.0, 12.0, 10.0
 _MOST_CHILDREN = 600  # each knot costs the cube of their count
 #: The least change of log curvature over two sds of a scale: for a child, and in root sum of
 #: squares over the children.
@@ -37,6 +40,14 @@ class Funnel:
     scale: int
     children: np.ndarray
     strength: float
+
+    def shares_children(self, other: "Funnel") -> bool:
+        """Whether another scale governs mostly the same coordinates, as a signal's and a noise's
+        do."""
+        shared = len(np.intersect1d(self.children, other.children))
+        return self.scale != other.scale and 2 * shared > max(
+            len(self.children), len(other.children)
+        )
 
 
 def find_funnels(
@@ -102,12 +113,14 @@ def _funnels_of(
 @dataclass(frozen=True)
 class _Conditional:
     """The children's Gaussian at one knot: `point` holds its mode, `root @ root.T` is its
-    covariance, and `coupling` the mode's slope along every coordinate."""
+    covariance, and `coupling` the mode's slope along every coordinate. `slope` is that of
+    `log_mass`, along the coordinates that are not children."""
 
     point: np.ndarray
     root: np.ndarray
     coupling: np.ndarray
     log_mass: float
+    slope: np.ndarray
 
 
 def fit_layer(
@@ -128,28 +141,57 @@ def fit_layer(
             sides = _conditionals(logp, force, draws, funnel)
     if sides is None:
         return None
-    found, bent = [*sides[0][:0:-1], *sides[1]], np.zeros(len(centre), bool)
+    found, axes = _in_order(sides), _common_axes(sides[0][2].root, sides[1][2].root)
+    layer = _tabulated(found, axes, centre, sd, funnel, _bent(funnel, rivals, len(centre)))
+    return layer, _warp(funnel.scale, found, sd[funnel.scale])
+
+
+def fit_pair(
+    logp: Field, force: Field, draws: np.ndarray, funnel: Funnel, other: int
+) -> tuple[Pair, Warp, Warp] | None:
+    """As `fit_layer`, where the coordinate `other` is a second scale of the children."""
+    centre, sd = np.median(draws, axis=1), draws.std(axis=1)
+    layers, warps, axes = list[Layer](), [], None
+    for scale, partner in ((funnel.scale, other), (other, funnel.scale)):
+        own = replace(funnel, scale=scale)
+        if (sides := _conditionals(logp, force, draws, own, partner)) is None:
+            return None
+        axes = axes if layers else _common_axes(sides[0][2].root, sides[1][2].root)
+        bent = np.zeros(len(centre), bool)
+        layers.append(_tabulated(_in_order(sides), axes, centre, sd, own, bent, partner))
+        warps.append(_warp(scale, _in_order(sides), sd[scale]))
+    return Pair(*layers), warps[0], warps[1]
+
+
+def _in_order(sides: list[list[_Conditional]]) -> list[_Conditional]:
+    return [*sides[0][:0:-1], *sides[1]]
+
+
+def _bent(funnel: Funnel, rivals: list[Funnel], dim: int) -> np.ndarray:
+    """Marks the coordinates of the other funnels."""
+    bent = np.zeros(dim, bool)
     for rival in (one for one in rivals if one.scale != funnel.scale):
         bent[[rival.scale, *rival.children]] = True
-    axes = _common_axes(sides[0][2].root, sides[1][2].root)
-    layer = _tabulated(found, axes, centre, sd, funnel, bent)
-    log_mass = np.array([one.log_mass for one in found])
-    return layer, _warp(funnel.scale, layer.knots, log_mass, sd[funnel.scale])
+    return bent
 
 
 def _conditionals(
-    logp: Field, force: Field, draws: np.ndarray, funnel: Funnel
+    logp: Field, force: Field, draws: np.ndarray, funnel: Funnel, partner: int | None = None
 ) -> list[list[_Conditional]] | None:
-    """From the middle of the scale outwards, to each side."""
+    """From the middle of the scale outwards, to each side. A `partner` stays at its centre,
+    but each mass is the largest that it allows."""
     scale, children = funnel.scale, funnel.children
     centre, sd = np.median(draws, axis=1), draws.std(axis=1)
     # The others follow the scale as they do in the draws: two scales can trade against each other.
     ridge = draws @ (draws[scale] - draws[scale].mean()) / draws.shape[-1] / sd[scale]
+    if partner is not None:
+        ridge[partner] = 0.0
     middle = _laplace(logp, force, centre, np.diag(0.3 * sd[children]), children)
     if middle is None:
         return None
     sides = [[middle], [middle]]
     for side, found in zip((-1, 1), sides, strict=True):
+        top = middle
         for offset in _KNOTS:
             point = centre + side * min(offset, _FARTHEST_RIDGE) * ridge
             point[children] = found[-1].point[children]
@@ -157,14 +199,50 @@ def _conditionals(
             reached = _laplace(logp, force, point, found[-1].root, children)
             if reached is None:
                 break
+            if partner is not None:
+                top = _climbed(
+                    logp, force, reached, children, partner, top.point[partner], sd[partner]
+                )
+                reached = replace(reached, log_mass=top.log_mass)
             found.append(reached)
-            if reached.log_mass < middle.log_mass - _NEGLIGIBLE and len(found) > 2:
+            fall = _NEGLIGIBLE if offset < _FAR else _NEGLIGIBLE_IF_FAR
+            if reached.log_mass < middle.log_mass - fall and len(found) > 2:
                 break
     return sides if min(map(len, sides)) > 2 else None
 
 
-def _warp(scale: int, knots: np.ndarray, log_mass: np.ndarray, sd: float) -> Warp:
+def _climbed(
+    logp: Field,
+    force: Field,
+    best: _Conditional,
+    children: np.ndarray,
+    partner: int,
+    start: float,
+    sd: float,
+) -> _Conditional:
+    """Move the `partner` to where the mass is largest, by secant steps from `start`.
+
+    In one scale's neck, the other takes over its part. That place is far from any draw, and the
+    neck would seem empty from anywhere else.
+    """
+    variance, step = sd**2 / 4, start - best.point[partner]
+    for _ in range(_CLIMBS):
+        step = step or float(np.clip(variance * best.slope[partner], -2 * sd, 2 * sd))
+        if not step * best.slope[partner] > _WORTH_A_CLIMB:
+            break
+        point = best.point.copy()
+        point[partner] += step
+        if (trial := _laplace(logp, force, point, best.root, children)) is None:
+            break
+        bend = (best.slope - trial.slope)[partner] / step
+        variance, step = 1 / bend if bend > 0 else variance, 0.0
+        best = trial if trial.log_mass > best.log_mass else best
+    return best
+
+
+def _warp(scale: int, found: list[_Conditional], sd: float) -> Warp:
     """From the scale's log marginal at the knots, with exponential tails beyond them."""
+    knots, log_mass = np.array([(one.point[scale], one.log_mass) for one in found]).T
     rates = np.maximum(np.diff(log_mass)[[0, -1]] / np.diff(knots)[[0, -1]] * [1, -1], 0.2 / sd)
     knots = np.r_[knots[0] - _NEGLIGIBLE / rates[0], knots, knots[-1] + _NEGLIGIBLE / rates[1]]
     log_mass = np.r_[log_mass[0] - _NEGLIGIBLE, log_mass, log_mass[-1] - _NEGLIGIBLE]
@@ -207,7 +285,9 @@ def _laplace(
             return None
         if values.max() - values[-1] < 0.1 * size and np.abs(np.log(np.diag(lower))).max() < 0.7:
             log_mass = values.max() + np.linalg.slogdet(root)[1]
-            return _Conditional(point, root, -root @ (bend @ inverse).T, float(log_mass))
+            # The mean gradient over the Gaussian, to second order.
+            slope = slopes[:, 0] + (slopes[:, 1:] - slopes[:, :1]).sum(axis=1) / 2
+            return _Conditional(point, root, -root @ (bend @ inverse).T, float(log_mass), slope)
     return None
 
 
@@ -226,12 +306,13 @@ def _tabulated(
     sd: np.ndarray,
     funnel: Funnel,
     bent: np.ndarray,
+    *partners: int,
 ) -> Layer:
     scale, children = funnel.scale, funnel.children
     inverse = np.eye(len(children)) if axes is None else np.linalg.inv(axes)
     sds = np.stack([np.linalg.norm(inverse @ one.root, axis=1) for one in found], axis=1)
     modes = np.stack([one.point for one in found], axis=1)
-    others = np.setdiff1d(np.arange(len(centre)), [scale, *children])
+    others = np.setdiff1d(np.arange(len(centre)), [scale, *children, *partners])
     # A mean follows the others through the prior and through the data, in shares that the scale
     # sets. So two fixed combinations of the others serve at every knot.
     effects = np.stack([inverse @ one.coupling[:, others] for one in found], axis=1)

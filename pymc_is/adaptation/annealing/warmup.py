@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_is.adaptation.annealing.noncentring import find_funnels, fit_layer
+from pymc_is.adaptation.annealing.noncentring import find_funnels, fit_layer, fit_pair
 from pymc_is.adaptation.candidates import NoMass
 from pymc_is.moves.bridge import Bridge, Density, Field, Particles
 from pymc_is.moves.discrete import Lattice
@@ -248,31 +248,43 @@ def _layers(
         return earlier
     layers, tried, failures = Layers(), set(), 0
     misfit = _misfit(bridge, window, layers) if earlier else known
-    funnels = None
+    funnels, last = None, None
     while len(layers) < _MOST_LAYERS and failures < _MOST_FAILED_LAYERS and misfit > 0.5:
-        w = back_through(layers, _flat(window.z[~bridge.discrete]))
+        logp, force, w = _in_layers(bridge, layers, window)
         centre, sd = np.median(w, axis=1), w.std(axis=1)
-        logp, force = _in_layers(bridge, layers, window.z[:, -1, window.logp[-1].argmax()])
         funnels = find_funnels(force, centre, sd, variables, rng) if funnels is None else funnels
         funnel = next((f for f in funnels if (f.scale, f.children[0]) not in tried), None)
         if funnel is None:
             break
         tried.add((funnel.scale, funnel.children[0]))
-        pair = fit_layer(logp, force, w, funnel, funnels)
-        options = [] if pair is None else [(*layers, pair[0]), (*layers, *pair)]
+        if last and funnel.shares_children(last[0]):
+            first, under = last
+            pair = fit_pair(*_in_layers(bridge, under, window), first, funnel.scale)
+            if pair and (new := _misfit(bridge, window, (*under, *pair))) < _harmless(misfit):
+                layers, misfit, funnels, last = (*under, *pair), new, None, None
+                continue
+        fit = fit_layer(logp, force, w, funnel, funnels)
+        options = [] if fit is None else [(*layers, fit[0]), (*layers, *fit)]
         misfits = [_misfit(bridge, window, option) for option in options]
-        if min(misfits, default=np.inf) < _LAYER_GAIN * misfit:
-            # A warp's gain lies in a tail that the window has hardly seen, so it need only do no
-            # harm.
-            warped = misfits[1] < misfits[0] / _LAYER_GAIN + 0.2
+        if fit and min(misfits) < _LAYER_GAIN * misfit:
+            last = replace(funnel, children=fit[0].children), layers
+            warped = misfits[1] < _harmless(misfits[0])
             layers, misfit, funnels = options[int(warped)], misfits[int(warped)], None
         else:
             failures += 1
     return layers if misfit < known else earlier
 
 
-def _in_layers(bridge: Bridge, layers: Layers, point: np.ndarray) -> tuple[Field, Field]:
-    """The log density and its gradient under `layers`, with the discrete part of `point`."""
+def _harmless(misfit: float) -> float:
+    """A warp's or a pair's gain lies in a tail that the window has hardly seen, so it need only
+    leave the misfit below this."""
+    return misfit / _LAYER_GAIN + 0.2
+
+
+def _in_layers(bridge: Bridge, layers: Layers, window: _Window) -> tuple[Field, Field, np.ndarray]:
+    """Under `layers`: the log density and its gradient, with the discrete part of the best last
+    state, and the window's states."""
+    point = window.z[:, -1, window.logp[-1].argmax()]
     density, continuous = bridge.density, ~bridge.discrete
 
     def flat(image: np.ndarray) -> np.ndarray:
@@ -289,7 +301,7 @@ def _in_layers(bridge: Bridge, layers: Layers, point: np.ndarray) -> tuple[Field
         image, _, pull_back = through(layers, w)
         return pull_back(density.force(flat(image))[continuous])
 
-    return logp, force
+    return logp, force, back_through(layers, _flat(window.z[continuous]))
 
 
 def _misfit(bridge: Bridge, window: _Window, layers: Layers) -> float:
