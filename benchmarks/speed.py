@@ -13,7 +13,7 @@ from benchmarks import geometric_mean, header, row, timed
 from models import everyday, posteriors
 
 #: Each table's models, our draws a chain, and our seeds.
-TABLES = {"posteriors": (posteriors, 16384, 16), "everyday": (everyday, 4096, 12)}
+TABLES = {"posteriors": (posteriors, 16384, 16), "everyday": (everyday, 16384, 12)}
 NUTS_DRAWS = 4000
 #: For a model whose every gradient goes through this many rows, NUTS takes its default draws.
 TALL, TALL_DRAWS = 50_000, 1000

@@ -98,6 +98,10 @@ class Trip:
     finished: bool
     drifted: bool
 
+    @property
+    def evidence_problems(self) -> tuple[str, ...]:
+        return tuple(mixing.evidence_problems(self.record["moves"], self.record["divergences"]))
+
 
 @dataclass(frozen=True)
 class Annealing:
@@ -255,7 +259,9 @@ class Annealing:
             # A margin saves another round, but is dear once the run is long.
             margin = 1.15 if every < _PATIENCE else 1.0
             factor = int(min(np.ceil(margin * need), _PATIENCE, affordable))
-            if need <= 1 or factor < 2 or (ess < _STUCK * self.n_particles and ess < 1.3 * before):
+            # One particle that sticks can undo a round's gain, so that alone is no reason to stop.
+            stuck = every > _PATIENCE and ess < min(_STUCK * self.n_particles, 1.3 * before)
+            if need <= 1 or factor < 2 or stuck:
                 return run, self._shortfall(ess, sd_error)
             before, count, store = ess, self.n_states // factor, run.store.thinned(factor)
             every, seed = every * factor, self.seed.spawn(1)[0]

@@ -104,7 +104,9 @@ class Drawing:
         if parts[0][1] is not None:
             stats["log_weight"][stats["log_target"] == -np.inf] = -np.inf
             stats["log_proposal"][stats["log_target"] == -np.inf] = 0.0
-        record = replace(self._record(choice, trip.points, labels, rounding), annealing=trip.record)
+        record = self._record(choice, trip.points, labels, rounding)
+        doubts = record.evidence_problems + trip.evidence_problems
+        record = replace(record, annealing=trip.record, evidence_problems=doubts)
         return WeightedDraws(values, stats, labels, record).doubted(
             list(trip.problems)
         ), trip.finished

@@ -178,6 +178,7 @@ def _annealed(
     record = replace(
         record, annealing=trip.record, n_draws=labels.size, n_evaluations=runner.n_evaluations
     )
+    record = replace(record, evidence_problems=record.evidence_problems + trip.evidence_problems)
     problems = [*if_improper(annealed, new), *trip.problems]
     return WeightedDraws(values, stats, labels, record).doubted(problems)
 

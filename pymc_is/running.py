@@ -142,6 +142,7 @@ class Job:
         design = Design(trip.labels[particle].astype(np.intp), False, particle)
         problems = [*choice.problems, *trip.problems, *rounding_problems(rounding)]
         problems += judging.weight_problems(Weights.from_log(log_weight), annealed=True)
+        problems += () if ratio else trip.evidence_problems
         if not columns.any():
             problems.append(judging.never_hit(integrand.label, weights.n))
         estimator = self_normalized_mean if ratio else plain_mean

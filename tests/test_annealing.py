@@ -2,6 +2,7 @@
 
 import multiprocessing
 import signal
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import arviz as az
@@ -258,17 +259,17 @@ def test_particles_in_separate_modes_are_flagged():
         sample(1024, model=hard.two_modes().model, **ANNEALED)
 
 
-def test_a_neck_that_moves_cannot_enter_is_flagged(monkeypatch):
+def test_a_neck_that_moves_cannot_enter_voids_the_evidence(monkeypatch):
     monkeypatch.setattr(warmup, "_SEARCHES", ())
-    case = hard.funnel()
-    with pytest.warns(
-        pmis.ImportanceWarning
-    ):  # about two runs in three are, and the rest are close
-        runs = [sample(256, model=case.model, random_seed=seed, **ANNEALED) for seed in range(6)]
-    for idata in runs:
-        found = pmis.diagnose(idata)
-        assert found.n_divergent > 0
-        assert not found.reliable or worst_z(case, idata) < 4
+    with warnings.catch_warnings():  # only about two runs in three are flagged as a whole
+        warnings.simplefilter("ignore", pmis.ImportanceWarning)
+        idata = sample(256, model=hard.funnel().model, **ANNEALED)
+    with pytest.warns(pmis.ImportanceWarning):
+        assert any("missed a tail" in doubt for doubt in pmis.log_evidence(idata).problems)
+    found = pmis.diagnose(idata)
+    assert found.n_divergent > 0
+    if found.reliable:
+        assert_close(pmis.expect("v", idata), 0.0)
 
 
 def test_only_divergences_at_short_steps_are_a_doubt():

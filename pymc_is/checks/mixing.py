@@ -13,6 +13,7 @@ from scipy import special
 
 #: The share of cautious trajectories that may diverge, and the fewest that count.
 _DIVERGENT_SHARE, _FEWEST_DIVERGENT = 0.002, 4
+_DIVERGENT_FOR_EVIDENCE = 0.005  # of all trajectories
 _FALSE_DRIFT = 5e-4  # the chance that a sound run is said to drift
 #: The share of a coordinate's variance that may lie between the particles' means.
 _BETWEEN, _BETWEEN_AFTER_FEW, _AMPLE_MOVES = 0.5, 0.8, 64
@@ -115,6 +116,18 @@ def divergence_problems(moves: int, divergent: int, cautious: int, failed: int) 
         f"{divergent} of {moves} moves diverged, {failed} of them at a very short step. The "
         "posterior has a region too curved to enter, such as a funnel's neck, and its mass may be "
         "missing. Write hierarchies non-centred, or keep scales away from zero with their priors."
+    ]
+
+
+def evidence_problems(moves: int, divergent: int) -> list[str]:
+    """Where many moves diverge, a tenth of the mass can be out of reach with no other sign. Means
+    then move little, but the evidence is short by all of it."""
+    if divergent < max(_FEWEST_DIVERGENT, _DIVERGENT_FOR_EVIDENCE * moves):
+        return []
+    return [
+        f"{divergent / moves:.1%} of the moves diverged, so annealing may have missed a tail, and "
+        "the evidence may be low by more than its error. Write hierarchies non-centred, or keep "
+        "scales away from zero with their priors."
     ]
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from pymc_is.moves.bridge import Outcome
 
 #: The mean chance of acceptance that steps are tuned to, with a gradient and without.
-#: At the target it is higher than suits a Gaussian: a particle that sticks in a tail costs the
-#: worst mean more than short steps do. On the way there, only the log density has to mix.
-ACCEPTANCE, ON_THE_WAY = {True: 0.9, False: 0.35}, {True: 0.8, False: 0.35}
+_ACCEPTANCE = {True: 0.8, False: 0.35}
+#: At the target, a particle that sticks in a tail costs the worst mean more than short steps do.
+#: So the aim is higher up to the first count of leaps, and falls back by the second.
+_CAREFUL, _CAREFUL_LEAPS = 0.9, (12, 24)
 #: About a quarter of a standard normal's period, after which its draws are independent.
 QUARTER_TURN = 1.5
 _LONGEST_STEP = 1.2
@@ -30,12 +31,13 @@ class Stride:
     def leaps(self) -> int:
         return int(np.clip(np.ceil(self.reach * self.time / self.step - 0.25), 1, self.most_leaps))
 
-    def tuned(
-        self, outcome: Outcome, rate: float, aims: dict[bool, float] = ACCEPTANCE
-    ) -> "Stride":
+    def tuned(self, outcome: Outcome, rate: float, careful: bool = True) -> "Stride":
         """A shorter step mends energy errors, but only a shorter trajectory avoids a wall."""
         free = outcome.chance[~outcome.walled]
-        gap = _room(1 - free.mean(), 1 - aims[outcome.hamiltonian]) if len(free) else 0.0
+        aim = _ACCEPTANCE[outcome.hamiltonian]
+        if careful and outcome.hamiltonian:
+            aim = float(np.interp(self.leaps, _CAREFUL_LEAPS, [_CAREFUL, aim]))
+        gap = _room(1 - free.mean(), 1 - aim) if len(free) else 0.0
         reach = min(self.reach * np.exp(rate * _room(outcome.walled.mean(), _WALLED)), 1.0)
         step = np.clip(self.step * np.exp(rate * gap), 1e-6, min(_LONGEST_STEP, reach * self.time))
         return replace(self, step=float(step), reach=float(reach))

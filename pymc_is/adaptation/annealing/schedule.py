@@ -13,7 +13,7 @@ from pymc_is.adaptation.annealing.warmup import ANCHORS, CHAINS, Warm
 from pymc_is.adaptation.candidates import NoMass
 from pymc_is.adaptation.objective import largest_where
 from pymc_is.estimators.resampling import systematic
-from pymc_is.moves.stride import ON_THE_WAY, QUARTER_TURN, Survey
+from pymc_is.moves.stride import QUARTER_TURN, Survey
 from pymc_is.proposals.annealed import Annealed
 
 #: What a schedule aims at. More would be cheaper, but 256 such weights often look heavy-tailed.
@@ -57,7 +57,9 @@ def survey(warm: Warm, rng: np.random.Generator) -> Survey:
         # The start's pull keeps the widest directions narrow until near the end.
         stride = replace(stride, time=QUARTER_TURN + (final.time - QUARTER_TURN) * betas[-1] ** 2)
         now, outcome = bridge.move(before, betas[-1], stride.step, stride.leaps, rng)
-        stride = stride.tuned(outcome, 1.5, ON_THE_WAY)
+        stride = stride.tuned(
+            outcome, 1.5, careful=False
+        )  # on the way, only the log density has to mix
         spread = np.sqrt(np.log1p(weights.var() / weights.mean() ** 2))
         time = _correlation_time(before.excess, now.excess)
         lengths.append(lengths[-1] + spread * np.sqrt(time) + 1e-9)
