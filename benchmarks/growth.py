@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pymc as pm
+from scipy import special
 
 import pymc_is as pmis
 from benchmarks import header, quiet, row, timed
@@ -14,10 +15,25 @@ from models import everyday
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
-def regression(rows, logistic):
+def data(rows, columns):
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(rows, 5 if logistic else 4))
-    y = x.sum(axis=1) / 3 + rng.logistic(size=rows)
+    x = rng.normal(size=(rows, columns))
+    return x, x.sum(axis=1) / 3 + rng.logistic(size=rows)
+
+
+def is_right(idata, rows):
+    """With this many rows, the logistic posterior is Laplace's Gaussian to 1% of an sd."""
+    (x, y), beta = data(rows, 5), np.zeros(5)
+    for _ in range(8):
+        p = special.expit(x @ beta)
+        covariance = np.linalg.inv((x.T * p * (1 - p)) @ x + np.eye(5))
+        beta += covariance @ (x.T @ ((y > 0) - p) - beta)
+    found, sd = pmis.summary(idata), np.sqrt(np.diag(covariance))
+    return bool((np.abs([found["mean"] - beta, found["sd"] - sd]) < 0.01 * sd).all())
+
+
+def regression(rows, logistic):
+    x, y = data(rows, 5 if logistic else 4)
     with pm.Model() as model:
         line = x @ pm.Normal("beta", shape=x.shape[1])
         if logistic:
@@ -71,6 +87,8 @@ def measure(name):
     seconds, result = timed(run, size)
     peak = peak_megabytes() - imports
     stored = 0.0 if isinstance(result, pmis.Estimate) else result.nbytes / 1e6
+    if name == "rows, logistic" and not is_right(result, size):
+        raise SystemExit("The logistic regression is wrong.")
     row(f"{size:,} {name}", seconds, seconds / tenth, stored, peak)
 
 
