@@ -143,3 +143,9 @@ def test_a_pair_is_exact_for_a_signal_and_its_noise():
     image, _, pull_back = pair.forward(w)
     slopes = [(inner(w + h) - inner(w - h)) / 2e-6 for h in 1e-6 * np.eye(9)[..., None]]
     np.testing.assert_allclose(pull_back(force(image)), slopes, rtol=1e-3, atol=1e-4)
+
+
+def test_a_child_is_no_second_scale():
+    funnel = Funnel(0, np.arange(2, 9), 5.0)
+    assert funnel.shares_children(Funnel(1, np.arange(3, 9), 5.0))
+    assert not funnel.shares_children(Funnel(2, np.arange(3, 9), 5.0))

@@ -44,10 +44,14 @@ class Funnel:
     def shares_children(self, other: "Funnel") -> bool:
         """Whether another scale governs mostly the same coordinates, as a signal's and a noise's
         do."""
+        if (
+            self.scale == other.scale
+            or self.scale in other.children
+            or other.scale in self.children
+        ):
+            return False
         shared = len(np.intersect1d(self.children, other.children))
-        return self.scale != other.scale and 2 * shared > max(
-            len(self.children), len(other.children)
-        )
+        return 2 * shared > max(len(self.children), len(other.children))
 
 
 def find_funnels(
