@@ -20,7 +20,8 @@ Field = Callable[[np.ndarray], np.ndarray]
 #: Most steps are within this factor of the tuned one. Varying them varies a trajectory's length.
 _JITTER = 0.35
 #: The others are up to this much shorter, to enter and leave places that are far more curved.
-_SHORT_SHARE, _SHORTEST = 0.15, 16.0
+#: Their share comes first. On a stiff target, a particle would stay in such places too long.
+_SHORT, _SHORT_IF_STIFF = (0.15, 16.0), (0.3, 40.0)
 #: A divergence at a step this much shorter than the tuned one shows a place that no step enters.
 _CAUTIOUS = 4.0
 
@@ -158,10 +159,11 @@ class Bridge:
         step: float | np.ndarray,
         leaps: int,
         rng: np.random.Generator,
+        stiff: bool = False,
     ) -> tuple[Particles, Outcome]:
         """One transition that leaves the density at `beta` invariant."""
-        n = len(now.logp)
-        shorter = np.where(rng.random(n) < _SHORT_SHARE, _SHORTEST ** rng.random(n), 1.0)
+        n, (share, most) = len(now.logp), _SHORT_IF_STIFF if stiff else _SHORT
+        shorter = np.where(rng.random(n) < share, most ** rng.random(n), 1.0)
         steps = step * (1 + _JITTER * rng.uniform(-1, 1, n)) / shorter
         with np.errstate(all="ignore"):
             if self._mixed:

@@ -20,12 +20,16 @@ _WALLED = 0.35  # the share of trajectories that may end beyond a wall
 
 @dataclass(frozen=True)
 class Stride:
-    """A trajectory lasts `time`, or the share `reach` of it where walls would stop a longer one."""
+    """A trajectory lasts `time`, or the share `reach` of it where walls would stop a longer one.
+
+    It is `stiff` if trajectories often diverge.
+    """
 
     step: float
     time: float = QUARTER_TURN
     reach: float = 1.0
     most_leaps: int = 48
+    stiff: bool = False
 
     @property
     def leaps(self) -> int:

@@ -84,7 +84,8 @@ class Annealed:
         each = share * self.n_levels / self.n_leaps  # so that progress is even in time
         for beta, stride in self.levels:
             rises.append(max(beta - reached, 1e-300) * now.excess)
-            now, reached = bridge.move(now, beta, stride.step, stride.leaps, rng)[0], beta
+            now = bridge.move(now, beta, stride.step, stride.leaps, rng, self.stride.stiff)[0]
+            reached = beta
             show(advance=each * stride.leaps)
         return Arrival(now, np.cumsum(rises, axis=0))
 
@@ -92,9 +93,12 @@ class Annealed:
         """Keep `count` states, `every` moves apart."""
         z = np.empty((len(now.z), count, len(now.logp)))
         logp, counts = np.empty(z.shape[1:]), np.zeros(5, int)
+        stride = self.stride
         for kept in range(count):
             for _ in range(every):
-                now, outcome = self.bridge.move(now, 1.0, self.stride.step, self.stride.leaps, rng)
+                now, outcome = self.bridge.move(
+                    now, 1.0, stride.step, stride.leaps, rng, stride.stiff
+                )
                 diverged, short = outcome.diverged, outcome.cautious
                 counts += [
                     len(short),

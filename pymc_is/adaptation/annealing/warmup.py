@@ -24,7 +24,7 @@ _WINDOW, _MOST_WINDOWS = 10, 14
 _CLIMB, _MOST_CLIMBS = 2.0, 20
 #: What NumPy's frame costs a coordinate, as work; and a chain's work that repays compiling a frame.
 _FRAME_WORK, _WORTH_COMPILING = 200, 2e6
-_WALLED = 0.02  # the share of trajectories that shows a hard wall
+_WALLED, _STIFF = 0.02, 0.01  # the shares of trajectories that show a hard wall, and stiffness
 _SEARCHES = (0, 2, 5)  # the windows after which funnels are looked for
 _MOST_LAYERS, _MOST_FAILED_LAYERS = 16, 2
 #: A layer stays if it leaves at most this share of the variance of the log of target over start.
@@ -183,13 +183,14 @@ def _settle(
     """Windows of moves, each followed by a refit, until one window is like the one before."""
     earlier, count = None, 0
     for _ in range(_MOST_WINDOWS + _MOST_CLIMBS):
-        states, walled = [], 0.0
+        states, walled, diverged = [], 0.0, 0.0
         bridge = replace(bridge, brief=_is_brief(bridge.density, _WINDOW * stride.leaps))
         for move in range(_WINDOW):
             chains, outcome = bridge.move(chains, 1.0, stride.step, stride.leaps, rng)
             stride = stride.tuned(outcome, 2 / (1 + move) ** 0.5)
             states.append(chains)
             walled += outcome.walled.mean() / _WINDOW
+            diverged += outcome.diverged.mean() / _WINDOW
         latest = _Window.of(bridge, states, walled > _WALLED)
         # A chain that is stuck, or far below the others, would stretch the fit towards itself.
         going = _survivors(bridge, latest, rng, settled=True)
@@ -203,7 +204,7 @@ def _settle(
         if count in _SEARCHES and window.slopes is not None:
             layers = _layers(bridge, window, variables, rng)
         bridge = _refitted(bridge, window, layers)
-        stride = replace(stride, time=_time(bridge, window))
+        stride = replace(stride, time=_time(bridge, window), stiff=bool(diverged > _STIFF))
         chains = bridge.at(chains.z)
         count += 1
         if (steady and layers == before) or count == _MOST_WINDOWS:
