@@ -14,7 +14,7 @@ from models import everyday, posteriors
 from pymc_is.targets.cache import target_of
 
 MODELS = everyday.MODELS | posteriors.MODELS
-DEFAULT_DRAWS, REPEATS = 4096, 3
+DEFAULT_DRAWS, REPEATS = 4096, 5
 LONG_DRAWS = {"gauss_mix": 65_536, "irt_2pl": 16_384}
 #: One worker anneals irt_2pl for about this long, with draws chosen from a run of the default size.
 DASK_SECONDS = 60
@@ -39,9 +39,9 @@ def cores(scale):
     for name, long in LONG_DRAWS.items():
         sample = sampler(name)
         sample(64)
-        for draws, repeats in ((DEFAULT_DRAWS, REPEATS), (int(scale * long), 1)):
+        for draws in (DEFAULT_DRAWS, int(scale * long)):
             # In turns, so that a busy spell of the machine slows both.
-            turns = [[timed(sample, draws, cores=n) for n in (1, 2)] for _ in range(repeats)]
+            turns = [[timed(sample, draws, cores=n) for n in (1, 2)] for _ in range(REPEATS)]
             best = (min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True))
             row(name, f"{draws:,}", *compared(*best))
     row("one compiled call a thread", "", *ceiling())

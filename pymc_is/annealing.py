@@ -245,7 +245,7 @@ class Annealing:
         """
         if not self.goal or not run.weights.any():
             return run, []
-        before = 0.0
+        before, error_before = 0.0, np.inf
         while True:
             every, (ess, sd_error, sd_bound) = run.every, self._precision(run)
             self.show(ess=min(ess, self.n_particles * self.n_states))
@@ -253,7 +253,8 @@ class Annealing:
             excess = (
                 sd_bound / _SD_ERROR if every < _PATIENCE else 1.25 * sd_error / _SD_ERROR_LIMIT
             )
-            excess *= every < _PATIENCE**2
+            idle = every > _PATIENCE and error_before <= sd_error <= _SD_ERROR_LIMIT
+            excess *= every < _PATIENCE**2 and not idle
             need = max(1.05 * self.goal / ess, min(self.goal / DEFAULT_ESS, 1) * excess**2)
             affordable = budget / (self.n_states * every * annealed.stride.leaps)
             # A margin saves another round, but is dear once the run is long.
@@ -263,7 +264,8 @@ class Annealing:
             stuck = every > _PATIENCE and ess < min(_STUCK * self.n_particles, 1.3 * before)
             if need <= 1 or factor < 2 or stuck:
                 return run, self._shortfall(ess, sd_error)
-            before, count, store = ess, self.n_states // factor, run.store.thinned(factor)
+            before, error_before = ess, sd_error
+            count, store = self.n_states // factor, run.store.thinned(factor)
             every, seed = every * factor, self.seed.spawn(1)[0]
             self.show(
                 description="Drawing further", total=self.n_particles * (self.n_states - count)

@@ -162,7 +162,12 @@ def sample(
 
     seconds = time.perf_counter() - began
     idata = build_result(
-        replace(result, record=record), target.model, contents.options, rng, seconds
+        replace(result, record=record),
+        target.model,
+        contents.options,
+        rng,
+        seconds,
+        cores=runner.cores,
     )
     _log.info(_closing_line(result, seconds))
     _arguments.warn(

@@ -1,6 +1,8 @@
 """Collect draws, and lay them out as InferenceData."""
 
+import math
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -34,6 +36,7 @@ _IDATA_KWARGS = (
     *_GIVEN_GROUPS,
 )
 _STATS = ("log_weight", "log_target", "log_proposal", "lp")
+_PICKED_PER_THREAD = 250_000  # elements: fewer take no longer than starting a thread
 
 
 @dataclass(frozen=True)
@@ -212,11 +215,21 @@ def resampled(result: WeightedDraws, draws: int, rng: np.random.Generator) -> np
     )
 
 
-def picked(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+def picked(array: np.ndarray, index: np.ndarray, cores: int = 1) -> np.ndarray:
     """The draws at `index` of an array that begins with the axes (chain, draw)."""
     last = np.moveaxis(array, (0, 1), (-2, -1))
-    chosen = last.reshape(*last.shape[:-2], array.shape[0] * array.shape[1]).take(index, axis=-1)
-    return np.moveaxis(chosen, (-2, -1), (0, 1))
+    rows = last.reshape(math.prod(array.shape[2:]), math.prod(array.shape[:2]))
+    chosen = np.empty((len(rows), *index.shape), array.dtype)
+
+    def pick(some: np.ndarray, into: np.ndarray) -> None:
+        some.take(index, axis=1, out=into, mode="clip")  # the default mode writes to a buffer first
+
+    if (parts := min(cores, chosen.size // _PICKED_PER_THREAD)) < 2:
+        pick(rows, chosen)
+    else:
+        with ThreadPoolExecutor(parts, "pymc_is") as pool:
+            list(pool.map(pick, np.array_split(rows, parts), np.array_split(chosen, parts)))
+    return np.moveaxis(chosen.reshape(*array.shape[2:], *index.shape), (-2, -1), (0, 1))
 
 
 def build_result(
@@ -226,6 +239,7 @@ def build_result(
     rng: np.random.Generator,
     seconds: float,
     log_likelihood: Values | None = None,
+    cores: int = 1,
 ) -> _compat.InferenceData:
     """`log_likelihood` is for a model with no free variable, of which PyMC computes none."""
     weights, (coords, dims) = result.units, _labels(model, options)
@@ -261,7 +275,7 @@ def build_result(
     stats[result.record.label_name] = result.labels
     groups = {
         "posterior": weighted.copy(
-            deep=False, data={k: picked(x, index) for k, x in result.values.items()}
+            deep=False, data={k: picked(x, index, cores) for k, x in result.values.items()}
         ),
         "sample_stats": _dataset({"lp": lp}, frame, {}, attrs, (chains, draws)),
         "weighted_draws": weighted,

@@ -14,6 +14,7 @@ import numpy as np
 
 from pymc_is.engine import linalg, nodes
 from pymc_is.engine.gradient import gradient
+from pymc_is.engine.native.ir import LANES
 from pymc_is.engine.native.program import Accelerated
 from pymc_is.engine.nodes import Node
 from pymc_is.targets.density import Target
@@ -89,7 +90,7 @@ class Latents(Reparametrization):
     def _solutions(
         self, others: np.ndarray, gain: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        step = max(16, (1 << 17) // (self._blocks.size * self._blocks.shape[1]))
+        step = max(16, (1 << 17) // (self._blocks.size * self._blocks.shape[1]) // LANES * LANES)
         for start in range(0, others.shape[-1], step):
             span = slice(start, start + step)
             with np.errstate(all="ignore"):
