@@ -360,6 +360,7 @@ class _Scorer:
             problems = (*trip.problems, *judging.weight_problems(weights, annealed=True))
             if (not problems and weights.tail.k <= self.good_k) or trip.record["levels"] > _LONG:
                 break
+        problems += trip.evidence_problems  # which no slower schedule would mend
         mcse = weights.cv / np.sqrt(weights.n - 1)
         return _Score(weights.log_mean, mcse, weights.tail.k, "annealing", problems)
 

@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 import pymc_is as pmis
 from common import QUIET, as_trace, sample
 from pymc_is import _compat, cross_validation
+from pymc_is.checks import mixing
 
 loo = partial(pmis.loo, **QUIET)
 
@@ -113,6 +114,15 @@ def test_groups_of_a_centred_hierarchy(only_annealing, monkeypatch):
     assert_right(result, truth)
     assert list(result.method_i["group"].values) == list("abcdef")
     assert not only_annealing or result.method_i.sel(group="f") == "annealing"
+
+
+def test_an_annealed_fold_carries_the_doubt_on_its_evidence(monkeypatch):
+    model, idata, labels, _ = intercepts()
+    monkeypatch.setattr(cross_validation._Scorer, "_matcher", None)
+    monkeypatch.setattr(mixing, "evidence_problems", lambda *counts: ["A tail is out of reach."])
+    with pytest.warns(pmis.ImportanceWarning, match="A tail is out of reach"):
+        result = loo(idata, groups=labels, model=model)
+    assert (result.reliable_i == (result.method_i != "annealing")).all()
 
 
 def test_multivariate_observations_beside_a_potential_and_another_variable():
