@@ -19,6 +19,7 @@ from pymc_is.estimators.weights import Weights
 from pymc_is.execution import Runner
 from pymc_is.fleets import Fleet, Store
 from pymc_is.moves.bridge import Density
+from pymc_is.moves.tally import Tally
 from pymc_is.pipeline import Settings
 from pymc_is.points.plan import Block, Independent, Points
 from pymc_is.points.strata import Strata
@@ -71,6 +72,10 @@ class _Run:
     def labels(self) -> np.ndarray:
         return np.concatenate([fleet.labels for fleet in self.fleets])
 
+    @property
+    def tally(self) -> Tally:
+        return sum((fleet.tally for fleet in self.fleets), Tally())
+
     @cached_property
     def weights(self) -> np.ndarray:
         """Of the particles that are checked."""
@@ -97,10 +102,7 @@ class Trip:
     record: dict[str, Any]
     finished: bool
     drifted: bool
-
-    @property
-    def evidence_problems(self) -> tuple[str, ...]:
-        return tuple(mixing.evidence_problems(self.record["moves"], self.record["divergences"]))
+    evidence_problems: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -233,7 +235,7 @@ class Annealing:
             z = states.z.swapaxes(1, 2).reshape(len(states.z), -1)
             kept = self.keep(z, states.logp.T.ravel(), keeping)
             store.write(fleet, states.z, states.logp, kept)
-            fleet.particles, fleet.counts = states.particles, fleet.counts + states.counts
+            fleet.particles, fleet.tally = states.particles, fleet.tally + states.tally
             fleet.n_states += size
             self.show(advance=states.logp.size)
         return fleet
@@ -257,6 +259,8 @@ class Annealing:
             excess *= every < _PATIENCE**2 and not idle
             need = max(1.05 * self.goal / ess, min(self.goal / DEFAULT_ESS, 1) * excess**2)
             affordable = budget / (self.n_states * every * annealed.stride.leaps)
+            if affordable >= 1 and 1 < 1.05 * self.goal / ess <= 2:
+                affordable = max(affordable, 2)  # to stop one round short would waste the rest
             # A margin saves another round, but is dear once the run is long.
             margin = 1.15 if every < _PATIENCE else 1.0
             factor = int(min(np.ceil(margin * need), _PATIENCE, affordable))
@@ -294,13 +298,12 @@ class Annealing:
     def _doubts(self, annealed: Annealed, run: _Run, finished: bool) -> tuple[list[str], bool]:
         """Those of the moves, and whether a drift is among them."""
         space, states = self.runner.target.space, run.store.points
-        counts = np.sum([fleet.counts for fleet in run.fleets], axis=0)
 
         def name_of(row: int) -> str:
             return repr(space.name_of(row)) if row < space.dim else "log density"
 
-        problems = mixing.divergence_problems(*counts[:4])
-        problems += judging.nan_problems(counts[4], counts[0])
+        problems = mixing.divergence_problems(run.tally)
+        problems += judging.nan_problems(run.tally.undefined, run.tally.moves)
         problems += (drift := mixing.drift_problems(run.moments, name_of))
         problems += mixing.disagreement_problems(run.moments, run.every * states.shape[1], name_of)
         if finished and not problems and annealed.chains is not None:
@@ -316,14 +319,13 @@ class Annealing:
     def _trip(self, annealed: Annealed, run: _Run, shortfall: list[str], finished: bool) -> Trip:
         fleets, some = run.fleets, run.weights.any()
         problems, drifted = self._doubts(annealed, run, finished) if some else ([], False)
-        counts = np.sum([fleet.counts for fleet in fleets], axis=0)
         along = np.concatenate([fleet.log_weights for fleet in fleets], axis=-1)
         marks = _marks(annealed)
         record = {
             "levels": annealed.n_levels,
             "moves_between_states": run.every,
-            "moves": int(counts[0]),
-            "divergences": int(counts[1]),
+            "moves": run.tally.moves,
+            "divergences": run.tally.divergent,
             "step_size": annealed.stride.step,
             "leaps": annealed.stride.leaps,
             "marks": (marks + 1).tolist(),
@@ -343,6 +345,7 @@ class Annealing:
             record,
             finished,
             drifted,
+            tuple(mixing.evidence_problems(run.tally)),
         )
 
     def _shortfall(self, ess: float, sd_error: float) -> list[str]:

@@ -142,6 +142,7 @@ class Drawing:
             log_weight=log_weight[order],
             labels=labels,
             problems=problems,
+            evidence_problems=max(trip.evidence_problems for trip in trips),
             record=trips[0].record | counts,
         )
 

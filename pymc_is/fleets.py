@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_is.moves.bridge import Particles
+from pymc_is.moves.tally import Tally
 from pymc_is.points.plan import Block
 from pymc_is.targets.space import Values
 
@@ -19,7 +20,7 @@ class Fleet:
     log_weights: np.ndarray
     particles: Particles
     n_states: int = 0
-    counts: np.ndarray = field(default_factory=lambda: np.zeros(5, int))
+    tally: Tally = field(default_factory=Tally)
 
 
 class Store:

@@ -24,6 +24,7 @@ from models.small import normal_mean, prior, unnormalized
 from pymc_is.adaptation.annealing import warmup
 from pymc_is.checks import mixing
 from pymc_is.execution import Runner
+from pymc_is.moves.tally import Tally
 from pymc_is.proposals.annealed import Annealed
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.labels import discrete_groups
@@ -273,8 +274,11 @@ def test_a_neck_that_moves_cannot_enter_voids_the_evidence(monkeypatch):
 
 
 def test_only_divergences_at_short_steps_are_a_doubt():
-    assert not mixing.divergence_problems(16384, 300, 1200, 0)
-    assert "neck" in mixing.divergence_problems(16384, 300, 1200, 12)[0]
+    stiff = Tally(moves=16384, divergent=300, cautious=1200)
+    assert not mixing.divergence_problems(stiff) + mixing.evidence_problems(stiff)
+    tailed = stiff + Tally(divergent_if_short=5)
+    assert mixing.evidence_problems(tailed) and not mixing.divergence_problems(tailed)
+    assert "neck" in mixing.divergence_problems(tailed + Tally(divergent_if_cautious=12))[0]
 
 
 def test_drift_is_a_doubt():

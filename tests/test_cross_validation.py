@@ -119,7 +119,7 @@ def test_groups_of_a_centred_hierarchy(only_annealing, monkeypatch):
 def test_an_annealed_fold_carries_the_doubt_on_its_evidence(monkeypatch):
     model, idata, labels, _ = intercepts()
     monkeypatch.setattr(cross_validation._Scorer, "_matcher", None)
-    monkeypatch.setattr(mixing, "evidence_problems", lambda *counts: ["A tail is out of reach."])
+    monkeypatch.setattr(mixing, "evidence_problems", lambda tally: ["A tail is out of reach."])
     with pytest.warns(pmis.ImportanceWarning, match="A tail is out of reach"):
         result = loo(idata, groups=labels, model=model)
     assert (result.reliable_i == (result.method_i != "annealing")).all()

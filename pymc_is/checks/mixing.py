@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pymc_is.moves.tally import Tally
+
 #: The share of cautious trajectories that may diverge, and the fewest that count.
 _DIVERGENT_SHARE, _FEWEST_DIVERGENT = 0.002, 4
 _DIVERGENT_FOR_EVIDENCE = 0.005  # of all trajectories
@@ -108,9 +110,10 @@ def _moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     return first, second, even @ np.square(squares, squares), changes, labels
 
 
-def divergence_problems(moves: int, divergent: int, cautious: int, failed: int) -> list[str]:
+def divergence_problems(tally: Tally) -> list[str]:
     """A long step may diverge where a shorter one passes. Only the short ones show a barrier."""
-    if failed < max(_FEWEST_DIVERGENT, _DIVERGENT_SHARE * cautious):
+    moves, divergent, failed = tally.moves, tally.divergent, tally.divergent_if_cautious
+    if failed < max(_FEWEST_DIVERGENT, _DIVERGENT_SHARE * tally.cautious):
         return []
     return [
         f"{divergent} of {moves} moves diverged, {failed} of them at a very short step. The "
@@ -119,10 +122,15 @@ def divergence_problems(moves: int, divergent: int, cautious: int, failed: int) 
     ]
 
 
-def evidence_problems(moves: int, divergent: int) -> list[str]:
+def evidence_problems(tally: Tally) -> list[str]:
     """Where many moves diverge, a tenth of the mass can be out of reach with no other sign. Means
-    then move little, but the evidence is short by all of it."""
-    if divergent < max(_FEWEST_DIVERGENT, _DIVERGENT_FOR_EVIDENCE * moves):
+    then move little, but the evidence is short by all of it.
+
+    If only the longest steps diverge, the curvature has a bound, and the rest reach everywhere.
+    """
+    moves, divergent = tally.moves, tally.divergent
+    many = divergent >= max(_FEWEST_DIVERGENT, _DIVERGENT_FOR_EVIDENCE * moves)
+    if not (many and tally.divergent_if_short):
         return []
     return [
         f"{divergent / moves:.1%} of the moves diverged, so annealing may have missed a tail, and "

@@ -22,8 +22,6 @@ _JITTER = 0.35
 #: The others are up to this much shorter, to enter and leave places that are far more curved.
 #: Their share comes first. On a stiff target, a particle would stay in such places too long.
 _SHORT, _SHORT_IF_STIFF = (0.15, 16.0), (0.3, 40.0)
-#: A divergence at a step this much shorter than the tuned one shows a place that no step enters.
-_CAUTIOUS = 4.0
 
 
 @dataclass(frozen=True)
@@ -83,15 +81,15 @@ class Particles:
 @dataclass(frozen=True)
 class Outcome:
     """For each particle: its chance of acceptance, whether its trajectory diverged or ended
-    where the target is zero, whether it met NaN or +inf within the start's bulk, and whether its
-    step was far shorter than the tuned one."""
+    where the target is zero, whether it met NaN or +inf within the start's bulk, and how many
+    times shorter than the tuned one its step was."""
 
     chance: np.ndarray
     diverged: np.ndarray
     walled: np.ndarray
     undefined: np.ndarray
-    cautious: np.ndarray
     hamiltonian: bool
+    shorter: np.ndarray | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +168,7 @@ class Bridge:
                 now = self._sweep(now, beta, rng)
             move = self._hamiltonian if len(now.force) else self._blind
             now, outcome = move(now, beta, steps, leaps, rng)
-        return now, replace(outcome, cautious=shorter >= _CAUTIOUS)
+        return now, replace(outcome, shorter=step / steps)
 
     def _hamiltonian(
         self, now: Particles, beta: float, steps: np.ndarray, leaps: int, rng: np.random.Generator
@@ -181,7 +179,7 @@ class Bridge:
             then, log_ratio, flags = self._stepwise(now, beta, momentum, turn, leaps, least)
         else:
             then, log_ratio, flags = self._at_once(now, beta, momentum, turn, leaps, least)
-        return then, Outcome(_chance(log_ratio), flags[0], flags[1], flags[2], flags[0], True)
+        return then, Outcome(_chance(log_ratio), flags[0], flags[1], flags[2], True)
 
     def _stepwise(
         self,
@@ -288,7 +286,7 @@ class Bridge:
             now = now.unless(metropolis.accepted(log_ratio, rng), reached)
             chances += [_chance(log_ratio)] * (leap % 3 != 1)
         chance = np.mean(chances or [~never], axis=0)
-        return now, Outcome(chance, never, never, undefined, never, False)
+        return now, Outcome(chance, never, never, undefined, False)
 
     @cached_property
     def _starts(self) -> list[Lattice]:

@@ -12,6 +12,7 @@ from scipy import special
 
 from pymc_is.moves.bridge import Bridge, Density, Particles
 from pymc_is.moves.stride import Stride, Survey
+from pymc_is.moves.tally import Tally
 from pymc_is.progress import Show, silent
 
 
@@ -25,16 +26,12 @@ class Arrival:
 
 @dataclass(frozen=True)
 class States:
-    """Kept states as (coordinate, state, particle), and the particles where they then stood.
-
-    `counts` are of the moves, the divergent ones, both again for steps far shorter than the
-    tuned one, and the moves that met an undefined density.
-    """
+    """Kept states as (coordinate, state, particle), and the particles where they then stood."""
 
     z: np.ndarray
     logp: np.ndarray
     particles: Particles
-    counts: np.ndarray
+    tally: Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,20 +89,12 @@ class Annealed:
     def roam(self, now: Particles, count: int, every: int, rng: np.random.Generator) -> States:
         """Keep `count` states, `every` moves apart."""
         z = np.empty((len(now.z), count, len(now.logp)))
-        logp, counts = np.empty(z.shape[1:]), np.zeros(5, int)
-        stride = self.stride
+        logp, tally, stride = np.empty(z.shape[1:]), Tally(), self.stride
         for kept in range(count):
             for _ in range(every):
                 now, outcome = self.bridge.move(
                     now, 1.0, stride.step, stride.leaps, rng, stride.stiff
                 )
-                diverged, short = outcome.diverged, outcome.cautious
-                counts += [
-                    len(short),
-                    diverged.sum(),
-                    short.sum(),
-                    diverged[short].sum(),
-                    outcome.undefined.sum(),
-                ]
+                tally += Tally.of(outcome)
             z[:, kept], logp[kept] = now.z, now.logp
-        return States(z, logp, now, counts)
+        return States(z, logp, now, tally)

@@ -183,14 +183,14 @@ def _settle(
     """Windows of moves, each followed by a refit, until one window is like the one before."""
     earlier, count = None, 0
     for _ in range(_MOST_WINDOWS + _MOST_CLIMBS):
-        states, walled, diverged = [], 0.0, 0.0
+        states, walled, diverged = [], 0.0, []
         bridge = replace(bridge, brief=_is_brief(bridge.density, _WINDOW * stride.leaps))
         for move in range(_WINDOW):
             chains, outcome = bridge.move(chains, 1.0, stride.step, stride.leaps, rng)
             stride = stride.tuned(outcome, 2 / (1 + move) ** 0.5)
             states.append(chains)
             walled += outcome.walled.mean() / _WINDOW
-            diverged += outcome.diverged.mean() / _WINDOW
+            diverged.append(outcome.diverged.mean())
         latest = _Window.of(bridge, states, walled > _WALLED)
         # A chain that is stuck, or far below the others, would stretch the fit towards itself.
         going = _survivors(bridge, latest, rng, settled=True)
@@ -204,7 +204,8 @@ def _settle(
         if count in _SEARCHES and window.slopes is not None:
             layers = _layers(bridge, window, variables, rng)
         bridge = _refitted(bridge, window, layers)
-        stride = replace(stride, time=_time(bridge, window), stiff=bool(diverged > _STIFF))
+        stiff = bool(np.mean(diverged[_WINDOW // 2 :]) > _STIFF)  # by then the step is tuned
+        stride = replace(stride, time=_time(bridge, window), stiff=stiff)
         chains = bridge.at(chains.z)
         count += 1
         if (steady and layers == before) or count == _MOST_WINDOWS:
