@@ -2,7 +2,6 @@
 
 import multiprocessing
 import signal
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import arviz as az
@@ -22,6 +21,7 @@ from common import assert_close, integrate, probability, sample
 from models import everyday, hard
 from models.small import normal_mean, prior, unnormalized
 from pymc_is.adaptation.annealing import warmup
+from pymc_is.annealing import Annealing
 from pymc_is.checks import mixing
 from pymc_is.execution import Runner
 from pymc_is.moves.tally import Tally
@@ -169,6 +169,20 @@ def test_a_heavy_tail_among_later_particles_lengthens_the_schedule(monkeypatch):
     assert_close(pmis.log_evidence(idata), EVIDENCE)
 
 
+def test_only_a_round_that_should_meet_the_goal_may_exceed_the_budget(monkeypatch):
+    extended, each = Annealing._extended, 600
+
+    def short_of_a_round(self, annealed, run, budget):
+        return extended(self, annealed, run, 1.5 * self.n_states * annealed.stride.leaps)
+
+    monkeypatch.setattr(Annealing, "_extended", short_of_a_round)
+    monkeypatch.setattr(Annealing, "_precision", lambda self, run: (each * run.every, 0.0, 0.0))
+    assert pmis.diagnose(sample(model=MODEL, **ANNEALED)).reliable
+    each = 300
+    with pytest.warns(pmis.ImportanceWarning, match="of only 300"):
+        sample(model=MODEL, **ANNEALED)
+
+
 def test_target_ess(schools):
     idata = sample(1000, model=schools[0].model, target_ess=8000, **ANNEALED)
     assert pmis.summary(idata)["ess_mean"].min() >= 8000
@@ -260,17 +274,13 @@ def test_particles_in_separate_modes_are_flagged():
         sample(1024, model=hard.two_modes().model, **ANNEALED)
 
 
-def test_a_neck_that_moves_cannot_enter_voids_the_evidence(monkeypatch):
+def test_a_neck_that_moves_cannot_enter_is_flagged(monkeypatch):
     monkeypatch.setattr(warmup, "_SEARCHES", ())
-    with warnings.catch_warnings():  # only about two runs in three are flagged as a whole
-        warnings.simplefilter("ignore", pmis.ImportanceWarning)
-        idata = sample(256, model=hard.funnel().model, **ANNEALED)
+    with pytest.warns(pmis.ImportanceWarning):
+        idata = sample(model=hard.funnel().model, **ANNEALED)
+    assert pmis.diagnose(idata).n_divergent > 0
     with pytest.warns(pmis.ImportanceWarning):
         assert any("missed a tail" in doubt for doubt in pmis.log_evidence(idata).problems)
-    found = pmis.diagnose(idata)
-    assert found.n_divergent > 0
-    if found.reliable:
-        assert_close(pmis.expect("v", idata), 0.0)
 
 
 def test_only_divergences_at_short_steps_are_a_doubt():
