@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 
 import pymc_is as pmis
-from benchmarks import header, row, timed
-from models import everyday, posteriors
+from benchmarks import doubts, header, row, timed
+from models import everyday, posteriors, reach
 from pymc_is.targets.cache import target_of
 
-MODELS = everyday.MODELS | posteriors.MODELS
+MODELS = everyday.MODELS | posteriors.MODELS | {"large horseshoe": reach.MODELS["horseshoe"]}
 DEFAULT_DRAWS, REPEATS = 4096, 5
 LONG_DRAWS = {"gauss_mix": 65_536, "irt_2pl": 16_384}
 #: One worker anneals irt_2pl for about this long, with draws chosen from a run of the default size.
@@ -62,20 +62,28 @@ def ceiling():
 
 
 def dask(scale):
-    from distributed import Client, LocalCluster
-
+    """Two runs of a minute: one is long for its moves, and the other for its draws."""
     header("model", "draws a chain", "one Dask worker, seconds", "two", "gain", "same answer")
-    sample, runs = partial(sampler("irt_2pl"), proposal="annealed"), []
+    on_workers("large horseshoe", DEFAULT_DRAWS)
+    sample = partial(sampler("irt_2pl"), proposal="annealed")
     sample(64)
     short, longer = (timed(sample, n * DEFAULT_DRAWS, cores=1)[0] for n in (1, 3))
     each = max(longer - short, short / 10) / 2
-    draws = DEFAULT_DRAWS * max(1 + round((scale * DASK_SECONDS - short) / each), 1)
+    times = max(1 + round((scale * DASK_SECONDS - short) / each), 1)
+    on_workers("irt_2pl", DEFAULT_DRAWS * times)
+
+
+def on_workers(name, draws):
+    from distributed import Client, LocalCluster
+
+    sample, runs = partial(sampler(name), proposal="annealed"), []
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     for workers in (1, 2):
         with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-            sample(1024, executor=client)  # each worker imports PyMC and builds the density
+            with doubts():
+                sample(64, executor=client)  # each worker imports PyMC and builds the density
             runs.append(timed(sample, draws, executor=client))
-    row("irt_2pl", f"{draws:,}", *compared(*runs))
+    row(name, f"{draws:,}", *compared(*runs))
 
 
 def main(names):
