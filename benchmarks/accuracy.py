@@ -1,4 +1,4 @@
-"""Default arguments over five seeds: on regular posteriors, hard ones, and some beyond reach."""
+"""Default arguments over five seeds: on regular posteriors, and on hard ones."""
 
 import sys
 from functools import partial
@@ -10,7 +10,6 @@ from benchmarks import doubts, header, row, timed
 from models import hard, posteriors
 
 REGULAR = {build.__name__: partial(hard.real, build.__name__) for build in posteriors.REGULAR}
-BEYOND = {"horseshoe": hard.horseshoe, "volatility": hard.volatility}
 
 
 def worst_z(case, idata):
@@ -62,10 +61,3 @@ def main(names):
             np.median(seconds),
             route,
         )
-
-    header("beyond the method", "coordinates", "flagged", "seconds")
-    for name in [name for name in BEYOND if not names or name in names]:
-        model = BEYOND[name]()
-        with doubts() as found:
-            seconds, _ = timed(pmis.sample, model=model, random_seed=0, progressbar=False)
-        row(name, sum(x.size for x in model.initial_point().values()), bool(found), seconds)

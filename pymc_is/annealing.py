@@ -72,7 +72,7 @@ class _Run:
     def labels(self) -> np.ndarray:
         return np.concatenate([fleet.labels for fleet in self.fleets])
 
-    @property
+    @cached_property
     def tally(self) -> Tally:
         return sum((fleet.tally for fleet in self.fleets), Tally())
 
