@@ -4,6 +4,7 @@ import os
 import matplotlib
 import pytest
 
+os.environ.setdefault("PYMC_IS_STRICT", "1")
 matplotlib.use("agg")
 logging.getLogger("pymc").setLevel(logging.ERROR)
 
