@@ -1,6 +1,5 @@
 """Run seeded blocks on threads, and log densities on an executor."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_is import _arguments
+from pymc_is import _arguments, machine
 from pymc_is.engine.native.routine import Routine
 from pymc_is.moves.bridge import Density, Field
 from pymc_is.remote import Remote, one_blas_thread
@@ -32,9 +31,7 @@ class Runner:
     """The threads and the executor of one call. Leaving it waits for all its threads to end."""
 
     def __init__(self, target: Target, cores: Any = None, executor: Any = None) -> None:
-        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-        default = available or os.cpu_count() or 1
-        self.cores = default if cores is None else _arguments.count(cores, "cores")
+        self.cores = machine.cores() if cores is None else _arguments.count(cores, "cores")
         self.target = target
         self.n_evaluations = 0
         self._remote = None if executor is None else Remote(target, executor, self.cores)

@@ -11,10 +11,10 @@ from pytensor.scalar.loop import ScalarLoop
 
 from pymc_is.engine import nodes
 from pymc_is.engine.compiled import Compiled
+from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.looping import Unsupported, example_of
 from pymc_is.engine.lowering import Lowering
 from pymc_is.engine.nodes import Foreign, Node, apply
-from pymc_is.engine.preparing import FOREIGN_CODE
 
 _STEP = 6e-6  # the cube root of the precision balances rounding against curvature
 

@@ -13,8 +13,8 @@ from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs, rewri
 from pytensor.graph.basic import Variable
 
 from pymc_is.engine import nodes
+from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.nodes import Node
-from pymc_is.engine.preparing import FOREIGN_CODE
 
 #: The cost of one trip through Python for one point, in array elements.
 POINT_WORK = 20_000

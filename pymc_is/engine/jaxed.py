@@ -16,8 +16,8 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_is import _compat
 from pymc_is.engine import nodes
 from pymc_is.engine.compiled import Compiled
+from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.nodes import Node
-from pymc_is.engine.preparing import FOREIGN_CODE
 
 _MOST_POINTS = 2048  # in one call: with more, the cost of calling is already lost in the rest
 _MOST_ELEMENTS = 1 << 18  # in one call's result, as in the widest array of a `Program`

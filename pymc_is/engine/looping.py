@@ -22,8 +22,8 @@ from pytensor.tensor.type import DenseTensorType
 
 from pymc_is.engine import nodes
 from pymc_is.engine.compiled import POINT_WORK, Compiled
+from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.nodes import Foreign, Node
-from pymc_is.engine.preparing import FOREIGN_CODE
 from pymc_is.engine.program import Program
 
 

@@ -23,9 +23,9 @@ from scipy import sparse
 
 from pymc_is.engine import indexing, looping, nodes, operations, stopping
 from pymc_is.engine.indexing import DynamicShape, Lookups, rearrangement
+from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.looping import Deferred, Unsupported, example_of, perform, plain, varies
 from pymc_is.engine.nodes import Node, apply
-from pymc_is.engine.preparing import FOREIGN_CODE
 
 _PASS_FIRST_INPUT = {
     *("SpecifyShape", "SpecifyAssumptions", "ViewOp", "DeepCopyOp", "ScalarFromTensor"),

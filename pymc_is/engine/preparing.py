@@ -1,7 +1,6 @@
 """Rewrites of a PyTensor graph that come before lowering it."""
 
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -18,9 +17,7 @@ from pytensor.scalar import Cast
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-#: Held while PyTensor's or an Op's own code runs. It changes global settings and warning filters
-#: for a while, and two threads doing so can leave them changed for good.
-FOREIGN_CODE = threading.RLock()
+from pymc_is.engine.lock import FOREIGN_CODE
 
 
 def stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:

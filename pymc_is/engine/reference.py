@@ -19,8 +19,8 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_is.engine import nodes, operations
+from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.looping import perform
-from pymc_is.engine.preparing import FOREIGN_CODE
 
 _SPOT_CHECKS = 128  # elements of an Op that has only scalar code, at some microseconds each
 _FOR_SPEED_ONLY = ("fusion", "inplace", "cxx_only", "BlasOpt", "scan", "numba", "jax")

@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
 from pymc_is.engine.function import Batched, as_tensor
-from pymc_is.engine.preparing import FOREIGN_CODE
+from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.proposals import agreement, inversion
 from pymc_is.proposals.tabulated import Tabulated
 from pymc_is.targets.space import Values

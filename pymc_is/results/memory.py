@@ -3,12 +3,10 @@
 The counts of copies are measured, and tests/test_memory.py holds them against the true peaks.
 """
 
-import os
-from pathlib import Path
-
 import numpy as np
 from pymc.backends.arviz import find_observations
 
+from pymc_is import machine
 from pymc_is.results.building import Contents
 
 _SHARE = 0.8  # of the machine's memory; the rest is for Python, the model and other programs
@@ -60,11 +58,4 @@ def shortfall(ess: float, target_ess: float) -> str:
 
 
 def available() -> float:
-    try:
-        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):
-        total = 256e9  # Windows does not say
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    return machine.memory()
