@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_is import _arguments, machine
 from pymc_is.engine.native.routine import Routine
+from pymc_is.fallbacks import recording
 from pymc_is.moves.bridge import Density, Field
 from pymc_is.remote import Remote, one_blas_thread
 from pymc_is.targets.density import Target
@@ -47,6 +48,7 @@ class Runner:
 
     def __enter__(self) -> "Runner":
         self._exits.enter_context(one_blas_thread())
+        self._exits.enter_context(recording([]))
         return self
 
     def __exit__(self, *exception: object) -> None:

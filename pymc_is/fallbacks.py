@@ -26,10 +26,13 @@ class OverBudget(Exception):
 
 
 class optional:
-    """A block whose error is recorded under the name `stage`, and then dropped."""
+    """A block whose error is dropped, and noted under the name `stage`.
 
-    def __init__(self, stage: str) -> None:
-        self._stage = stage
+    The note goes to `taken`, or else to the list that is being recorded when this is made.
+    """
+
+    def __init__(self, stage: str, taken: list[str] | None = None) -> None:
+        self._stage, self._taken = stage, recorded() if taken is None else taken
 
     def __enter__(self) -> None:
         pass
@@ -43,7 +46,8 @@ class optional:
             return False
         _log.debug("%s failed", self._stage, exc_info=error)
         cause = str(error).partition("\n")[0][:100]
-        record(f"{self._stage} ({type(error).__name__}: {cause})")
+        if (note := f"{self._stage} ({type(error).__name__}: {cause})") not in self._taken:
+            self._taken.append(note)
         return True
 
 
@@ -67,6 +71,6 @@ def recording(taken: list[str]) -> Iterator[None]:
         _taken.reset(token)
 
 
-def record(fallback: str) -> None:
-    if (taken := _taken.get()) is not None and fallback not in taken:
-        taken.append(fallback)
+def recorded() -> list[str]:
+    """The list that is being recorded, or else one that nobody reads."""
+    return [] if (taken := _taken.get()) is None else taken

@@ -7,7 +7,7 @@ import pymc_is
 
 ROOT = Path(pymc_is.__file__).parent
 #: From the lowest up. A module imports only from its own part, and from those before it.
-ORDER = """_arguments _compat fallbacks machine progress
+ORDER = """_arguments _compat _linalg fallbacks machine progress
 engine estimators moves targets proposals points checks spares
 remote execution adaptation pipeline fleets annealing retargeting results running drawing
 conditioning sampling integration sources reweighting cross_validation tuning plots

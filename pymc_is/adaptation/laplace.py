@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_is._linalg import eigh
 from pymc_is.adaptation.mixtures import Component, FlowMixture
 from pymc_is.adaptation.objective import Objective
 from pymc_is.proposals.flow import Flow
@@ -122,7 +123,7 @@ def find_modes(
             best = np.arange(len(active)), reached.argmax(axis=1)
             gain = reached[best] - values[active]
             z[active[gain > 0]] = trials[best][gain > 0]
-            values[active] += np.maximum(gain, 0)
+            values[active] = np.maximum(values[active], reached[best])
             converged[active] = (gain < _CONVERGED) & (sound | (iteration > _DISTRUST))
             _merge(z, values, roots, hits)
         waited += converged[np.where(hits > 0, values, -np.inf).argmax()]
@@ -184,7 +185,7 @@ def _newton(
     found = np.where(finite, found, scales / 30)
     sound = (finite & (found > scales / 30)).all(axis=1)
     scaled = -hessian * found[:, :, None] * found[:, None, :]
-    sizes, axes = np.linalg.eigh(np.nan_to_num(scaled, posinf=0, neginf=0).clip(-1e12, 1e12))
+    sizes, axes = eigh(np.nan_to_num(scaled, posinf=0, neginf=0).clip(-1e12, 1e12))
     # Taking sizes without their signs turns a saddle into a way up.
     sizes = np.maximum(np.abs(sizes), 1e-11)
     pull = np.einsum("sij,si->sj", axes, np.nan_to_num(slope * found, posinf=0, neginf=0))

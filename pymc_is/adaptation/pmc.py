@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_is._linalg import eigh
 from pymc_is.adaptation.candidates import Candidate
 from pymc_is.adaptation.maximum_likelihood import fit_flow
 from pymc_is.adaptation.mixtures import Component, FlowMixture
@@ -206,7 +207,7 @@ def whitened(
     covariance = np.diag(1 - kept + kept * np.square(spread).sum(axis=1))
     covariance[:size, :size] *= 1 - share  # the rest keep their correlations
     covariance[:size, :size] += share * spread[:size] @ spread[:size].T
-    sizes, axes = np.linalg.eigh(covariance)
+    sizes, axes = eigh(covariance)
     root = flow.factor @ axes * np.sqrt(sizes.clip(min=1e-14 * sizes[-1]))
     centre = flow.centre + flow.factor @ mean
     if order is None:

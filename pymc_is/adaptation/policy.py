@@ -5,7 +5,10 @@ Each method is tried only where it is cheap, and annealing takes whatever they l
 efficiency is its effective sample size over its size. Work is array elements touched a draw.
 """
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +18,7 @@ from pymc_is.adaptation.steps import chains, events, fitting
 from pymc_is.adaptation.steps.fitting import Findings
 from pymc_is.adaptation.task import FrozenProposal, Task
 from pymc_is.checks.leaks import LEAK_LIMIT
+from pymc_is.fallbacks import optional
 from pymc_is.targets.reparametrization import Reparametrization
 from pymc_is.targets.structure import gaussian_latents, vector_latents
 
@@ -59,11 +63,17 @@ def automatic(task: Task) -> FrozenProposal:
 def from_draws(task: Task, z: np.ndarray) -> FrozenProposal:
     """Start from draws that resemble the target, and also search, in case they missed a mode."""
     objective = task.objective()
-    given = fitting.from_draws(
-        task, objective, z, hopeless=0.0 if objective.dim <= FEW else PROMISING
-    )
+    hopeless = 0.0 if objective.dim <= FEW else PROMISING
+    given = _tried("fitting to the given draws", fitting.from_draws, task, objective, z, hopeless)
     found = _search(task.starting_among(z, NEWTON_STARTS), objective, given)
     return _settle(task.starting_among(z, CHAIN_STARTS), found, None)
+
+
+def _tried(stage: str, step: Callable[..., Findings], *args: Any) -> Findings:
+    """A step that fails has found nothing, and the later ones take over."""
+    with optional(stage):
+        return step(*args)
+    return Findings()
 
 
 def _search(task: Task, objective: Objective, found: Findings) -> Findings:
@@ -84,9 +94,11 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     given, postponed = found.best is not None, False
     if fitting.can_seek_modes(objective):
         if objective.dim > FEW:
-            found += fitting.quick_look(task, objective)
+            found += _tried("Laplace's method", fitting.quick_look, task, objective)
         if objective.dim <= FEW or found.first_look > GOOD:
-            found += fitting.laplace_then_pmc(task, objective, hopeless=PROMISING)
+            found += _tried(
+                "Laplace's method", fitting.laplace_then_pmc, task, objective, PROMISING
+            )
         else:
             postponed = found.first_look > PROMISING
 
@@ -98,17 +110,19 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
         (EXCELLENT, lambda: vector_latents(task.target)),
         (GOOD, lambda: gaussian_latents(task.target)),
     ):
-        if still_below(skip_from) and (reparam := find_reparam()) and _is_cheap(reparam, objective):
-            found += fitting.given_the_rest(task, objective, reparam)
+        with optional("conditioning"):
+            reparam = find_reparam() if still_below(skip_from) else None
+            if reparam and _is_cheap(reparam, objective):
+                found += fitting.given_the_rest(task, objective, reparam)
 
     # A middling first look is often a funnel's, in whose neck the search for modes is long.
     if postponed and (given or still_below(GOOD)):
-        found += fitting.laplace_then_pmc(task, objective, hopeless=PROMISING)
+        found += _tried("Laplace's method", fitting.laplace_then_pmc, task, objective, PROMISING)
 
     # 3. For a small model with no FAIR fit yet: sequential Monte Carlo, then a mixture of flows.
     small = objective.dim <= FEW and objective.discrete.sum() <= SMC_DISCRETE
     if still_below(FAIR) and small and objective.work <= SMC_WORK:
-        found += fitting.smc_then_pmc(task, objective)
+        found += _tried("sequential Monte Carlo", fitting.smc_then_pmc, task, objective)
     return found if found.improper else found + fitting.if_improper(task, found.best)
 
 
@@ -123,7 +137,9 @@ def _settle(task: Task, found: Findings, constraint_fit: Fitted | None) -> Froze
     """The best fit, or else annealing. Either carries all doubts."""
     doubts = (*found.doubts, *(constraint_fit.problems if constraint_fit else ()))
     if reason := _reason_to_anneal(task, found):
-        return annealed(task.also_from(found.modes), reason).doubted(doubts)
+        with optional("annealing") if found.best else nullcontext():
+            return annealed(task.also_from(found.modes), reason).doubted(doubts)
+        doubts += (f"Annealing failed, and it was needed as {reason}. Use pm.sample.",)
     assert found.best is not None
     # Where the best fit misses mass that the constraint's has, mix them or add a doubt.
     best = found.best if constraint_fit is None else events.beside(task, found.best, constraint_fit)
@@ -144,9 +160,11 @@ def _reason_to_anneal(task: Task, found: Findings) -> str | None:
     convincing = (
         found.efficiency >= (GOOD_MIXTURE if best.is_mixture else GOOD) and not found.by_smc
     )
-    if not convincing and (leak := fitting.leak(task, best)) >= LEAK_LIMIT:
+    with optional("checking a fit"):
+        if convincing or (leak := fitting.leak(task, best)) < LEAK_LIMIT:
+            return None
         return f"Markov chains found {leak:.1%} of the mass beyond a fit"
-    return None
+    return "a fit could not be checked"
 
 
 def _for_event(task: Task) -> FrozenProposal:
@@ -160,13 +178,17 @@ def _for_event(task: Task) -> FrozenProposal:
     task, doubts = replace(task, known=known), known.problems if known else ()
     if known and known.warm:
         # Moves cannot pass between an event's regions, so for several a density is tried first.
-        rays = chains.rays_to_regions(task, known.warm)
-        return (rays or annealed(task, "the posterior needs it")).doubted(doubts)
-    start = events.start_for(task)
-    try:
-        return FrozenProposal.of(events.by_cross_entropy(task, start)).doubted(doubts)
-    except NoMass:
-        return events.inflated(start).doubted(doubts)
+        with optional("design points"):
+            if rays := chains.rays_to_regions(task, known.warm):
+                return rays.doubted(doubts)
+        return annealed(task, "the posterior needs it").doubted(doubts)
+    with optional("cross-entropy"):
+        start = events.start_for(task)
+        try:
+            return FrozenProposal.of(events.by_cross_entropy(task, start)).doubted(doubts)
+        except NoMass:
+            return events.inflated(start).doubted(doubts)
+    return annealed(task, "no density could be led to the event").doubted(doubts)
 
 
 def annealed(task: Task, reason: str = "") -> FrozenProposal:

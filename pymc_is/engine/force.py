@@ -15,6 +15,7 @@ from pymc_is.engine.precision import typed
 from pymc_is.engine.program import merge_duplicates, work_of
 from pymc_is.engine.replay import Replay
 from pymc_is.engine.rewriting import rewritten
+from pymc_is.fallbacks import optional
 
 Force = Routine | Mixed | Replay
 
@@ -31,6 +32,7 @@ class Forces:
     def __init__(
         self, terms: Sequence[Node], inputs: list[Node], discrete: list[Node], probes: np.ndarray
     ) -> None:
+        self._optional = optional("approximating the gradient")
         self._source = nodes.placeholder(probes.shape[:1])
         parts = zip(inputs, nodes.split(self._source, [x.shape for x in inputs]), strict=True)
         self._parts = {x: apply(np.rint, part) if x in discrete else part for x, part in parts}
@@ -71,7 +73,7 @@ class Forces:
         slope, nudged = np.split(exact(np.hstack([z, z + nudges])), 2, axis=1)
         usable = np.isfinite(slope + nudged).all(axis=0)
         if not usable.any():
-            return self._double
+            return None
         z, slope, nudged = z[:, usable], slope[:, usable], nudged[:, usable]
         curvature = np.median(np.abs(nudged - slope), axis=1, keepdims=True) / _NUDGE
         # A slope without curvature, as in a Laplace prior, is its own scale.
@@ -81,6 +83,9 @@ class Forces:
             close = np.abs(program(z) - slope) <= allowed + relative * np.abs(slope)
             return bool(close.all(axis=0).mean() >= 0.75)
 
-        if is_close(self._single, 0.0):
-            return self._single
-        return self._double if is_close(self._double, 1e-9) else None
+        with self._optional:
+            if is_close(self._single, 0.0):
+                return self._single
+            if is_close(self._double, 1e-9):
+                return self._double
+        return None

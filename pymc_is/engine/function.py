@@ -1,6 +1,5 @@
 """PyTensor graphs as batched functions: nodes where they serve, else one point at a time."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -21,8 +20,7 @@ from pymc_is.engine.nodes import Node
 from pymc_is.engine.preparing import stabilized
 from pymc_is.engine.program import Program
 from pymc_is.engine.reference import Reference
-
-_log = logging.getLogger("pymc_is")
+from pymc_is.fallbacks import optional
 
 
 def as_tensor(variable: Variable) -> Any:
@@ -96,19 +94,20 @@ class Batched:
         self._lookups = lowering.lookups
         self._lowered = False
         self.outputs: list[Node] = []
+        fault = None
         if backend is None:
             try:
-                stable = stabilized(self._variables, self._graph)
-                given = dict(zip(stable.inputs, self.inputs, strict=False))
-                self.outputs, self._lowered = lowering.lower(stable.outputs, given), True
+                variables, graph = stabilized(self._variables, self._graph)
+                given = dict(zip(variables, self.inputs, strict=False))
+                self.outputs, self._lowered = lowering.lower(graph, given), True
                 return
             except Exception as error:
-                # Whatever went wrong, PyTensor's own evaluation is right or says why not.
-                _log.debug("Evaluating point by point: %r", error)
                 if not may_compile:
                     raise NotImplementedError(str(error)) from None
                 if isinstance(error, AttributeError | ImportError):
                     _compat.warn_of_change(f"PyTensor is not as expected ({error})")
+                fault = None if isinstance(error, looping.Unsupported) else error
+        # Whatever went wrong, PyTensor's own evaluation is right or says why not.
         reference = Reference(self._variables, self._graph)
         verifying.refuse_bad_index(reference, reference(self._examples))
         if backend == "jax":
@@ -116,6 +115,9 @@ class Batched:
             self.outputs, self._lowered = jaxed.outputs(self.inputs), True
         else:
             self.outputs = self._one_point_nodes()
+        if fault is not None:  # PyTensor got through, so the fault was not the model's
+            with optional("batching"):
+                raise fault
 
     @property
     def looped(self) -> tuple[str, ...]:
@@ -166,8 +168,9 @@ class Batched:
             return
         reference = Reference(self._variables, self._graph)
         if not verifying.agrees(reference, arrays, self(*arrays)):
-            _log.info("Evaluating point by point: the batched values differ from PyMC's.")
             self.outputs = self._one_point_nodes()
+            with optional("batching"):
+                raise ArithmeticError("the batched values differ from PyMC's")
 
     def _one_point_nodes(self) -> list[Node]:
         self._lowered = False

@@ -30,6 +30,7 @@ from pymc_is.engine.nodes import Node, apply
 _PASS_FIRST_INPUT = {
     *("SpecifyShape", "SpecifyAssumptions", "ViewOp", "DeepCopyOp", "ScalarFromTensor"),
     *("TensorFromScalar", "DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "CpuContiguous"),
+    *("TensorFromXTensor", "XTensorFromTensor", "XRNGToRNG", "RNGToXRNG"),
 }
 _SHAPE_FOLLOWS_VALUES = {"Nonzero", "Unique", "ARange", "Eye", "AllocEmpty", "MakeSlice"}
 _LONGEST_LOOP = 20_000

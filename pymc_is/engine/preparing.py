@@ -1,40 +1,60 @@
 """Rewrites of a PyTensor graph that come before lowering it."""
 
-import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import find_rng_nodes
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Cast
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_is.engine.lock import FOREIGN_CODE
+from pymc_is.fallbacks import OverBudget, optional
+
+#: PyTensor's rewrites take about a millisecond a node, and more on long chains. Past this, as for a
+#: long loop written in Python, the engine's own stable forms have to do.
+_MOST_REWRITTEN = 4000
 
 
-def stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> FunctionGraph:
-    """A copy with PyTensor's numerically stable forms, such as softplus for log(sigmoid)."""
-    if not any(map(_is_single, inputs)) and any(map(_is_single, ancestors(outputs))):
-        outputs = _in_double_precision(outputs)
-    graph = FunctionGraph([*inputs, *find_rng_nodes(outputs)], list(outputs), clone=True)
+def stabilized(
+    inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> tuple[list[Variable], list[Variable]]:
+    """The inputs and outputs of a copy without named dims, and with PyTensor's numerically stable
+    forms, such as softplus for log(sigmoid)."""
     # Asking for a tag reserves its name, and a later `import pymc.dims` would then fail.
-    dims = ["lower_xtensor"] * ("pytensor.xtensor" in sys.modules)
+    if any(map(_has_dims, ancestors(outputs))):
+        inputs, outputs = _rewritten(inputs, outputs, "lower_xtensor")
+    with optional("rewriting"):
+        if not any(map(_is_single, inputs)) and any(map(_is_single, ancestors(outputs))):
+            outputs = _in_double_precision(outputs)
+        if (size := len(list(toposort(outputs)))) > _MOST_REWRITTEN:
+            raise OverBudget(f"the graph has {size} operations")
+        return _rewritten(inputs, outputs, "canonicalize", "stabilize")
+    return list(inputs), list(outputs)
+
+
+def _rewritten(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], *tags: str
+) -> tuple[list[Variable], list[Variable]]:
+    generators = [x for x in graph_inputs(outputs, inputs) if isinstance(x, SharedVariable)]
+    graph = FunctionGraph([*inputs, *generators], list(outputs), clone=True)
     with FOREIGN_CODE, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        rewrite_graph(
-            graph,
-            include=(*dims, "canonicalize", "stabilize"),
-            exclude=("local_log_sum_exp", "local_log_add_exp"),  # `operations` has faster forms
-        )
-    return graph
+        # `operations` has faster forms than those left out.
+        rewrite_graph(graph, include=tags, exclude=("local_log_sum_exp", "local_log_add_exp"))
+    return graph.inputs[: len(inputs)], graph.outputs
+
+
+def _has_dims(variable: Variable) -> bool:
+    return hasattr(variable.type, "dims")
 
 
 def _is_single(variable: Variable) -> bool:

@@ -58,7 +58,8 @@ def counted_once(node: Node) -> Node | None:
     x = node.args[0] if node.args else node
     if max(node.size, x.size) < _FEWEST_ELEMENTS:
         return None
-    if node.size == 1 and (node.op == "reduce" or node.param == "plain") and _is_lookup(x):
+    is_plain_total = node.op == "total" and node.param == "plain"
+    if node.size == 1 and (node.op == "reduce" or is_plain_total) and _is_lookup(x):
         source, table = _source(x)
         places, counts = np.unique(table, return_counts=True)
         kind, few = node.param[0] if node.op == "reduce" else "sum", nodes.take(source, places)

@@ -15,9 +15,11 @@ from pymc_is.engine import nodes
 from pymc_is.engine.nodes import Node, apply, const
 from pymc_is.engine.repeats import counted_once, distinct_rows
 from pymc_is.engine.rewriting import better_form, rewritten
+from pymc_is.fallbacks import OverBudget
 
 _FEWEST_ROWS = 32  # shorter sums cost less than the nodes that the rules would add
 _DEEPEST = 60  # an unrolled loop is a long chain, with nothing to gain
+_MOST_SELECTIONS = 20_000  # of a node at some rows; shifts of shifts can double them at each step
 _LARGEST_MATRIX = 1 << 24
 _MOST_COMPONENTS = 12
 _FEWEST_REPEATS = 3  # of the average row, before it pays to count rows
@@ -100,6 +102,8 @@ class _Simplifier:
             return nodes.reshape(x, ())
         key = (x, hash(index.tobytes()))
         if key not in self._rows:
+            if len(self._rows) > _MOST_SELECTIONS:
+                raise OverBudget("a term has too many ways to its rows")
             self._rows[key] = self._select(x, index, depth + 1)
         return self._rows[key]
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_is.engine.native.routine import Routine
+from pymc_is.fallbacks import optional
 from pymc_is.moves import compiling, discrete, hamiltonian, metropolis
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.noncentring import Frame
@@ -234,12 +235,16 @@ class Bridge:
     @cached_property
     def _compiled_move(self) -> Routine | None:
         force, logp = None if self.brief else self.density.routine, self.density.quick
-        return compiling.move(self.frame, self.discrete, force, logp) if force and logp else None
+        with optional("compiling"):
+            return force and logp and compiling.move(self.frame, self.discrete, force, logp)
+        return None
 
     @cached_property
     def _compiled_trajectory(self) -> Routine | None:
         force = None if self.brief else self.density.routine
-        return force and compiling.trajectory(self.frame, self.discrete, force)
+        with optional("compiling"):
+            return force and compiling.trajectory(self.frame, self.discrete, force)
+        return None
 
     def _trajectory(
         self, now: Particles, momentum: np.ndarray, turn: np.ndarray, leaps: int

@@ -10,6 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_is._linalg import eigh
+
 _LARGEST_DENSE = 320  # coordinates; beyond, the metric is diagonal plus low rank
 _RANK = 64  # directions taken from the draws, and as many from the gradients
 _WORTH_AN_AXIS = 1.25  # the least stretch that repays an axis of low rank, and is not its noise
@@ -113,7 +115,7 @@ def _covariance(x: np.ndarray) -> np.ndarray:
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    sizes, axes = np.linalg.eigh(matrix)
+    sizes, axes = eigh(matrix)
     return axes, sizes.clip(min=1e-18 * sizes.max(initial=0.0) + 1e-300)
 
 

@@ -182,6 +182,7 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         n_divergent=result.record.annealing.get("divergences"),
         _k_in_words=judging.k_in_words(weights),
         looped=result.record.looped,
+        fallbacks=result.record.fallbacks,
         event_probability=_event_probability(result),
     )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is import _compat
+from pymc_is import _compat, fallbacks
 from pymc_is.checks import judging
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import unit_weights
@@ -26,8 +26,9 @@ class Record:
 
     `problems` bear on every estimate, `evidence_problems` on the normalizing constant alone, and
     `reach_problems` on all but a plain mean whose f vanishes where the weights are high.
-    `looped` names the operations that ran one point at a time, which costs only time. `given`
-    has the log probability of an event that the draws are conditional on, and its error.
+    `looped` names the operations that ran one point at a time, and `fallbacks` the short cuts that
+    failed, which both cost only time. `given` has the log probability of an event that the draws
+    are conditional on, and its error.
     """
 
     method: str
@@ -44,12 +45,16 @@ class Record:
     rounding: float = 0.0
     looped: tuple[str, ...] = ()
     given: dict[str, float] = field(default_factory=dict)
+    fallbacks: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
         known = normalization_of(target)
         facts = (known.problems, known.improper, known.data_digest)
-        return cls(method, proposal, tuple(problems), *facts, looped=target.terms.looped)
+        taken = tuple(dict.fromkeys([*target.fallbacks, *fallbacks.recorded()]))
+        return cls(
+            method, proposal, tuple(problems), *facts, looped=target.terms.looped, fallbacks=taken
+        )
 
     @property
     def label_name(self) -> str:
@@ -72,7 +77,12 @@ class Record:
             )
         if int(attrs.get("format_version", 0)) == 1:
             attrs = {"annealing": "{}", "rounding": 0.0, **attrs}
-        attrs = {"looped": "[]", "given": "{}", **attrs}  # not every file has them
+        attrs = {
+            "looped": "[]",
+            "given": "{}",
+            "fallbacks": "[]",
+            **attrs,
+        }  # not every file has them
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(

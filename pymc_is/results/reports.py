@@ -115,6 +115,8 @@ class Diagnostics:
         The model's operations that ran one point at a time. They cost time, not accuracy.
     event_probability
         For draws given an event, an `Estimate` of its probability. Otherwise None.
+    fallbacks
+        The short cuts that failed, each with its error. A slower route gave the answer.
     """
 
     ess: float
@@ -133,6 +135,7 @@ class Diagnostics:
     looped: tuple[str, ...] = ()
     event_probability: Estimate | None = None
     _k_in_words: str = ""
+    fallbacks: tuple[str, ...] = ()
 
     @property
     def reliable(self) -> bool:
@@ -158,6 +161,7 @@ class Diagnostics:
             ("max weight", f"{self.max_weight:.2g} of the total"),
             ("zero, NaN", f"{self.n_zero:,}, {self.n_nan:,}"),
             *[("looped", f"{', '.join(self.looped)} (one point at a time)")] * bool(self.looped),
+            *(("fell back", f"from {stage}") for stage in self.fallbacks),
         ]
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """The model's log density and Deterministics, for batches of points."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from pymc_is.engine.gradient import NoGradient, joined_gradient
 from pymc_is.engine.native.program import Accelerated
 from pymc_is.engine.native.routine import Routine
 from pymc_is.engine.program import Program
+from pymc_is.fallbacks import final, optional, recording
 from pymc_is.targets.atoms import without_atoms
 from pymc_is.targets.space import Space, Values
 from pymc_is.targets.terms import exact_terms
@@ -35,24 +37,31 @@ class Target:
     """A model as it was when this was built. Threads may share it."""
 
     def __init__(self, model: pm.Model, backend: str | None = None) -> None:
-        model = without_atoms(model)
-        terms = exact_terms(model)
-        self.model, self.backend = model, backend
-        self.space = space = Space(model)
-        self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
-        offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
-        self._checkpoints = space.initial_point[:, None] + offsets
-        self.terms.verify(*space.split(self._checkpoints))
-        self.total = simplify.grand_total(self.terms.outputs)
-        self._fast = self._program_of(self.total)
-        if not self._is_sum_of_terms(self._checkpoints):
-            self.total = sum((nodes.reduce("sum", x) for x in self.terms.outputs), nodes.const(0.0))
-            self._fast = self._program_of(self.total)
+        #: The short cuts that have failed for this model.
+        self.fallbacks: list[str] = []
+        with recording(self.fallbacks):
+            self.model, self.backend = without_atoms(model), backend
+            terms = exact_terms(self.model)
+            self.space = space = Space(self.model)
+            self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
+            offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
+            self._checkpoints = space.initial_point[:, None] + offsets
+            self.terms.verify(*space.split(self._checkpoints))
+            self.total, self._fast = self._summed()
         self._opaque = any(map(_is_opaque, nodes.in_order([self.total])))
         pairs = zip(self.terms.inputs, space.variables.values(), strict=True)
         self._discrete = [x for x, variable in pairs if variable.discrete]
         self.work = self._fast.work + space.dim
         self._kept: dict[Any, Any] = {}
+
+    def _summed(self) -> tuple[nodes.Node, Accelerated]:
+        """The sum of the terms, simplified if that keeps its value, and its program."""
+        with optional("simplifying"):
+            total = simplify.grand_total(self.terms.outputs)
+            if self._is_sum_of_terms(program := self._program_of(total), self._checkpoints):
+                return total, program
+        total = sum((nodes.reduce("sum", x) for x in self.terms.outputs), nodes.const(0.0))
+        return total, self._program_of(total)
 
     def _program_of(self, total: nodes.Node) -> Accelerated:
         """The total, the size of what may cancel in it, and whether an index is out of range."""
@@ -63,11 +72,11 @@ class Target:
         )
         return Accelerated(self.terms.inputs, outputs, _USUAL_POINTS, probes)
 
-    def _is_sum_of_terms(self, z: np.ndarray) -> bool:
+    def _is_sum_of_terms(self, program: Accelerated, z: np.ndarray) -> bool:
         """Whether the simplified total is right at `z`. Its order of summing can lose digits."""
         arrays = self.space.split(z)
         terms = np.concatenate([x.reshape(-1, z.shape[-1]) for x in self.terms(*arrays)])
-        total = self._fast(*arrays)[0]
+        total = program(*arrays)[0]
         with np.errstate(all="ignore"):
             exact, allowed = terms.sum(axis=0), _SUM_TOLERANCE * (1 + np.abs(terms).sum(axis=0))
             close = np.where(np.isfinite(exact), np.abs(total - exact) <= allowed, total == exact)
@@ -79,6 +88,7 @@ class Target:
             self._kept[key] = build()
         return self._kept[key]
 
+    @final()
     def logp(self, z: np.ndarray, often: bool = False) -> np.ndarray:
         """The log density at each point: -inf outside the support, NaN where it is undefined.
 
@@ -115,9 +125,9 @@ class Target:
         if self._opaque or not self._fast.is_lanewise(often=True):
             return None
         routine = self.keep("quick logp", self._quick_logp)
-        return routine if np.isnan(routine(z)).mean() < 0.5 else None
+        return routine if routine and np.isnan(routine(z)).mean() < 0.5 else None
 
-    def _quick_logp(self) -> Routine:
+    def _quick_logp(self) -> Routine | None:
         z = nodes.placeholder((self.space.dim,))
         logp, magnitude, strays = self._fast.called(z)
         allowed = _LEAST_ALLOWED + _SHARE_ALLOWED * nodes.apply("abs", logp)
@@ -125,7 +135,9 @@ class Target:
         unclear = nodes.apply(
             "or", nodes.apply("eq", logp, np.inf), nodes.apply("or", strays, doubtful)
         )
-        return Routine([z], [nodes.apply("where", unclear, np.nan, logp)])
+        with optional("compiling", self.fallbacks):
+            return Routine([z], [nodes.apply("where", unclear, np.nan, logp)])
+        return None
 
     def is_lanewise(self, often: bool) -> bool:
         return self._fast.is_lanewise(often)
@@ -208,10 +220,9 @@ class Target:
 
     @cached_property
     def _gradient(self) -> Accelerated | None:
-        try:
+        with recording(self.fallbacks), optional("differentiating"), suppress(NoGradient):
             return Accelerated(self.terms.inputs, [self._slope()], _USUAL_GRADIENTS)
-        except NoGradient:
-            return None
+        return None
 
     @cached_property
     def _guarded_gradient(self) -> Program:
@@ -222,6 +233,7 @@ class Target:
         """The gradient of `logp`, with zeros for discrete coordinates. None for a black box."""
         return None if self._gradient is None else self._gradient_at
 
+    @final()
     def _gradient_at(self, z: np.ndarray) -> np.ndarray:
         assert self._gradient is not None
         (slope,) = self._gradient(*self.space.split(z))
@@ -242,13 +254,15 @@ class Target:
         """
         if self._gradient is None:
             return None, None
-        best = self._forces.best_at(z, self._gradient_at)
+        best = self._forces and self._forces.best_at(z, self._gradient_at)
         return partial(self._force_at, best), best if isinstance(best, Routine) else None
 
     @property
     def force_work(self) -> int:
         """Array elements that `force` touches for each point; `work` where there is no force."""
-        return self.work if self._gradient is None else max(self._forces.work, 1)
+        if self._gradient is None:
+            return self.work
+        return max((self._forces or self._gradient).work, 1)
 
     @cached_property
     def _probes(self) -> np.ndarray:
@@ -258,8 +272,10 @@ class Target:
         return space.initial_point[:, None] + offsets * ~space.discrete[:, None]
 
     @cached_property
-    def _forces(self) -> Forces:
-        return Forces(self.terms.outputs, self.terms.inputs, self._discrete, self._probes)
+    def _forces(self) -> Forces | None:
+        with recording(self.fallbacks), optional("approximating the gradient"):
+            return Forces(self.terms.outputs, self.terms.inputs, self._discrete, self._probes)
+        return None
 
     def _force_at(self, program: Force | None, z: np.ndarray) -> np.ndarray:
         if program is None:
@@ -277,6 +293,7 @@ class Target:
         values = self.derived(point, names, np.random.default_rng(0))
         return {name: x[..., 0] for name, x in values.items()}
 
+    @final()
     def derived(self, values: Values, names: tuple[str, ...], rng: np.random.Generator) -> Values:
         """The free variables and Deterministics called `names`."""
         wanted = tuple(name for name in names if name not in values)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_is.fallbacks import final
 from pymc_is.targets.density import Field, Target
 from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.functions import function_of
@@ -35,6 +36,7 @@ class Integrand:
                 "Combine its elements with any or all."
             )
 
+    @final()
     def __call__(self, values: Values, held: np.ndarray) -> np.ndarray:
         """The function at the `held` draws, and zero at the others. Draws are on the first axis."""
         if not held.any():

@@ -27,6 +27,9 @@ _CLIMBS, _WORTH_A_CLIMB = 4, 0.2  # at a knot, and in log mass
 #: The fall in the scale's log marginal at which the knots end; and from this many sds on, where a
 #: neck has become a plateau.
 _NEGLIGIBLE, _FAR, _NEGLIGIBLE_IF_FAR = 20.0, 12.0, 10.0
+#: A larger fall is no different. Beyond a cliff, a tail would be too short to part two knots.
+_UNDERFLOW = 700.0
+_SLOWEST_TAIL = 0.2  # the least fall over one sd, beyond the knots
 _MOST_CHILDREN = 600  # each knot costs the cube of their count
 #: The least change of log curvature over two sds of a scale: for a child, and in root sum of
 #: squares over the children.
@@ -247,7 +250,9 @@ def _climbed(
 def _warp(scale: int, found: list[_Conditional], sd: float) -> Warp:
     """From the scale's log marginal at the knots, with exponential tails beyond them."""
     knots, log_mass = np.array([(one.point[scale], one.log_mass) for one in found]).T
-    rates = np.maximum(np.diff(log_mass)[[0, -1]] / np.diff(knots)[[0, -1]] * [1, -1], 0.2 / sd)
+    log_mass = np.maximum(log_mass - log_mass.max(), -_UNDERFLOW)
+    rates = np.diff(log_mass)[[0, -1]] / np.diff(knots)[[0, -1]] * [1, -1]
+    rates = np.maximum(rates, _SLOWEST_TAIL / sd)
     knots = np.r_[knots[0] - _NEGLIGIBLE / rates[0], knots, knots[-1] + _NEGLIGIBLE / rates[1]]
     log_mass = np.r_[log_mass[0] - _NEGLIGIBLE, log_mass, log_mass[-1] - _NEGLIGIBLE]
     grid = np.interp(np.linspace(0, 1, 64 * len(knots)), np.linspace(0, 1, len(knots)), knots)

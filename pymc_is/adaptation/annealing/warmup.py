@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_is.adaptation.annealing.noncentring import find_funnels, fit_layer, fit_pair
 from pymc_is.adaptation.candidates import NoMass
+from pymc_is.fallbacks import optional
 from pymc_is.moves.bridge import Bridge, Density, Field, Particles
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import Metric, fit_metric, no_wider_than
@@ -202,7 +203,8 @@ def _settle(
         layers = before = bridge.frame.layers
         steady = earlier is not None and _alike(earlier.z, latest.z)
         if count in _SEARCHES and window.slopes is not None:
-            layers = _layers(bridge, window, variables, rng)
+            with optional("non-centring"):
+                layers = _layers(bridge, window, variables, rng)
         bridge = _refitted(bridge, window, layers)
         stiff = bool(np.mean(diverged[_WINDOW // 2 :]) > _STIFF)  # by then the step is tuned
         stride = replace(stride, time=_time(bridge, window), stiff=stiff)

@@ -15,6 +15,7 @@ from pymc_is.adaptation.steps.events import grouped
 from pymc_is.adaptation.task import FrozenProposal, Task
 from pymc_is.checks import propriety
 from pymc_is.estimators.resampling import systematic
+from pymc_is.fallbacks import final
 from pymc_is.proposals.rays import Whitening
 
 _COMMON = 0.05  # the share of the target's states that must matter to an integrand
@@ -27,7 +28,8 @@ _OUT_OF_REACH = (
 def warmed_up(task: Task) -> Warm:
     space = task.target.space
     if not task.needs_density:
-        task.before_annealing()
+        with final():
+            task.before_annealing()
     task.show(description="Warm-up")
     try:
         starts = chain_starts(

@@ -1,6 +1,5 @@
 """A `Program` as machine code, where that repays the compiling."""
 
-import logging
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -12,8 +11,7 @@ from pymc_is.engine.native.steps import subroutine
 from pymc_is.engine.nodes import Node
 from pymc_is.engine.program import Program, merge_duplicates
 from pymc_is.engine.rewriting import rewritten
-
-_log = logging.getLogger("pymc_is")
+from pymc_is.fallbacks import optional
 
 #: What compiling costs, in array elements that NumPy would get through meanwhile: once, and for
 #: each node. No clock is asked, so that a seed gives one answer.
@@ -33,7 +31,7 @@ class Accelerated:
         probes: Sequence[np.ndarray] = (),
     ) -> None:
         self._inputs, self._outputs, self._probes = list(inputs), list(outputs), probes
-        self._program = Program(inputs, outputs)
+        self._program, self._optional = Program(inputs, outputs), optional("compiling")
         self.work = self._program.work
         count = len(nodes.in_order(outputs, inputs))
         self._pays = bool(inputs and outputs) and points * self.work > _SET_UP + _A_NODE * count
@@ -70,6 +68,11 @@ class Accelerated:
 
     @cached_property
     def _routine(self) -> Routine | Mixed | None:
+        with self._optional:
+            return self._checked_routine()
+        return None
+
+    def _checked_routine(self) -> Routine | Mixed | None:
         source = nodes.placeholder((sum(x.size for x in self._inputs),))
         parts = zip(self._inputs, nodes.split(source, [x.shape for x in self._inputs]), strict=True)
         given = {x: nodes.truth(part) if x.boolean else part for x, part in parts}
@@ -84,5 +87,4 @@ class Accelerated:
         size = 1 + np.abs(np.nan_to_num(known, posinf=0, neginf=0)).max(axis=0)
         if np.allclose(found / size, known / size, 0, _TOLERANCE, equal_nan=True):
             return routine
-        _log.info("Evaluating with NumPy: the compiled values differ from its own.")
-        return None
+        raise ArithmeticError("the compiled values differ from NumPy's")
