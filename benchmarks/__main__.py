@@ -20,6 +20,7 @@ NAMES = (
     "annealing",
     "cross_validation",
     "differential",
+    "generated",
 )
 
 if __name__ == "__main__":

@@ -1,0 +1,41 @@
+"""A slice of the generated models. `python -m benchmarks generated` runs many more."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import pymc_is as pmis
+from models.generated import generate
+from models.generated.checks import judged, posterior_faults
+from models.generated.priors import Prior
+from models.generated.quadrature import TOLERANCE, posterior
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_generated_model_is_right(seed):
+    case = generate(seed)
+    idata = pmis.sample(model=case.model, random_seed=seed, progressbar=False)
+    assert judged(case, idata)[:2] == ("right", []), case.description
+
+
+def test_the_quadrature_finds_a_gamma_posterior_far_from_its_start():
+    prior = Prior("rate", "Gamma", {}, stats.gamma(2), near=1e-3)
+    found = posterior([prior], lambda v, _: (stats.poisson.logpmf(40, v["rate"][:, 0]), {}))
+    exact = special.digamma(42) - np.log(2), np.sqrt(special.polygamma(1, 42))
+    assert found.error <= TOLERANCE
+    assert np.ravel(found.moments["rate"]) == pytest.approx(exact, abs=TOLERANCE * exact[1])
+    assert found.log_evidence == pytest.approx(stats.nbinom.logpmf(40, 2, 0.5), abs=TOLERANCE)
+
+
+def test_a_wrong_mean_sd_and_evidence_are_each_noticed():
+    case = generate(2)
+    idata = pmis.sample(model=case.model, random_seed=0, progressbar=False)
+    exact = case.reference()
+    name, (mean, sd) = next(iter(exact.moments.items()))
+    moments = {name: (mean + 0.2 * sd, 1.3 * sd)}
+    wrong = replace(exact, moments=moments, log_evidence=exact.log_evidence + 0.2)
+    assert len(posterior_faults(wrong, idata)[0]) == 3
