@@ -49,6 +49,7 @@ _BUDGET, _FEWEST_LEAPS, _MOST_LEAPS = 2e9, 10_000, 80_000
 _WORK_A_BLOCK = 2e6  # of one gradient: with less, threads would queue for Python's lock
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 32, 512
 _CACHED = 16_384  # coordinates of a block's particles
+_ARRIVAL_STATES = 8  # those that stand for where annealing left the particles
 _CHECKED = 1024  # the particles whose points are kept for the checks
 
 
@@ -162,12 +163,18 @@ class Annealing:
         self.show(description="Drawing", total=self.n_particles * self.n_states)
         try:
             run = _Run(list(self.runner.map(sail, blocks, wide=True)), store, points)
+            first_states = store.points[:, :_ARRIVAL_STATES].copy()
             run, shortfall = self._extended(annealed, run, budget)
         except KeyboardInterrupt:
             self.runner.stop()
             fleets = [begun[block] for block in takewhile(begun.__contains__, blocks)]
             return self._trip(annealed, _Run(store.cut_to(fleets), store, points), [], False)
-        return self._trip(annealed, run, shortfall, True)
+        trip = self._trip(annealed, run, shortfall, True)
+        if run.every == 1 or not run.weights.any():
+            return trip
+        last_states = run.store.points[:, -_ARRIVAL_STATES:]
+        late = mixing.late_arrival_problems(first_states, last_states, run.weights)
+        return replace(trip, evidence_problems=(*trip.evidence_problems, *late))
 
     def _blocks(self, work: int) -> list[Block]:
         n, dim = self.n_particles, self.runner.target.space.dim
@@ -311,7 +318,7 @@ class Annealing:
                 mixing.alive(states, run.weights),
                 annealed.chains,
                 ~space.discrete,
-                annealed.bridge.density.logp,
+                annealed.bridge.density,
                 name_of,
             )
         return problems, bool(drift)

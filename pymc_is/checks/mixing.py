@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pymc_is.moves.ascent import bulk_of, climbs_to_bulk
+from pymc_is.moves.bridge import Density
 from pymc_is.moves.tally import Tally
 
 #: The share of cautious trajectories that may diverge, and the fewest that count.
@@ -155,6 +157,20 @@ def drift_problems(moments: Moments, name_of: Callable[[int], str]) -> list[str]
     ]
 
 
+def late_arrival_problems(first: np.ndarray, last: np.ndarray, weights: np.ndarray) -> list[str]:
+    """Further moves can take particles to the posterior, but their weights stay as they were.
+
+    `first` are the states straight after annealing, and `last` as many from the end of the run.
+    """
+    states = np.concatenate([first, first, last, last], axis=1)
+    if not drift_problems(Moments.of(states, weights), str):
+        return []
+    return [
+        "The particles reached the posterior only after annealing had ended, so the evidence may "
+        "be low by more than its error. Reparametrize the model, or give initvals in its bulk."
+    ]
+
+
 def disagreement_problems(moments: Moments, moves: int, name_of: Callable[[int], str]) -> list[str]:
     """`moves` is how many each particle made among these states."""
     shares = np.square(moments.first) @ moments.weights  # of the variance, between particles
@@ -171,7 +187,7 @@ def left_out_problems(
     states: np.ndarray,
     chains: np.ndarray,
     continuous: np.ndarray,
-    logp: Callable[[np.ndarray], np.ndarray],
+    density: Density,
     name_of: Callable[[int], str],
 ) -> list[str]:
     """One Gaussian start can lead every particle to the same one of several modes.
@@ -184,8 +200,13 @@ def left_out_problems(
     apart = (beyond.max(axis=0) > _BEYOND) & (chains[-1] > np.quantile(states[-1], 0.01))
     for chain, gaps in zip(chains.T[apart], beyond.T[apart], strict=True):
         home = states[:, -1, 0]
-        between = logp(home[:-1, None] + np.outer((chain - home)[:-1], np.linspace(0.1, 0.9, 9)))
-        if not between.min() > min(chain[-1], home[-1]) - _VALLEY:
+        between = density.logp(
+            home[:-1, None] + np.outer((chain - home)[:-1], np.linspace(0.1, 0.9, 9))
+        )
+        if between.min() > min(chain[-1], home[-1]) - _VALLEY:
+            continue
+        # A straight line also leaves a ridge that is merely curved.
+        if not climbs_to_bulk(density, chain[:-1], *bulk_of(states[:-1, -1], continuous)):
             return [
                 f"Warm-up found values of {name_of(int(gaps.argmax()))} that no particle reached, "
                 "so the posterior probably has several modes, and some are missing. Break the "

@@ -31,6 +31,9 @@ _LEAST_ALLOWED, _SHARE_ALLOWED = 0.01, 1e-3
 _SUM_TOLERANCE = 1e-9  # of the terms' sizes: well above rounding, and below any error bar
 #: The points at which a search and a default run take the log density, and its gradient.
 _USUAL_POINTS, _USUAL_GRADIENTS = 40_000, 8_000
+#: Where this many points of a Markov move need extra care, the next moves' will too, and the
+#: careful program is compiled.
+_MANY_AWKWARD = 6
 
 
 class Target:
@@ -116,7 +119,7 @@ class Target:
             vast = (np.abs(z[self.space.transformed]) > _VAST).any(axis=0)
             doubtful |= vast & np.isfinite(logp)
         if len(points := np.flatnonzero(doubtful)):
-            logp[points[self.rounding(z[:, points]) > allowed[points]]] = np.nan
+            logp[points[self.rounding(z[:, points], often) > allowed[points]]] = np.nan
         return logp
 
     def quick_logp_near(self, z: np.ndarray) -> Routine | None:
@@ -171,9 +174,9 @@ class Target:
         model = self.model
         return [v.name for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
 
-    def rounding(self, z: np.ndarray) -> np.ndarray:
+    def rounding(self, z: np.ndarray, often: bool = False) -> np.ndarray:
         """The likely absolute rounding error of the log density, where that is finite."""
-        (error,) = self._rounding(*self.space.split(z))
+        error = self._with_care(self._rounding, z, often)
         if not self._opaque:
             return error
         # The inside of a black box shows only in how its value jitters about a straight line.
@@ -181,9 +184,13 @@ class Target:
         with np.errstate(invalid="ignore", over="ignore"):
             return np.fmax(error, np.abs(np.diff(nudged, 2, axis=0)).max(axis=0) / 2)
 
+    def _with_care(self, program: Accelerated, z: np.ndarray, often: bool) -> np.ndarray:
+        many = often and z.shape[-1] >= _MANY_AWKWARD
+        return (program.compiled if many else program)(*self.space.split(z))[0]
+
     @cached_property
-    def _rounding(self) -> Program:
-        return Program(self.terms.inputs, [rounding.error(self.total, self.terms.inputs)])
+    def _rounding(self) -> Accelerated:
+        return Accelerated(self.terms.inputs, [rounding.error(self.total, self.terms.inputs)], 0)
 
     @cached_property
     def _careful(self) -> Program:
@@ -225,8 +232,8 @@ class Target:
         return None
 
     @cached_property
-    def _guarded_gradient(self) -> Program:
-        return Program(self.terms.inputs, [self._slope(guarded=True), self.total])
+    def _guarded_gradient(self) -> Accelerated:
+        return Accelerated(self.terms.inputs, [self._slope(guarded=True)], 0)
 
     @property
     def gradient(self) -> Field | None:
@@ -234,12 +241,13 @@ class Target:
         return None if self._gradient is None else self._gradient_at
 
     @final()
-    def _gradient_at(self, z: np.ndarray) -> np.ndarray:
+    def _gradient_at(self, z: np.ndarray, often: bool = False) -> np.ndarray:
         assert self._gradient is not None
-        (slope,) = self._gradient(*self.space.split(z))
+        slope = self._with_care(self._gradient, z, often)
         if len(failed := _failures(z, slope)):
-            guarded, value = self._guarded_gradient(*self.space.split(z[:, failed]))
-            slope[:, failed] = np.where(np.isfinite(value), guarded, slope[:, failed])
+            value = (self._fast.compiled if often else self._fast)(*self.space.split(z[:, failed]))
+            if len(failed := failed[np.isfinite(value[0])]):
+                slope[:, failed] = self._with_care(self._guarded_gradient, z[:, failed], often)
         return slope
 
     @property
@@ -282,7 +290,7 @@ class Target:
             return self._gradient_at(z)
         slope = program(z)
         if len(failed := _failures(z, slope)):
-            slope[:, failed] = self._gradient_at(z[:, failed])
+            slope[:, failed] = self._gradient_at(z[:, failed], often=True)
         return slope
 
     @cached_property

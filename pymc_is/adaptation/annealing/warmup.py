@@ -8,6 +8,7 @@ import numpy as np
 from pymc_is.adaptation.annealing.noncentring import find_funnels, fit_layer, fit_pair
 from pymc_is.adaptation.candidates import NoMass
 from pymc_is.fallbacks import optional
+from pymc_is.moves.ascent import bulk_of, climbs_to_bulk
 from pymc_is.moves.bridge import Bridge, Density, Field, Particles
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import Metric, fit_metric, no_wider_than
@@ -27,7 +28,13 @@ _CLIMB, _MOST_CLIMBS = 2.0, 20
 _FRAME_WORK, _WORTH_COMPILING = 200, 2e6
 _WALLED, _STIFF = 0.02, 0.01  # the shares of trajectories that show a hard wall, and stiffness
 _SEARCHES = (0, 2, 5)  # the windows after which funnels are looked for
+#: If the chains' means keep this correlation from one window to the next, the chains have hardly
+#: moved, and two windows that are alike show nothing. Up to so many windows are then run.
+_REMEMBERED, _WINDOWS_IF_SLOW = 0.8, 8
 _MOST_LAYERS, _MOST_FAILED_LAYERS = 16, 2
+#: A chain may be a straggler if it lags by this much in log mass, and stays this many sds out. So
+#: many are looked at in a window, as each takes a climb.
+_LAGGING, _OUTLYING, _MOST_STRAGGLERS = 4.0, 4.0, 16
 #: A layer stays if it leaves at most this share of the variance of the log of target over start.
 _LAYER_GAIN = 0.85
 _CLOSE = 0.03  # that variance for each coordinate, at which no layer is looked for
@@ -171,7 +178,22 @@ def _survivors(
     margin, top, middle = 8 + 3 * np.sqrt(len(window.z)), mass.max(), np.median(mass)
     # Among settled chains, the best is only the luckiest, unless it is far ahead.
     alive = mass >= (middle if settled and top < middle + 2 * margin else top) - margin
+    if settled:
+        alive[_stragglers(bridge, window, alive & (mass < middle - _LAGGING))] = False
     return np.where(alive, np.arange(len(mass)), rng.choice(np.flatnonzero(alive), len(mass)))
+
+
+def _stragglers(bridge: Bridge, window: _Window, low: np.ndarray) -> list[int]:
+    """The `low` chains that are still creeping in along a far tail, such as a thin ridge."""
+    centre, sd = bulk_of(_flat(window.z), ~bridge.discrete)
+    gaps = np.abs(window.z - centre[:, None, None]).min(axis=1)[sd > 0] / sd[sd > 0, None]
+    farthest = np.where(low, gaps.max(axis=0, initial=0.0), 0.0)
+    return [
+        chain
+        for chain in np.argsort(-farthest)[:_MOST_STRAGGLERS]
+        if farthest[chain] > _OUTLYING
+        and climbs_to_bulk(bridge.density, window.z[:, -1, chain], centre, sd)
+    ]
 
 
 def _settle(
@@ -202,6 +224,8 @@ def _settle(
         window = latest if earlier is None else earlier.then(latest)
         layers = before = bridge.frame.layers
         steady = earlier is not None and _alike(earlier.z, latest.z)
+        if earlier and steady and count < _WINDOWS_IF_SLOW:
+            steady = _memory(earlier.z[~bridge.discrete], latest.z[~bridge.discrete]) < _REMEMBERED
         if count in _SEARCHES and window.slopes is not None:
             with optional("non-centring"):
                 layers = _layers(bridge, window, variables, rng)
@@ -222,6 +246,13 @@ def _alike(earlier: np.ndarray, later: np.ndarray) -> bool:
     sd = np.hypot(a.std(axis=1), b.std(axis=1)) / np.sqrt(2) + 1e-300
     shift, growth = a.mean(axis=1) - b.mean(axis=1), a.std(axis=1) - b.std(axis=1)
     return bool(np.max(np.abs([shift, growth]) / sd) < 0.35)
+
+
+def _memory(earlier: np.ndarray, later: np.ndarray) -> float:
+    """The largest correlation between the chains' means of a coordinate in two windows."""
+    a, b = (x.mean(axis=1) - x.mean(axis=(1, 2))[:, None] for x in (earlier, later))
+    scale = np.sqrt(np.square(a).sum(axis=1) * np.square(b).sum(axis=1)) + 1e-300
+    return float(np.max((a * b).sum(axis=1) / scale, initial=0.0))
 
 
 def _time(bridge: Bridge, window: _Window) -> float:
