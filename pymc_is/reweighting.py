@@ -22,7 +22,7 @@ from pymc_is.progress import silent
 from pymc_is.results.building import Contents, Storage, build_result, laid_out
 from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.retargeting import anneal_back, anneal_to, if_improper, prepared
-from pymc_is.sources import Source, source_of
+from pymc_is.sources import ROUNDED, Source, source_of
 from pymc_is.targets.cache import model_from, target_of
 from pymc_is.targets.density import Target
 
@@ -85,8 +85,11 @@ def reweight(
             else None
         )
         result = _weighted(runner, contents, drawn, draws, matched, rng)
-        if moment_match and _falls_short(result, old, new, draws, matched):
+        if rounded := ROUNDED in drawn.weight_problems:
+            result = result.doubted([ROUNDED])
+        if moment_match and (rounded or _falls_short(result, old, new, draws, matched)):
             result = _annealed(runner, contents, old, drawn, draws, seed, rng)
+        result = contents.completed(result, runner, rng)
     reweighted = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
     _arguments.warn(result.problems)
     return reweighted

@@ -34,7 +34,7 @@ _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and
 
 @_arguments.with_advice
 def sample(
-    draws: int = 4096,
+    draws: int | None = None,
     *,
     given: Any = None,
     proposal: Any = "auto",
@@ -59,7 +59,8 @@ def sample(
     Parameters
     ----------
     draws, chains
-        Each of `chains` independent replicates has `draws` draws.
+        Each of `chains` independent replicates has `draws` draws. The default is 4096, and
+        down to 512 where the result would take over 2 GB.
     given
         An event, written as for `probability`, however rare. The draws are then of the target
         given that event, and `diagnose` has its probability.
@@ -102,7 +103,8 @@ def sample(
         If the result is doubtful. `diagnose` repeats the reasons.
     """
     began = time.perf_counter()
-    settings = Settings.checked(draws, chains, method, strata, allocation, target_ess, max_draws)
+    asked = memory.DRAWS if draws is None else draws
+    settings = Settings.checked(asked, chains, method, strata, allocation, target_ess, max_draws)
     root = _arguments.seed_sequence(random_seed)
     rng = np.random.default_rng(root.spawn(1)[0])
     if not (model := model_from(model).root).free_RVs:
@@ -113,6 +115,8 @@ def sample(
         return build_result(exact, model, checked_options(idata_kwargs), rng, seconds, terms)
     target = target_of(model, backend)
     contents = Contents.checked(target, var_names, idata_kwargs)
+    if draws is None:
+        settings = _with_default_draws(contents, settings)
     event = None if given is None else Integrand(target, given, "given", is_event=True)
     _check_memory(contents, settings, isinstance(proposal, str) and proposal == "annealed")
 
@@ -152,12 +156,15 @@ def sample(
             if judging.has_heavy_tail(result.weights) and (other := after_heavy_tail(task, choice)):
                 parts = [(other, event)]
                 continue
-            ess = _least_ess(result) if settings.target_ess else np.inf
+            ess = np.inf
+            if settings.target_ess:
+                ess = _least_ess(result := contents.completed(result, runner, rng))
             count, doubts = _next_draws(contents, sized, anneals, ess)
             result = result.doubted(doubts)
         assert result is not None
         if event is not None:
             result = conditioning.recorded(result, settings) if finished else interrupted(result)
+        result = contents.completed(result, runner, rng)
         record = replace(result.record, n_evaluations=runner.n_evaluations)
 
     seconds = time.perf_counter() - began
@@ -174,6 +181,16 @@ def sample(
         [*result.problems, *([] if finished else [judging.interrupted(record.n_draws)])]
     )
     return idata
+
+
+def _with_default_draws(contents: Contents, settings: Settings) -> Settings:
+    draws = memory.default_draws(contents, settings.chains)
+    if draws < settings.draws:
+        _log.info(
+            f"The result is large, so each chain takes {draws} draws and not {settings.draws}. "
+            "For more, pass draws, or store fewer variables with var_names."
+        )
+    return replace(settings, draws=draws)
 
 
 def _closing_line(result: WeightedDraws, seconds: float) -> str:
@@ -211,7 +228,7 @@ def _next_draws(
     draws = last.more_draws(last.draws, ess)
     if draws is None or last.target_ess is None:
         return None, last.shortfall(ess)
-    held = _bytes(contents, last, last.draws, anneals=False) / 2  # the draws, not yet resampled
+    held = memory.held(contents, last.chains * last.draws)
     while draws > last.draws:
         if memory.fits(held + _bytes(contents, last, draws, anneals)):
             return draws, []

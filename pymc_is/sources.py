@@ -16,6 +16,11 @@ from pymc_is.targets.space import Values
 from pymc_is.targets.traces import free_values
 
 _STATES_A_DRAW = 4  # annealed states that are typically worth one independent draw
+_NEGLIGIBLE_DRAWS = 0.1  # a weight of fewer average draws is below any error bar
+ROUNDED = (
+    "Some draws lie so near a bound of their variable that they were rounded when stored, and "
+    "cannot be weighed again. Use priors with less mass there, or reweight with moment_match=True."
+)
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,11 @@ def _from_result(target: Target, idata: _compat.InferenceData, argument: str) ->
     values = free_values(target.space, idata, "weighted_draws", "idata")
     theirs = result.record
     known = (*theirs.problems, *theirs.reach_problems)
-    wrong = _mismatch(target.natural_logp(values), result.stats["log_target"], argument)
+    computed, recorded = target.natural_logp(values), result.stats["log_target"]
+    wrong = _mismatch(computed, recorded, argument)
+    weights = result.weights.relative
+    lost = weights[~_agree(computed, recorded)].sum() / weights.mean()
+    rounded = [ROUNDED] if lost > _NEGLIGIBLE_DRAWS and not wrong else []
     return Source(
         values,
         result.stats["log_proposal"].ravel(),
@@ -64,7 +73,7 @@ def _from_result(target: Target, idata: _compat.InferenceData, argument: str) ->
         result.design,
         replace(theirs, problems=(*known, *wrong)),
         result.weights.ess / (_STATES_A_DRAW if theirs.annealing else 1),
-        tuple(problem for problem in result.problems if problem not in known),
+        (*(problem for problem in result.problems if problem not in known), *rounded),
     )
 
 
@@ -104,15 +113,20 @@ def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> 
     )
 
 
-def _mismatch(computed: np.ndarray, recorded: np.ndarray, argument: str) -> list[str]:
+def _agree(computed: np.ndarray, recorded: np.ndarray) -> np.ndarray:
+    """Where two log densities are the same, up to one constant."""
     with np.errstate(invalid="ignore"):
         gap = computed - recorded.ravel()
-    gap = gap[np.isfinite(gap)]
-    if len(gap) and np.median(np.abs(gap - np.median(gap))) < 0.01 + 1e-6 * abs(
-        np.nanmedian(recorded)
-    ):
-        return []
-    return [mismatch_of(argument)]
+    if not (finite := np.isfinite(gap)).any():
+        return finite
+    size = abs(np.median(recorded.ravel()[finite]))
+    return np.abs(gap - np.median(gap[finite])) < 0.01 + 1e-6 * size
+
+
+def _mismatch(computed: np.ndarray, recorded: np.ndarray, argument: str) -> list[str]:
+    comparable = np.isfinite(computed) & np.isfinite(recorded.ravel())
+    same = _agree(computed, recorded).sum() > comparable.sum() / 2
+    return [] if same else [mismatch_of(argument)]
 
 
 def mismatch_of(argument: str) -> str:

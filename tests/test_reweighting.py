@@ -1,8 +1,10 @@
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import signal, stats
+from scipy import signal, special, stats
 
 import pymc_is as pmis
 from common import as_trace, assert_close, sample
@@ -133,3 +135,25 @@ def test_a_wrong_source_is_noticed():
         pmis.reweight(idata, source=normal_mean(y=Y + 1)[0], model=SOURCE)
     with pytest.warns(pmis.ImportanceWarning, match="not those of source"):
         pmis.reweight(idata, source=normal_mean(0, 0.5)[0], model=SOURCE)
+
+
+def all_heads(a, b):
+    """Much of the posterior lies within 1e-16 of p = 1."""
+    with pm.Model() as model:
+        pm.Binomial("y", 10, pm.Beta("p", a, b), observed=[10, 10, 10])
+    return model, special.betaln(a + 30, b) - special.betaln(a, b)
+
+
+@pytest.mark.parametrize(("old", "new"), [((0.5, 0.05), (0.5, 0.05)), ((0.5, 0.01), (1, 0.1))])
+def test_draws_that_were_rounded_onto_a_bound_are_not_just_dropped(old, new):
+    (source, _), (model, exact) = all_heads(*old), all_heads(*new)
+    reweight = partial(pmis.reweight, sample(model=source), source=source, model=model)
+    assert_close(pmis.log_evidence(reweight(random_seed=1)), exact)
+    with pytest.warns(pmis.ImportanceWarning, match="rounded when stored"):
+        reweight(moment_match=False)
+
+
+def test_cross_validation_doubts_rounded_draws():
+    model, _ = all_heads(0.5, 0.05)
+    with pytest.warns(pmis.ImportanceWarning, match="rounded when stored"):
+        pmis.loo(sample(model=model), model=model, progressbar=False, random_seed=1)

@@ -20,7 +20,7 @@ from pymc_is.adaptation.task import FrozenProposal, Task
 from pymc_is.checks.leaks import LEAK_LIMIT
 from pymc_is.fallbacks import optional
 from pymc_is.targets.reparametrization import Reparametrization
-from pymc_is.targets.structure import gaussian_latents, vector_latents
+from pymc_is.targets.structure import gaussian_latents, has_mixture_prior, vector_latents
 
 #: Up to this many coordinates a flow is quick to fit, however far it starts from the target.
 FEW = 12
@@ -116,7 +116,8 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
                 found += fitting.given_the_rest(task, objective, reparam)
 
     # A middling first look is often a funnel's, in whose neck the search for modes is long.
-    if postponed and (given or still_below(GOOD)):
+    # But a mixture prior can be Gaussian all around the start, and have another mode elsewhere.
+    if postponed and (given or still_below(GOOD) or has_mixture_prior(task.target)):
         found += _tried("Laplace's method", fitting.laplace_then_pmc, task, objective, PROMISING)
 
     # 3. For a small model with no FAIR fit yet: sequential Monte Carlo, then a mixture of flows.

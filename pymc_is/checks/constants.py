@@ -92,6 +92,8 @@ def _measure(target: Target, variable: FreeVariable) -> Constant:
             "that are no integers. Give that distribution narrower bounds, or use pm.Categorical."
         )
     space, term, expected = target.space, _Term(target, variable), 0.0
+    if term.is_empty:
+        return Constant()
     added, points = added_transforms(variable), probes(space)
     if len(added) == 1 and isinstance(added[0], transforms.Ordered):
         if getattr(added[0], "positive", False) or not _exchangeable(space, variable, points):
@@ -122,7 +124,7 @@ def mass_of(
         with np.errstate(all="ignore"):
             if len(centre) == 1 or integrals.is_separable(density, centre):
                 if variable.discrete:
-                    mass = integrals.by_summing(density, np.rint(centre), draw)
+                    mass = integrals.by_summing(density, np.rint(centre))
                 else:
                     mass = integrals.by_quadrature(density, centre, bool(variable.transform), draw)
             elif variable.discrete:
@@ -134,6 +136,7 @@ def mass_of(
             else:
                 small = len(centre) ** 3 < _HEIGHTS_WORK
                 mass = integrals.as_gaussian(density, centre, None) if small else Mass()
+            mass = integrals.confirmed(mass, expected, draw, len(centre))
             valid = mass.error < np.inf or np.isfinite(density(centre[:, None])).all()
     except FAILURES:
         return Mass()
@@ -154,6 +157,8 @@ class _Term:
         )
         self._program = Program(list(self._inputs), [self._node])
         self.has_parents = len(self._inputs) > 1
+        #: The missing entries of a multivariate observation have their density in its term.
+        self.is_empty = 0 in self._node.shape
 
     def _arrays(self, point: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
         arrays, n = [], z.shape[-1]
@@ -188,19 +193,18 @@ class _Term:
             return Mass()
         return integrals.as_gaussian(density, centre, lambda z: slopes(*self._arrays(point, z))[0])
 
-    def draw(self, point: np.ndarray, n: int = 64) -> np.ndarray:
-        """Places where the prior has mass, by its own account. NaN if it gives none."""
+    def draw(self, point: np.ndarray, n: int) -> np.ndarray | None:
+        """Places where the prior has mass, by its own account. None if it gives none."""
         space, v = self.space, self.variable
         rvs = [other.rv for other in space.variables.values()]
         factor = Factor(v.rv, v.shape, rvs, space.examples, space.observed)
         values = space.natural(np.repeat(point[:, None], n, axis=1))
-        nowhere = np.full((len(v.coordinates), n), np.nan)
         try:
             if type(v.rv.owner.op).__name__.startswith("CustomDistRV") and not factor.draws_quickly:
-                return nowhere  # most have a density alone, and compiling to learn that is slow
+                return None  # most have a density alone, and compiling to learn that is slow
             drawn = factor.random(values, n, np.random.default_rng(0))
         except FAILURES:
-            return nowhere
+            return None
         return space.flatten(values | {v.name: drawn})[v.span]
 
 

@@ -1,10 +1,11 @@
 """The mass of a density: by quadrature, by a sum, as a Gaussian, or by sampling.
 
-A density maps points of shape (coordinates, points) to log terms of shape (terms, points).
+A density maps points of shape (coordinates, points) to log terms of shape (terms, points). Each
+method looks in some places only, so a mass that falls short counts once it is `confirmed`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
@@ -12,7 +13,8 @@ from scipy import linalg, special
 from pymc_is.proposals.tabulated import Tabulated
 
 Density = Callable[[np.ndarray], np.ndarray]
-Draw = Callable[[], np.ndarray]
+#: So many of a distribution's own draws, NaN where outside the space. None if it gives none.
+Draw = Callable[[int], np.ndarray | None]
 
 #: PyMC holds some constants in single precision, so a sound log density can be off by this much.
 NEGLIGIBLE = 1e-6
@@ -22,23 +24,51 @@ _GRID = np.arange(-152, 153) * _STEP  # under sinh, it leaves out 1e-8 of a Cauc
 _ROUGH = 0.05  # a quadrature with a larger error has not found the density's shape
 _EDGE = 30.0  # beyond this, a transformed coordinate soon rounds onto its bound
 _LONGEST_TAIL = 1e4  # the mass beyond that edge over the density there, for a Gamma(1e-4, 1)
+_ABOVE_LEVEL = 2.0  # a log density this far above its panel's mean is a peak that the table missed
 _MOST_TABLES = 8  # each takes about a tenth of a second
 _WINDOWS = (128, 1 << 15)  # integers on each side: the first holds most priors, and is cheap
 _MOST_ELEMENTS = 1 << 23  # in one array
 _MOST_SAMPLED = 12  # coordinates; beyond them a fitted Student-t gives uneven weights
 _DOF = 5.0
+_HINTS = 64  # own draws, which show a method where to look
+#: The draws expected in mass that a method missed. Under a quarter of them come once in 1e7 runs.
+_WITNESSES = 40
+_MOST_WITNESSES = 1 << 16  # draws in all: they confirm a shortfall of 0.06%
 
 
 @dataclass(frozen=True)
 class Mass:
-    """The logarithm of an integral. A difference under `error` means nothing."""
+    """The logarithm of an integral. A difference under `error` means nothing.
+
+    `covers` says of points whether the mass about them was counted.
+    """
 
     log: float = 0.0
     error: float = np.inf
     gaussian: bool = False
+    covers: Callable[[np.ndarray], np.ndarray] | None = None
 
     def differs_from(self, log: float) -> bool:
         return bool(abs(self.log - log) > self.error + NEGLIGIBLE)
+
+
+def confirmed(mass: Mass, expected: float, draw: Draw, dim: int) -> Mass:
+    """`mass`, unless it is less than `expected` and the rest may lie where it was not looked for.
+
+    The distribution's own draws would land there, as they do in a mixture's other components.
+    """
+    if mass.covers is None or mass.log > expected or not mass.differs_from(expected):
+        return mass
+    missing = np.exp(expected) - np.exp(mass.log)
+    if missing * min(_MOST_WITNESSES, _MOST_ELEMENTS / dim) < _WITNESSES:
+        return Mass()
+    inexact = replace(mass, error=max(mass.error, (expected - mass.log) / 2))
+    if (z := draw(n := int(np.ceil(_WITNESSES / missing)))) is None:
+        return inexact
+    z = z[:, np.isfinite(z).all(axis=0)]
+    if not z.size or not (strays := np.count_nonzero(~mass.covers(z))):
+        return mass
+    return inexact if strays < n * missing / 4 else Mass()
 
 
 def is_separable(density: Density, centre: np.ndarray) -> bool:
@@ -81,9 +111,10 @@ def by_quadrature(density: Density, centre: np.ndarray, transformed: bool, draw:
         return Mass(0.0, float((error + hidden).max()))
     doubtful = np.flatnonzero(~sound)
     keys = np.stack([mass[doubtful], logp[doubtful].max(axis=1)])
-    _, first, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
-    anchors, total = draw(), 0.0
+    _, first, kinds, counts = np.unique(keys, True, True, True, axis=1)
+    hints, total = draw(_HINTS), 0.0
     misses: list[float] = []
+    tables: dict[int, Tabulated] = {}
     for i, count in zip(doubtful[first], counts, strict=True):
         if len(misses) >= _MOST_TABLES:
             if not np.max(misses) < NEGLIGIBLE or not error[i] < NEGLIGIBLE * mass[i]:
@@ -91,12 +122,21 @@ def by_quadrature(density: Density, centre: np.ndarray, transformed: bool, draw:
             total += count * np.log(mass[i])
             continue
         try:
-            table = Tabulated(_element(density, centre, i), -np.inf, np.inf, anchors[i])
+            own = None if hints is None else hints[i]
+            table = tables[i] = Tabulated(_element(density, centre, i), -np.inf, np.inf, own)
         except ValueError:
             return Mass(np.inf, 0.0) if mass[i] > 1 else Mass()
         misses.append(abs(table.log_norm - np.log(mass[i])))
         total += count * table.log_norm * (abs(table.log_norm) > NEGLIGIBLE)
-    return Mass(float(total), float(hidden[doubtful].sum()))
+
+    def covers(z: np.ndarray) -> np.ndarray:
+        heights, covered = density(z), np.ones(z.shape[-1], bool)
+        for i, like in zip(doubtful, doubtful[first][kinds.ravel()], strict=True):
+            if like in tables:
+                covered &= heights[i] < tables[like].log_level(z[i]) + _ABOVE_LEVEL
+        return covered
+
+    return Mass(float(total), float(hidden[doubtful].sum()), covers=covers)
 
 
 def _element(density: Density, centre: np.ndarray, i: int) -> Density:
@@ -108,7 +148,7 @@ def _element(density: Density, centre: np.ndarray, i: int) -> Density:
     return logp
 
 
-def by_summing(density: Density, centre: np.ndarray, draw: Draw) -> Mass:
+def by_summing(density: Density, centre: np.ndarray) -> Mass:
     """For separable terms on the integers."""
     for reach in _WINDOWS:
         if 2 * reach * len(centre) > _MOST_ELEMENTS:
@@ -118,9 +158,11 @@ def by_summing(density: Density, centre: np.ndarray, draw: Draw) -> Mass:
         if (np.abs(mass - 1) < NEGLIGIBLE).all():
             return Mass(0.0, 0.0)
     outer = parts[:, : reach // 2].sum(axis=1) + parts[:, -reach // 2 :].sum(axis=1)
-    if not (outer < 1e-3 * NEGLIGIBLE * mass).all() or (abs(draw().T - centre) > reach).any():
+    if not (outer < 1e-3 * NEGLIGIBLE * mass).all():
         return Mass()
-    return Mass(float(np.log(mass).sum()), 0.0)
+    return Mass(
+        float(np.log(mass).sum()), 0.0, covers=lambda z: (abs(z.T - centre) <= reach).all(axis=1)
+    )
 
 
 def is_quadratic(density: Density, centre: np.ndarray) -> bool:
@@ -174,7 +216,12 @@ def as_gaussian(density: Density, centre: np.ndarray, gradient: Density | None) 
     log = peaks[0] + d / 2 * np.log(2 * np.pi) + np.log(steps[:, 0] / np.diag(root)).sum()
     # An error in the precision shows in the heights of draws as it does in the determinant.
     error = 10 * np.ptp(peaks)
-    return Mass(float(log), float(error), True) if error < _ROUGH else Mass()
+
+    def covers(z: np.ndarray) -> np.ndarray:
+        drop = ((root @ ((z - centre[:, None]) / steps - offsets[:, :1])) ** 2).sum(axis=0) / 2
+        return density(z).sum(axis=0) < peaks[0] - (1 - NEGLIGIBLE) * drop + _ROUGH
+
+    return Mass(float(log), float(error), True, covers) if error < _ROUGH else Mass()
 
 
 def by_sampling(density: Density, centre: np.ndarray, expected: float, draw: Draw) -> Mass:
@@ -184,9 +231,8 @@ def by_sampling(density: Density, centre: np.ndarray, expected: float, draw: Dra
     mass = _sampled(density, centre, np.eye(len(centre)), 512)
     if not mass.differs_from(expected):
         return mass
-    z = draw()  # these also show the modes that a search from one point misses
-    z = z[:, np.isfinite(z).all(axis=0)]
-    if z.shape[-1] <= 2 * len(centre):
+    z = draw(_HINTS)
+    if z is None or (z := z[:, np.isfinite(z).all(axis=0)]).shape[-1] <= 2 * len(centre):
         return _sampled(density, centre, np.eye(len(centre)), 8192)
     return _sampled(density, z.mean(axis=1), np.atleast_2d(np.cov(z)), 8192)
 
@@ -196,6 +242,12 @@ def _sampled(density: Density, mean: np.ndarray, cov: np.ndarray, n: int) -> Mas
     norm = (
         special.gammaln((_DOF + d) / 2) - special.gammaln(_DOF / 2) - d / 2 * np.log(_DOF * np.pi)
     )
+
+    def log_weight(z: np.ndarray) -> np.ndarray:
+        t = np.linalg.solve(root, z - mean[:, None])
+        logq = norm - np.log(np.diag(root)).sum() - (_DOF + d) / 2 * np.log1p((t**2).sum(0) / _DOF)
+        return _defined(density(z).sum(axis=0)) - logq
+
     for attempt in range(6):
         try:
             root = linalg.cholesky(cov, lower=True)
@@ -203,13 +255,12 @@ def _sampled(density: Density, mean: np.ndarray, cov: np.ndarray, n: int) -> Mas
             break
         t = rng.normal(size=(d, n)) / np.sqrt(rng.chisquare(_DOF, n) / _DOF)
         z = mean[:, None] + root @ t
-        logq = norm - np.log(np.diag(root)).sum() - (_DOF + d) / 2 * np.log1p((t**2).sum(0) / _DOF)
-        logw = _defined(density(z).sum(axis=0)) - logq
-        w = special.softmax(logw)
+        w = special.softmax(logw := log_weight(z))
         if attempt and 1 / (w @ w) > n / 4:
             # Uneven weights underestimate, by more than their standard error shows.
             error = 6 * np.sqrt(max(w @ w - 1 / n, 0)) + 0.02
-            return Mass(float(special.logsumexp(logw) - np.log(n)), float(error))
+            log, top = float(special.logsumexp(logw) - np.log(n)), logw.max()
+            return Mass(log, float(error), covers=lambda z: log_weight(z) <= top)  # noqa: B023
         while 1 / (w @ w) < 4 * d < (w > 0).sum() / 2:
             w = np.sqrt(w) / np.sqrt(w).sum()
         mean = z @ w

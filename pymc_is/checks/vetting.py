@@ -76,6 +76,9 @@ class _Flat:
         drawn = self.factor.random(self._with_parameters(values, n), n, self._rng)
         return self.space.flatten(values | {self.variable.name: drawn})[self.variable.span]
 
+    def _draw_at(self, point: np.ndarray, n: int) -> np.ndarray:
+        return self.draw(point.repeat(n, axis=1))
+
     @cached_property
     def draws(self) -> np.ndarray:
         return self.draw(self.points)
@@ -109,7 +112,7 @@ class _Flat:
         masses = []
         for i in range(3 if self.factor.parents else 1):
             point = self.points[:, i : i + 1]
-            draw = partial(self.draw, point.repeat(64, axis=1))
+            draw = partial(self._draw_at, point)
             masses.append(mass_of(partial(self.density, point), self.space, self.variable, draw))
         constant = Constant.of([mass for mass in masses if mass is not None])
         # A little mass may lie outside a transformed variable's support, and no draw show it.

@@ -1,10 +1,9 @@
 """Collect draws, and lay them out as InferenceData."""
 
-import math
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,9 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pymc_is import _arguments, _compat
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
-from pymc_is.estimators.resampling import systematic
+from pymc_is.execution import Runner
 from pymc_is.points.plan import Block
+from pymc_is.results.equal_weights import equally_weighted, large_among, picked, resampled
 from pymc_is.results.record import WeightedDraws
 from pymc_is.targets.density import Target
 from pymc_is.targets.formulas import formula_of
@@ -36,12 +36,18 @@ _IDATA_KWARGS = (
     *_GIVEN_GROUPS,
 )
 _STATS = ("log_weight", "log_target", "log_proposal", "lp")
-_PICKED_PER_THREAD = 250_000  # elements: fewer take no longer than starting a thread
+#: Deferred Deterministics are computed in batches of about this many elements, and of enough
+#: draws for NumPy's inner loops.
+_BATCH_ELEMENTS, _FEWEST_IN_BATCH = 2_000_000, 16
 
 
 @dataclass(frozen=True)
 class Contents:
-    """Which variables and groups a result is to hold."""
+    """Which variables and groups a result is to hold.
+
+    Where Deterministics are large they are deferred: a run keeps the free variables, and
+    `completed` adds the rest at the end. So no block of draws or repeated run holds a copy.
+    """
 
     target: Target
     names: tuple[str, ...]
@@ -65,6 +71,18 @@ class Contents:
             raise ValueError("log_likelihood and log_prior need every free variable in var_names.")
         return cls(target, tuple(names), options)
 
+    @cached_property
+    def deferred(self) -> tuple[str, ...]:
+        derived = [name for name in self.names if name not in self.target.space.variables]
+        large = large_among({name: self.target.examples[name].size for name in derived})
+        return tuple(derived) if large else ()  # all or none, as they may share a random term
+
+    @cached_property
+    def _kept(self) -> tuple[str, ...]:
+        """The variables that a run keeps."""
+        inputs = self.target.space.variables if self.deferred else ()
+        return tuple(k for k in dict.fromkeys([*self.names, *inputs]) if k not in self.deferred)
+
     def _transformed(self, z: np.ndarray) -> Values:
         if not self.options.get("include_transformed"):
             return {}
@@ -73,7 +91,7 @@ class Contents:
         return {to_value[v.rv].name: x for v, x in pairs if v.transform and not v.circular}
 
     def values(self, z: np.ndarray, natural: Values, rng: np.random.Generator) -> Values:
-        return self.target.derived(natural, self.names, rng) | self._transformed(z)
+        return self.target.derived(natural, self._kept, rng) | self._transformed(z)
 
     def stats(self, z: np.ndarray, logp: np.ndarray, logq: np.ndarray) -> Values:
         """From densities on the flat space. Those stored are on the variables' own scales."""
@@ -84,12 +102,38 @@ class Contents:
             zip(_STATS, (whole - logq, whole - jacobian, logq - jacobian, logp), strict=True)
         )
 
-    def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
-        """The shape and type of each stored variable."""
-        target = self.target
-        own = {k: (target.examples[k].shape, target.model[k].type.dtype) for k in self.names}
+    def layout(self, complete: bool = False) -> dict[str, tuple[tuple[int, ...], str]]:
+        """The shape and type of each variable of a run, or of the `complete` result."""
+        target, names = self.target, self.names if complete else self._kept
+        own = {k: (target.examples[k].shape, target.model[k].type.dtype) for k in names}
         extra = self._transformed(target.space.initial_point[:, None])
         return own | {name: (x.shape[:-1], "float64") for name, x in extra.items()}
+
+    def completed(
+        self, result: WeightedDraws, runner: Runner, rng: np.random.Generator
+    ) -> WeightedDraws:
+        """A run's draws, with the deferred Deterministics."""
+        if all(name in result.values for name in self.deferred):
+            return result
+        layout, n = self.layout(complete=True), result.labels.size
+        free = {k: np.moveaxis(result.draws_of(k), 0, -1) for k in self.target.space.variables}
+        arrays = {k: np.empty((*layout[k][0], n), layout[k][1]) for k in self.deferred}
+        size = max(_BATCH_ELEMENTS * n // sum(x.size for x in arrays.values()), _FEWEST_IN_BATCH)
+
+        def fill(batch: tuple[int, np.random.Generator]) -> None:
+            part = (..., slice(batch[0], batch[0] + size))
+            given = {name: x[part].astype(float) for name, x in free.items()}
+            with np.errstate(all="ignore"):  # a draw of no weight may hold NaN
+                for name, x in self.target.derived(given, self.deferred, batch[1]).items():
+                    arrays[name][part] = x
+
+        starts = range(0, n, size)
+        list(runner.map(fill, zip(starts, rng.spawn(len(starts)), strict=True), wide=False))
+        values = dict(result.values)
+        for name, x in arrays.items():
+            x = x.reshape(*x.shape[:-1], *result.labels.shape)
+            values[name] = np.moveaxis(x, (-2, -1), (0, 1))
+        return replace(result, values={name: values[name] for name in layout})
 
 
 def checked_options(idata_kwargs: Any) -> dict[str, Any]:
@@ -202,36 +246,6 @@ def laid_out(
     return values, stats | {"particle": particle.astype(np.int32)}, labels[particle]
 
 
-def resampled(result: WeightedDraws, draws: int, rng: np.random.Generator) -> np.ndarray:
-    """For each chain, `draws` indices into the flattened weighted draws."""
-    weights = result.weights.relative.reshape(result.labels.shape)
-    chains, length = result.labels.shape
-    shuffle = not result.record.annealing
-    # Chains stay independent, unless that would misweigh strata or a chain with little weight.
-    if result.record.method == "stratified" or np.ptp(weights.mean(axis=1)) > 0.2:
-        return systematic(weights.ravel(), chains * draws, rng, shuffle).reshape(chains, draws)
-    return np.array(
-        [c * length + systematic(w, draws, rng, shuffle) for c, w in enumerate(weights)]
-    )
-
-
-def picked(array: np.ndarray, index: np.ndarray, cores: int = 1) -> np.ndarray:
-    """The draws at `index` of an array that begins with the axes (chain, draw)."""
-    last = np.moveaxis(array, (0, 1), (-2, -1))
-    rows = last.reshape(math.prod(array.shape[2:]), math.prod(array.shape[:2]))
-    chosen = np.empty((len(rows), *index.shape), array.dtype)
-
-    def pick(some: np.ndarray, into: np.ndarray) -> None:
-        some.take(index, axis=1, out=into, mode="clip")  # the default mode writes to a buffer first
-
-    if (parts := min(cores, chosen.size // _PICKED_PER_THREAD)) < 2:
-        pick(rows, chosen)
-    else:
-        with ThreadPoolExecutor(parts, "pymc_is") as pool:
-            list(pool.map(pick, np.array_split(rows, parts), np.array_split(chosen, parts)))
-    return np.moveaxis(chosen.reshape(*array.shape[2:], *index.shape), (-2, -1), (0, 1))
-
-
 def build_result(
     result: WeightedDraws,
     model: pm.Model,
@@ -274,9 +288,7 @@ def build_result(
         weighted = weighted.assign_coords(frame)
     stats[result.record.label_name] = result.labels
     groups = {
-        "posterior": weighted.copy(
-            deep=False, data={k: picked(x, index, cores) for k, x in result.values.items()}
-        ),
+        "posterior": weighted.copy(deep=False, data=equally_weighted(result, index, cores)),
         "sample_stats": _dataset({"lp": lp}, frame, {}, attrs, (chains, draws)),
         "weighted_draws": weighted,
         "weighted_stats": _dataset(

@@ -38,10 +38,12 @@ def point_null(
 
     def repeated(variables: list[Any], arrays: list[np.ndarray]) -> Values:
         pairs = zip(variables, arrays, strict=False)
-        return {v.name: np.tile(x[..., 0], (chains, draws, *[1] * (x.ndim - 1))) for v, x in pairs}
+        return {
+            v.name: np.broadcast_to(x[..., 0], (chains, draws, *x.shape[:-1])) for v, x in pairs
+        }
 
-    values = repeated([model[name] for name in names], fixed)
-    values = {name: x.astype(model[name].type.dtype) for name, x in values.items()}
+    typed = [x.astype(model[name].type.dtype) for name, x in zip(names, fixed, strict=True)]
+    values = repeated([model[name] for name in names], typed)
     stats = {name: np.full((chains, draws), logp) for name in ("log_weight", "log_target", "lp")}
     stats["log_proposal"] = np.zeros((chains, draws))
     record = Record("iid", NO_PROPOSAL, data_digest=data_digest(model), n_draws=chains * draws)

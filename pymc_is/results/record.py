@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_is import _compat, fallbacks
 from pymc_is.checks import judging
@@ -18,6 +19,7 @@ from pymc_is.targets.density import Target
 
 FORMAT_VERSION = 2
 NO_PROPOSAL = "none, as the model has no free variable"
+_TRACED_DRAWS = 4  # of `posterior`, sought among the weighted draws: one could be there by chance
 
 
 @dataclass(frozen=True)
@@ -192,9 +194,40 @@ def read(idata: Any, argument: str = "idata") -> WeightedDraws:
             "be computed. Use the result as pmis.sample returned it."
         )
     result = WeightedDraws(values, arrays, arrays.pop(record.label_name), record)
-    if result.labels.size != record.n_draws:
+    whole = result.labels.size == record.n_draws
+    if not whole:
         _check_slice(result, argument)
+    posterior = groups.get("posterior", xr.Dataset())
+    runs = {
+        str(g.attrs["created_at"]) for g in (posterior, draws, stats) if "created_at" in g.attrs
+    }
+    # A slice of `posterior` has draws from outside the same slice of the weighted ones.
+    if len(runs) > 1 or (whole and not _is_resampled(posterior, draws, values)):
+        raise ValueError(
+            f"In {argument}, posterior and the weighted groups no longer hold the same run's "
+            "draws: one was replaced or changed. Use the result as pmis.sample returned it, or "
+            "delete weighted_draws and weighted_stats to use posterior as a plain trace."
+        )
     return result
+
+
+def _is_resampled(posterior: xr.Dataset, draws: xr.Dataset, values: Mapping[str, Any]) -> bool:
+    """Whether a few draws of each variable's first element are among the weighted ones."""
+    relabelled = {
+        dim
+        for dim, index in draws.indexes.items()
+        if dim not in ("chain", "draw") and not index.equals(posterior.indexes.get(dim))
+    }
+    for name, array in values.items():
+        theirs, dims = posterior.variables.get(name), draws.variables[name].dims
+        if theirs is None or theirs.dims != dims or relabelled & set(dims) or not theirs.size:
+            continue
+        some = theirs.isel(dict.fromkeys(dims, 0) | {"draw": slice(_TRACED_DRAWS)}).values
+        ours = array[(..., *[0] * (array.ndim - 2))].ravel()
+        for x in some[np.isfinite(some)].astype(float):
+            if not (abs(ours - x) <= 1e-6 * abs(x)).any():  # it may be in single precision
+                return False
+    return True
 
 
 def _check_slice(result: WeightedDraws, argument: str) -> None:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_is import _arguments, _compat
 from pymc_is.estimators.resampling import by_rejection
-from pymc_is.results.building import picked, resampled
+from pymc_is.results.equal_weights import equally_weighted, resampled
 from pymc_is.results.record import WeightedDraws, read, result_groups
 
 
@@ -52,9 +52,9 @@ def resample(
         {
             name: (
                 ("chain", "draw", *(d for d in source[name].dims if d not in ("chain", "draw"))),
-                picked(x, index),
+                x,
             )
-            for name, x in result.values.items()
+            for name, x in equally_weighted(result, index).items()
         },
         coords,
         source.attrs,

@@ -1,7 +1,8 @@
 """Tables with a row for each element of each variable: `summary` and `compare`."""
 
 import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import product
 from typing import Any
@@ -15,12 +16,14 @@ from pymc_is import _arguments, _compat
 from pymc_is.checks import judging
 from pymc_is.estimators.means import sd_error, self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles
+from pymc_is.results.equal_weights import large_among
 from pymc_is.results.record import is_ours, read, result_groups
 
 _log = logging.getLogger("pymc.pymc_is")
 
 Z_LIMIT = 4.0
 _SURPRISING = 1.5  # times the draws: chance alone can take an ESS a little above them
+_MOST_ROWS = 20_000  # unless variables are named: a row takes a millisecond or two
 
 
 def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -34,6 +37,17 @@ def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarra
         labels = product(*(array[dim].values for dim in array.dims[:-2]))
         for label, column in zip(labels, columns, strict=True):
             yield f"{name}[{', '.join(f'{part}' for part in label)}]" if label else name, column
+
+
+def _default_names(draws: Mapping[str, np.ndarray]) -> list[str]:
+    """All variables but those that would make a table too long."""
+    large = large_among({name: math.prod(x.shape[2:]) for name, x in draws.items()}, _MOST_ROWS)
+    if large:
+        _log.warning(
+            f"The table leaves out {sorted(large)}, as it would have over {_MOST_ROWS:,} rows. "
+            "Name them in var_names to include them, or use expect for their means alone."
+        )
+    return [name for name in draws if name not in large]
 
 
 @_arguments.with_advice
@@ -50,7 +64,8 @@ def summary(
     idata
         A result of `sample` or `reweight`.
     var_names
-        The variables to show, or with a leading "~" to leave out.
+        The variables to show, or with a leading "~" to leave out. By default all, but for the
+        largest where the table would have over 20,000 rows.
     ci_prob
         The probability of the credible interval. Its default and its kind are ArviZ's.
 
@@ -68,7 +83,10 @@ def summary(
     prob, shortest, ends = _compat.interval_style(checked)
     weights, design = result.weights, result.design
     quantiles, rows, doubts = Quantiles(weights, design), {}, []
-    for label, column in elements(result_groups(idata)["weighted_draws"], var_names):
+    group = result_groups(idata)["weighted_draws"]
+    if var_names is None:
+        group = group[_default_names(result.values)]
+    for label, column in elements(group, var_names):
         values = column.ravel()
         mean = self_normalized_mean(values, weights, design)
         mcse_sd, variance = sd_error(values, mean, weights, design)
@@ -118,11 +136,13 @@ def compare(
     """
     if not _compat.is_inference_data(reference) or "posterior" not in _compat.groups_of(reference):
         raise TypeError("reference must be InferenceData with a posterior, as from pm.sample.")
-    trace, known = _compat.groups_of(reference)["posterior"], list(read(idata).values)
-    shared = [name for name in known if name in trace]
+    trace, known = _compat.groups_of(reference)["posterior"], read(idata).values
+    shared = {name: x for name, x in known.items() if name in trace}
     if not shared:
-        raise ValueError(f"reference has none of the variables {known}. Fit the same model.")
-    names = shared if var_names is None else _arguments.names(var_names, shared, "var_names")
+        raise ValueError(f"reference has none of the variables {list(known)}. Fit the same model.")
+    if var_names is None:
+        var_names = _default_names(shared) or list(shared)
+    names = _arguments.names(var_names, list(shared), "var_names")
     ours = summary(idata, names)
     theirs = summary(reference, names) if is_ours(reference) else _mcmc_summary(trace, names)
     if set(ours.index) != set(theirs.index):

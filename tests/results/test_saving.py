@@ -12,6 +12,7 @@ from scipy import stats
 import pymc_is as pmis
 from common import assert_close, sample
 from models.small import half_normal, normal_mean
+from pymc_is import _compat
 from pymc_is.results.record import FORMAT_VERSION
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
@@ -78,3 +79,41 @@ def test_resampling_gives_the_target():
         pmis.resample(idata, 500, method="rejection", bound=1.5)
     with pytest.raises(ValueError, match="fewer than"):
         pmis.resample(idata, 4000, method="rejection", log_bound=0.5)
+
+
+def with_groups(idata, **changed):
+    groups = _compat.groups_of(idata) | changed
+    return _compat.from_groups({name: g for name, g in groups.items() if g is not None})
+
+
+def test_groups_of_different_runs_are_refused():
+    idata = sample(256, model=MODEL)
+    other = sample(256, model=normal_mean(prior_mean=2.0)[0])
+    ours, theirs = _compat.groups_of(idata), _compat.groups_of(other)
+    for changed in (
+        with_groups(idata, posterior=theirs["posterior"]),
+        with_groups(idata, posterior=theirs["posterior"]).isel(draw=slice(128)),
+        with_groups(idata, posterior=theirs["posterior"].drop_attrs()),
+        with_groups(idata, posterior=ours["posterior"].assign(mu=2 * ours["posterior"]["mu"])),
+        with_groups(idata, weighted_draws=theirs["weighted_draws"]),
+    ):
+        with pytest.raises(ValueError, match="replaced or changed"):
+            pmis.expect("mu", changed)
+        with pytest.raises(ValueError, match="replaced or changed"):
+            pmis.reweight(changed, source=MODEL, model=MODEL)
+
+
+def test_a_posterior_may_be_extended_thinned_reordered_or_dropped():
+    with pm.Model():
+        pm.Normal("x", [0, 5], shape=2)
+        idata = sample(256)
+    posterior = _compat.groups_of(idata)["posterior"]
+    for changed in (
+        posterior.assign(twice=2 * posterior["x"]),
+        posterior.isel(draw=slice(None, None, 5)),
+        posterior.isel(x_dim_0=[1, 0]),
+        posterior.astype("float32"),
+        pmis.resample(idata, 50).posterior["x"].to_dataset(),
+        None,
+    ):
+        assert_close(pmis.expect("x", with_groups(idata, posterior=changed)), [0, 5])

@@ -123,7 +123,15 @@ def test_what_cannot_be_corrected_is_flagged(name):
     assert not found.is_prior
 
 
+def round_mixture(d, weights, means, sds):
+    pairs = zip(means, sds, strict=True)
+    parts = [pm.MvNormal.dist(np.full(d, m), s**2 * np.eye(d)) for m, s in pairs]
+    return pm.Mixture("x", weights, parts)
+
+
 SOUND = {
+    "rare remote component": lambda: round_mixture(3, [0.99, 0.01], [0, 30], [1, 0.1]),
+    "large robust mixture": lambda: round_mixture(20, [0.7, 0.3], [10, 0], [0.1, 5]),
     "vague gamma": lambda: pm.Gamma("x", 0.001, 0.001),
     "horns": lambda: pm.Beta("x", 0.1, 0.1),
     "remote spike": lambda: pm.NormalMixture("x", [0.5, 0.5], [0, 1e6], [1, 1e-3]),
@@ -239,3 +247,31 @@ def test_a_circular_prior_is_drawn_from_when_its_seam_has_moved():
         pm.VonMises("y", pm.VonMises("x", 3, 1), 1, observed=3.0)
         exact = np.log(special.i0(2) / (2 * np.pi * special.i0(1) ** 2))
         assert_close(pmis.log_evidence(sample(proposal="prior")), exact)
+
+
+@pytest.mark.parametrize(
+    ("weights", "means", "sds", "y"),
+    [
+        pytest.param([0.7, 0.3], [10, 0], [0.1, 5], np.array([9.3, 10.9]), id="robust"),
+        pytest.param([0.7, 0.3], [10, 0], [0.1, 5], np.full(20, 10.0), id="robust and large"),
+        pytest.param([0.5, 0.5], [-20, 20], [1, 1], np.full(2, 20.0), id="far apart"),
+        pytest.param([0.5, 0.5], [0, 0], [0.1, 1], np.resize([1.18, -1.18], 10), id="nested"),
+    ],
+)
+def test_a_mixture_prior_is_neither_renormalized_nor_doubted(weights, means, sds, y):
+    logs = np.log(weights) + stats.norm.logpdf(y[:, None], means, np.hypot(1, sds)).sum(axis=0)
+    with pm.Model():
+        pm.Normal("y", round_mixture(len(y), weights, means, sds), 1, observed=y)
+        assert_close(pmis.log_evidence(sample()), special.logsumexp(logs))
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize("second", [[np.nan, 0.4], [np.nan, np.nan]])
+def test_a_multivariate_observation_with_gaps_has_its_evidence(second):
+    y, cov = np.array([[0.3, 1.1], second, [1.5, 0.9]]), np.array([[1, 0.6], [0.6, 1]])
+    whole = np.kron(np.ones((3, 3)), 4 * np.eye(2)) + np.kron(np.eye(3), cov)
+    seen = ~np.isnan(y.ravel())
+    exact = stats.multivariate_normal(cov=whole[seen][:, seen]).logpdf(y.ravel()[seen])
+    with pm.Model():
+        pm.MvNormal("y", pm.Normal("m", 0, 2, shape=2), cov, observed=y)
+        assert_close(pmis.log_evidence(sample()), exact)
