@@ -8,6 +8,7 @@ from benchmarks import quiet
 NAMES = (
     "engine",
     "everyday",
+    "harder",
     "speed",
     "evidence",
     "first_answer",

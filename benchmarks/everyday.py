@@ -30,9 +30,9 @@ def scores_against(reference, idata):
     return float(np.max(z)), float(np.max(sd)), float(np.min(ess))
 
 
-def is_right(name, idata):
+def is_right(reference, idata):
     """Reliable, with every mean within 5 errors, every sd within 15%, and every ESS over 1,000."""
-    z, sd, ess = scores(name, idata)
+    z, sd, ess = scores_against(reference, idata)
     return pmis.diagnose(idata).reliable and z <= 5 and sd <= 0.15 and ess >= 1000
 
 
@@ -46,7 +46,8 @@ def main(names):
             found = idata.weighted_stats.attrs
             gap = abs(found["log_evidence"] - everyday.LOG_EVIDENCES.get(name, np.nan))
             error = found["log_evidence_mcse"]
-            runs.append((is_right(name, idata), *scores(name, idata), error, gap / error, seconds))
+            right = is_right(everyday.reference(name), idata)
+            runs.append((right, *scores(name, idata), error, gap / error, seconds))
             routes.add("annealed" if "particle" in idata.weighted_stats else "fitted")
         right, z, sd, ess, error, off, seconds = np.array(runs).T
         exact = f"{off.max():.1f}" if name in everyday.LOG_EVIDENCES else ""

@@ -71,7 +71,7 @@ if __name__ == "__main__":
     with MODELS[name]() as model:
         if sampler == "ours":
             seconds, idata = timed(pmis.sample, random_seed=0)
-            right = is_right(name, idata) if name in everyday.MODELS else True
+            right = is_right(everyday.reference(name), idata) if name in everyday.MODELS else True
             seconds = seconds if right and pmis.diagnose(idata).reliable else float("inf")
         else:  # nutpie takes no discrete variables
             options = {} if model.discrete_value_vars else {"nuts_sampler": "nutpie"}

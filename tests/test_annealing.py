@@ -42,7 +42,7 @@ def schools():
 @pytest.mark.parametrize("name", ["baseball", "rat_tumours", "coal_mining", "bym"])
 def test_everyday_models_are_right(name):
     idata = sample(model=everyday.MODELS[name]())
-    assert is_right(name, idata)
+    assert is_right(everyday.reference(name), idata)
     assert pmis.log_evidence(idata).mcse < 0.1
     if name in everyday.LOG_EVIDENCES:
         assert_close(pmis.log_evidence(idata), everyday.LOG_EVIDENCES[name])

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from pymc.logprob.utils import ParameterValueError
 from scipy import stats
 
 import pymc_is as pmis
@@ -33,7 +34,10 @@ def density_faults(model):
         function = model.compile_fn(outputs, inputs=values, mode=mode)
         for k in range(z.shape[1]):
             pairs = zip(values, space.split(z[:, k : k + 1]), strict=True)
-            logp, slope = function({v.name: x[..., 0].astype(v.dtype) for v, x in pairs})
+            try:
+                logp, slope = function({v.name: x[..., 0].astype(v.dtype) for v, x in pairs})
+            except ParameterValueError:  # a parameter has overflowed
+                continue
             # Far from the mass, PyMC's 1 - p is rounding noise.
             best = np.fmax(best, logp)
             if logp < best - 100:

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_is import _compat
 from pymc_is.engine import indexing, looping, nodes, verifying
@@ -26,18 +26,6 @@ from pymc_is.fallbacks import optional
 def as_tensor(variable: Variable) -> Any:
     """A plain tensor, also for a variable of `pymc.dims`."""
     return variable.values if hasattr(variable.type, "dims") else pt.as_tensor(variable)
-
-
-def _copies(originals: Sequence[Variable], outputs: Sequence[Variable]) -> dict[Variable, Variable]:
-    """The copies of named variables in a graph, each with its original.
-
-    To derive a density, as of a LogitNormal, PyMC clones the parents, which would then be drawn
-    anew. A copy that is itself an output is meant to be drawn.
-    """
-    named = {(x.name, type(x.owner.op), x.type): x for x in originals if x.name and x.owner}
-    steps = [x for x in ancestors(outputs, originals) if x.name and x.owner] if named else []
-    found = {x: named.get((x.name, type(x.owner.op), x.type), x) for x in steps}
-    return {x: original for x, original in found.items() if x is not original and x not in outputs}
 
 
 def data_of(outputs: Sequence[Variable]) -> list[Any]:
@@ -78,7 +66,6 @@ class Batched:
         self._variables = [variable.type(variable.name) for variable in inputs]
         swaps = dict(zip(inputs, self._variables, strict=True))
         swaps |= {old: old.type.filter_variable(new) for old, new in (fixed or {}).items()}
-        swaps |= {copy: swaps[x] for copy, x in _copies(list(swaps), outputs).items()}
         graph = clone_replace([as_tensor(output) for output in outputs], swaps)
         #: What the program was made from, apart from `inputs`: shared variables and constants.
         self.sources = [x for x in graph_inputs(graph) if x not in self._variables]

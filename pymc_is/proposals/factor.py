@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
@@ -49,6 +50,10 @@ class Factor:
         reached = set(ancestors(dist.owner.inputs, [*others, *self._fixed]))
         self.parents = [source for source in others if source in reached]
         self._examples = [examples[parent.name] for parent in self.parents]
+        # To derive a density, PyMC may copy or rewrite the parents, which would then be drawn anew.
+        self._inputs = [parent.type(parent.name) for parent in self.parents]
+        swaps = dict(zip(self.parents, self._inputs, strict=True))
+        self._cut: Any = graph_replace(dist, swaps) if swaps else dist
         self.discrete = not dist.type.dtype.startswith("float")
         self._x = dist.type()
         self._op = dist.owner.op
@@ -67,7 +72,7 @@ class Factor:
 
     def _function(self, outputs: list[Variable], *extra: Variable) -> Batched:
         examples = [*self._examples, *(np.full(self.shape, 0.5) for _ in extra)]
-        return Batched([*self.parents, *extra], outputs, examples, fixed=self._fixed)
+        return Batched([*self._inputs, *extra], outputs, examples, fixed=self._fixed)
 
     def _given(self, values: Values) -> list[np.ndarray]:
         return [values[parent.name] for parent in self.parents]
@@ -77,7 +82,7 @@ class Factor:
         with FOREIGN_CODE, warnings.catch_warnings():
             # `warn_rvs` does not reach a random walk's inner calls.
             warnings.filterwarnings("ignore", "RandomVariables .* were found")
-            return as_tensor(pm.logp(self.dist, self._x, warn_rvs=False))
+            return as_tensor(pm.logp(self._cut, self._x, warn_rvs=False))
 
     @cached_property
     def _logp(self) -> Batched:
@@ -111,7 +116,7 @@ class Factor:
         if getattr(self._op, "ndim_supp", 0):
             return None
         try:
-            logcdf = as_tensor(pm.logcdf(self.dist, self._x, warn_rvs=False))
+            logcdf = as_tensor(pm.logcdf(self._cut, self._x, warn_rvs=False))
         except _MISSING:
             return None
         if self.discrete:  # a CDF may leave out the lowest value's own mass
@@ -166,13 +171,13 @@ class Factor:
         """PyMC's own quantile function, if it has one that agrees with its density."""
         u = pt.tensor(dtype="float64", shape=self.dist.type.shape)
         if type(self._op).__name__ == "MvNormalRV":
-            mean, cov = self._op.dist_params(self.dist.owner)
+            mean, cov = self._op.dist_params(self._cut.owner)
             scores = -np.sqrt(2) * pt.erfcinv(2 * u)
             return self._function([mean + (pt.linalg.cholesky(cov) @ scores[..., None])[..., 0]], u)
         if self.discrete or getattr(self._op, "ndim_supp", 0) > 0:
             return None
         try:
-            icdf = self._function([pm.icdf(self.dist, u, warn_rvs=False)], u)
+            icdf = self._function([pm.icdf(self._cut, u, warn_rvs=False)], u)
         except _MISSING:
             return None
         levels, values = self._trials
@@ -192,7 +197,7 @@ class Factor:
     @cached_property
     def _centre(self) -> Batched:
         try:
-            return self._function([support_point(self.dist)])
+            return self._function([support_point(self._cut)])
         except _MISSING:
             return self._function([pt.zeros(self.shape)])
 
@@ -221,7 +226,7 @@ class Factor:
 
     @cached_property
     def _random(self) -> Batched:
-        return self._function([self.dist])
+        return self._function([self._cut])
 
     @cached_property
     def draws_quickly(self) -> bool:
@@ -230,7 +235,7 @@ class Factor:
             return True
         try:
             self._random = Batched(
-                self.parents, [self.dist], self._examples, None, self._fixed, may_compile=False
+                self._inputs, [self._cut], self._examples, None, self._fixed, may_compile=False
             )
         except NotImplementedError:
             return False
