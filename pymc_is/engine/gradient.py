@@ -1,6 +1,7 @@
 """Reverse-mode differentiation of nodes. The result is nodes, so it can be applied twice."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from pymc_is.engine.compiled import Compiled
 from pymc_is.engine.indexing import ScatterByPoint, take_by_point
 from pymc_is.engine.matrices import Routine
 from pymc_is.engine.nodes import Foreign, Node, apply
+from pymc_is.engine.recurrence import Recurrence, State, recurrence, rows_at
+from pymc_is.engine.rewriting import rewritten
 
 
 class NoGradient(Exception):
@@ -57,7 +60,7 @@ def gradient(
         is zero times infinity: it belongs to a branch not taken, or to the root of a fixed zero.
     """
     adjoint = adjoints(output, inputs, costly=costly, guarded=guarded)
-    return [adjoint.get(x, nodes.const(np.zeros(x.shape))) for x in inputs]
+    return [adjoint.get(x, _zeros(x)) for x in inputs]
 
 
 def joined_gradient(
@@ -66,7 +69,7 @@ def joined_gradient(
     """The whole gradient as one vector, at any cost, with zeros for the `discrete` inputs."""
     continuous = [x for x in inputs if x not in discrete]
     adjoint = adjoints(output, continuous, costly=True, guarded=guarded)
-    return nodes.concat(adjoint.get(x, nodes.const(np.zeros(x.shape))) for x in inputs)
+    return nodes.concat(adjoint.get(x, _zeros(x)) for x in inputs)
 
 
 def adjoints(
@@ -74,17 +77,17 @@ def adjoints(
 ) -> dict[Node, Node]:
     """The derivative of `output` by each node. If `partial`, one without a rule ends its path."""
     order = nodes.in_order([output], inputs)
-    active = set(inputs)
-    for node in order:
-        if any(node.args[i] in active for i in _smooth_arguments(node)):
-            active.add(node)
-    adjoint = {output: nodes.const(1.0)}
+    active, adjoint = _active(order, inputs), {output: nodes.const(1.0)}
     for node in reversed(order):
         if node not in adjoint:
             continue
         wanted = [i for i in _smooth_arguments(node) if node.args[i] in active]
         try:
-            parts = _parts(node, wanted, adjoint[node], costly) if wanted else {}
+            if wanted and isinstance(node.param, Recurrence):
+                options = {"costly": costly, "guarded": guarded, "partial": partial}
+                parts = backwards(node, wanted, adjoint[node], options)[0]
+            else:
+                parts = _parts(node, wanted, adjoint[node], costly) if wanted else {}
         except NoGradient:
             if not partial:
                 raise
@@ -97,6 +100,102 @@ def adjoints(
                 part = _sum_to(nodes.broadcast(part, node.shape), arg.shape)
             adjoint[arg] = adjoint[arg] + part if arg in adjoint else part
     return adjoint
+
+
+def _active(order: Sequence[Node], inputs: Iterable[Node]) -> set[Node]:
+    active = set(inputs)
+    for node in order:
+        if any(node.args[i] in active for i in _smooth_arguments(node)):
+            active.add(node)
+    return active
+
+
+def backwards(
+    node: Node,
+    wanted: Sequence[int],
+    g: Node,
+    options: Mapping[str, bool],
+    tally: Callable[[dict[Node, Node]], Node] | None = None,
+) -> tuple[dict[int, Node], Node]:
+    """The adjoints of a loop's arguments, by a loop in the other direction that redoes each step.
+
+    Also the sum over the steps of `tally`, a function of a step's `adjoints` with `options`.
+    """
+    loop = node.param
+    inputs, outputs = loop.inputs, loop.outputs
+    seeds = {i: _adjoint_of(g, loop.written(i), x.shape) for i, x in enumerate(outputs)}
+    seeds = {i: seed for i, seed in seeds.items() if not seed.equals(0)}
+    # A state matters if it follows a wanted argument and leads to a seed, through any others.
+    sources, sinks = set(wanted), set(seeds)
+    for _ in loop.states:
+        active = _active(loop.body, (inputs[i] for i in sources))
+        needed = set(nodes.in_order(outputs[i] for i in sinks))
+        count = len(sources) + len(sinks)
+        sources.update(i for i in loop.states if outputs[i] in active)
+        sinks.update(i for i in loop.states if inputs[i] in needed)
+        if count == len(sources) + len(sinks):
+            break
+    later = {i: nodes.placeholder(inputs[i].shape) for i in loop.states if i in sources & sinks}
+
+    sequences = {inputs[i]: rows_at(node, loop.read(i), inputs[i].shape) for i in loop.states}
+    sequences |= {inputs[i]: node.args[i] for i in loop.sequences}
+    weights = dict(later)
+    for i, seed in seeds.items():
+        if i in loop.sums:
+            row = nodes.reshape(seed, outputs[i].shape)
+        else:
+            sequences[row := nodes.placeholder(outputs[i].shape)] = seed
+        weights[i] = weights[i] + row if i in weights else row
+    # The weights are held fixed, though they may come from this loop's own result.
+    held = {i: nodes.placeholder(x.shape) for i, x in weights.items()}
+    total = sum((nodes.reduce("sum", x * outputs[i]) for i, x in held.items()), nodes.const(0.0))
+    found = adjoints(total, [inputs[i] for i in sorted(sources)], **options)
+    stacked, summed = (
+        [i for i in kind if i in sources and inputs[i] in found]
+        for kind in (loop.sequences, loop.fixed)
+    )
+    slopes = [found.get(inputs[i], _zeros(inputs[i])) for i in (*later, *stacked, *summed)]
+    slopes += [tally({x: found[x] for x in loop.body if x in found})] if tally else []
+    replaced = {held[i]: weights[i] for i in held} | {inputs[i]: node.args[i] for i in loop.fixed}
+    slopes = rewritten(slopes, replaced=replaced)
+    parts = {i: _adjoint_of(g, loop.first(i), inputs[i].shape) for i in loop.states if i in wanted}
+    if not slopes:
+        return parts, nodes.const(0.0)
+
+    states = [State(later[i], _zeros(node.args[i]), x) for i, x in zip(later, slopes, strict=False)]
+    a, b = len(states), len(states) + len(stacked)
+    results = recurrence(loop.n, states, sequences, slopes[a:b], slopes[b:], not loop.reverse)[1]
+    for i, x in zip((*later, *stacked, *summed), results, strict=False):
+        if i in parts:
+            lag, rows = node.args[i].shape[0], nodes.positions(x)
+            parts[i] = parts[i] + nodes.take(x, rows[-lag:] if loop.reverse else rows[:lag])
+        elif i in wanted:
+            parts[i] = x
+    return parts, results[-1]
+
+
+def _zeros(like: Node) -> Node:
+    return nodes.const(np.zeros(like.shape))
+
+
+def _adjoint_of(g: Node, span: range, shape: nodes.Shape) -> Node:
+    """`rows_at` of an adjoint, from only those of its terms that reach `span`."""
+    total, terms = nodes.const(np.zeros(len(span))), [(g, False)]
+    while terms:
+        x, guarded = terms.pop()
+        if x.applies("finite") or (x.applies("add") and x.args[0].shape == x.args[1].shape):
+            terms += [(arg, guarded or x.applies("finite")) for arg in x.args]
+            continue
+        if x.op != "scatter":
+            term = rows_at(x, span, ())
+        elif not len(chosen := np.flatnonzero((x.param >= span.start) & (x.param < span.stop))):
+            continue
+        else:
+            term, places = nodes.take(x.args[0], chosen), x.param[chosen] - span.start
+            if not np.array_equal(places, np.arange(len(span))):
+                term = nodes.scatter(term, places, len(span))
+        total = total + (apply("finite", term) if guarded else term)
+    return nodes.reshape(total, (len(span) // math.prod(shape), *shape))
 
 
 def _smooth_arguments(node: Node) -> Sequence[int]:
@@ -153,8 +252,8 @@ def _pull_back(node: Node, i: int, g: Node) -> Node:
             other = nodes.transpose(node.args[1 - i])
             return _sum_to(nodes.matmul(other, g) if i else nodes.matmul(g, other), x.shape)
         case "cumsum":
-            backwards = np.flip(nodes.positions(x), param)
-            return nodes.take(nodes.cumsum(nodes.take(g, backwards), param), backwards)
+            flipped = np.flip(nodes.positions(x), param)
+            return nodes.take(nodes.cumsum(nodes.take(g, flipped), param), flipped)
         case "total" if param == "plain":
             return nodes.broadcast(g, x.shape)
         case "total" if param == "logaddexp":

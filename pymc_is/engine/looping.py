@@ -167,7 +167,9 @@ def example_of(values: Sequence[Any]) -> list[Any]:
     """The values at the point that the placeholders hold as their example."""
     varying = [value for value in values if varies(value)]
     inputs = [node for node in nodes.in_order(varying) if node.op == "input"]
-    found = iter(Program(inputs, varying)(*(node.param[..., None] for node in inputs)))
+    examples = [example_of([x.param])[0] if varies(x.param) else x.param for x in inputs]
+    arrays = [(x.param if isinstance(x, Node) else x)[..., None] for x in examples]
+    found = iter(Program(inputs, varying)(*arrays))
     return [next(found)[..., 0] if varies(value) else value for value in values]
 
 

@@ -21,11 +21,11 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import DenseTensorType
 from scipy import sparse
 
-from pymc_is.engine import indexing, looping, nodes, operations, stopping
+from pymc_is.engine import indexing, looping, nodes, operations, scans, stopping
 from pymc_is.engine.indexing import DynamicShape, Lookups, rearrangement
 from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.looping import Deferred, Unsupported, example_of, perform, plain, varies
-from pymc_is.engine.nodes import Node, apply
+from pymc_is.engine.nodes import Node, apply, as_node
 
 _PASS_FIRST_INPUT = {
     *("SpecifyShape", "SpecifyAssumptions", "ViewOp", "DeepCopyOp", "ScalarFromTensor"),
@@ -33,8 +33,6 @@ _PASS_FIRST_INPUT = {
     *("TensorFromXTensor", "XTensorFromTensor", "XRNGToRNG", "RNGToXRNG"),
 }
 _SHAPE_FOLLOWS_VALUES = {"Nonzero", "Unique", "ARange", "Eye", "AllocEmpty", "MakeSlice"}
-_LONGEST_LOOP = 20_000
-_LONGEST_STOPPING_LOOP = 2_000  # every point pays for all steps, though most loops stop early
 _LARGEST_STACK = 512  # of arrays that are lowered one by one, at some nodes each
 _NO_FORM = (DynamicShape, NotImplementedError, Unsupported)
 
@@ -54,7 +52,7 @@ class Lowering:
 
     def lower(self, outputs: Sequence[Variable], given: Mapping[Variable, Node]) -> list[Node]:
         with np.errstate(all="ignore"):
-            return [_node(value) for value in self._graph(outputs, given, last=True)]
+            return [as_node(value) for value in self._graph(outputs, given, last=True)]
 
     def _repeated(self, may_loop: bool) -> "Lowering":
         """For a graph that is lowered many times, where one loop around all beats one in each."""
@@ -122,7 +120,7 @@ class Lowering:
         if name == "AllocEmpty" and not any(map(varies, values)):
             return [np.zeros([int(plain(n, "int64")) for n in values], op.dtype)]
         if isinstance(op, Scan):
-            return self._unroll(op, step, values)
+            return self._scan(op, values)
         if isinstance(op, RandomVariable):
             return [values[0], self._draw(step, values)]
         if _is_complex(step):
@@ -130,7 +128,7 @@ class Lowering:
                 raise Unsupported("complex numbers")
             return perform(step, values)
         args = [
-            _node(value) if isinstance(variable.type, DenseTensorType | ScalarType) else None
+            as_node(value) if isinstance(variable.type, DenseTensorType | ScalarType) else None
             for value, variable in zip(values, step.inputs, strict=True)
         ]
         arrays = [arg for arg in args if arg is not None]
@@ -212,13 +210,13 @@ class Lowering:
         if isinstance(op, Composite):
             shape = np.broadcast_shapes(*(arg.shape for arg in args))
             results = self._graph(op.outputs, dict(zip(op.inputs, args, strict=True)))
-            return [nodes.broadcast(_node(result), shape) for result in results]
+            return [nodes.broadcast(as_node(result), shape) for result in results]
         dtypes = [variable.type.dtype for variable in step.inputs]
         result = operations.scalar_operation(op, args, dtypes, step.outputs[0].type.dtype)
         return None if result is None else [result]
 
     def _draw(self, step: Apply, values: list[Any]) -> Node:
-        op, params = step.op, [_node(value) for value in values[2:]]
+        op, params = step.op, [as_node(value) for value in values[2:]]
         if varies(values[1]):
             raise Unsupported("a random size")
         example = example_of(values)
@@ -236,69 +234,16 @@ class Lowering:
 
         return nodes.call(draw, [self.generator, *params], shape)
 
-    def _unroll(self, op: Scan, step: Apply, values: list[Any]) -> list[Any]:
-        """A loop, step by step. Each step then runs across all the points.
-
-        A point that has met the stop condition takes its last step again and again, so that it
-        meets no value or index that the loop itself would not.
-        """
-        info = op.info
-        if info.n_mit_mot or varies(values[0]):
-            raise Unsupported("a loop of unknown length")
-        n_steps = int(plain(values[0], "int64"))
-        if not 0 < n_steps <= (_LONGEST_STOPPING_LOOP if info.as_while else _LONGEST_LOOP):
-            raise Unsupported("a very long loop")
-        sequences = [_rows(_node(x), n_steps) for x in op.outer_seqs(values)]
-        taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
-        buffers = [_node(x) for x in (*op.outer_mitsot(values), *op.outer_sitsot(values))]
-        histories = [_rows(x, -min(tap)) for x, tap in zip(buffers, taps, strict=True)]
-        lengths = [x.shape[0] for x in buffers]
-        lengths += [int(plain(n, "int64")) for n in op.outer_nitsot(values)]
-        histories += [[] for _ in range(info.n_nit_sot)]
-        carried = list(op.outer_untraced_sit_sot(values))
-        starts = [len(history) for history in histories]
-        is_whole = all(n == start + n_steps for n, start in zip(lengths, starts, strict=True))
-        if info.as_while and (carried or not is_whole):
-            raise Unsupported("a loop that stops, and does not keep all its steps")
-        body = self._repeated(may_loop=True)
-        inner: list[Any] = []
-        goes_on, steps = nodes.const(True), nodes.const(0.0)
-        for t in range(n_steps):
-            now = [sequence[t] for sequence in sequences]
-            now += [past[lag] for past, tap in zip(histories, taps, strict=False) for lag in tap]
-            if not goes_on.constant:
-                now = [apply("where", goes_on, *pair) for pair in zip(now, inner, strict=False)]
-            inner = [*now, *carried, *op.outer_non_seqs(values)]
-            results = body._graph(op.inner_outputs, dict(zip(op.inner_inputs, inner, strict=True)))
-            for history, result in zip(histories, results, strict=False):
-                history.append(_node(result))
-            if not info.as_while:
-                carried = results[len(histories) :]
-                continue
-            steps, goes_on = steps + goes_on, apply("not", _node(results[-1]))
-            if goes_on.equals(False):
-                break
-        stacked: list[Any] = []
-        for history, length, start in zip(histories, lengths, starts, strict=True):
-            length = len(history) if info.as_while else length
-            kept = history[-length:] + history[-1:] * (length - len(history))
-            rows = nodes.reshape(nodes.concat(kept), (length, *history[-1].shape))
-            stacked.append(
-                rows if steps.constant else stopping.Stopped(("Scan",), rows, steps, start)
-            )
-        return [*stacked, *carried]
+    def _scan(self, op: Scan, values: list[Any]) -> list[Any]:
+        loop = scans.Loop(op, values, self._repeated(may_loop=True)._graph)
+        try:
+            return loop.rolled(self.lookups, self.generator)
+        except _NO_FORM:
+            return loop.unrolled()
 
 
 def _is_complex(step: Apply) -> bool:
     return any("complex" in getattr(x.type, "dtype", "") for x in (*step.inputs, *step.outputs))
-
-
-def _node(value: Any) -> Node:
-    return value if isinstance(value, Node) else nodes.const(value)
-
-
-def _rows(x: Node, count: int) -> list[Node]:
-    return [nodes.take(x, place) for place in nodes.positions(x)[:count]]
 
 
 def _by_rule(step: Apply, values: list[Any], args: list[Any]) -> Node | list[Node] | None:
@@ -331,7 +276,7 @@ def _checked(op: CheckAndRaise, value: Any, args: list[Node]) -> Any:
             continue
         if condition.constant and not is_parameter_check:
             raise op.exc_type(op.msg)
-        value = apply("where", condition, _node(value), -np.inf if is_parameter_check else np.nan)
+        value = apply("where", condition, as_node(value), -np.inf if is_parameter_check else np.nan)
     return value
 
 

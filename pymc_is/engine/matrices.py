@@ -12,6 +12,7 @@ from pymc_is.engine import linalg, nodes
 from pymc_is.engine.nodes import Foreign, Node, apply, matmul, transpose
 
 _LARGEST_CHEAP_ORDER = 12
+_LARGEST_WRITTEN_OUT = 6  # the nodes, and so the time to compile, grow as the order squared
 _EQUAL_EIGENVALUES = 1e-13  # of the largest: a smaller gap is rounding error
 _CALL_WORK = 8  # LAPACK's overhead on a small matrix, in passes over its elements
 
@@ -157,6 +158,32 @@ def _slogdet(a: Node) -> list[Node]:
 
 def _slogdet_adjoint(both: Node, g: Node) -> list[Node]:
     return [_part(g, 1, None, None) * transpose(inverse(both.args[0]))]
+
+
+def written_out(node: Node) -> Node | None:
+    """A small `solve` or `slogdet` by Gauss-Jordan elimination, in nodes that compile."""
+    function = getattr(node.param, "function", None)
+    if function not in (linalg.solve, linalg.slogdet) or any(len(x.shape) > 2 for x in node.args):
+        return None
+    if (n := node.args[0].shape[0]) > _LARGEST_WRITTEN_OUT:
+        return None
+    solving, sign, log_size = function is linalg.solve, nodes.const(1.0), nodes.const(0.0)
+    rows = [nodes.concat(_part(x, i, slice(None)) for x in node.args) for i in range(n)]
+    for k in range(n):
+        # Each row has lost its first k columns by now.
+        for i in range(k + 1, n):
+            best, other = rows[k], rows[i]
+            swap = apply("gt", apply("abs", _part(other, 0)), apply("abs", _part(best, 0)))
+            rows[k], rows[i] = apply("where", swap, other, best), apply("where", swap, best, other)
+            sign = apply("where", swap, -sign, sign)
+        pivot = _part(rows[k], 0)
+        sign, log_size = sign * apply("sign", pivot), log_size + apply("log", apply("abs", pivot))
+        if solving or k < n - 1:
+            divisor = apply("where", pivot, pivot, np.nan if solving else 1.0)
+            unit = _part(rows[k], slice(1, None)) / divisor
+            rows = [_part(x, slice(1, None)) - _part(x, 0) * unit for x in rows]
+            rows[k] = unit
+    return nodes.reshape(nodes.concat(rows if solving else [sign, log_size]), node.shape)
 
 
 def _determinant(op: Any, a: Node) -> Node:

@@ -108,7 +108,8 @@ class Foreign:
 
 
 def placeholder(shape: Shape, example: Any = None) -> Node:
-    """An input. `example` is a valid value at one point, to learn the shapes of results from."""
+    """An input. `example` is a valid value at one point, or a node that has one, to learn the
+    shapes of results from."""
     return Node("input", (), shape, example)
 
 
@@ -117,6 +118,10 @@ def const(value: Any) -> Node:
     if array.dtype != bool:
         array = array.astype(np.float64, copy=False)
     return Node("const", (), array.shape, array, array.dtype == bool)
+
+
+def as_node(value: Any) -> Node:
+    return value if isinstance(value, Node) else const(value)
 
 
 def numeric(x: Node) -> Node:
@@ -135,7 +140,7 @@ def function_of(name: str | Callable[..., Any]) -> Callable[..., Any]:
 
 def apply(name: str | Callable[..., Any], *operands: Any) -> Node:
     """An elementwise function, named in `FUNCTIONS` or given itself, with broadcasting."""
-    args = [x if isinstance(x, Node) else const(x) for x in operands]
+    args = [as_node(x) for x in operands]
     if name == "float":
         return numeric(args[0])
     if name == "where":

@@ -14,6 +14,8 @@ from pymc_is.engine.nodes import REDUCTIONS, Node, function_of, in_order
 _TILE = 1 << 17
 _WIDEST = 1 << 18  # elements in the largest other intermediate array
 _MOST_POINTS = 8192
+# A loop's cost is by the step and by the set of eight points, so it takes many if memory allows.
+_FEWEST_IN_LOOP, _WIDEST_IN_LOOP = 256, 1 << 22
 _FEWEST_TILED_ROWS = 48
 _LONGEST_PRODUCT = 1000  # factors of at most 2 that cannot overflow
 
@@ -30,10 +32,13 @@ class Program:
         self.outputs = list(outputs)
         outputs = merge_duplicates(outputs, inputs)
         sums = {n: _TiledSum(n, set(inputs)) for n in in_order(outputs, inputs) if _is_tiled(n)}
-        self._steps = _Steps(inputs, outputs, sums)
+        self._steps = Steps(inputs, outputs, sums)
         self.points_per_pass = int(np.clip(_WIDEST // self._steps.widest, 1, _MOST_POINTS))
         if sums:
             self.points_per_pass = min(self.points_per_pass, 2048)
+        if any(hasattr(node.param, "body") for node in in_order(outputs, inputs)):
+            fewest = min(_FEWEST_IN_LOOP, _WIDEST_IN_LOOP // self._steps.widest)
+            self.points_per_pass = max(self.points_per_pass, fewest, 8) // 8 * 8
         #: Array elements touched per point: a measure of cost that needs no clock.
         self.work = self._steps.work + sum(tiled.steps.work for tiled in sums.values())
 
@@ -50,7 +55,7 @@ class Program:
         return results
 
 
-class _Steps:
+class Steps:
     """Nodes as a list of calls. An array is freed, or overwritten, at its last use."""
 
     def __init__(
@@ -135,7 +140,7 @@ class _TiledSum:
             else:
                 leaves.append(part)
                 self._load(part, part in given)
-        self.steps = _Steps(leaves, node.args, {})
+        self.steps = Steps(leaves, node.args, {})
         self.steps.work += sum(work_of(leaf) for leaf in leaves)
 
     def _load(self, leaf: Node, given: bool) -> None:

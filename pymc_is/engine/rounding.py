@@ -1,18 +1,21 @@
 """How much of a scalar node's value is rounding error."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from pymc_is.engine import nodes, simplify
-from pymc_is.engine.gradient import adjoints
+from pymc_is.engine.gradient import adjoints, backwards
 from pymc_is.engine.nodes import Node, apply
 from pymc_is.engine.program import merge_duplicates
+from pymc_is.engine.recurrence import Recurrence, rows_at
 
 EPSILON = float(np.finfo(float).eps)
 
 _MOVES = ("input", "const", "reshape", "broadcast", "take", "concat")
 _EXACT = ("where", "neg", "abs", "maximum", "minimum")
+_OPTIONS = {"costly": False, "guarded": True, "partial": True}
 _SMALL = 32  # elements of a node that costs next to nothing to watch
 _HARMLESS = 1e8  # a constant below this cancels nothing that is large enough to matter
 
@@ -25,16 +28,24 @@ def error(output: Node, inputs: Sequence[Node]) -> Node:
     (output,) = merge_duplicates([output], inputs)
     # In units of the output, so that the squares do not overflow where it is vast.
     unit = apply("abs", output) + 1.0
+    return EPSILON * unit * apply("sqrt", _squares(unit, adjoints(output, inputs, **_OPTIONS)))
+
+
+def _squares(unit: Node, found: Mapping[Node, Node]) -> Node:
     shares = [nodes.const(0.0)]
-    for node, g in adjoints(output, inputs, costly=False, guarded=True, partial=True).items():
+    for node, g in found.items():
         if node.op in _MOVES or (node.op == "map" and node.param in _EXACT):
+            continue
+        if isinstance(node.param, Recurrence):
+            wanted = [i for i, arg in enumerate(node.args) if not arg.constant]
+            shares.append(backwards(node, wanted, g, _OPTIONS, partial(_squares, unit))[1])
             continue
         size = node
         if node.op == "linear":
             size = nodes.linear(np.abs(node.param), apply("abs", node.args[0]))
         share = apply("finite", g * (size / unit))
         shares.append(nodes.reduce("sum", apply("square", share)))
-    return EPSILON * unit * apply("sqrt", nodes.reduce("sum", nodes.concat(shares)))
+    return nodes.reduce("sum", nodes.concat(shares))
 
 
 def magnitude(output: Node) -> Node:
@@ -50,6 +61,10 @@ def magnitude(output: Node) -> Node:
                 watched.append(min(reversed(terms), key=lambda x: (x.constant, x.size)))
         elif node.op == "linear":
             watched.append(_source(node.args[0]))
+        elif isinstance(loop := node.param, Recurrence):
+            # What is vast within a loop mostly comes in so, or goes out so.
+            watched += map(_source, node.args)
+            watched += [rows_at(node, loop.last(i), ()) for i in loop.states]
         elif node.applies("gammaln") and node.size >= _SMALL:
             # Rows can cancel among themselves too. Beside this function, one more pass is cheap.
             watched.append(simplify.row_total("square", nodes.flatten(node.args[0])))

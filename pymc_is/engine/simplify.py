@@ -18,7 +18,7 @@ from pymc_is.engine.rewriting import better_form, rewritten
 from pymc_is.fallbacks import OverBudget
 
 _FEWEST_ROWS = 32  # shorter sums cost less than the nodes that the rules would add
-_DEEPEST = 60  # an unrolled loop is a long chain, with nothing to gain
+_DEEPEST = 60  # a loop written in Python is a long chain, with nothing to gain
 _MOST_SELECTIONS = 20_000  # of a node at some rows; shifts of shifts can double them at each step
 _LARGEST_MATRIX = 1 << 24
 _MOST_COMPONENTS = 12

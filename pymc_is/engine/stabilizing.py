@@ -13,7 +13,7 @@ from pymc_is.engine import nodes
 from pymc_is.engine.indexing import take_by_point
 from pymc_is.engine.nodes import Node, apply
 
-_DEEPEST = 8  # steps between the two functions; an unrolled loop would be searched to its start
+_DEEPEST = 8  # steps between the two functions; a long chain would be searched to its start
 _ERFC_IS_SMALL = 1.0  # from here on erfcx serves, which overflows for negative numbers
 
 

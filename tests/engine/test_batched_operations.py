@@ -17,7 +17,7 @@ from scipy import interpolate, linalg, sparse, stats
 
 import pymc_is as pmis
 from common import assert_close, sample
-from pymc_is.engine import looping, lowering, nodes
+from pymc_is.engine import looping, nodes, scans
 from pymc_is.engine.function import Batched
 from pymc_is.engine.gradient import gradient
 from pymc_is.engine.program import Program
@@ -239,8 +239,11 @@ def test_complex_numbers_loop_until_they_are_real():
     np.testing.assert_allclose(function(POINTS)[0], np.cos(np.exp(POINTS)))
 
 
-def test_a_long_loop_runs_alone(monkeypatch):
-    monkeypatch.setattr(lowering, "_LONGEST_LOOP", 4)
+def test_a_loop_without_a_batched_form_runs_alone(monkeypatch):
+    def refuse(*_):
+        raise looping.Unsupported
+
+    monkeypatch.setattr(scans, "Loop", refuse)
 
     def build(x):
         path = pytensor.scan(pt.sin, outputs_info=[x], n_steps=5, return_updates=False)

@@ -188,6 +188,7 @@ def test_a_changed_value_is_seen(build):
 
 
 def test_a_wrong_rewrite_is_caught(monkeypatch):
+    monkeypatch.delenv("PYMC_IS_STRICT")
     rewrite = function.stabilized
     monkeypatch.setattr(function, "stabilized", lambda x, y: rewrite(x, [1.5 * v for v in y]))
     x = pt.dscalar()
@@ -203,6 +204,7 @@ def test_a_wrong_total_is_caught(monkeypatch):
 
 
 def test_a_wrong_deterministic_is_caught(monkeypatch):
+    monkeypatch.delenv("PYMC_IS_STRICT")
     monkeypatch.setitem(operations.RULES, "CumOp", lambda op, x: x + nodes.const(1.0))
     with pm.Model() as model:
         pm.Deterministic("path", pt.cumsum(pm.Normal("x", shape=40)))

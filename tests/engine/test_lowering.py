@@ -107,7 +107,8 @@ def test_a_regression_costs_the_same_for_any_number_of_rows():
     assert Program(function.inputs, [simplify.total(function.outputs[0])]).work < len(COLUMN)
 
 
-def test_a_wrong_lowering_is_caught_and_replaced():
+def test_a_wrong_lowering_is_caught_and_replaced(monkeypatch):
+    monkeypatch.delenv("PYMC_IS_STRICT")
     function, points, expected = both(SMOOTH["slices"])
     function.outputs = [function.outputs[0] + nodes.const(1.0)]
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):

@@ -20,6 +20,7 @@ from pymc_is.engine.native.routine import Mixed, Routine, compiled
 from pymc_is.engine.nodes import Foreign, apply, const
 from pymc_is.engine.program import Program
 from pymc_is.execution import Runner
+from pymc_is.fallbacks import recording
 from pymc_is.moves.bridge import Bridge, Density
 from pymc_is.moves.discrete import Lattice
 from pymc_is.moves.metric import Metric
@@ -107,6 +108,28 @@ def test_numpy_does_what_has_no_compiled_form():
     routine = compiled(x, apply("exp", ordered) * x + 1.0)
     assert isinstance(routine, Mixed)
     np.testing.assert_allclose(routine(z), np.exp(np.sort(z * z, axis=0)) * z + 1)
+
+
+def test_a_graph_too_large_to_compile_is_a_fallback_even_in_strict_mode(monkeypatch):
+    monkeypatch.setattr("pymc_is.engine.native.routine._MOST_NODES", 1)
+    x = nodes.placeholder((3,))
+    with recording(taken := []):
+        assert compiled(x, apply("exp", x) + x) is None
+    assert len(taken) == 1 and taken[0].startswith("compiling (OverBudget")
+
+
+def test_a_refusal_of_the_compiler_is_a_fallback_unless_in_strict_mode(monkeypatch):
+    def refuse(text):
+        raise RuntimeError("no code")
+
+    monkeypatch.setattr("pymc_is.engine.native.routine.emitted", refuse)
+    x = nodes.placeholder((3,))
+    with pytest.raises(RuntimeError, match="no code"):
+        compiled(x, x + x)
+    monkeypatch.delenv("PYMC_IS_STRICT")
+    with recording(taken := []):
+        assert compiled(x, x + x) is None
+    assert taken == ["compiling (RuntimeError: no code)"]
 
 
 @pytest.mark.parametrize("name", ["local_level", "pharmacokinetics", "coal_mining"])

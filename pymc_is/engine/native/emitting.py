@@ -1,8 +1,10 @@
 """Write a plan as one function of (input, output, scratch, constants), for one set of lanes."""
 
+import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,8 @@ from pymc_is.engine.native import functions, matrices
 from pymc_is.engine.native.fusing import SPARE, item_bytes, planned
 from pymc_is.engine.native.ir import DOUBLE, INDEX, LANES, SINGLE, TRUTH, Array, Code, Value
 from pymc_is.engine.native.matrices import read
-from pymc_is.engine.native.steps import ROWS, SINKS, Step, Subroutine
+from pymc_is.engine.native.steps import ROWS, SINKS, Step, Subroutine, flattened
+from pymc_is.engine.recurrence import Recurrence
 
 _HOT = 64  # rounds of a loop, from which exp and log are written in place
 _DTYPES = {DOUBLE: np.float64, SINGLE: np.float32, "i32": np.int32, INDEX: np.int64}
@@ -24,6 +27,8 @@ _FOLDS: dict[str, tuple[float, Callable[[Value, Value], Value]]] = {
     "all": (1, Value.__and__),
     "any": (0, Value.__or__),
 }
+_ARGUMENTS = "(ptr noalias %in, ptr noalias %out, ptr noalias %scratch, ptr %constants)"
+_SHORT_COPY = 16  # elements, up to which a loop would cost more than its work
 _VAST = 500  # the power of two that a running product is cut back by
 
 
@@ -38,15 +43,27 @@ class Emitted:
 
 def emitted(result: Step) -> Emitted:
     """The text holds sizes but no constant, so new values in an old shape need no compiling."""
-    emitter = _Emitter(result)
+    module: dict[str, str] = {}
+    found = _function(result, module, "void @run")
+    return replace(found, text="\n".join([*module.values(), found.text]))
+
+
+def _function(result: Step, module: dict[str, str], head: str) -> Emitted:
+    """One definition. Those that it calls are added to `module`."""
+    emitter = _Emitter(result, Code(module))
     for group in emitter.plan.groups:
         (emitter.loop if group[0].length else emitter.alone)(group)
-    code = emitter.code
-    code.lines.append("ret void")
-    head = "void @run(ptr noalias %in, ptr noalias %out, ptr noalias %scratch, ptr %constants)"
-    text = "\n".join([*code.module.values(), code.definition(head)])
+    emitter.code.lines.append("ret void")
     constants = np.concatenate([np.zeros(0, np.uint8), *emitter.constants])
+    text = emitter.code.definition(head + _ARGUMENTS)
     return Emitted(text, constants, emitter.plan.n_bytes + emitter.nested_bytes)
+
+
+def _copy(source: Array, into: Array, size: int, add: bool = False) -> None:
+    by = size if size <= _SHORT_COPY else 1
+    with into.code.loop(size, by=by) as loop:
+        for i in range(by) if by == size else [loop.index]:
+            into[i] = into[i] + read(source, i) if add else read(source, i)
 
 
 def _stored(kind: str) -> str:
@@ -54,8 +71,8 @@ def _stored(kind: str) -> str:
 
 
 class _Emitter:
-    def __init__(self, result: Step) -> None:
-        self.result, self.plan, self.code = result, planned(result), Code()
+    def __init__(self, result: Step, code: Code) -> None:
+        self.result, self.plan, self.code = result, planned(result), code
         self.constants: list[np.ndarray] = []
         self.nested_bytes = 0
         self._offsets: dict[Step, Array] = {}
@@ -199,8 +216,41 @@ class _Emitter:
             with code.loop(len(starts[0])) as loop:
                 a, b = (x.at(self._entry(t, loop.index)) for x, t in zip(args, starts, strict=True))
                 matrices.solve(a, b, into.at(loop.index * n * m), n, m, lower)
+        elif step.op == "recurrence":
+            self._recurrence(step.param, args, into)
         else:
             self._routine(step.param, args[0], into)
+
+    def _recurrence(self, loop: Recurrence, args: list[Array], into: Array) -> None:
+        """The step is a function of its own, which loops with equal steps share."""
+        code, inputs, outputs = self.code, loop.inputs, loop.outputs
+        step = _function(flattened(inputs, outputs, set()), code.module, "internal void @step")
+        name = "@step." + hashlib.sha256(step.text.encode()).hexdigest()
+        code.module[name] = step.text.replace("@step", name, 1)
+        constants = self._table(step.constants.view(np.int64), INDEX).at(0)
+        # The step's own memory holds its inputs, its outputs and its scratch, in that order.
+        starts = list(accumulate((x.size for x in (*inputs, *outputs)), initial=0))
+        memory = Array(code, "%scratch", self.plan.n_bytes, DOUBLE)
+        own = [replace(memory, offset=memory.offset + 8 * LANES * start) for start in starts]
+        self.nested_bytes = max(self.nested_bytes, 8 * LANES * starts[-1] + step.n_bytes)
+        for i in loop.states:
+            _copy(args[i], into.at(loop.first(i).start), len(loop.first(i)))
+        for i in loop.fixed:
+            _copy(args[i], own[i], inputs[i].size)
+        for i in loop.sums:
+            with code.loop(loop.written(i).stop, start=loop.written(i).start) as cell:
+                into[cell.index] = code.literal(0.0, DOUBLE)
+        with code.loop(loop.n) as turn:
+            t = (loop.n - 1) - turn.index if loop.reverse else turn.index
+            for i in (*loop.states, *loop.sequences):
+                rows = into.at(loop.read(i).start) if i in loop.states else args[i]
+                _copy(rows.at(t * inputs[i].size), own[i], inputs[i].size)
+            pointers = [x.at(0).base for x in (own[0], own[len(inputs)], own[-1], constants)]
+            code.lines.append(f"call void {name}(ptr {', ptr '.join(pointers)})")
+            for i, x in enumerate(outputs):
+                rows = into.at(loop.written(i).start)
+                row = rows if i in loop.sums else rows.at(t * x.size)
+                _copy(own[len(inputs) + i], row, x.size, add=i in loop.sums)
 
     def _routine(self, call: Subroutine, given: Array, into: Array) -> None:
         code, routine = self.code, call.routine

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_is.engine import nodes
-from pymc_is.engine.native.routine import Mixed, Routine, compiled
+from pymc_is.engine.native.routine import Mixed, Routine, machine_code
 from pymc_is.engine.native.steps import subroutine
 from pymc_is.engine.nodes import Node
 from pymc_is.engine.program import Program, merge_duplicates
@@ -77,7 +77,7 @@ class Accelerated:
         parts = zip(self._inputs, nodes.split(source, [x.shape for x in self._inputs]), strict=True)
         given = {x: nodes.truth(part) if x.boolean else part for x, part in parts}
         output = nodes.concat(map(nodes.numeric, rewritten(self._outputs, replaced=given)))
-        routine = compiled(source, merge_duplicates([output], [source])[0])
+        routine = machine_code(source, merge_duplicates([output], [source])[0], set())
         if routine is None or not len(self._probes):
             return routine
         found, known = (

@@ -1,7 +1,6 @@
 """Run compiled nodes on arrays. NumPy does, in between, the nodes that have no compiled form."""
 
 import ctypes
-import logging
 import math
 import struct
 from collections import defaultdict
@@ -18,8 +17,8 @@ from pymc_is.engine.native.ir import DOUBLE, INDEX, LANES, Array, Code, Value
 from pymc_is.engine.native.steps import Subroutine, flattened, is_supported
 from pymc_is.engine.nodes import Node
 from pymc_is.engine.program import kernel_of, work_of
-
-_log = logging.getLogger("pymc_is")
+from pymc_is.engine.recurrence import Recurrence
+from pymc_is.fallbacks import OverBudget, optional
 
 _ITEM = 8 * LANES
 #: More parts, or more nodes, would take longer to compile than any ordinary run.
@@ -171,22 +170,41 @@ class Mixed:
         return known[self._output].reshape(-1, n)
 
 
+def alone(node: Node) -> Routine | None:
+    """One node, as a function of those of its arguments that are not constant, if it compiles."""
+    if jit.is_wanted() and is_supported(node):
+        with optional("compiling a loop"):
+            _check_size([node])
+            return Routine([x for x in node.args if not x.constant], [node])
+    return None
+
+
 def compiled(source: Node, output: Node, single: Iterable[Node] = ()) -> Routine | Mixed | None:
-    """None where there is no compiler, or too little would be gained."""
-    try:
-        return _compiled(source, output, set(single))
-    except RuntimeError as error:  # LLVM's refusal; NumPy gives the same values
-        _log.info("Evaluating with NumPy, as compiling failed: %s", error)
+    """`machine_code`, as an optional stage."""
+    with optional("compiling"):
+        return machine_code(source, output, set(single))
+    return None
+
+
+def _check_size(order: Sequence[Node]) -> None:
+    if (count := len(order)) > _MOST_NODES:
+        raise OverBudget(f"the graph has {count} nodes")
+    for node in order:
+        if isinstance(node.param, Recurrence):
+            _check_size(node.param.body)
+
+
+def machine_code(source: Node, output: Node, single: set[Node]) -> Routine | Mixed | None:
+    """None where there is no compiler, or NumPy would be left with most of the work."""
+    if not jit.is_wanted():
         return None
-
-
-def _compiled(source: Node, output: Node, single: set[Node]) -> Routine | Mixed | None:
     order = [node for node in nodes.in_order([output], [source]) if not node.constant]
-    if not jit.is_wanted() or len(order) > _MOST_NODES:
-        return None
+    _check_size(order)
     foreign = {node for node in order if not is_supported(node)}
     if not foreign:
         return Routine([source], [output], single)
+    if 2 * sum(map(work_of, foreign)) > sum(map(work_of, order)):
+        return None
     # Counted from the end, so that all that can wait joins the last part, and few arrays pass.
     depths: dict[Node, int] = defaultdict(int)
     parts: dict[int, list[Node]] = defaultdict(list)
@@ -195,6 +213,6 @@ def _compiled(source: Node, output: Node, single: set[Node]) -> Routine | Mixed 
         parts[depths[node]].insert(0, node)
         for arg in node.args:
             depths[arg] = max(depths[arg], depths[node])
-    if len(parts) > _MOST_PARTS or 2 * sum(map(work_of, foreign)) > sum(map(work_of, order)):
-        return None
+    if len(parts) > _MOST_PARTS:
+        raise OverBudget(f"the graph has {len(parts)} parts")
     return Mixed(source, output, [parts[key] for key in sorted(parts)[::-1]], single)

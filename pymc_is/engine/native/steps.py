@@ -15,6 +15,7 @@ from pymc_is.engine.indexing import ScatterByPoint, take_by_point
 from pymc_is.engine.native import functions
 from pymc_is.engine.native.ir import DOUBLE, SINGLE, TRUTH
 from pymc_is.engine.nodes import Foreign, Node
+from pymc_is.engine.recurrence import Recurrence
 
 #: A matrix with at most this many columns is applied row by row within a loop, and one with at
 #: most this many rows is a loop's running sums. Any other gets loops of its own.
@@ -34,7 +35,7 @@ class Step:
     """`size` numbers of the type `kind` at each point.
 
     Besides `ROWS` and `SINKS`, `op` is "input", "const", "view", "concat" of puts, or one that
-    has loops of its own: "product", "cholesky", "solve" and "routine".
+    has loops of its own: "product", "cholesky", "solve", "routine" and "recurrence".
     """
 
     op: str
@@ -85,6 +86,8 @@ def is_supported(node: Node) -> bool:
     if node.op != "call":
         return True
     function = _function(node)
+    if isinstance(function, Recurrence):
+        return all(map(is_supported, function.body))
     plain = function.func if isinstance(function, partial) else function
     known = plain in (take_by_point, linalg.cholesky, linalg.solve_triangular)
     return known or isinstance(function, ScatterByPoint | Subroutine)
@@ -262,6 +265,8 @@ def _call(node: Node, args: list[Step]) -> Step:
     function, size = _function(node), node.size
     if function is take_by_point:
         return Step("pick", tuple(args), size, DOUBLE)
+    if isinstance(function, Recurrence):
+        return Step("recurrence", tuple(args), size, DOUBLE, function)
     if isinstance(function, Subroutine):
         return Step("routine", (_concat(args, DOUBLE),), size, DOUBLE, function)
     if isinstance(function, ScatterByPoint):
