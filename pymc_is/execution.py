@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from contextvars import copy_context
 from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -12,10 +13,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_is import _arguments, machine
+from pymc_is.engine.forking import Forks
 from pymc_is.engine.native.routine import Routine
 from pymc_is.fallbacks import recording
 from pymc_is.moves.bridge import Density, Field
-from pymc_is.remote import Remote, one_blas_thread
+from pymc_is.remote import Remote, lost_error, one_blas_thread
 from pymc_is.targets.density import Target
 from pymc_is.targets.labels import discrete_groups
 
@@ -29,7 +31,7 @@ _WORK_PER_THREAD = 600_000  # of compiled code: less takes no longer than waking
 
 
 class Runner:
-    """The threads and the executor of one call. Leaving it waits for all its threads to end."""
+    """The threads, forks and executor of one call. Leaving it waits for all of its own to end."""
 
     def __init__(self, target: Target, cores: Any = None, executor: Any = None) -> None:
         self.cores = machine.cores() if cores is None else _arguments.count(cores, "cores")
@@ -41,6 +43,7 @@ class Runner:
         self._pool = ThreadPoolExecutor(self.cores, "pymc_is")
         self._in_flight = self._remote.width if self._remote else 1
         self._senders = ThreadPoolExecutor(self._in_flight, "pymc_is")  # they mostly wait
+        self._forks = Forks(self.cores if executor is None else 1, self._check)
         self._exits = ExitStack()
         # The cut must not depend on who computes: a batch's shape decides its last digits.
         size = int(np.clip(_WORK_PER_CHUNK // target.work, _SMALLEST_CHUNK, _LARGEST_CHUNK))
@@ -49,11 +52,19 @@ class Runner:
     def __enter__(self) -> "Runner":
         self._exits.enter_context(one_blas_thread())
         self._exits.enter_context(recording([]))
+        self._exits.enter_context(self._forks.serving())
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.stop()
-        self._exits.close()
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        with self._exits:
+            self.stop()
+        if isinstance(error, KeyboardInterrupt):
+            self.raise_if_lost(None)
+
+    def raise_if_lost(self, result: Any) -> None:
+        """End a call whose scheduler was lost. `result` is made of the draws that were finished."""
+        if self._remote is not None and self._remote.is_lost:
+            raise lost_error(result) from None
 
     def stop(self) -> None:
         """Abandon the work in hand, and wait until no thread is left."""
@@ -62,6 +73,7 @@ class Runner:
             self._remote.close()
         self._pool.shutdown(cancel_futures=True)
         self._senders.shutdown(cancel_futures=True)
+        self._forks.close()
 
     def map(self, function: Callable[[A], R], items: Iterable[A], wide: bool = True) -> Iterator[R]:
         """Results in order, with only a few computed ahead.
@@ -76,12 +88,13 @@ class Runner:
 
         def task(item: A) -> R:
             self._local.busy = True
-            return function(item)
+            with one_blas_thread():
+                return function(item)
 
         ahead: deque[Future[R]] = deque()
         try:
             for item in items:
-                ahead.append(pool.submit(task, item))
+                ahead.append(pool.submit(copy_context().run, task, item))
                 if len(ahead) > 2 * width:
                     yield ahead.popleft().result()
             while ahead:
@@ -154,7 +167,7 @@ class Runner:
 
         def spread(run: Callable[[int, int], None], n: int) -> None:
             own, *others = pairwise(n * part // parts for part in range(parts + 1))
-            futures = [self._pool.submit(run, *span) for span in others]
+            futures = [self._pool.submit(copy_context().run, run, a, b) for a, b in others]
             run(*own)
             for future in futures:
                 future.result()

@@ -73,6 +73,7 @@ def integrate(
         sums = job.run(choice, integrand, settings, lambda means: min(m.ess for m in means))
     problems = [*sums.problems, *normalization_of(target).problems]
     estimate = estimate_of(sums.means, sums.shape, problems, sums.strata)
+    runner.raise_if_lost(estimate)
     _arguments.warn([*estimate.problems[:3], *sums.notes])
     return estimate
 
@@ -133,6 +134,7 @@ def probability(
     elif estimate.value > 1 - 0.5 / estimate.n_draws:  # no draw fell outside, yet the next might
         mcse = max(estimate.mcse, 1 / estimate.n_draws)
         estimate = replace(estimate, value=min(estimate.value, 1.0), mcse=mcse)
+    runner.raise_if_lost(estimate)
     _arguments.warn([*estimate.problems, *notes])
     return estimate
 
@@ -153,6 +155,8 @@ def _probability_of(
             settings.draws, settings.chains, "qmc", None, "proportional", None, 1
         )
         total = job.run(whole, Integrand(job.runner.target, lambda: 1.0, "the density"), plain)
+        if total.notes:
+            raise KeyboardInterrupt  # the event has no draws yet
     estimates, notes = [], []
     for part, choice in zip(parts, choices, strict=True):
         log_total = 0.0 if total is None or is_ratio(choice, part) else total.log_value

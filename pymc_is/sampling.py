@@ -176,6 +176,7 @@ def sample(
         seconds,
         cores=runner.cores,
     )
+    runner.raise_if_lost(idata)
     _log.info(_closing_line(result, seconds))
     _arguments.warn(
         [*result.problems, *([] if finished else [judging.interrupted(record.n_draws)])]

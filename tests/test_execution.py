@@ -1,5 +1,6 @@
 """Threads, executors and Ctrl-C."""
 
+import contextvars
 import multiprocessing
 import os
 import signal
@@ -7,18 +8,23 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+import threadpoolctl
 
 import pymc_is as pmis
 from common import assert_close, integrate, sample
 from models import hard
 from models.small import normal_mean
+from pymc_is import remote
 from pymc_is.execution import Runner
+from pymc_is.targets.cache import target_of
 
 
 def assert_same(a, b):
@@ -84,12 +90,12 @@ def test_a_dask_cluster_gives_the_local_answer_though_a_worker_dies(tmp_path):
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
-        remote = sample(1024, model=model, executor=client)
+        found = sample(1024, model=model, executor=client)
     assert (tmp_path / "killed").exists()
     builds = [Path(path).name.split()[1] for path in tmp_path.glob("worker*")]
     assert 2 <= len(builds) == len(set(builds))
-    assert_same(remote, sample(1024, model=model))
-    assert_close(pmis.expect("theta", remote), 0.5)
+    assert_same(found, sample(1024, model=model))
+    assert_close(pmis.expect("theta", found), 0.5)
 
 
 @pytest.fixture
@@ -139,3 +145,34 @@ def test_threads_leave_warning_filters_and_pytensor_settings_alone():
     for _ in range(10):
         sample(256, chains=8, cores=8, proposal="prior", model=normal_mean()[0])
         assert (warnings.filters, pytensor.config.cxx) == before
+
+
+def on_threads(function):
+    with Runner(target_of(normal_mean()[0]), cores=2) as runner:
+        return list(runner.map(lambda _: function(), range(6)))
+
+
+def test_threads_see_the_callers_context():
+    variable = contextvars.ContextVar("variable", default="lost")
+    variable.set("kept")
+    assert set(on_threads(variable.get)) == {"kept"}
+
+
+def test_each_thread_has_one_blas_thread():
+    """This tells most with MKL, which conda-forge can install."""
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        found = on_threads(remote._libraries().select(user_api="blas").info)
+    assert {library["num_threads"] for libraries in found for library in libraries} <= {1}
+
+
+def test_a_blas_that_limits_only_the_calling_thread_is_limited_in_each(monkeypatch):
+    own = threading.local()
+
+    @contextmanager
+    def limit(limits, user_api):
+        before, own.limit = getattr(own, "limit", None), limits
+        yield
+        own.limit = before
+
+    monkeypatch.setattr(remote, "_libraries", lambda: SimpleNamespace(limit=limit))
+    assert set(on_threads(lambda: getattr(own, "limit", None))) == {1}

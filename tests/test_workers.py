@@ -3,18 +3,22 @@
 import logging
 import multiprocessing
 import os
+import sys
 import threading
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
-from common import sample
+import pymc_is as pmis
+from common import assert_close, integrate, probability, sample
+from models import hard
 from models.small import normal_mean
-from pymc_is import remote
+from pymc_is import fallbacks, remote
 from pymc_is.spares import DeadlyJobError, Spares
 from pymc_is.targets.cache import target_of
 from test_execution import assert_same
@@ -108,6 +112,7 @@ def test_dask_that_loses_its_workers_gives_the_answer_or_an_error(light_spares, 
     options = {"draws": 1024, "model": normal_mean()[0], "proposal": "annealed"}
     local = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
+        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "2s"}),
         distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -159,3 +164,103 @@ def test_a_fitted_run_keeps_more_workers_busy_than_there_are_cores():
     with Meeting(12) as pool, normal_mean()[0]:
         options = {"chains": 12, "method": "iid", "proposal": {"mu": pm.Normal.dist(0, 3)}}
         assert_same(sample(256, cores=1, executor=pool, **options), sample(256, **options))
+
+
+READING = 0.0
+
+
+def reading_a_global():
+    class Likelihood(hard.BlackBox):  # local, so that it is pickled by value, as in a notebook
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.asarray(-0.5 * (inputs[0] - READING) ** 2)
+
+    with pm.Model() as model:
+        pm.Potential("y", Likelihood(None)(pm.Normal("t", 0, 3)))
+    return model
+
+
+def test_an_op_reads_its_globals_afresh_in_each_call_and_after_an_executor(monkeypatch):
+    model, spawn = reading_a_global(), multiprocessing.get_context("spawn")
+    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(1, spawn) as processes:
+        calls = [(threads, 2), (None, -3), (processes, 1), (processes, -2), (processes, 1)]
+        for executor, reading in calls:
+            monkeypatch.setitem(globals(), "READING", reading)
+            idata = sample(256, proposal="prior", model=model, executor=executor)
+            assert_close(pmis.expect("t", idata), 0.9 * reading)
+
+
+def test_a_worker_that_computes_another_density_is_refused(monkeypatch):
+    module = ModuleType("readings")
+    exec("def likelihood(t): return -0.5 * (t - READING) ** 2", vars(module))
+    monkeypatch.setitem(sys.modules, "readings", module)
+    with pm.Model() as model:
+        pm.Potential("y", hard.BlackBox(module.likelihood)(pm.Normal("t")))
+    module.READING = 2.0
+    with ThreadPoolExecutor(1) as pool:
+        sender = remote.Remote(target_of(model), pool, cores=1)
+    module.READING = 0.0  # as a worker would import it
+    with pytest.raises(RuntimeError, match="on a worker differs"):
+        remote._received(sender._key, sender._model)
+
+
+def test_an_executors_error_is_no_fallback(monkeypatch):
+    monkeypatch.delenv("PYMC_IS_STRICT")
+    (pool := ThreadPoolExecutor(1)).shutdown()
+    sender = remote.Remote(target_of(normal_mean()[0]), pool, cores=1)
+    with pytest.raises(RuntimeError, match="after shutdown"), fallbacks.optional("fitting"):
+        sender.run(print, [()], lambda: None)
+
+
+@pytest.fixture
+def losing_client(monkeypatch):
+    """A client, whose scheduler ends at the job that `client.jobs_left` counts down to."""
+    distributed = pytest.importorskip("distributed")
+    local = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "2s"}),
+        distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster,
+        distributed.Client(cluster.scheduler_address, timeout=2) as client,
+    ):
+        submit, lock, client.jobs_left = client.submit, threading.Lock(), 0
+
+        def counting(*args, **options):
+            with lock:
+                client.jobs_left -= 1
+                if client.jobs_left == 0:
+                    cluster.sync(cluster.scheduler.close)
+            return submit(*args, **options)
+
+        monkeypatch.setattr(client, "submit", counting)
+        monkeypatch.setattr(remote, "_PARCEL_SECONDS", 1e9)  # so that jobs do not follow the clock
+        monkeypatch.setattr(remote, "_IN_FLIGHT_A_WORKER", 1)
+        monkeypatch.setattr(remote, "_FEWEST_IN_FLIGHT", 2)
+        yield client
+
+
+@pytest.mark.parametrize("call", ["fitted", "annealed", "integrate", "probability"])
+def test_a_lost_scheduler_ends_the_call_and_keeps_the_finished_draws(losing_client, call):
+    model, mean, sd, evidence = normal_mean()
+    many = {"draws": 65536, "method": "iid", "model": model, "executor": losing_client}
+    run, truth = {
+        "fitted": (lambda: sample(**many), mean),
+        "annealed": (lambda: sample(**many | {"draws": 8192}, proposal="annealed"), mean),
+        "integrate": (lambda: integrate("mu", **many), mean * np.exp(evidence)),
+        "probability": (lambda: probability(model["mu"] > mean + sd, **many), stats.norm.sf(1)),
+    }[call]
+    whole = run()
+    losing_client.jobs_left = -losing_client.jobs_left - 3
+    with pytest.raises(ConnectionError, match="Dask scheduler was lost") as caught:
+        run()
+    part = caught.value.result
+    if call in ("fitted", "annealed"):
+        whole, part = pmis.expect("mu", whole), pmis.expect("mu", part)
+    assert 0 < part.n_draws < whole.n_draws
+    assert_close(part, truth)
+
+
+def test_a_scheduler_that_is_lost_before_any_draw_leaves_only_the_error(losing_client):
+    losing_client.jobs_left = 2
+    for _ in range(2):  # during the call, and before it
+        with pytest.raises(ConnectionError, match="Dask scheduler was lost") as caught:
+            sample(model=normal_mean()[0], executor=losing_client)
+        assert caught.value.result is None

@@ -13,6 +13,7 @@ from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs, rewri
 from pytensor.graph.basic import Variable
 
 from pymc_is.engine import nodes
+from pymc_is.engine.forking import Loop
 from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.nodes import Node
 
@@ -56,19 +57,17 @@ class Compiled:
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         n = max(array.shape[-1] for array in arrays)
-        results = np.empty((self._size, n))
         given = [np.broadcast_to(x, (*x.shape[:-1], n)) for x in arrays[: len(self._inputs)]]
         given = typed(given, self._inputs)
-        with FOREIGN_CODE:
-            if self.random:
-                reseed_rngs(self._rngs, int(arrays[-1][0].integers(1 << 62)))
-            for point in range(n):
-                try:
-                    values = self._function(*(array[..., point].copy() for array in given))
-                    results[:, point] = np.concatenate([np.ravel(value) for value in values])
-                except (ArithmeticError, ValueError, IndexError):
-                    results[:, point] = np.nan
-        return results
+        if not self.random:
+            return Loop(self._at, self._size)(*given, np.empty((0, n)))
+        with FOREIGN_CODE:  # each point goes on with the generators of the last
+            reseed_rngs(self._rngs, int(arrays[-1][0].integers(1 << 62)))
+            return Loop(self._at, self._size).here([*given, np.empty((0, n))])
+
+    def _at(self, *point: np.ndarray) -> list[np.ndarray]:
+        """The last array is empty. It counts the points of a graph that has no input."""
+        return self._function(*point[:-1])
 
     def pull_back(self, args: Sequence[Node], g: Node) -> dict[int, Node]:
         """The adjoints of the continuous inputs, by their number."""

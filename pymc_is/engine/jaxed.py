@@ -1,7 +1,6 @@
 """A whole graph as one node, which JAX compiles and evaluates for many points at once."""
 
 import math
-import threading
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -16,7 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_is import _compat
 from pymc_is.engine import nodes
 from pymc_is.engine.compiled import Compiled
-from pymc_is.engine.lock import FOREIGN_CODE
+from pymc_is.engine.lock import FOREIGN_CODE, fork_safe_lock
 from pymc_is.engine.nodes import Node
 
 _MOST_POINTS = 2048  # in one call: with more, the cost of calling is already lost in the rest
@@ -47,7 +46,7 @@ class Jaxed(Compiled):
         most = min(_MOST_POINTS, _MOST_ELEMENTS // max(self._size, 1))
         self._widths = sorted({max(most // ratio, 1) for ratio in _WIDTH_RATIOS})
         self._programs: dict[tuple[int, ...], Any] = {}
-        self._lock = threading.Lock()
+        self._lock = fork_safe_lock()
 
     @classmethod
     def of(cls, inputs: list[Any], graph: list[Any], examples: list[np.ndarray]) -> "Jaxed":

@@ -22,6 +22,7 @@ from pytensor.tensor.type import DenseTensorType
 
 from pymc_is.engine import nodes
 from pymc_is.engine.compiled import POINT_WORK, Compiled
+from pymc_is.engine.forking import Loop
 from pymc_is.engine.lock import FOREIGN_CODE
 from pymc_is.engine.nodes import Foreign, Node
 from pymc_is.engine.program import Program
@@ -86,17 +87,13 @@ class _Looped:
         return self.step.op.make_node(*inputs).outputs
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:
-        results = np.full((self.size, arrays[0].shape[-1]), np.nan)
+        return Loop(self._at, self.size)(*arrays)
+
+    def _at(self, *point: np.ndarray) -> list[Any]:
         values = list(self.values)
-        for point in range(results.shape[-1]):
-            for i, array in zip(self.varying, arrays, strict=True):
-                values[i] = array[..., point].copy()
-            try:
-                outputs = perform(self.step, values)
-            except (ArithmeticError, ValueError, IndexError):
-                continue  # an extreme point; its NaN is counted and reported
-            results[:, point] = np.concatenate([np.ravel(output) for output in outputs])
-        return results
+        for i, value in zip(self.varying, point, strict=True):
+            values[i] = value
+        return perform(self.step, values)
 
 
 def _like(old: Variable, tensor: Variable) -> Variable:

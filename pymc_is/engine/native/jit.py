@@ -11,6 +11,11 @@ _log = logging.getLogger("pymc_is")
 _LOCK = threading.RLock()
 _MOST_KEPT = 256
 
+if hasattr(os, "register_at_fork"):  # a fork waits for LLVM, which has locks of its own
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
+
 
 @dataclass(frozen=True)
 class Loaded:
