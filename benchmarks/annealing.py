@@ -43,16 +43,16 @@ TARGETS = {
     "unknown count": hard.unknown_count,
 }
 RUSHED = ("funnel", "poisson intercepts")
-_NO_RETRY = {"annealing._EVEN": 0, "annealing._BUDGET": 0, "annealing._FEWEST_LEAPS": 0}
+_NO_RETRY = {"annealing.effort._EVEN": 0, "annealing.effort._BUDGET_RANGE": (0, 0)}
 FAULTS = {
-    "one level": _NO_RETRY
+    "one temperature": _NO_RETRY
     | {
-        "adaptation.annealing.schedule._FEWEST_LEVELS": 1,
-        "adaptation.annealing.schedule._MOST_LEVELS": 1,
+        "annealing.schedule._FEWEST_TEMPERATURES": 1,
+        "annealing.schedule._MOST_TEMPERATURES": 1,
     },
     "five moves of warm-up": _NO_RETRY
     | {
-        f"adaptation.annealing.warmup.{name}": value
+        f"annealing.warmup.{name}": value
         for name, value in {
             "_MOST_DESCENTS": 1,
             "_DESCENT_MOVES": 3,
@@ -62,7 +62,7 @@ FAULTS = {
             "_SEARCHES": (),
         }.items()
     }
-    | {"adaptation.annealing.schedule._MOST_LEVELS": 16},
+    | {"annealing.schedule._MOST_TEMPERATURES": 16},
 }
 
 

@@ -9,10 +9,10 @@ from pytensor.graph.replace import vectorize_graph
 import pymc_is as pmis
 from benchmarks import fastest, header, row, timed
 from models import everyday, posteriors
-from pymc_is.engine.native import jit
-from pymc_is.engine.native.program import Accelerated
-from pymc_is.engine.program import Program
-from pymc_is.remote import one_blas_thread
+from pymc_is.engine.backends.accelerated import Accelerated
+from pymc_is.engine.backends.llvm import jit
+from pymc_is.engine.backends.numpy_program import Program
+from pymc_is.parallel.remote import one_blas_thread
 from pymc_is.targets.cache import target_of
 
 MODELS = everyday.MODELS | posteriors.MODELS

@@ -51,7 +51,7 @@ def ceiling():
     """What this machine gives two threads that share nothing and never ask for Python's lock."""
     target = target_of(MODELS["irt_2pl"]())
     z = target.space.initial_point[:, None].repeat(100_000, 1)
-    routine = target.force_near(z[:, :8])[1]
+    routine = target.approximate_gradient_near(z[:, :8])[1]
 
     def halves(threads):
         with ThreadPoolExecutor(threads) as pool:

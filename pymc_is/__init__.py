@@ -1,23 +1,24 @@
 """Importance sampling for PyMC."""
 
 from pymc_is._arguments import ImportanceWarning
-from pymc_is.cross_validation import loo
-from pymc_is.integration import integrate, probability
+from pymc_is.api.from_density import from_density
+from pymc_is.api.integrate import integrate
+from pymc_is.api.loo import loo
+from pymc_is.api.probability import probability
+from pymc_is.api.reweight import reweight
+from pymc_is.api.sample import sample
+from pymc_is.api.tune import tune
 from pymc_is.plots.comparison import plot_comparison
 from pymc_is.plots.convergence import plot_convergence
 from pymc_is.plots.proposal import plot_proposal
 from pymc_is.plots.tuning import plot_tuning
 from pymc_is.plots.weights import plot_weights
-from pymc_is.proposals.from_density import from_density
 from pymc_is.results.estimates import diagnose, expect, log_bayes_factor, log_evidence
 from pymc_is.results.model_probabilities import model_probabilities
 from pymc_is.results.quantiles import quantile
-from pymc_is.results.reports import Diagnostics, Estimate
+from pymc_is.results.reports import Diagnostics, Estimate, Tuning
 from pymc_is.results.resampling import resample
 from pymc_is.results.tables import compare, summary
-from pymc_is.reweighting import reweight
-from pymc_is.sampling import sample
-from pymc_is.tuning import Tuning, tune
 
 __version__ = "0.1.0"
 

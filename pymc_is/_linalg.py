@@ -8,7 +8,7 @@ def eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`np.linalg.eigh`. Its divide and conquer can fail where many eigenvalues nearly coincide,
     as a hierarchy's do, and the slower QR iteration does not."""
     try:
-        return tuple(np.linalg.eigh(matrices))
+        return np.linalg.eigh(matrices)
     except np.linalg.LinAlgError:
         if not np.isfinite(matrices).all():
             raise

@@ -23,3 +23,9 @@ def as_trace(**draws):
     import arviz as az
 
     return az.from_dict({"posterior": draws}) if az.__version__[0] != "0" else az.from_dict(draws)
+
+
+def assert_same(a, b):
+    for group in ("posterior", "weighted_draws", "weighted_stats"):
+        for name, array in a[group].data_vars.items():
+            np.testing.assert_array_equal(array, b[group][name])

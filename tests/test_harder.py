@@ -11,9 +11,9 @@ from benchmarks.everyday import is_right
 from common import assert_close, sample
 from models import harder
 from pymc_is import _linalg
-from pymc_is.checks import mixing
-from pymc_is.moves.ascent import climbs_to_bulk
-from pymc_is.moves.bridge import Density
+from pymc_is.annealing import diagnostics
+from pymc_is.mcmc.ascent import climbs_to_bulk
+from pymc_is.mcmc.path import Density
 
 QUICK = "measurement_error correlated_slopes gp_sparse arma_scan dims_panel media_mix_ridge"
 
@@ -60,5 +60,5 @@ def test_a_climb_tells_a_curved_tail_from_another_mode():
 def test_particles_that_arrive_late_cast_doubt_on_the_evidence():
     first, last = np.random.default_rng(0).normal(size=(2, 3, 8, 256))
     weights = np.full(256, 1 / 256)
-    assert not mixing.late_arrival_problems(first, last, weights)
-    assert mixing.late_arrival_problems(first - 0.5, last, weights)
+    assert not diagnostics.late_arrival_problems(first, last, weights)
+    assert diagnostics.late_arrival_problems(first - 0.5, last, weights)

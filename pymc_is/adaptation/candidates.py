@@ -4,22 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_is.adaptation.mixtures import Defence, FlowMixture
+from pymc_is.adaptation.mixtures import Defensive, FlowMixture
 from pymc_is.adaptation.objective import Objective, Pilot
-from pymc_is.checks.judging import has_heavy_tail
+from pymc_is.checks.reliability import has_heavy_tail
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.conditional import Conditional
 from pymc_is.targets.reparametrization import Reparametrization
 
-_GUARD_LOSS = 0.15  # the log efficiency that a pilot's guard and widening cost even a perfect fit
+#: The log efficiency that a pilot's defensive part and widening cost even a perfect fit.
+_DEFENSIVE_LOSS = 0.15
 #: Two pilots' log masses are compared from this ESS, and differ beyond this gap and these errors.
 _LEAST_ESS, _MASS_GAP, _MASS_ERRORS = 30, 0.02, 5
-_SATURATED = 0.8  # above this, efficiency shows the guard and no longer the fit
-_GUARD_EXPONENTS = (-7, -3)  # of two: the least and the most share of a calm run's guard
-
-
-class NoMass(ValueError):
-    """The objective was zero at every point that was tried."""
+_SATURATED = 0.8  # above this, efficiency shows the defensive part and no longer the fit
+#: Of two: the least and the most share of a calm run's defensive part.
+_DEFENSIVE_EXPONENTS = -7, -3
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class Candidate:
     def tried(
         cls, objective: Objective, mixture: FlowMixture, n: int, rng: np.random.Generator
     ) -> "Candidate":
-        wider = Defence(scale=1 + 0.25 / np.sqrt(objective.dim + 3))
+        wider = Defensive(scale=1 + 0.25 / np.sqrt(objective.dim + 3))
         pilot = Pilot.draw(objective, mixture.proposal(objective, wider), n, rng)
         w = pilot.weights.relative / n
         held = w > 1e-12
@@ -43,7 +41,9 @@ class Candidate:
         gap = (gap - np.median(gap)).clip(-30, 30) if held.any() else gap
         misfit = float(w[held] @ (gap - w[held] @ gap) ** 2)
         # Where the objective is zero, or one weight holds all, the variance above sees nothing.
-        return cls(mixture, pilot, max(misfit, -np.log(pilot.efficiency + 1e-300) - _GUARD_LOSS))
+        return cls(
+            mixture, pilot, max(misfit, -np.log(pilot.efficiency + 1e-300) - _DEFENSIVE_LOSS)
+        )
 
     @property
     def efficiency(self) -> float:
@@ -62,21 +62,23 @@ class Candidate:
             return self.misfit < other.misfit
         return self.efficiency > other.efficiency
 
-    def defence(self, objective: Objective, caution: int) -> Defence:
-        """The closer the fit, the less is spent on tails: guard draws are the noisiest.
+    def defensive(self, objective: Objective, caution: int) -> Defensive:
+        """The closer the fit, the less is spent on tails: defensive draws are the noisiest.
 
         `caution` counts the runs whose weights had a heavy tail all the same.
         """
         caution += has_heavy_tail(self.pilot.weights)
         if caution:
             extra = caution / np.sqrt(objective.dim)
-            return Defence(min(caution / 4, 0.5), 1 + 0.2 * extra, 1 + 0.4 * extra, 2.0 / caution)
-        guard = 2.0 ** np.clip(np.ceil(np.log2(np.sqrt(self.misfit) / 4 + 1e-9)), *_GUARD_EXPONENTS)
+            return Defensive(min(caution / 4, 0.5), 1 + 0.2 * extra, 1 + 0.4 * extra, 2.0 / caution)
+        share = 2.0 ** np.clip(
+            np.ceil(np.log2(np.sqrt(self.misfit) / 4 + 1e-9)), *_DEFENSIVE_EXPONENTS
+        )
         spare = min(np.sqrt(self.misfit), 0.5) / np.sqrt(objective.dim)
         # Draws beyond the fit make most of a close fit's error. Were there only one or two in a
-        # run, the error bar would often miss them, so a small guard is a wide one.
-        reach = 1 + np.sqrt(2.0 ** _GUARD_EXPONENTS[0] / guard / objective.dim)
-        return Defence(guard, 1 + 0.25 * spare, 1 + 0.5 * spare, reach=reach)
+        # run, the error bar would often miss them, so a small defensive part is a wide one.
+        reach = 1 + np.sqrt(2.0 ** _DEFENSIVE_EXPONENTS[0] / share / objective.dim)
+        return Defensive(share, 1 + 0.25 * spare, 1 + 0.5 * spare, reach=reach)
 
 
 @dataclass(frozen=True)
@@ -102,8 +104,8 @@ class Fitted:
 
     @property
     def proposal(self) -> Proposal:
-        defence = self.fit.defence(self.objective, self.caution)
-        fitted = self.fit.mixture.proposal(self.objective, defence)
+        defensive = self.fit.defensive(self.objective, self.caution)
+        fitted = self.fit.mixture.proposal(self.objective, defensive)
         if self.patch is not None:
             fitted = Mixture([fitted, self.patch[0]], [1 - self.patch[1], self.patch[1]])
         return self.carried(fitted)

@@ -18,7 +18,7 @@ _MOST_ITERATIONS = 120
 _PATIENCE = 30  # iterations that the others get once the best start has converged
 NEGLIGIBLE = 12.0  # in log mass
 _MOST_MODES = 32
-_LARGEST_ROAMING = 200  # coordinates; beyond, more starts are no help
+_LARGEST_MULTISTART = 200  # coordinates; beyond, more starts are no help
 #: What one Newton step from all the starts may cost, in array elements and in evaluations.
 _STEP_WORK, _STEP_EVALUATIONS = 3e7, 5e3
 _LONELY = 4  # a mode that fewer starts reached suggests others that none did
@@ -64,12 +64,12 @@ def search(
             _MOST_STARTS,
         )
     )
-    if dim <= _LARGEST_ROAMING:
+    if dim <= _LARGEST_MULTISTART:
         count = max(count, min(_USUAL_STARTS, int(objective.budget.left / (_USUAL_STEPS * cost))))
     modes = find_modes(objective, np.hstack([starts, scattered(count)]))
     for _ in range(_RETRIES):
         lonely = len(modes) > 1 and min(mode.hits for mode in modes) < _LONELY
-        if objective.budget.spent or (modes and (not lonely or dim > _LARGEST_ROAMING)):
+        if objective.budget.spent or (modes and (not lonely or dim > _LARGEST_MULTISTART)):
             break
         modes = distinct(objective, modes + find_modes(objective, scattered(4 * count)))
     top = max((mode.log_mass for mode in modes), default=-np.inf)
@@ -235,7 +235,7 @@ def _merge(z: np.ndarray, values: np.ndarray, roots: np.ndarray, hits: np.ndarra
 def _checked_factor(
     objective: Objective, centre: np.ndarray, value: float, root: np.ndarray
 ) -> np.ndarray:
-    """Curvature says nothing at a kink, a wall or a flat top: there, measure the width itself."""
+    """Curvature says nothing at a kink, a boundary or a flat top: there, measure the width."""
     sizes = np.linalg.norm(root, axis=0)
     factor = (np.linalg.pinv(root / sizes, rcond=1e-14) / sizes[:, None])[:, ::-1].copy()
 

@@ -1,4 +1,4 @@
-"""The family that adaptation works in: a mixture of flows, each beside a table, with a guard."""
+"""What adaptation fits: a mixture of flows, each beside a table, with a defensive part."""
 
 from dataclasses import dataclass, replace
 
@@ -20,14 +20,14 @@ class Component:
 
 
 @dataclass(frozen=True)
-class Defence:
+class Defensive:
     """How much wider than the fit a proposal is.
 
-    `guard` is the share of a Student-t with `df` degrees of freedom, `reach` times as wide as the
+    `share` is the share of a Student-t with `df` degrees of freedom, `reach` times as wide as the
     fit. It bounds the weights wherever the fit's tails are too light (Hesterberg, 1995).
     """
 
-    guard: float = 1 / 16
+    share: float = 1 / 16
     scale: float = 1.0
     tail: float = 1.0
     df: float = 4.0
@@ -48,19 +48,22 @@ class FlowMixture:
             [joined(objective.tabled, part.table, part.flow) for part in self.parts], self.shares
         )
 
-    def proposal(self, objective: Objective, defence: Defence) -> Proposal:
-        fits, guards = [], []
+    def proposal(self, objective: Objective, defensive: Defensive) -> Proposal:
+        fits, wide_parts = [], []
         for part in self.parts:
             flow, table = part.flow, part.table
             fits.append(
-                joined(objective.tabled, table, flow and flow.widened(defence.scale, defence.tail))
+                joined(
+                    objective.tabled, table, flow and flow.widened(defensive.scale, defensive.tail)
+                )
             )
-            guard = flow and _guard(flow, objective.heavy, defence)
-            guards.append(joined(objective.tabled, table and table.flattened(0.4), guard))
-        # A light component's guard is made more likely, in case its mass was underestimated.
+            share = flow and _heavy_tailed(flow, objective.heavy, defensive)
+            wide_parts.append(joined(objective.tabled, table and table.flattened(0.4), share))
+        # A light component's defensive part is made more likely, in case its mass was
+        # underestimated.
         even = np.sqrt(self.shares) / np.sqrt(self.shares).sum()
-        shares = np.concatenate([(1 - defence.guard) * self.shares, defence.guard * even])
-        return Mixture(fits + guards, shares)
+        shares = np.concatenate([(1 - defensive.share) * self.shares, defensive.share * even])
+        return Mixture(fits + wide_parts, shares)
 
     def inflated(self, scale: float) -> "FlowMixture":
         parts = [
@@ -81,12 +84,12 @@ def joined(tabled: np.ndarray, table: Proposal | None, rest: Proposal | None) ->
     return only
 
 
-def _guard(flow: Flow, heavy: int, defence: Defence) -> Proposal:
+def _heavy_tailed(flow: Flow, heavy: int, defensive: Defensive) -> Proposal:
     """A t in many dimensions is far out in all of them or in none, so keep it to those in need."""
-    dim, factor = len(flow.centre), flow.factor * flow.stretch * defence.reach
+    dim, factor = len(flow.centre), flow.factor * flow.stretch * defensive.reach
     if heavy in (0, dim):
-        return StudentT(flow.centre, factor, defence.df)
+        return StudentT(flow.centre, factor, defensive.df)
     light = Flow.gaussian(flow.centre[heavy:], np.eye(dim - heavy) * (1 + 1 / np.sqrt(dim)))
     return Joined(
-        StudentT(flow.centre[:heavy], factor[:heavy], defence.df), light, np.arange(dim) < heavy
+        StudentT(flow.centre[:heavy], factor[:heavy], defensive.df), light, np.arange(dim) < heavy
     )

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_is.estimators.tempering import power_for
 from pymc_is.estimators.weights import Weights
 from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals.base import Proposal
@@ -163,27 +164,3 @@ class Pilot:
             return self
         log_weight = self.logp - self.logq
         return replace(self, logp=self.logq + power_for(log_weight, ess) * log_weight)
-
-
-def power_for(log_weight: np.ndarray, ess: float, most: float = 1.0) -> float:
-    """The largest power of the weights, up to `most`, that leaves `ess`, or most of the points."""
-    finite = log_weight[np.isfinite(log_weight)]
-    finite = finite - finite.max()
-    ess = min(ess, 0.7 * len(finite))
-
-    def enough(power: float) -> bool:
-        w = np.exp(power * finite)
-        return bool(w.sum() ** 2 >= ess * (w @ w))
-
-    return largest_where(enough, most)
-
-
-def largest_where(enough: Callable[[float], bool], most: float) -> float:
-    """The largest positive number, up to `most`, that is small `enough`."""
-    if enough(most):
-        return most
-    low, high = np.log(most) - 200, np.log(most)
-    for _ in range(16):
-        middle = (low + high) / 2
-        low, high = (middle, high) if enough(np.exp(middle)) else (low, middle)
-    return float(np.exp(low))

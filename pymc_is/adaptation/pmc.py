@@ -112,8 +112,8 @@ class Family:
         return cls(dim, objective.heavy, int((curved & ~light).sum()), int(curved.sum()), order)
 
     @classmethod
-    def for_walls(cls, objective: Objective) -> "Family":
-        """An event's wall is seldom along an axis. With principal axes it is across the last
+    def for_boundaries(cls, objective: Objective) -> "Family":
+        """An event's boundary is seldom along an axis. With principal axes it is across the last
         one."""
         dim, heavy = int((~objective.tabled).sum()), objective.heavy
         return cls(dim, heavy, heavy, dim, None if heavy == dim else np.arange(dim))

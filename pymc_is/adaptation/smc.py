@@ -6,9 +6,10 @@ This needs neither a gradient nor a mode.
 
 import numpy as np
 
-from pymc_is.adaptation.objective import Objective, Pilot, power_for
+from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.estimators.resampling import systematic
-from pymc_is.moves.metropolis import differential_evolution
+from pymc_is.estimators.tempering import power_for
+from pymc_is.mcmc.metropolis import differential_evolution
 from pymc_is.proposals.base import Proposal
 
 _PARTICLES = 2048

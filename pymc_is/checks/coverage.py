@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_is.checks.judging import unreached_matters
-from pymc_is.checks.priors import Priors
+from pymc_is.checks.reliability import unreached_matters
 from pymc_is.estimators.weights import Weights
-from pymc_is.moves.bridge import Field
+from pymc_is.mcmc.path import Field
 from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.elliptical import StudentT
+from pymc_is.proposals.priors import Priors
 from pymc_is.proposals.product import Product
 from pymc_is.targets.density import Target
 

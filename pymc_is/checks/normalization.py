@@ -9,9 +9,9 @@ import pymc as pm
 from pymc.backends.arviz import find_observations
 
 from pymc_is import _compat
-from pymc_is.checks.constants import Constant, added_transforms, constant_of
-from pymc_is.checks.priors import Priors
+from pymc_is.proposals.priors import Priors
 from pymc_is.targets.density import Target
+from pymc_is.targets.distributions.constants import Constant, added_transforms, constant_of
 from pymc_is.targets.space import FreeVariable
 
 

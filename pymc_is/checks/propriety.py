@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_is.moves.bridge import Field
+from pymc_is.mcmc.path import Field
 from pymc_is.targets.density import Target
 
 

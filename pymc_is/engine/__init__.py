@@ -1,6 +1,52 @@
-"""Evaluate PyTensor graphs on many points at once, with NumPy and no compiler.
+"""Evaluate PyTensor graphs on many points at once. Only `targets` uses this, by the names below.
 
-A graph is lowered to a small language of fixed-shape nodes (`nodes`, `lowering`), simplified
-(`simplify`), differentiated (`gradient`) and run (`program`). Every array carries the points
-on its last axis, so NumPy's inner loops run over the points and use vector instructions.
+    graph -> `lowering` -> nodes (`ir`) -> `passes` -> `autodiff` -> `backends`
+
+`function` takes a graph through the first stages, and `verification` holds the result against
+PyMC's own values. Every array carries the points on its last axis, so that inner loops run over
+the points and use vector instructions.
 """
+
+from pymc_is.engine.autodiff import rounding
+from pymc_is.engine.autodiff.approximate import ApproximateGradient, ApproximateGradients
+from pymc_is.engine.autodiff.reverse_mode import NoGradient, gradient, joined_gradient
+from pymc_is.engine.backends.accelerated import Accelerated
+from pymc_is.engine.backends.llvm.ir import LANES
+from pymc_is.engine.backends.llvm.routine import Routine
+from pymc_is.engine.backends.llvm.steps import subroutine
+from pymc_is.engine.backends.numpy_program import Program
+from pymc_is.engine.function import Batched, as_tensor, data_of, is_opaque
+from pymc_is.engine.ir import linalg, nodes
+from pymc_is.engine.ir.lookups import take_by_point
+from pymc_is.engine.ir.nodes import Node, apply, const
+from pymc_is.engine.ir.rewriting import rewritten
+from pymc_is.engine.lowering.indexing import INDEX_CURE, out_of_range
+from pymc_is.engine.passes.sums import grand_total
+
+__all__ = [
+    "Accelerated",
+    "ApproximateGradient",
+    "ApproximateGradients",
+    "Batched",
+    "INDEX_CURE",
+    "LANES",
+    "NoGradient",
+    "Node",
+    "Program",
+    "Routine",
+    "apply",
+    "as_tensor",
+    "const",
+    "data_of",
+    "gradient",
+    "grand_total",
+    "is_opaque",
+    "joined_gradient",
+    "linalg",
+    "nodes",
+    "out_of_range",
+    "rewritten",
+    "rounding",
+    "subroutine",
+    "take_by_point",
+]

@@ -9,23 +9,37 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_is import _compat
-from pymc_is.engine import indexing, looping, nodes, verifying
-from pymc_is.engine.compiled import Compiled
-from pymc_is.engine.jaxed import Jaxed
-from pymc_is.engine.lowering import Lowering
-from pymc_is.engine.nodes import Node
-from pymc_is.engine.preparing import stabilized
-from pymc_is.engine.program import Program
+from pymc_is.engine import verification
+from pymc_is.engine.backends.jax_function import Jaxed
+from pymc_is.engine.backends.numpy_program import Program
+from pymc_is.engine.backends.pytensor_function import Compiled
+from pymc_is.engine.ir import nodes
+from pymc_is.engine.ir.nodes import Node
+from pymc_is.engine.lowering import indexing, pointwise
+from pymc_is.engine.lowering.graph import Lowering
+from pymc_is.engine.lowering.pytensor_rewrites import stabilized
 from pymc_is.engine.reference import Reference
-from pymc_is.fallbacks import optional
+from pymc_is.runtime.fallbacks import optional
 
 
 def as_tensor(variable: Variable) -> Any:
     """A plain tensor, also for a variable of `pymc.dims`."""
     return variable.values if hasattr(variable.type, "dims") else pt.as_tensor(variable)
+
+
+def _copies(originals: Sequence[Variable], outputs: Sequence[Variable]) -> dict[Variable, Variable]:
+    """The copies of named variables in a graph, each with its original.
+
+    To derive a density, as of a LogitNormal, PyMC clones the parents, which would then be drawn
+    anew. A copy that is itself an output is meant to be drawn.
+    """
+    named = {(x.name, type(x.owner.op), x.type): x for x in originals if x.name and x.owner}
+    steps = [x for x in ancestors(outputs, originals) if x.name and x.owner] if named else []
+    found = {x: named.get((x.name, type(x.owner.op), x.type), x) for x in steps}
+    return {x: original for x, original in found.items() if x is not original and x not in outputs}
 
 
 def data_of(outputs: Sequence[Variable]) -> list[Any]:
@@ -66,6 +80,7 @@ class Batched:
         self._variables = [variable.type(variable.name) for variable in inputs]
         swaps = dict(zip(inputs, self._variables, strict=True))
         swaps |= {old: old.type.filter_variable(new) for old, new in (fixed or {}).items()}
+        swaps |= {copy: swaps[x] for copy, x in _copies(list(swaps), outputs).items()}
         graph = clone_replace([as_tensor(output) for output in outputs], swaps)
         #: What the program was made from, apart from `inputs`: shared variables and constants.
         self.sources = [x for x in graph_inputs(graph) if x not in self._variables]
@@ -93,10 +108,10 @@ class Batched:
                     raise NotImplementedError(str(error)) from None
                 if isinstance(error, AttributeError | ImportError):
                     _compat.warn_of_change(f"PyTensor is not as expected ({error})")
-                fault = None if isinstance(error, looping.Unsupported) else error
+                fault = None if isinstance(error, pointwise.Unsupported) else error
         # Whatever went wrong, PyTensor's own evaluation is right or says why not.
         reference = Reference(self._variables, self._graph)
-        verifying.refuse_bad_index(reference, reference(self._examples))
+        verification.refuse_bad_index(reference, reference(self._examples))
         if backend == "jax":
             jaxed = Jaxed.of(self._variables, self._graph, self._examples)
             self.outputs, self._lowered = jaxed.outputs(self.inputs), True
@@ -109,7 +124,7 @@ class Batched:
     @property
     def looped(self) -> tuple[str, ...]:
         """The names of the operations that run one point at a time."""
-        return looping.names_in(self.outputs)
+        return pointwise.names_in(self.outputs)
 
     @cached_property
     def lookups(self) -> list[list[tuple[Node, int]]]:
@@ -154,7 +169,7 @@ class Batched:
         if not self._lowered or self._generator in nodes.in_order(self.outputs):
             return
         reference = Reference(self._variables, self._graph)
-        if not verifying.agrees(reference, arrays, self(*arrays)):
+        if not verification.agrees(reference, arrays, self(*arrays)):
             self.outputs = self._one_point_nodes()
             with optional("batching"):
                 raise ArithmeticError("the batched values differ from PyMC's")
@@ -166,3 +181,11 @@ class Batched:
         compiled = Compiled(self._variables, self._graph, self._examples, self._mode)
         needs_generator = compiled.random or not self.inputs
         return compiled.outputs([*self.inputs, self._generator] if needs_generator else self.inputs)
+
+
+def is_opaque(node: nodes.Node) -> bool:
+    """Whether the engine does not see the steps inside `node`."""
+    function = node.param
+    return isinstance(function, Compiled) or (
+        isinstance(function, nodes.Foreign) and function.shapes is not None
+    )

@@ -18,9 +18,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_is.engine import nodes, operations
-from pymc_is.engine.lock import FOREIGN_CODE
-from pymc_is.engine.looping import perform
+from pymc_is.engine.ir import nodes
+from pymc_is.engine.lowering import operations
+from pymc_is.engine.lowering.pointwise import perform
+from pymc_is.runtime.locks import FOREIGN_CODE
 
 _SPOT_CHECKS = 128  # elements of an Op that has only scalar code, at some microseconds each
 _FOR_SPEED_ONLY = ("fusion", "inplace", "cxx_only", "BlasOpt", "scan", "numba", "jax")

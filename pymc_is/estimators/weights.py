@@ -68,3 +68,7 @@ class Weights:
     @cached_property
     def tail(self) -> Tail:
         return fit_tail(self.relative)
+
+
+class NoMass(ValueError):
+    """A density was zero at every point that was tried."""

@@ -11,7 +11,7 @@ from pymc_is.plots.panels import (
     panels,
     plain,
 )
-from pymc_is.tuning import Tuning
+from pymc_is.results.reports import Tuning
 
 
 def plot_tuning(tuning: Tuning, var_names: VarNames = None, *, ax: Any = None) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is import _compat
-from pymc_is.checks.judging import K_NO_VARIANCE, has_heavy_tail
+from pymc_is.checks.reliability import K_NO_VARIANCE, has_heavy_tail
 from pymc_is.plots.panels import (
     MOST_PANELS,
     VarNames,
@@ -78,7 +78,7 @@ def plot_weights(
 
 
 def _along_schedule(panel: Any, schedule: dict[str, Any]) -> None:
-    """Levels that each add the same variance give a straight line. A jump shows a hard stretch."""
+    """Steps that each add the same variance give a straight line. A jump shows a hard stretch."""
     levels, variances = [0, *schedule["marks"]], np.square([0, *schedule["log_weight_sd"]])
     panel.plot(levels, variances, ".-", label="these weights")
     panel.plot([0, levels[-1]], [0, variances[-1]], "--", color="C1", label="even growth")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -12,16 +12,22 @@ from pymc_is import _arguments
 from pymc_is.estimators.variance import GroupSums
 from pymc_is.points.plan import Block, Independent
 from pymc_is.points.strata import FEWEST_PER_STRATUM, Cut, Strata
-from pymc_is.proposals.annealed import Annealed
-from pymc_is.proposals.base import Proposal
-from pymc_is.proposals.factor import Factor
 from pymc_is.proposals.product import Product
+from pymc_is.targets.distributions.factor import Factor
 from pymc_is.targets.space import Space
 
 #: For points of the cube, the terms whose means are wanted: one row for each.
 Response = Callable[[np.ndarray], np.ndarray]
 
-Source = Proposal | Annealed
+
+class Source(Protocol):
+    """A proposal density, or the start of annealing."""
+
+    @property
+    def n_uniform(self) -> int: ...
+
+    def uniform_for(self, coordinate: int) -> int | None: ...
+
 
 _MOST_VALUES = 1000
 

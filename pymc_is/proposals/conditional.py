@@ -26,7 +26,7 @@ class Conditional(Proposal):
         return self.inner.logpdf(points) + gain
 
 
-class Warp(Reparametrization):
+class FlowNoise(Reparametrization):
     """The noise of a flow as a reparametrization of the whole space, for a second flow to work
     on."""
 

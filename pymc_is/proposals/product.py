@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_is.proposals.base import Draws, Proposal
-from pymc_is.proposals.factor import Factor
+from pymc_is.targets.distributions.factor import Factor
 from pymc_is.targets.space import Space, Values
 
 

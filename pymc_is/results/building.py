@@ -15,7 +15,7 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pymc_is import _arguments, _compat
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
-from pymc_is.execution import Runner
+from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block
 from pymc_is.results.equal_weights import equally_weighted, large_among, picked, resampled
 from pymc_is.results.record import WeightedDraws

@@ -9,7 +9,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_is import _arguments, _compat
-from pymc_is.checks import judging
+from pymc_is.checks import reliability
 from pymc_is.estimators.means import plain_mean, self_normalized_mean
 from pymc_is.results.record import WeightedDraws, read
 from pymc_is.results.reports import Diagnostics, Estimate, estimate_of
@@ -80,16 +80,19 @@ def expect(
     columns, weights = values.reshape(len(values), -1).T, result.weights
     if self_normalized:
         means = [self_normalized_mean(x, weights, result.design) for x in columns]
-        problems = [*result.problems, *(p for m in means for p in judging.mean_problems(m, label))]
+        problems = [
+            *result.problems,
+            *(p for m in means for p in reliability.mean_problems(m, label)),
+        ]
         if not values.any():
-            problems.append(judging.never_hit(label, weights.n))
+            problems.append(reliability.never_hit(label, weights.n))
     else:
         means = [plain_mean(x, weights, result.design) for x in columns]
         problems = [*result.record.problems, *result.record.evidence_problems]
-        if not all(judging.avoids_heavy_draws(x, weights) for x in columns):
+        if not all(reliability.avoids_heavy_draws(x, weights) for x in columns):
             problems += result.record.reach_problems
-        problems += judging.nan_problems(weights.n_nan, weights.n)
-        problems += [p for mean in means for p in judging.plain_problems(mean, label)]
+        problems += reliability.nan_problems(weights.n_nan, weights.n)
+        problems += [p for mean in means for p in reliability.plain_problems(mean, label)]
     estimate = estimate_of(means, values.shape[1:], problems, result.record.strata)
     _arguments.warn(estimate.problems[:3])
     return estimate
@@ -180,7 +183,7 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         problems=result.problems,
         n_particles=weights.n if result.record.annealing else None,
         n_divergent=result.record.annealing.get("divergences"),
-        _k_in_words=judging.k_in_words(weights),
+        _k_in_words=reliability.k_in_words(weights),
         looped=result.record.looped,
         fallbacks=result.record.fallbacks,
         event_probability=_event_probability(result),

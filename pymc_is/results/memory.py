@@ -1,16 +1,23 @@
 """The memory that a call needs at its peak, and the refusal of one that cannot fit.
 
-The counts of copies are measured, and tests/test_memory.py holds them against the true peaks.
+The counts of copies are measured, and tests/results/test_memory.py holds them against the true
+peaks.
 """
 
+import logging
 import math
+from dataclasses import replace
 
 import numpy as np
 from pymc.backends.arviz import find_observations
 
-from pymc_is import machine
+from pymc_is.annealing.effort import particle_layout
+from pymc_is.options import Settings
 from pymc_is.results.building import Contents
 from pymc_is.results.equal_weights import large_among
+from pymc_is.runtime import machine
+
+_log = logging.getLogger("pymc.pymc_is")
 
 DRAWS = 4096
 #: Default draws are halved until the result has this many bytes, but not below the second figure.
@@ -28,47 +35,52 @@ _CHECKED_PARTICLES = 1024
 _WARM_UP, _WARM = 17_000, 2_000
 
 
-def needed(contents: Contents, n: int, fleet: tuple[int, int] | None = None) -> float:
-    """Bytes for a result of `n` draws. `fleet` is an annealed run's particles and states each."""
+def needed(contents: Contents, settings: Settings, anneals: bool = False) -> float:
+    """The bytes of a run and its result."""
+    n = settings.chains * settings.draws
     target, run, final = contents.target, contents.layout(), contents.layout(complete=True)
     large = large_among({name: math.prod(shape) for name, (shape, _) in final.items()})
     copied = {name: form for name, form in final.items() if name not in large}  # into `posterior`
     each, result = _bytes(run), _bytes(run | final) + _bytes(copied) + _STATS_A_DRAW
     if contents.options.get("log_likelihood"):
         result += _DOUBLE * sum(np.size(x) for x in find_observations(target.model).values())
-    if fleet is None:
+    if not anneals:
         return n * result
-    (particles, states), point = fleet, _DOUBLE * (target.space.dim + 1.0)
+    (particles, states), point = particle_layout(settings), _DOUBLE * (target.space.dim + 1.0)
     kept = particles * states * (_KEPT_COPIES * each + _STATS_A_DRAW)
     checked = min(particles, _CHECKED_PARTICLES) * states * _KEPT_COPIES * point
     return max(_WARM_UP * point, _WARM * point + max(kept + checked, n * result))
-
-
-def held(contents: Contents, n: int) -> float:
-    """Bytes of `n` weighted draws, before they are resampled."""
-    return n * (_bytes(contents.layout(complete=True)) + _STATS_A_DRAW / 2)
 
 
 def _bytes(layout: dict[str, tuple[tuple[int, ...], str]]) -> float:
     return float(sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in layout.values()))
 
 
-def default_draws(contents: Contents, chains: int) -> int:
-    """The draws a chain where the caller gave no number: fewer if the result would be large."""
-    draws = DRAWS
-    while draws > _FEWEST_ROOMY and needed(contents, chains * draws) > _ROOMY:
-        draws //= 2
-    while draws > _FEWEST_DRAWS and not fits(needed(contents, chains * draws)):
-        draws //= 2
-    return draws
+def with_default_draws(contents: Contents, settings: Settings) -> Settings:
+    """Where the caller gave no number of draws: fewer if the result would be large."""
+    for fewest, most in ((_FEWEST_ROOMY, _ROOMY), (_FEWEST_DRAWS, _SHARE * available())):
+        while settings.draws > fewest and needed(contents, settings) > most:
+            settings = replace(settings, draws=settings.draws // 2)
+    if settings.draws < DRAWS:
+        _log.info(
+            f"The result is large, so each chain takes {settings.draws} draws and not {DRAWS}. "
+            "For more, pass draws, or store fewer variables with var_names."
+        )
+    return settings
 
 
-def fits(size: float) -> bool:
-    return size < _SHARE * available()
+def check_run(contents: Contents, settings: Settings, anneals: bool) -> None:
+    request = f"{'Annealing for' if anneals else 'A result of'} {settings.chains * settings.draws}"
+    check(needed(contents, settings, anneals), f"{request} draws", "Take fewer draws")
+    # An annealed draw is worth about one effective draw at best. A Sobol point may be worth many.
+    if anneals and settings.target_ess:
+        fewest = min(-(-int(settings.target_ess) // settings.chains), settings.max_draws)
+        size = needed(contents, replace(settings, draws=fewest), anneals)
+        check(size, f"Annealing for target_ess={settings.target_ess}", "Lower target_ess")
 
 
 def check(size: float, request: str, cure: str) -> None:
-    if not fits(size):
+    if size >= _SHARE * available():
         raise ValueError(
             f"{request} needs about {size / 1e9:.3g} GB of memory, and there is "
             f"{available() / 1e9:.3g} GB. {cure}, store fewer variables with var_names, or use "
@@ -76,12 +88,22 @@ def check(size: float, request: str, cure: str) -> None:
         )
 
 
-def shortfall(ess: float, target_ess: float) -> str:
-    return (
+def further_draws(
+    contents: Contents, last: Settings, anneals: bool, ess: float
+) -> tuple[int | None, list[str]]:
+    """The draws of a further run for `target_ess`, or else why the last one fell short of it."""
+    if (draws := last.more_draws(ess)) is None:
+        return None, last.shortfall(ess)
+    held = last.chains * last.draws * (_bytes(contents.layout(complete=True)) + _STATS_A_DRAW / 2)
+    while draws > last.draws:
+        if held + needed(contents, replace(last, draws=draws), anneals) < _SHARE * available():
+            return draws, []
+        draws //= 2
+    return None, [
         f"Sampling stopped with an effective sample size of {ess:.0f}, short of "
-        f"target_ess={target_ess}, as more draws would not fit in {available() / 1e9:.3g} GB of "
-        "memory. Store fewer variables with var_names, or use a better proposal."
-    )
+        f"target_ess={last.target_ess}, as more draws would not fit in {available() / 1e9:.3g} GB "
+        "of memory. Store fewer variables with var_names, or use a better proposal."
+    ]
 
 
 def available() -> float:

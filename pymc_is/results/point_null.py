@@ -7,10 +7,9 @@ import pymc as pm
 
 from pymc_is import _arguments
 from pymc_is.checks.normalization import data_digest
-from pymc_is.engine.function import Batched
 from pymc_is.results.record import NO_PROPOSAL, Record, WeightedDraws
 from pymc_is.targets.space import Values
-from pymc_is.targets.terms import exact_terms
+from pymc_is.targets.terms import evaluated, exact_terms
 
 
 def point_null(
@@ -22,7 +21,7 @@ def point_null(
             "The model has no free variable and no data, so there is nothing to estimate. Add a "
             "variable, such as pm.Flat."
         )
-    terms = Batched([], exact_terms(model), [])(n=1)
+    terms = evaluated(model, exact_terms(model))
     logp = float(sum(term.sum() for term in terms))
     if not np.isfinite(logp):
         pairs = zip((*model.observed_RVs, *model.potentials), terms, strict=True)
@@ -33,8 +32,7 @@ def point_null(
         )
     known = [variable.name for variable in model.deterministics]
     names = known if var_names is None else _arguments.names(var_names, known, "var_names")
-    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    fixed = Batched([], [model[name] for name in names], [], fixed=observed)(n=1) if names else []
+    fixed = evaluated(model, [model[name] for name in names]) if names else []
 
     def repeated(variables: list[Any], arrays: list[np.ndarray]) -> Values:
         pairs = zip(variables, arrays, strict=False)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is import _arguments, _compat
-from pymc_is.checks import judging
+from pymc_is.checks import reliability
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles, Ranked
 from pymc_is.results.estimates import evaluated
@@ -42,7 +42,7 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
         for i, level in enumerate(levels.ravel().tolist()):
             found[i, j] = one = quantiles.at(ranked, level)
             shares[i, j] = self_normalized_mean(column <= one.value, result.weights, result.design)
-            problems += judging.quantile_problems(one, level, label)
+            problems += reliability.quantile_problems(one, level, label)
     places, shape = sorted(found), levels.shape + values.shape[1:]
     estimate = replace(
         estimate_of([shares[place] for place in places], shape, problems, result.record.strata),

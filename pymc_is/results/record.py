@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_is import _compat, fallbacks
-from pymc_is.checks import judging
+from pymc_is import _compat
+from pymc_is.checks import reliability
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import unit_weights
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
+from pymc_is.runtime import fallbacks
 from pymc_is.targets.density import Target
 
 FORMAT_VERSION = 2
@@ -129,7 +130,7 @@ class WeightedDraws:
     @cached_property
     def problems(self) -> tuple[str, ...]:
         known = (*self.record.problems, *self.record.reach_problems)
-        return (*known, *judging.weight_problems(self.units, bool(self.record.annealing)))
+        return (*known, *reliability.weight_problems(self.units, bool(self.record.annealing)))
 
     def draws_of(self, name: str) -> np.ndarray:
         """With one leading axis for the draws of all chains."""

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_is import _arguments
-from pymc_is.checks.judging import K_NO_VARIANCE
+from pymc_is.checks.reliability import K_NO_VARIANCE
 from pymc_is.estimators.means import Mean
 
 _MOST_SHOWN = 12
@@ -255,3 +255,20 @@ def _strata_table(
             }
         tables.append(pd.DataFrame(columns, index.get_level_values(0) if len(cuts) == 1 else index))
     return pd.concat(tables, keys=range(len(tables)), names=["element"]) if shape else tables[0]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The best `params`, the `proposal` that they make, and a `table` of every candidate.
+
+    The table has the parameters, then `cv` or, given f, `variance` per draw, and `reliable`.
+    """
+
+    params: dict[str, float]
+    proposal: Any
+    table: pd.DataFrame
+
+    @property
+    def criterion(self) -> str:
+        """The name of the column that was minimized."""
+        return str(self.table.columns[len(self.params)])

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_is import _arguments, _compat
-from pymc_is.checks import judging
+from pymc_is.checks import reliability
 from pymc_is.estimators.means import sd_error, self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles
 from pymc_is.results.equal_weights import large_among
@@ -90,13 +90,13 @@ def summary(
         values = column.ravel()
         mean = self_normalized_mean(values, weights, design)
         mcse_sd, variance = sd_error(values, mean, weights, design)
-        if judging.may_not_exist(variance):
+        if reliability.may_not_exist(variance):
             mcse_sd = np.inf
         bounds, errors = quantiles.interval(values, prob, shortest)
         of_mean = (mean.mcse, mean.ess, mean.pareto_k)
         rows[label] = (mean.value, mean.sd, *bounds, *of_mean, mcse_sd, *errors)
         if values.dtype.kind == "f" or np.ptp(values[weights.relative > 0].astype(float)) > 1:
-            doubts += judging.mean_problems(mean, label)  # but not for a label's rare value
+            doubts += reliability.mean_problems(mean, label)  # but not for a label's rare value
     more = [f"The same doubts hold for {len(doubts) - 3} more."] * (len(doubts) > 3)
     _arguments.warn(result.problems or doubts[:3] + more)
     columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]

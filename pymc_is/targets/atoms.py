@@ -22,7 +22,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import walk
 from pytensor.tensor.random.type import RandomType
 
-from pymc_is.engine.lock import FOREIGN_CODE
+from pymc_is.runtime.locks import FOREIGN_CODE
 
 #: Elementwise steps that can be constant over a range of their argument.
 _FLAT_STEPS = frozenset(

@@ -8,15 +8,23 @@ from typing import Any, TypeVar
 import numpy as np
 import pymc as pm
 
-from pymc_is.engine import indexing, nodes, rounding, simplify
-from pymc_is.engine.compiled import Compiled
-from pymc_is.engine.force import Force, Forces
-from pymc_is.engine.function import Batched
-from pymc_is.engine.gradient import NoGradient, joined_gradient
-from pymc_is.engine.native.program import Accelerated
-from pymc_is.engine.native.routine import Routine
-from pymc_is.engine.program import Program
-from pymc_is.fallbacks import final, optional, recording
+from pymc_is.engine import (
+    INDEX_CURE,
+    Accelerated,
+    ApproximateGradient,
+    ApproximateGradients,
+    Batched,
+    NoGradient,
+    Program,
+    Routine,
+    grand_total,
+    is_opaque,
+    joined_gradient,
+    nodes,
+    out_of_range,
+    rounding,
+)
+from pymc_is.runtime.fallbacks import final, optional, recording
 from pymc_is.targets.atoms import without_atoms
 from pymc_is.targets.space import Space, Values
 from pymc_is.targets.terms import exact_terms
@@ -51,7 +59,7 @@ class Target:
             self._checkpoints = space.initial_point[:, None] + offsets
             self.terms.verify(*space.split(self._checkpoints))
             self.total, self._fast = self._summed()
-        self._opaque = any(map(_is_opaque, nodes.in_order([self.total])))
+        self._opaque = any(map(is_opaque, nodes.in_order([self.total])))
         pairs = zip(self.terms.inputs, space.variables.values(), strict=True)
         self._discrete = [x for x, variable in pairs if variable.discrete]
         self.work = self._fast.work + space.dim
@@ -60,7 +68,7 @@ class Target:
     def _summed(self) -> tuple[nodes.Node, Accelerated]:
         """The sum of the terms, simplified if that keeps its value, and its program."""
         with optional("simplifying"):
-            total = simplify.grand_total(self.terms.outputs)
+            total = grand_total(self.terms.outputs)
             if self._is_sum_of_terms(program := self._program_of(total), self._checkpoints):
                 return total, program
         total = sum((nodes.reduce("sum", x) for x in self.terms.outputs), nodes.const(0.0))
@@ -68,11 +76,9 @@ class Target:
 
     def _program_of(self, total: nodes.Node) -> Accelerated:
         """The total, the size of what may cancel in it, and whether an index is out of range."""
-        strays = indexing.out_of_range([pair for pairs in self.terms.lookups for pair in pairs])
-        outputs, probes = (
-            [total, rounding.magnitude(total), strays],
-            self.space.split(self._checkpoints),
-        )
+        strays = out_of_range([pair for pairs in self.terms.lookups for pair in pairs])
+        outputs = [total, rounding.magnitude(total), strays]
+        probes = self.space.split(self._checkpoints)
         return Accelerated(self.terms.inputs, outputs, _USUAL_POINTS, probes)
 
     def _is_sum_of_terms(self, program: Accelerated, z: np.ndarray) -> bool:
@@ -122,26 +128,6 @@ class Target:
             logp[points[self.rounding(z[:, points], often) > allowed[points]]] = np.nan
         return logp
 
-    def quick_logp_near(self, z: np.ndarray) -> Routine | None:
-        """`logp` at finite points as compiled code, which is NaN where that takes more
-        care. None unless it serves at most of the points `z`."""
-        if self._opaque or not self._fast.is_lanewise(often=True):
-            return None
-        routine = self.keep("quick logp", self._quick_logp)
-        return routine if routine and np.isnan(routine(z)).mean() < 0.5 else None
-
-    def _quick_logp(self) -> Routine | None:
-        z = nodes.placeholder((self.space.dim,))
-        logp, magnitude, strays = self._fast.called(z)
-        allowed = _LEAST_ALLOWED + _SHARE_ALLOWED * nodes.apply("abs", logp)
-        doubtful = nodes.apply("gt", _AMPLIFICATION * rounding.EPSILON * magnitude, allowed)
-        unclear = nodes.apply(
-            "or", nodes.apply("eq", logp, np.inf), nodes.apply("or", strays, doubtful)
-        )
-        with optional("compiling", self.fallbacks):
-            return Routine([z], [nodes.apply("where", unclear, np.nan, logp)])
-        return None
-
     def is_lanewise(self, often: bool) -> bool:
         return self._fast.is_lanewise(often)
 
@@ -159,13 +145,13 @@ class Target:
         excluded, strays = nodes.const(False), []
         values = iter(self.terms.inputs)
         for term, ranges in zip(self.terms.outputs, self.terms.lookups, strict=True):
-            strays.append(indexing.out_of_range(ranges))
+            strays.append(out_of_range(ranges))
             is_zero = nodes.reduce("any", nodes.apply("eq", term, -np.inf))
             is_zero = nodes.apply("and", is_zero, nodes.apply("not", strays[-1]))
             # A distribution that looks up its own value has no mass beyond its table.
             value = next(values, None)
             own = [pair for pair in ranges if value in nodes.in_order(pair[:1])]
-            is_zero = nodes.apply("or", is_zero, indexing.out_of_range(own))
+            is_zero = nodes.apply("or", is_zero, out_of_range(own))
             excluded = nodes.apply("or", excluded, is_zero)
         return Program(self.terms.inputs, [excluded, *strays])
 
@@ -250,42 +236,30 @@ class Target:
                 slope[:, failed] = self._with_care(self._guarded_gradient, z[:, failed], often)
         return slope
 
-    @property
-    def force(self) -> Field | None:
-        """A fast, repeatable approximation of `gradient` where `logp` is finite."""
-        return None if self._gradient is None else self.force_near(self._probes)[0]
-
-    def force_near(self, z: np.ndarray) -> tuple[Field | None, Routine | None]:
-        """`force`, with its precision chosen at the points `z` and not about the initial point.
+    def approximate_gradient_near(self, z: np.ndarray) -> tuple[Field | None, Routine | None]:
+        """A fast, repeatable approximation of `gradient`, as precise as the points `z` need.
 
         Also its bare routine if it is compiled as a whole, which gives NaN where a short cut fails.
         """
         if self._gradient is None:
             return None, None
-        best = self._forces and self._forces.best_at(z, self._gradient_at)
-        return partial(self._force_at, best), best if isinstance(best, Routine) else None
+        best = self._approximations.best_at(z, self._gradient_at) if self._approximations else None
+        return partial(self._approximate_at, best), best if isinstance(best, Routine) else None
 
     @property
-    def force_work(self) -> int:
-        """Array elements that `force` touches for each point; `work` where there is no force."""
+    def gradient_work(self) -> int:
+        """Array elements that the approximate gradient touches for each point, or else `work`."""
         if self._gradient is None:
             return self.work
-        return max((self._forces or self._gradient).work, 1)
+        return max((self._approximations or self._gradient).work, 1)
 
     @cached_property
-    def _probes(self) -> np.ndarray:
-        # Close together, because a step of 1 can be vast for the coefficient of a raw covariate.
-        space = self.space
-        offsets = np.random.default_rng(0).normal(size=(space.dim, 4)) * [0.003, 0.01, 0.03, 0.1]
-        return space.initial_point[:, None] + offsets * ~space.discrete[:, None]
-
-    @cached_property
-    def _forces(self) -> Forces | None:
+    def _approximations(self) -> ApproximateGradients | None:
         with recording(self.fallbacks), optional("approximating the gradient"):
-            return Forces(self.terms.outputs, self.terms.inputs, self._discrete, self._probes)
+            return ApproximateGradients(self.terms.outputs, self.terms.inputs, self._discrete)
         return None
 
-    def _force_at(self, program: Force | None, z: np.ndarray) -> np.ndarray:
+    def _approximate_at(self, program: ApproximateGradient | None, z: np.ndarray) -> np.ndarray:
         if program is None:
             return self._gradient_at(z)
         slope = program(z)
@@ -326,15 +300,7 @@ class Target:
 def _stray_index(place: str) -> ValueError:
     return ValueError(
         f"An index in {place} is out of range for values that the priors allow. "
-        f"{indexing.INDEX_CURE} Or bound the variable that gives the index."
-    )
-
-
-def _is_opaque(node: nodes.Node) -> bool:
-    """Whether the engine does not see the steps inside `node`."""
-    function = node.param
-    return isinstance(function, Compiled) or (
-        isinstance(function, nodes.Foreign) and function.shapes is not None
+        f"{INDEX_CURE} Or bound the variable that gives the index."
     )
 
 

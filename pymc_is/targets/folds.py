@@ -10,15 +10,21 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from pymc_is.engine import nodes
-from pymc_is.engine.force import Force, Forces
-from pymc_is.engine.gradient import joined_gradient
-from pymc_is.engine.native.program import Accelerated
-from pymc_is.engine.native.routine import Routine
-from pymc_is.engine.native.steps import Subroutine
-from pymc_is.engine.nodes import Node, apply, const
-from pymc_is.engine.program import Program
-from pymc_is.moves.bridge import Density
+from pymc_is.engine import (
+    Accelerated,
+    ApproximateGradient,
+    ApproximateGradients,
+    Node,
+    Program,
+    Routine,
+    apply,
+    const,
+    joined_gradient,
+    nodes,
+    subroutine,
+)
+from pymc_is.mcmc.path import Density
+from pymc_is.targets.compiled_hmc import TrajectoryCompiler
 from pymc_is.targets.density import Target
 
 _HELD, _CHUNK = 1 << 25, 1 << 21  # elements: of the folds' likelihoods, and of one evaluation
@@ -84,21 +90,21 @@ class Folds:
 
     def density(self, fold: int, whole: Density, near: np.ndarray) -> Density:
         """`whole`, the target as Markov moves need it, without the fold."""
-        groups = tuple(one for group in whole.groups for one in group.singly())
-        density = Density(partial(self.logp, fold), None, groups, None, whole.launch)
-        if whole.force is None:
+        density = whole.with_logp(partial(self.logp, fold))
+        if whole.gradient is None:
             return density
-        best = self._forces.best_at(_with(near, fold), self._gradient)
-        routine = _fixed(best, fold) if isinstance(best, Routine) else None
-        return replace(density, force=partial(self._force, best, fold), routine=routine)
+        best, compiler = self._approximations.best_at(_with(near, fold), self._gradient), None
+        if isinstance(best, Routine) and isinstance(whole.compiler, TrajectoryCompiler):
+            compiler = replace(whole.compiler, gradient=_fixed(best, fold))
+        return replace(density, gradient=partial(self._approximate, best, fold), compiler=compiler)
 
-    def force(self, fold: int, z: np.ndarray) -> np.ndarray:
+    def gradient(self, fold: int, z: np.ndarray) -> np.ndarray:
         """For a few moves near the probes, which would not repay a `density`."""
-        return self._force(self._usual, fold, z)
+        return self._approximate(self._usual, fold, z)
 
     @cached_property
-    def _usual(self) -> Force | None:
-        return self._forces.best_at(_with(self._probes, 0), self._gradient)
+    def _usual(self) -> ApproximateGradient | None:
+        return self._approximations.best_at(_with(self._probes, 0), self._gradient)
 
     @property
     def _discrete(self) -> list[Node]:
@@ -106,8 +112,8 @@ class Folds:
         return [*(x for x, variable in pairs if variable.discrete), self._fold]
 
     @cached_property
-    def _forces(self) -> Forces:
-        return Forces(self._terms, self._inputs, self._discrete, _with(self._probes, 0))
+    def _approximations(self) -> ApproximateGradients:
+        return ApproximateGradients(self._terms, self._inputs, self._discrete)
 
     @cached_property
     def _slope(self) -> Program:
@@ -117,7 +123,9 @@ class Folds:
     def _gradient(self, numbered: np.ndarray) -> np.ndarray:
         return self._slope(*self._split(numbered))[0]
 
-    def _force(self, program: Force | None, fold: int, z: np.ndarray) -> np.ndarray:
+    def _approximate(
+        self, program: ApproximateGradient | None, fold: int, z: np.ndarray
+    ) -> np.ndarray:
         numbered = _with(z, fold)
         slope = (program or self._gradient)(numbered)
         failed = ~np.isfinite(slope).all(axis=0) & np.isfinite(z).all(axis=0)
@@ -130,8 +138,8 @@ def _with(z: np.ndarray, fold: int) -> np.ndarray:
     return np.vstack([z, np.full(z.shape[-1], float(fold))])
 
 
-def _fixed(force: Routine, fold: int) -> Routine:
-    """A call of `force` with the fold's number filled in."""
-    z = nodes.placeholder((force.n_in - 1,))
-    slope = nodes.call(Subroutine(force), [nodes.concat([z, const(fold)])], (force.n_out,))
+def _fixed(gradient: Routine, fold: int) -> Routine:
+    """A call of `gradient` with the fold's number filled in."""
+    z = nodes.placeholder((gradient.n_in - 1,))
+    slope = subroutine(gradient, z, const(fold))
     return Routine([z], [nodes.take(slope, np.arange(z.size))])

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_is import _arguments
-from pymc_is.engine.function import Batched
+from pymc_is.engine import Batched
 
 
 @dataclass(frozen=True)
@@ -115,3 +115,9 @@ def _from_expression(
         return np.moveaxis(result, -1, 0)
 
     return Function(tuple(v.name for v in inputs), repr(f.name) if f.name else argument, call)
+
+
+def elementwise(x: Variable, graph: Variable, example: float) -> Callable[[np.ndarray], np.ndarray]:
+    """A graph of the scalar `x`, as a function of a vector of its values."""
+    function = Batched([x], [graph], [np.asarray(example)])
+    return lambda values: function(values)[0]

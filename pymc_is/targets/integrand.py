@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_is.fallbacks import final
+from pymc_is.runtime.fallbacks import final
 from pymc_is.targets.density import Field, Target
 from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.functions import function_of

@@ -9,11 +9,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from pymc_is.engine import nodes
-from pymc_is.engine.indexing import take_by_point
-from pymc_is.engine.nodes import Node
-from pymc_is.engine.program import Program
-from pymc_is.moves.bridge import Group
+from pymc_is.engine import Node, Program, nodes, take_by_point
+from pymc_is.mcmc.path import Group
 from pymc_is.targets.density import Target
 
 _FEWEST_GROUPED = 4  # a group's move takes three evaluations, and a single coordinate's one

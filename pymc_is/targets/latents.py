@@ -12,11 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_is.engine import linalg, nodes
-from pymc_is.engine.gradient import gradient
-from pymc_is.engine.native.ir import LANES
-from pymc_is.engine.native.program import Accelerated
-from pymc_is.engine.nodes import Node
+from pymc_is.engine import LANES, Accelerated, Node, gradient, linalg, nodes
 from pymc_is.targets.density import Target
 from pymc_is.targets.reparametrization import Reparametrization
 

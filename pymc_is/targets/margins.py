@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.engine import nodes
-from pymc_is.engine.nodes import Node, apply
-from pymc_is.engine.program import Program
+from pymc_is.engine import Node, Program, apply, nodes
 from pymc_is.targets.density import Field, Target
 
 _MOST_BRANCHES = 256  # each is a few NumPy calls at every evaluation

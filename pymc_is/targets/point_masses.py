@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_is.engine.function import Batched, as_tensor
+from pymc_is.engine import Batched, as_tensor
 from pymc_is.targets.atoms import is_custom, may_have_atoms
 
 #: Builds a graph as a function of the free variables' own values.

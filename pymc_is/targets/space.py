@@ -20,7 +20,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from pymc_is import _arguments
-from pymc_is.engine.function import Batched, as_tensor
+from pymc_is.engine import Batched, as_tensor
 from pymc_is.targets import atoms
 from pymc_is.targets.point_masses import refuse_point_masses
 

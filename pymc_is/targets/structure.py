@@ -4,8 +4,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from scipy.sparse.csgraph import connected_components
 
-from pymc_is.engine.gradient import NoGradient
-from pymc_is.engine.program import Program
+from pymc_is.engine import NoGradient, Program
 from pymc_is.targets.density import Target
 from pymc_is.targets.latents import Latents, latent_gradient
 

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
+
+from pymc_is.engine import Batched
 
 
 def exact_terms(model: pm.Model) -> list[Any]:
@@ -42,3 +45,9 @@ def exact_terms(model: pm.Model) -> list[Any]:
 
 def _shapes_in(term: Any) -> list[Any]:
     return [v for v in ancestors([term]) if v.owner and "Shape" in type(v.owner.op).__name__]
+
+
+def evaluated(model: pm.Model, outputs: list[Any]) -> list[np.ndarray]:
+    """Outputs that depend on the data alone, each with a last axis of one draw."""
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    return Batched([], outputs, [], fixed=observed)(n=1)

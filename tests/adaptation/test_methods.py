@@ -5,24 +5,24 @@ import pytest
 from scipy import special, stats
 
 from pymc_is.adaptation import laplace, nested_laplace
-from pymc_is.adaptation.annealing.schedule import frozen
-from pymc_is.adaptation.annealing.warmup import warm_up
-from pymc_is.adaptation.cross_entropy import cross_entropy
-from pymc_is.adaptation.design_points import find_regions
 from pymc_is.adaptation.em import em
 from pymc_is.adaptation.enumeration import enumeration_of
-from pymc_is.adaptation.mixtures import Defence, FlowMixture
+from pymc_is.adaptation.mixtures import Defensive, FlowMixture
 from pymc_is.adaptation.moment_matching import match_moments
 from pymc_is.adaptation.objective import Budget, Objective, Pilot
 from pymc_is.adaptation.pmc import pmc
 from pymc_is.adaptation.smc import smc
-from pymc_is.checks import leaks
+from pymc_is.annealing.schedule import frozen
+from pymc_is.annealing.warmup import warm_up
+from pymc_is.checks import missed_mass
 from pymc_is.estimators.weights import Weights
-from pymc_is.moves.bridge import Density
+from pymc_is.mcmc.path import Density
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow
 from pymc_is.proposals.joined import Categorical
-from pymc_is.proposals.rays import Whitening
+from pymc_is.rare_events.cross_entropy import cross_entropy
+from pymc_is.rare_events.design_points import find_regions
+from pymc_is.rare_events.rays import Whitening
 
 
 @pytest.fixture
@@ -94,7 +94,7 @@ def test_cross_entropy_reaches_a_half_space_at_five_sigma(rng):
     mixture, _ = cross_entropy(
         objective_of(normal, 3), event, standard(3), lambda z: z[:1] - 5, rng
     )
-    pilot = Pilot.draw(event, mixture.proposal(event, Defence()), 4096, rng)
+    pilot = Pilot.draw(event, mixture.proposal(event, Defensive()), 4096, rng)
     assert pilot.efficiency > 0.1
     assert_mass(pilot.weights, stats.norm.logsf(5))
 
@@ -117,11 +117,11 @@ def test_annealing_weighs_skewed_coordinates_exactly(rng):
     density = Density(lambda z: (2 * z - np.exp(z)).sum(axis=0), lambda z: 2 - np.exp(z))
     starts = rng.uniform(-1, 1, (40, 64))
     warm = warm_up(lambda near: density, np.zeros(40, bool), np.zeros(40, int), starts, rng)
-    weights = Weights.from_log(frozen(warm, rng).arrive(rng.random((40, 512)), rng).log_weights[-1])
+    weights = Weights.from_log(frozen(warm, rng).anneal(rng.random((40, 512)), rng)[1][-1])
     assert weights.ess > 200
     assert_mass(weights, 0.0)
 
 
 def test_chains_find_the_arms_that_a_gaussian_misses(rng):
-    z = leaks.wander(banana, None, 0.5 * rng.standard_normal((2, 2048)), 400, rng)
-    assert leaks.unseen_share(banana(z) - normal(z)) > leaks.LEAK_LIMIT
+    z = missed_mass.wander(banana, None, 0.5 * rng.standard_normal((2, 2048)), 400, rng)
+    assert missed_mass.unseen_share(banana(z) - normal(z)) > missed_mass.LEAK_LIMIT

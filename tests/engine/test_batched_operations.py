@@ -17,10 +17,11 @@ from scipy import interpolate, linalg, sparse, stats
 
 import pymc_is as pmis
 from common import assert_close, sample
-from pymc_is.engine import looping, nodes, scans
+from pymc_is.engine.autodiff.reverse_mode import gradient
+from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.function import Batched
-from pymc_is.engine.gradient import gradient
-from pymc_is.engine.program import Program
+from pymc_is.engine.ir import nodes
+from pymc_is.engine.lowering import pointwise, scans
 
 RNG = np.random.default_rng(0)
 MIX, WIDE = RNG.normal(size=(2, 3, 3, 6)), RNG.normal(size=(40, 6))
@@ -217,7 +218,7 @@ def test_values_are_pytensors_and_gradients_are_differences(name):
 def test_nothing_loops_even_in_a_hessian(name):
     function, _ = both(name)
     slope = assert_derivative(function, function.outputs[0], costly=False)
-    assert function.looped == looping.names_in([slope]) == ()
+    assert function.looped == pointwise.names_in([slope]) == ()
     assert_derivative(function, slope, costly=False)
 
 
@@ -241,7 +242,7 @@ def test_complex_numbers_loop_until_they_are_real():
 
 def test_a_loop_without_a_batched_form_runs_alone(monkeypatch):
     def refuse(*_):
-        raise looping.Unsupported
+        raise pointwise.Unsupported
 
     monkeypatch.setattr(scans, "Loop", refuse)
 

@@ -12,7 +12,10 @@ import pymc_is as pmis
 from common import assert_close, sample
 from models.distributions import no_compiler
 from pymc_is import _compat
-from pymc_is.engine import function, nodes, operations, simplify
+from pymc_is.engine import function
+from pymc_is.engine.ir import nodes
+from pymc_is.engine.lowering import operations
+from pymc_is.engine.passes import sums
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
 
@@ -198,8 +201,8 @@ def test_a_wrong_rewrite_is_caught(monkeypatch):
 
 
 def test_a_wrong_total_is_caught(monkeypatch):
-    total = simplify.grand_total
-    monkeypatch.setattr(simplify, "grand_total", lambda terms: total(terms) + 1e-4)
+    total = sums.grand_total
+    monkeypatch.setattr(sums, "grand_total", lambda terms: total(terms) + 1e-4)
     np.testing.assert_allclose(potential(pt.sin).logp(ROW[None]), np.sin(ROW))
 
 

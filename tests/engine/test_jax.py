@@ -14,8 +14,8 @@ from scipy import stats
 
 import pymc_is as pmis
 from common import assert_close, sample
-from pymc_is.engine import nodes
 from pymc_is.engine.function import Batched
+from pymc_is.engine.ir import nodes
 from pymc_is.targets.density import Target
 
 pytest.importorskip("jax")

@@ -7,10 +7,11 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
-from pymc_is.engine import nodes, simplify
+from pymc_is.engine.autodiff.reverse_mode import gradient
+from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.function import Batched
-from pymc_is.engine.gradient import gradient
-from pymc_is.engine.program import Program
+from pymc_is.engine.ir import nodes
+from pymc_is.engine.passes import sums
 
 RNG = np.random.default_rng(0)
 X, COLUMN, GROUP = RNG.normal(size=(300, 6)), RNG.normal(size=300), RNG.integers(6, size=300)
@@ -85,14 +86,14 @@ def both(build):
 def test_values_and_their_simplified_sum_are_pytensors(name):
     function, points, expected = both((SMOOTH | OTHERS)[name])
     np.testing.assert_allclose(function(points)[0], expected, rtol=1e-6, atol=1e-10)
-    (total,) = Program(function.inputs, [simplify.total(function.outputs[0])])(points)
+    (total,) = Program(function.inputs, [sums.total(function.outputs[0])])(points)
     np.testing.assert_allclose(total, expected.reshape(-1, 5).sum(axis=0), rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", SMOOTH | OTHERS)
 def test_gradients_are_finite_differences(name):
     function, points, _ = both((SMOOTH | OTHERS)[name])
-    total = simplify.total(function.outputs[0])
+    total = sums.total(function.outputs[0])
     value = Program(function.inputs, [total])
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         slopes = gradient(total, function.inputs, costly=True)
@@ -104,7 +105,7 @@ def test_gradients_are_finite_differences(name):
 
 def test_a_regression_costs_the_same_for_any_number_of_rows():
     function, _, _ = both(SMOOTH["regression"])
-    assert Program(function.inputs, [simplify.total(function.outputs[0])]).work < len(COLUMN)
+    assert Program(function.inputs, [sums.total(function.outputs[0])]).work < len(COLUMN)
 
 
 def test_a_wrong_lowering_is_caught_and_replaced(monkeypatch):

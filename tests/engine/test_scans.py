@@ -14,13 +14,15 @@ from scipy import linalg, stats
 
 import pymc_is as pmis
 from common import assert_close, sample
-from pymc_is.engine import matrices, nodes, rounding
+from pymc_is.engine.autodiff import rounding
+from pymc_is.engine.autodiff.reverse_mode import gradient
+from pymc_is.engine.backends.llvm import jit
+from pymc_is.engine.backends.llvm.routine import Routine
+from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.function import Batched
-from pymc_is.engine.gradient import gradient
-from pymc_is.engine.native import jit
-from pymc_is.engine.native.routine import Routine
-from pymc_is.engine.program import Program
-from pymc_is.engine.recurrence import Recurrence
+from pymc_is.engine.ir import nodes
+from pymc_is.engine.loops import Recurrence
+from pymc_is.engine.lowering import matrices
 from pymc_is.targets.cache import target_of
 
 RNG = np.random.default_rng(0)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_is.checks import judging
+from pymc_is.checks import reliability
 from pymc_is.estimators.means import RunningMean, plain_mean, self_normalized_mean
 from pymc_is.estimators.pareto import fit_tail
 from pymc_is.estimators.resampling import systematic
@@ -71,15 +71,15 @@ def test_k_equal_weights_and_the_rest_zero_have_an_ess_of_k(k, zeros):
     assert weights.ess == pytest.approx(k)
     assert weights.max_share == pytest.approx(1 / k)
     assert weights.tail.k < 0
-    assert bool(judging.weight_problems(weights)) == (weights.ess < 50 or weights.cv >= 5)
+    assert bool(reliability.weight_problems(weights)) == (weights.ess < 50 or weights.cv >= 5)
 
 
 @quick
 @given(st.integers(100, 900), st.floats(0, 2))
 def test_two_valued_and_almost_equal_weights_raise_no_alarm(k, gap):
-    assert not judging.weight_problems(Weights.from_log(np.repeat([0, gap], [k, 1000 - k])))
+    assert not reliability.weight_problems(Weights.from_log(np.repeat([0, gap], [k, 1000 - k])))
     noise = 1e-9 * np.random.default_rng(k).standard_cauchy(1000)
-    assert not judging.weight_problems(Weights.from_log(noise))
+    assert not reliability.weight_problems(Weights.from_log(noise))
 
 
 @quick

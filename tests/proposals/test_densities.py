@@ -10,7 +10,7 @@ from models import hard
 from pymc_is.adaptation.enumeration import enumeration_of
 from pymc_is.adaptation.objective import Objective
 from pymc_is.proposals.base import Mixture
-from pymc_is.proposals.conditional import Warp
+from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow, Layout
 from pymc_is.targets.cache import target_of
@@ -38,7 +38,9 @@ def assert_is_a_change_of_variables(reparam, point):
     "counts", [(5, 5, 5, 5), (5, 2, 1, 3), (2, 2, 2, 5), (0, 0, 0, 5), (5, 0, 0, 0)]
 )
 def test_a_flows_density_is_that_of_its_map(counts):
-    assert_is_a_change_of_variables(Warp(random_flow(Layout(5, *counts))), np.linspace(-1, 1.5, 5))
+    assert_is_a_change_of_variables(
+        FlowNoise(random_flow(Layout(5, *counts))), np.linspace(-1, 1.5, 5)
+    )
 
 
 def test_latents_are_a_change_of_variables():

@@ -10,8 +10,8 @@ from scipy import stats
 
 import pymc_is as pmis
 from common import assert_close, sample
-from pymc_is.proposals.factor import Factor
-from pymc_is.proposals.inversion import bracket, invert
+from pymc_is.targets.distributions.factor import Factor
+from pymc_is.targets.distributions.inversion import bracket, invert
 
 U = np.concatenate([[1e-12, 1e-6], np.linspace(0.001, 0.999, 200), [0.5, 1 - 1e-6, 1 - 1e-12]])
 

@@ -1,0 +1,1 @@
+"""The public calls that draw, one to a file. Those that read a result are in `results`."""

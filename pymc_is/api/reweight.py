@@ -1,0 +1,229 @@
+"""`reweight`: the draws of one model, weighted for another."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_is import _arguments, _compat
+from pymc_is.adaptation.moment_matching import Matched, match_moments
+from pymc_is.adaptation.objective import Pilot
+from pymc_is.annealing.from_draws import anneal_back, anneal_to, if_improper, prepared
+from pymc_is.checks import reliability
+from pymc_is.checks.coverage import probes
+from pymc_is.checks.rounding import rounding_problems
+from pymc_is.estimators.resampling import systematic
+from pymc_is.importance.pipeline import rounding_at
+from pymc_is.importance.stored_draws import Drawing
+from pymc_is.options import Settings
+from pymc_is.parallel.runner import Runner
+from pymc_is.points.plan import Block
+from pymc_is.results.building import Contents, Storage, build_result, laid_out
+from pymc_is.results.record import Record, WeightedDraws
+from pymc_is.results.sources import ROUNDED, Source, source_of
+from pymc_is.runtime.progress import silent
+from pymc_is.targets.cache import model_from, target_of
+from pymc_is.targets.density import Target
+
+_COVERED = 0.999  # the share of draws that a map must reach from within the source's support
+_FEWEST_ANNEALED = 4096  # draws: the particles keep as many states in any case
+_RELATIVE_EVIDENCE = (
+    "An MCMC trace carries no evidence of its own, so this is only the log of the new model's "
+    "evidence over the source's. For the evidence itself, use pmis.sample(proposal=trace)."
+)
+
+
+def reweight(
+    idata: _compat.InferenceData,
+    *,
+    source: pm.Model,
+    model: pm.Model | None = None,
+    moment_match: bool = True,
+    cores: int | None = None,
+    random_seed: Any = None,
+) -> _compat.InferenceData:
+    """Weigh existing draws for a model with another prior, likelihood or data, with no refit.
+
+    Parameters
+    ----------
+    idata
+        An MCMC trace, or a result of `sample`.
+    source
+        The model that `idata` was drawn from, with the data that it had then.
+    model
+        The new model: the same free variables, and no wider support.
+    moment_match
+        Where the plain weights are poor, move the draws to the weighted mean and covariance
+        first (Paananen, Piironen, Bürkner and Vehtari, 2021), and anneal to the new model where
+        that falls short. False gives the plain weights, however poor.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A result like `sample`'s, with the new model's Deterministics and data.
+    """
+    began, seed = time.perf_counter(), _arguments.seed_sequence(random_seed)
+    rng = np.random.default_rng(seed)
+    if source is None or not _compat.is_inference_data(idata):
+        raise TypeError("reweight needs InferenceData, and as source the model that it came from.")
+    old, new = target_of(model_from(source, "source")), target_of(model)
+    _check_variables(old, new)
+    drawn, contents = source_of(old, idata, "source"), Contents.checked(new)
+    z, logq = drawn.flat(new)
+    if (inside := np.isfinite(z).all(axis=0)).any():
+        _check_support(old, new, z[:, inside], rng)
+    with Runner(new, cores) as runner:
+        draws = Pilot(z, logq, runner.logp(z))
+        if (draws.logp == np.inf).any():
+            raise ValueError(new.infinite_density(z[:, np.nanargmax(draws.logp)]))
+        if not (draws.logp > -np.inf).any():
+            raise ValueError("All weights are zero: model rules out every draw. Fit it anew.")
+        matched = (
+            match_moments(runner.logp, z, logq, draws.logp, ~new.space.discrete)
+            if moment_match
+            else None
+        )
+        result = _weighted(runner, contents, drawn, draws, matched, rng)
+        if rounded := ROUNDED in drawn.weight_problems:
+            result = result.doubted([ROUNDED])
+        if moment_match and (rounded or _falls_short(result, old, new, draws, matched)):
+            result = _annealed(runner, contents, old, drawn, draws, seed, rng)
+        result = contents.completed(result, runner, rng)
+    reweighted = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
+    _arguments.warn(result.problems)
+    return reweighted
+
+
+def _is_relative(source: Source) -> bool:
+    return source.record.method == "mcmc" or _RELATIVE_EVIDENCE in source.record.evidence_problems
+
+
+def _record(new: Target, source: Source, method: str, how: str, rounding: float) -> Record:
+    theirs = source.record
+    problems = (*theirs.problems, *rounding_problems(rounding))
+    record = Record.of(new, method, f"reweighted from {theirs.proposal}{how}", problems)
+    return replace(
+        record,
+        rounding=float(np.hypot(theirs.rounding, rounding)),
+        evidence_problems=record.evidence_problems + (_RELATIVE_EVIDENCE,) * _is_relative(source),
+    )
+
+
+def _weighted(
+    runner: Runner,
+    contents: Contents,
+    source: Source,
+    plain: Pilot,
+    matched: Matched | None,
+    rng: np.random.Generator,
+) -> WeightedDraws:
+    """The source's own draws, moved if they were matched, with their new weights."""
+    new, theirs, z = runner.target, source.record, plain.z
+    typical = systematic(plain.weights.relative, 8, rng)
+    rounding = rounding_at(runner, z[:, typical], z[:, np.isfinite(z).all(axis=0)])
+    record = _record(new, source, theirs.method, ", moment matched" * bool(matched), rounding)
+    final, values = (matched, new.space.natural(matched.z)) if matched else (plain, source.values)
+    storage, (chains, draws) = Storage(contents, *source.labels.shape), source.labels.shape
+    stored = contents.values(final.z, values, rng)
+    stats = contents.stats(final.z, final.logp, final.logq)
+    for chain in range(chains):
+        part = (..., slice(chain * draws, (chain + 1) * draws))
+        pieces = ({name: x[part] for name, x in group.items()} for group in (stored, stats))
+        block = Block(chain, 0, draws, chains, draws)
+        storage.write(block, next(pieces), next(pieces), source.labels[chain])
+    storage.finished[:] = draws
+    values, stats, labels = storage.complete_part()
+    if source.design.particles is not None:
+        stats["particle"] = source.design.particles.reshape(labels.shape).astype(np.int32)
+    record = replace(record, strata=theirs.strata, annealing=theirs.annealing, n_draws=labels.size)
+    return WeightedDraws(values, stats, labels, record)
+
+
+def _falls_short(
+    result: WeightedDraws, old: Target, new: Target, plain: Pilot, matched: Matched | None
+) -> bool:
+    if reliability.weight_problems(result.units):
+        return True
+    if matched is None:
+        return False
+    # The moved draws cover the new target only if moving back stays in the source's support.
+    back = new.space.natural(matched.back(plain.z[:, plain.logp > -np.inf]))
+    return not (matched.is_sound and (old.natural_logp(back) > -np.inf).mean() > _COVERED)
+
+
+def _annealed(
+    runner: Runner,
+    contents: Contents,
+    old: Target,
+    source: Source,
+    plain: Pilot,
+    seed: np.random.SeedSequence,
+    rng: np.random.Generator,
+) -> WeightedDraws:
+    """New draws, from particles that were prepared among the source's."""
+    new, (chains, draws) = runner.target, source.labels.shape
+    draws = max(draws, -(-_FEWEST_ANNEALED // chains))
+    settings = Settings(draws, chains)
+    annealing = Drawing(runner, contents, seed, rng, silent).annealing(settings)
+    annealed = prepared(runner.density, new.space, plain, rng)
+    particles, typical = anneal_to(annealed, annealing), annealed.typical
+    log_weight = particles.log_weight
+    if _is_relative(source):
+        z, logq = source.flat(old)
+        with Runner(old, runner.cores) as theirs:
+            own = Pilot(z, logq, theirs.logp(z))
+            log_weight = log_weight + anneal_back(
+                theirs.density, old.space, own, annealing.n_particles, rng
+            )
+    values, stats, labels = laid_out(
+        contents, particles.kept, log_weight, particles.labels, chains, draws
+    )
+    record = _record(new, source, "iid", ", annealed", rounding_at(runner, typical, typical))
+    record = replace(
+        record, annealing=particles.record, n_draws=labels.size, n_evaluations=runner.n_evaluations
+    )
+    record = replace(
+        record, evidence_problems=record.evidence_problems + particles.evidence_problems
+    )
+    problems = [*if_improper(annealed, new), *particles.problems]
+    return WeightedDraws(values, stats, labels, record).doubted(problems)
+
+
+def _check_variables(old: Target, new: Target) -> None:
+    before, after = old.space.variables, new.space.variables
+    if before.keys() != after.keys():
+        raise ValueError(
+            f"{sorted(before.keys() ^ after.keys())} are free variables of only one of source and "
+            "model. Reweighting needs the same ones in both: fit the new model with pmis.sample."
+        )
+    for name, a in before.items():
+        b = after[name]
+        if (a.shape, a.flat_shape, a.discrete) != (b.shape, b.flat_shape, b.discrete):
+            raise ValueError(
+                f"{name!r} differs between source and model in its shape, its constraint or in "
+                "being discrete. Fit the new model with pmis.sample."
+            )
+
+
+def _check_support(old: Target, new: Target, z: np.ndarray, rng: np.random.Generator) -> None:
+    points = probes(new, z, rng)
+    logp = new.logp(points)
+    allowed = logp > -1e15
+    values = new.space.natural(points[:, allowed])
+    theirs = old.space.flatten(values)
+    outside = np.isnan(theirs).any(axis=0)
+    # A likelihood can underflow far from the draws, which is no bound.
+    near = logp[allowed] > np.nanmax(new.logp(z[:, :512])) - 30
+    outside |= near & (old.logp(theirs) == -np.inf)
+    if outside.any():
+        point = theirs[:, np.where(outside, logp[allowed], -np.inf).argmax()]
+        nowhere = np.flatnonzero(np.isnan(point))
+        name = (
+            repr(old.space.name_of(nowhere[0])) if len(nowhere) else old.culprit(point, np.isneginf)
+        )
+        raise ValueError(
+            f"model has a wider support than source for {name}, where no draw can be. Fit it with "
+            "pmis.sample(proposal=idata) instead."
+        )

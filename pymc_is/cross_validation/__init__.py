@@ -1,0 +1,1 @@
+"""Score the folds of `loo`, each by the cheapest method that serves."""

@@ -1,0 +1,156 @@
+"""Moment matching for a fold, in the few coordinates that it bears on."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_is.adaptation.moment_matching import (
+    DRAWS_A_COORDINATE,
+    FARTHEST,
+    MOST_STEPS,
+    STEADY,
+    moments,
+)
+from pymc_is.adaptation.objective import Field
+from pymc_is.estimators.tempering import largest_where
+
+#: For a `LocalMatcher`: the share of effective draws that a step keeps, the factor on that share
+#: which is worth another step, the standard errors from which a change is no chance, and the
+#: number of coordinates that are too few to choose among.
+_STEP_SHARE, _GAIN, _SIGNIFICANT, _FEW = 0.2, 1.1, 4.0, 6
+_AMPLE = 0.6  # the share of effective draws at which no other map is tried
+_WIDER = 1.3  # the most that a stretch is overdone: weights miss the far tail, and so understate it
+
+
+@dataclass(frozen=True)
+class LocalMap:
+    """An affine map of the coordinates `rows`, which the others follow by `slopes`."""
+
+    rows: np.ndarray
+    matrix: np.ndarray
+    shift: np.ndarray
+    slopes: np.ndarray
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.matrix)[1])
+
+    def forward(self, z: np.ndarray) -> np.ndarray:
+        own = z[self.rows]
+        return z + self.slopes @ (self.matrix @ own + self.shift[:, None] - own)
+
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient at the image as one at the argument, in place."""
+        gradient[self.rows] += (self.matrix - np.eye(len(self.rows))).T @ (self.slopes.T @ gradient)
+        return gradient
+
+    def back(self, z: np.ndarray) -> np.ndarray:
+        own = z[self.rows]
+        return z + self.slopes @ (np.linalg.solve(self.matrix, own - self.shift[:, None]) - own)
+
+
+class LocalMatcher:
+    """Moment matching for many densities, each the draws' own times a factor in few coordinates.
+
+    Such a factor leaves the other coordinates' conditional distribution alone. So only those few
+    are matched, and the rest follow by regression: a map of all would be mostly noise.
+    `weights` sum to one, and are worth `ess` independent draws.
+    """
+
+    def __init__(self, z: np.ndarray, weights: np.ndarray, ess: float, movable: np.ndarray) -> None:
+        self._z, self._weights, self._ess = z, weights, ess
+        self._movable = np.flatnonzero(movable)
+        self._mean, root = moments(z[movable], weights)
+        self._covariance = root @ root.T
+        inverse = np.linalg.inv(root)
+        scores = (inverse.T @ inverse) @ (z[movable] - self._mean[:, None])
+        #: Each coordinate's standardized residual given all the others.
+        self._residuals = scores / np.linalg.norm(inverse, axis=0)[:, None]
+        self._squares = np.square(self._residuals)
+
+    def _touched(self, log_factor: np.ndarray) -> np.ndarray:
+        """The coordinates whose residuals the factor changes. The most changed comes last, where
+        a triangular map stretches it without disturbing the others."""
+        w = _partly(self._weights, log_factor, _STEP_SHARE)
+        change = np.hypot(self._residuals @ w, (self._squares @ w - 1) / np.sqrt(2))
+        noise = np.linalg.norm(w - self._weights) / np.linalg.norm(self._weights) / self._ess**0.5
+        order = np.argsort(change)
+        count = max(int((change > _SIGNIFICANT * noise).sum()), 1)
+        return order if len(order) <= _FEW else order[-count:]
+
+    def _slopes(self, own: np.ndarray) -> np.ndarray:
+        """Each coordinate's regression on `own`, without the slopes that may be chance."""
+        covariance = self._covariance
+        precision = np.linalg.inv(covariance[np.ix_(own, own)])
+        slopes = covariance[:, own] @ precision
+        left = np.maximum(np.diag(covariance) - (slopes * covariance[:, own]).sum(axis=1), 0.0)
+        slopes[slopes**2 * self._ess < _SIGNIFICANT**2 * np.outer(left, np.diag(precision))] = 0.0
+        slopes[own] = np.eye(len(own))
+        whole = np.zeros((len(self._z), len(own)))
+        whole[self._movable] = slopes
+        return whole
+
+    def match(
+        self, density: Field, logp: np.ndarray, log_factor: np.ndarray, some: np.ndarray
+    ) -> LocalMap | None:
+        """Fitted to the draws `some`. `logp` is the draws' own density, and `density` the new one.
+
+        None where no map helps, or where one might leave part of the new density without draws.
+        """
+        own = self._touched(log_factor)
+        rows, fit = self._movable[own], partial(self._fitted, density, logp, log_factor, some)
+        # A group's own effect often does best alone: followers go straight where a hierarchy bends.
+        alone, share = fit(rows[-1:], (np.arange(len(self._z)) == rows[-1])[:, None] * 1.0)
+        if share > _AMPLE:
+            return alone
+        joint, joint_share = fit(rows, self._slopes(own))
+        return joint if joint_share > share else alone
+
+    def _fitted(
+        self,
+        density: Field,
+        logp: np.ndarray,
+        log_factor: np.ndarray,
+        some: np.ndarray,
+        rows: np.ndarray,
+        slopes: np.ndarray,
+    ) -> tuple[LocalMap | None, float]:
+        """The best map of `rows`, and the share of effective draws that it keeps."""
+        z, logp, weights = self._z[:, some], logp[some], self._weights[some]
+        weights, log_ratio = weights / weights.sum(), log_factor[some]
+        if _STEP_SHARE / (weights @ weights) < DRAWS_A_COORDINATE * len(rows):
+            return None, 0.0
+        mean, root = moments(z[rows], weights)
+        best, most, moved = None, 0.0, z
+        for _ in range(MOST_STEPS):
+            goal, goal_root = moments(moved[rows], _partly(weights, log_ratio, _STEP_SHARE))
+            if np.linalg.norm(np.linalg.solve(root, goal - mean)) > FARTHEST:
+                return None, 0.0
+            goal_root = goal_root * np.clip(np.diag(goal_root) / np.diag(root), 1.0, _WIDER)
+            matrix = goal_root @ np.linalg.inv(root)
+            found = LocalMap(rows, matrix, goal - matrix @ mean, slopes)
+            moved = found.forward(z)
+            log_ratio = np.fmax(density(moved) - logp, -np.inf)
+            if not np.isfinite(log_ratio.max()):
+                break
+            share = _share(weights, log_ratio)
+            settled = STEADY < most > share / _GAIN
+            if share > most:
+                best, most = found, share
+            if settled:
+                break
+        return best, most
+
+
+def _share(weights: np.ndarray, log_ratio: np.ndarray) -> float:
+    """The part of their effective number that weighted draws keep under a further factor."""
+    ratio = np.exp(log_ratio - log_ratio.max())
+    return float((weights @ ratio) ** 2 / (weights @ ratio**2))
+
+
+def _partly(weights: np.ndarray, log_ratio: np.ndarray, share: float) -> np.ndarray:
+    """The weights times as high a power of the ratio as keeps `share`, summing to one."""
+    power = largest_where(lambda power: _share(weights, power * log_ratio) >= share, 1.0)
+    tilted = weights * np.exp(power * (log_ratio - log_ratio.max()))
+    return tilted / tilted.sum()

@@ -1,0 +1,1 @@
+"""Derivatives of nodes, which are nodes again."""

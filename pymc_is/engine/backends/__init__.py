@@ -1,0 +1,1 @@
+"""Ways to evaluate nodes: NumPy, machine code, and for whole graphs PyTensor or JAX."""

@@ -1,0 +1,1 @@
+"""The representation: nodes of a fixed shape, and what each computes."""

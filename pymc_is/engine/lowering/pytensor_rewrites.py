@@ -1,0 +1,90 @@
+"""Rewrites of a PyTensor graph that come before lowering it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Cast
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from pymc_is.runtime.fallbacks import OverBudget, optional
+from pymc_is.runtime.locks import FOREIGN_CODE
+
+#: PyTensor's rewrites take about a millisecond a node, and more on long chains. Past this, as for a
+#: long loop written in Python, the engine's own stable forms have to do.
+_MOST_REWRITTEN = 4000
+
+
+def stabilized(
+    inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> tuple[list[Variable], list[Variable]]:
+    """The inputs and outputs of a copy without named dims, and with PyTensor's numerically stable
+    forms, such as softplus for log(sigmoid)."""
+    # Asking for a tag reserves its name, and a later `import pymc.dims` would then fail.
+    if any(map(_has_dims, ancestors(outputs))):
+        inputs, outputs = _rewritten(inputs, outputs, "lower_xtensor")
+    with optional("rewriting"):
+        if not any(map(_is_single, inputs)) and any(map(_is_single, ancestors(outputs))):
+            outputs = _in_double_precision(outputs)
+        if (size := len(list(toposort(outputs)))) > _MOST_REWRITTEN:
+            raise OverBudget(f"the graph has {size} operations")
+        return _rewritten(inputs, outputs, "canonicalize", "stabilize")
+    return list(inputs), list(outputs)
+
+
+def _rewritten(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], *tags: str
+) -> tuple[list[Variable], list[Variable]]:
+    generators = [x for x in graph_inputs(outputs, inputs) if isinstance(x, SharedVariable)]
+    graph = FunctionGraph([*inputs, *generators], list(outputs), clone=True)
+    with FOREIGN_CODE, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        # `operations` has faster forms than those left out.
+        rewrite_graph(graph, include=tags, exclude=("local_log_sum_exp", "local_log_add_exp"))
+    return graph.inputs[: len(inputs)], graph.outputs
+
+
+def _has_dims(variable: Variable) -> bool:
+    return hasattr(variable.type, "dims")
+
+
+def _is_single(variable: Variable) -> bool:
+    return isinstance(variable.type, pt.TensorType) and variable.type.dtype == "float32"
+
+
+def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
+    """PyTensor may take log(100) in float32. That error is far larger than ours can be."""
+    new: dict[Variable, Any] = {}
+
+    def as_before(variable: Any) -> Any:
+        now = new.get(variable, variable)
+        return now if now.type == variable.type else _retyped(now, variable)
+
+    for node in toposort(outputs):
+        args = [new.get(arg, arg) for arg in node.inputs]
+        op, result = node.op, node.outputs[0]
+        if isinstance(op, Elemwise) and _is_single(result):
+            args = [arg if arg.type.dtype == "bool" else arg.astype("float64") for arg in args]
+            if isinstance(op.scalar_op, Cast):
+                new[result] = args[0].astype("float64")
+                continue
+        elif not isinstance(op, Elemwise | DimShuffle | Alloc | CheckAndRaise):
+            args = [as_before(arg) for arg in node.inputs]
+        if any(arg is not old for arg, old in zip(args, node.inputs, strict=True)):
+            same = all(arg.type == old.type for arg, old in zip(args, node.inputs, strict=True))
+            clone = node.clone_with_new_inputs(args) if same else op.make_node(*args)
+            new.update(zip(node.outputs, clone.outputs, strict=True))
+    return [new.get(output, output) for output in outputs]
+
+
+def _retyped(variable: Any, like: Any) -> Any:
+    return like.type.filter_variable(variable.astype(like.type.dtype))

@@ -1,0 +1,1 @@
+"""Rewrites of nodes into forms that are cheaper, or more stable."""

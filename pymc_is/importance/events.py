@@ -1,0 +1,84 @@
+"""What `probability` and `sample(given=...)` share: an event's parts, and the target's own mass."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.adaptation.objective import Objective, Pilot
+from pymc_is.checks.normalization import normalization_of
+from pymc_is.estimators.means import plain_mean
+from pymc_is.importance.running_sums import Job, Sums
+from pymc_is.options import Settings
+from pymc_is.proposals.priors import Priors
+from pymc_is.results.record import WeightedDraws
+from pymc_is.search.events import MOST_BRANCHES
+from pymc_is.search.request import choose
+from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.targets.integrand import Integrand
+
+#: Below this share annealing is aimed at a given event, and each branch needs its own particles.
+_UNCOMMON = 0.1
+
+
+@dataclass(frozen=True)
+class Events:
+    """`whole` is the proposal for the target itself, unless that is a normalized prior."""
+
+    job: Job
+    settings: Settings
+    whole: FrozenProposal | None
+
+    @classmethod
+    def of(cls, job: Job, settings: Settings) -> "Events":
+        if normalization_of(job.runner.target).is_prior:
+            return cls(job, settings, None)
+        return cls(job, settings, choose(job.task(None), settings.for_whole_target))
+
+    def task(self, event: Integrand) -> Task:
+        return replace(self.job.task(event), known=self.whole)
+
+    def share_of(self, event: Integrand) -> float:
+        """Roughly the probability of `event`."""
+        runner, whole, rng = self.job.runner, self.whole, self.job.generator()
+        if whole is None or whole.warm is not None:
+            warm = whole and whole.warm
+            z = warm.chains.z if warm else Priors.of(runner.target).scattered(256, rng)
+            weights = np.isfinite(runner.logp(z)).astype(float)
+        else:
+            pilot = Pilot.draw(Objective.of(runner.target, runner.logp), whole.density, 512, rng)
+            z, weights = pilot.z, pilot.weights.relative
+        hits = event(runner.target.space.natural(z), weights > 0)
+        return float(weights @ hits / max(weights.sum(), 1e-300))
+
+    def branches(self, event: Integrand) -> list[Integrand]:
+        """Disjoint parts of a rare event, if it is annealed: moves do not pass between them."""
+        settings, warm = self.settings, self.whole and self.whole.warm
+        anneals = settings.asks_for("annealed") or (settings.asks_for("auto") and warm)
+        parts = event.parts() if anneals and settings.strata is None else [event]
+        return parts if len(parts) <= MOST_BRANCHES else [event]
+
+    def proposals_given(self, event: Integrand) -> list[tuple[FrozenProposal, Integrand]]:
+        parts, settings = self.branches(event), replace(self.settings, proposal="annealed")
+        if len(parts) == 1 or self.share_of(event) >= _UNCOMMON:
+            parts, settings = [event], self.settings
+        return [(choose(self.task(part), settings), part) for part in parts]
+
+    def total_mass(self) -> Sums:
+        assert self.whole is not None
+        one = Integrand(self.job.runner.target, lambda: 1.0, "the density")
+        return self.job.run(self.whole, one, self.settings.for_whole_target)
+
+    def with_probability(self, result: WeightedDraws, finished: bool) -> WeightedDraws:
+        """Draws given an event, with its probability: their mass over that of the whole target."""
+        mass = plain_mean(1.0, result.weights, result.design)
+        log_value, error, problems = result.weights.log_mean, mass.mcse / mass.value, []
+        if not finished:
+            log_value = error = np.nan
+        elif self.whole is not None:
+            total = self.total_mass()
+            log_value -= total.log_value
+            error = float(np.hypot(error, total.means[0].mcse / total.means[0].value))
+            problems = [p for p in (*total.problems, *total.notes) if p not in result.problems]
+        self.job.show(ess=result.units.ess)
+        given = {"log_probability": min(log_value, 0.0), "relative_error": error}
+        return replace(result, record=replace(result.record, given=given)).doubted(problems)

@@ -1,0 +1,1 @@
+"""Markov kernels and their tuning, on arrays and callables."""

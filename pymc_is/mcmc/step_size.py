@@ -1,0 +1,77 @@
+"""How far a move goes: its step size and duration, at the target and on the way there."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.mcmc.path import TransitionInfo
+
+#: The mean chance of acceptance that steps are tuned to, with a gradient and without.
+_ACCEPTANCE = {True: 0.8, False: 0.35}
+#: At the target, a particle that sticks in a tail costs the worst mean more than short steps do.
+#: So the aim is higher up to the first count of leapfrog steps, and falls back by the second.
+_CAREFUL, _CAREFUL_STEPS = 0.9, (12, 24)
+#: About a quarter of a standard normal's period, after which its draws are independent.
+QUARTER_TURN = 1.5
+_LONGEST_STEP = 1.2
+_CROWDING = 1.4
+_OUTSIDE = 0.35  # the share of trajectories that may end beyond a boundary
+
+
+@dataclass(frozen=True)
+class HMCParameters:
+    """A trajectory lasts `time`, or the share `reach` of it where boundaries would stop a longer
+    one.
+
+    It is `stiff` if trajectories often diverge.
+    """
+
+    step_size: float
+    time: float = QUARTER_TURN
+    reach: float = 1.0
+    most_steps: int = 48
+    stiff: bool = False
+
+    @property
+    def n_steps(self) -> int:
+        return int(
+            np.clip(np.ceil(self.reach * self.time / self.step_size - 0.25), 1, self.most_steps)
+        )
+
+    def tuned(self, info: TransitionInfo, rate: float, careful: bool = True) -> "HMCParameters":
+        """A shorter step mends energy errors, but only a shorter trajectory avoids a boundary."""
+        free = info.chance[~info.outside]
+        aim = _ACCEPTANCE[info.hamiltonian]
+        if careful and info.hamiltonian:
+            aim = float(np.interp(self.n_steps, _CAREFUL_STEPS, [_CAREFUL, aim]))
+        gap = _room(1 - free.mean(), 1 - aim) if len(free) else 0.0
+        reach = min(self.reach * np.exp(rate * _room(info.outside.mean(), _OUTSIDE)), 1.0)
+        step = np.clip(
+            self.step_size * np.exp(rate * gap), 1e-6, min(_LONGEST_STEP, reach * self.time)
+        )
+        return replace(self, step_size=float(step), reach=float(reach))
+
+
+def _room(failed: float, allowed: float) -> float:
+    """The change in log length that a share of failures calls for: a large one if none fail."""
+    return float(min(0.25 * np.log(allowed / max(failed, 1e-9)), 0.6))
+
+
+@dataclass(frozen=True)
+class PilotRun:
+    """At each of `betas`: the length of the path so far, and a step size that suits."""
+
+    betas: np.ndarray
+    lengths: np.ndarray
+    hmc_at: tuple[HMCParameters, ...]
+
+    def schedule(self, count: int) -> list[tuple[float, HMCParameters]]:
+        """`count` betas that end in 1, each with its step size.
+
+        They are almost equally far apart, but crowd at the end. Only there does the start let go of
+        tails that are heavier than its own, which would otherwise give the weights a heavy tail.
+        """
+        places = self.lengths[-1] * (1 - np.linspace(1, 0, count + 1)[1:] ** _CROWDING)
+        betas = np.interp(places, self.lengths, self.betas)
+        above = np.searchsorted(self.betas, betas)
+        return [(float(beta), self.hmc_at[i]) for beta, i in zip(betas, above, strict=True)]

@@ -1,1 +1,0 @@
-"""Markov kernels for a whole array of particles: arrays and callables in, arrays out."""

@@ -1,0 +1,97 @@
+"""The arguments that say how to draw, checked once for `sample`, `integrate` and `probability`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_is import _arguments, _compat
+
+MAX_DRAWS = 1 << 20
+_DEFAULT_STRATA = 16
+#: A further run aims this far past `target_ess`, and grows in steps, as an ESS is itself noisy.
+_MARGIN, _MOST_DOUBLINGS = 1.2, 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How many points to take, of what kind, and from where. `search.request` reads `proposal`."""
+
+    draws: int
+    chains: int = 1
+    method: str = "iid"
+    strata: Any = None
+    allocation: str = "proportional"
+    target_ess: float | None = None
+    max_draws: int = MAX_DRAWS
+    proposal: Any = "auto"
+
+    @classmethod
+    def checked(
+        cls,
+        draws: Any,
+        chains: Any,
+        method: Any,
+        strata: Any,
+        allocation: Any,
+        target_ess: Any,
+        max_draws: Any,
+        proposal: Any,
+    ) -> "Settings":
+        if _compat.is_inference_data(draws):
+            raise TypeError(
+                "This call draws afresh from the model, and takes no result. Leave it out, or use "
+                "expect(f, idata) to average over its draws."
+            )
+        method = _arguments.one_of(method, "method", ("auto", "iid", "qmc", "stratified"))
+        allocation = _arguments.one_of(allocation, "allocation", ("proportional", "neyman"))
+        if strata is not None and method in ("iid", "qmc"):
+            raise ValueError(f"strata cannot go with method={method!r}. Leave one of them out.")
+        if method == "auto":
+            method = "qmc" if strata is None else "stratified"
+        if method != "stratified" and allocation == "neyman":
+            raise ValueError("allocation='neyman' needs strata. Give them, such as strata=10.")
+        if method == "stratified" and strata is None:
+            strata = _DEFAULT_STRATA
+        if strata is not None and not isinstance(strata, dict):
+            strata = _arguments.count(strata, "strata")
+        if target_ess is not None:
+            target_ess = _arguments.count(target_ess, "target_ess")
+        draws, max_draws = (
+            _arguments.count(draws, "draws"),
+            _arguments.count(max_draws, "max_draws"),
+        )
+        chains = _arguments.count(4 if chains is None else chains, "chains")
+        return cls(draws, chains, method, strata, allocation, target_ess, max_draws, proposal)
+
+    def asks_for(self, *names: str) -> bool:
+        """Whether the proposal was given by one of these names."""
+        return isinstance(self.proposal, str) and self.proposal in names
+
+    @property
+    def for_whole_target(self) -> "Settings":
+        """Beside these for an event, the settings of the run that finds the target's own mass."""
+        proposal = "annealed" if self.asks_for("annealed") else "auto"
+        return Settings(self.draws, self.chains, "qmc", proposal=proposal)
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether some strata are set on a variable's own scale."""
+        cuts = self.strata.values() if isinstance(self.strata, dict) else ()
+        return any(isinstance(cut, str) or np.ndim(cut) for cut in cuts)
+
+    def more_draws(self, ess: float) -> int | None:
+        """The draws for a new run, where this one fell short of `target_ess`."""
+        if self.target_ess is None or ess >= self.target_ess or self.draws >= self.max_draws:
+            return None
+        doublings = np.ceil(np.log2(_MARGIN * self.target_ess / max(ess, 1.0)))
+        return min(self.draws << int(np.clip(doublings, 1, _MOST_DOUBLINGS)), self.max_draws)
+
+    def shortfall(self, ess: float) -> list[str]:
+        if self.target_ess is None or ess >= self.target_ess:
+            return []
+        return [
+            f"Sampling stopped at max_draws={self.max_draws} with an effective sample size of "
+            f"{ess:.0f}, short of target_ess={self.target_ess}. Raise max_draws, or use a better "
+            "proposal."
+        ]

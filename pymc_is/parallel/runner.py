@@ -1,0 +1,191 @@
+"""Run seeded blocks on threads, and log densities on an executor."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from contextvars import copy_context
+from functools import partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_is import _arguments
+from pymc_is.mcmc.path import Density, Field
+from pymc_is.parallel.remote import Remote, lost_error, one_blas_thread
+from pymc_is.runtime import machine
+from pymc_is.runtime.fallbacks import recording
+from pymc_is.runtime.forks import Forks
+from pymc_is.targets.compiled_hmc import TrajectoryCompiler
+from pymc_is.targets.density import Target
+from pymc_is.targets.labels import discrete_groups
+
+A = TypeVar("A")
+R = TypeVar("R")
+
+_WORK_PER_CHUNK = 2_000_000
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 32, 8192
+_LONGER = 16
+_WORK_PER_THREAD = 600_000  # of compiled code: less takes no longer than waking a thread
+
+
+class Runner:
+    """The threads, forks and executor of one call. Leaving it waits for all of its own to end."""
+
+    def __init__(self, target: Target, cores: Any = None, executor: Any = None) -> None:
+        self.cores = machine.cores() if cores is None else _arguments.count(cores, "cores")
+        self.target = target
+        self.n_evaluations = 0
+        self._remote = None if executor is None else Remote(target, executor, self.cores)
+        self._lock, self._local = threading.Lock(), threading.local()
+        self._stopping = False
+        self._pool = ThreadPoolExecutor(self.cores, "pymc_is")
+        self._in_flight = self._remote.width if self._remote else 1
+        self._senders = ThreadPoolExecutor(self._in_flight, "pymc_is")  # they mostly wait
+        self._forks = Forks(self.cores if executor is None else 1, self._check)
+        self._exits = ExitStack()
+        # The cut must not depend on who computes: a batch's shape decides its last digits.
+        size = int(np.clip(_WORK_PER_CHUNK // target.work, _SMALLEST_CHUNK, _LARGEST_CHUNK))
+        self._chunk = 1 << (size.bit_length() - 1)
+
+    def __enter__(self) -> "Runner":
+        self._exits.enter_context(one_blas_thread())
+        self._exits.enter_context(recording([]))
+        self._exits.enter_context(self._forks.serving())
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        with self._exits:
+            self.stop()
+        if isinstance(error, KeyboardInterrupt):
+            self.raise_if_lost(None)
+
+    def raise_if_lost(self, result: Any) -> None:
+        """End a call whose scheduler was lost. `result` is made of the draws that were finished."""
+        if self._remote is not None and self._remote.is_lost:
+            raise lost_error(result) from None
+
+    def stop(self) -> None:
+        """Abandon the work in hand, and wait until no thread is left."""
+        self._stopping = True
+        if self._remote is not None:
+            self._remote.close()
+        self._pool.shutdown(cancel_futures=True)
+        self._senders.shutdown(cancel_futures=True)
+        self._forks.close()
+
+    def map(self, function: Callable[[A], R], items: Iterable[A], wide: bool = True) -> Iterator[R]:
+        """Results in order, with only a few computed ahead.
+
+        `wide` is for a function that does its work through `logp` or `submit`.
+        """
+        wide = wide and self._remote is not None
+        pool, width = (self._senders, self._in_flight) if wide else (self._pool, self.cores)
+        if width == 1 or getattr(self._local, "busy", False):
+            yield from map(function, items)
+            return
+
+        def task(item: A) -> R:
+            self._local.busy = True
+            with one_blas_thread():
+                return function(item)
+
+        ahead: deque[Future[R]] = deque()
+        try:
+            for item in items:
+                ahead.append(pool.submit(copy_context().run, task, item))
+                if len(ahead) > 2 * width:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
+        finally:
+            for future in ahead:
+                future.cancel()
+
+    def logp(self, z: np.ndarray, often: bool = False) -> np.ndarray:
+        """The target's log density: see `Target.logp`."""
+        if self._remote is None or (often and self.target.gradient is not None):
+            longer = 1
+            if z.shape[-1] > self._chunk and self.target.is_lanewise(often):
+                # Any cut gives the same result, and long chunks seldom queue for Python's lock.
+                threads = 1 if getattr(self._local, "busy", False) else self.cores
+                longer = min(-(-z.shape[-1] // (threads * self._chunk)), _LONGER)
+            return self._in_chunks(partial(self.target.logp, often=often), z, longer)
+        self._count(z.shape[-1])
+        jobs = [(chunk, often) for chunk in _chunks(z, self._chunk)]
+        return np.concatenate([np.zeros(0), *self._remote.run(_chunk_logp, jobs, self._check)])
+
+    def density(self, near: np.ndarray) -> Density:
+        """The target as Markov moves need it, with a gradient that is accurate `near` these points.
+
+        Moves with a gradient are too quick to send to an executor singly: see `submit`.
+        """
+        gradient, routine = self.target.approximate_gradient_near(near)
+        return Density(
+            partial(self.logp, often=True),
+            gradient and partial(self._in_chunks, gradient),
+            discrete_groups(self.target),
+            TrajectoryCompiler(routine, self._run_compiled) if routine else None,
+        )
+
+    @property
+    def is_remote(self) -> bool:
+        return self._remote is not None
+
+    def submit(self, function: Callable[..., R], near: np.ndarray, *args: Any) -> R:
+        """`function(density(near), *args)`, as a whole on one worker if there is an executor."""
+        if self._remote is None:
+            return function(self.density(near), *args)
+        ((result, count),) = self._remote.run(_on_worker, [(function, near, *args)], self._check)
+        self._count(count)
+        return result
+
+    def _count(self, n: int) -> None:
+        with self._lock:
+            self.n_evaluations += n
+
+    def _in_chunks(self, function: Field, z: np.ndarray, longer: int = 1) -> np.ndarray:
+        def checked(chunk: np.ndarray) -> np.ndarray:
+            self._check()
+            return function(np.ascontiguousarray(chunk))
+
+        self._count(z.shape[-1])
+        if z.shape[-1] <= (size := longer * self._chunk):
+            return checked(z)
+        return np.concatenate(list(self.map(checked, _chunks(z, size), wide=False)), axis=-1)
+
+    def _run_compiled(self, routine: Any, n_steps: int, *arrays: np.ndarray) -> np.ndarray:
+        """Lanes are independent, so how they are shared among threads changes no result."""
+        self._check()
+        self._count(count := arrays[0].shape[-1] * n_steps)
+        parts = min(self.cores, count * routine.work // _WORK_PER_THREAD)
+        if parts < 2 or getattr(self._local, "busy", False):
+            return routine(*arrays)
+
+        def spread(run: Callable[[int, int], None], n: int) -> None:
+            own, *others = pairwise(n * part // parts for part in range(parts + 1))
+            futures = [self._pool.submit(copy_context().run, run, a, b) for a, b in others]
+            run(*own)
+            for future in futures:
+                future.result()
+
+        return routine(*arrays, spread=spread)
+
+    def _check(self) -> None:
+        if self._stopping:
+            raise InterruptedError("The call has ended.")
+
+
+def _chunks(z: np.ndarray, size: int) -> list[np.ndarray]:
+    return [z[:, start : start + size] for start in range(0, z.shape[-1], size)]
+
+
+def _chunk_logp(target: Target, z: np.ndarray, often: bool) -> np.ndarray:
+    return target.logp(np.ascontiguousarray(z), often)
+
+
+def _on_worker(target: Target, function: Callable[..., R], *args: Any) -> tuple[R, int]:
+    runner = Runner(target, cores=1)
+    return runner.submit(function, *args), runner.n_evaluations

@@ -1,0 +1,1 @@
+"""Ways to lead a proposal or Markov chains to where an event holds."""

@@ -1,0 +1,194 @@
+"""A proposal for a rare event, by the cross-entropy method (Rubinstein, 1997).
+
+Where the event's graph shows how near a draw came, a rising level leads to it, separately for
+each of its branches. Where it does not, the start is widened until the event is hit.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_is.adaptation.candidates import Candidate
+from pymc_is.adaptation.em import em
+from pymc_is.adaptation.maximum_likelihood import fit_flow
+from pymc_is.adaptation.mixtures import Component, Defensive, FlowMixture
+from pymc_is.adaptation.objective import Budget, Field, Objective, Pilot
+from pymc_is.estimators.weights import NoMass
+from pymc_is.proposals.conditional import FlowNoise
+from pymc_is.proposals.elliptical import triangular
+from pymc_is.proposals.flow import Flow, Layout
+
+_ELITE = 0.1
+_MOST_LEVELS = 60
+_EVALUATIONS = 54_000  # for up to `_FEW` coordinates
+_FEWEST_HITS = 100
+#: The scales by which the start is widened, one after another.
+_WIDENINGS = (1.0, 2.0, 3.5, 6.0, 12.0, 30.0, 100.0)
+#: The shares of the budget: for all the levels, and left for the steps after them.
+_FOR_LEVELS, _AFTER_LEVELS = 0.7, 0.3
+_LEAST_SHARE = 0.05  # of the heaviest branch's, since the levels' masses are rough
+_THINNEST = 0.7  # of the start's width
+_PILOT, _LARGE_PILOT, _FEW = 1024, 4096, 10  # draws a level, up to `_FEW` coordinates and beyond
+#: The ESS that a refit tempers its weights to: at least, and for each coordinate.
+_REFIT_ESS = (150.0, 20.0)
+_COMPONENTS_A_BRANCH, _MOST_REFITS = 4, 12
+#: A level has stalled if it keeps this share of its distance. If a draw has yet come within the
+#: second share of that, the event is thin, and the fit may get thinner by the factor.
+_STALLED, _CLOSE, _THINNER = 0.7, 0.05, 5
+_ALONE = 0.6  # the efficiency from which one flow needs no marginals beside it
+_MARGINALS_SHARE, _ROUGH = (0.5, 0.12), 0.4  # their share, below this efficiency and above
+_ENOUGH_ARRIVALS = 5  # in the event, for a climb that ran out of budget to count
+
+
+def budget(dim: int) -> Budget:
+    return Budget(_EVALUATIONS * max(1.0, dim / _FEW))
+
+
+def cross_entropy(
+    whole: Objective,
+    event: Objective,
+    start: FlowMixture,
+    margins: Field | None,
+    rng: np.random.Generator,
+) -> tuple[FlowMixture, str]:
+    """A mixture for `event`, which is `whole` where it holds, and the route to it in words."""
+    n = _PILOT if event.dim <= _FEW else _LARGE_PILOT
+    mixture = margins and _through_levels(whole, start, margins, n, rng)
+    if mixture is not None:
+        return mixture, "cross-entropy levels"
+    event.budget.left = max(event.budget.left, _EVALUATIONS / 2)
+    return _by_widening(event, start, n, rng), "widening, then cross-entropy"
+
+
+def normalizing(pilot: Pilot) -> FlowNoise:
+    """Make each coordinate nearly normal, so that a step outward costs the same in each."""
+    weights = pilot.weights.relative
+    z, weights = pilot.z[:, weights > 0], weights[weights > 0] / weights.sum()
+    centre = z @ weights
+    spread = np.sqrt(np.square(z - centre[:, None]) @ weights)
+    flow = Flow.gaussian(centre, np.diag(spread), Layout(len(z), 0, shaped=len(z)))
+    return FlowNoise(fit_flow(flow, z, weights, 0 * weights, 0.0))
+
+
+def _exploring(objective: Objective) -> Defensive:
+    return Defensive(share=0.1, scale=1 + 0.6 / np.sqrt(objective.dim))
+
+
+def refitted(
+    objective: Objective, pilot: Pilot, rng: np.random.Generator, most: int = 16
+) -> FlowMixture:
+    weights = pilot.tempered(max(_REFIT_ESS[0], _REFIT_ESS[1] * objective.dim)).weights
+    return em(objective, pilot.z, weights.relative, rng, most)
+
+
+def _through_levels(
+    objective: Objective, start: FlowMixture, margins: Field, n: int, rng: np.random.Generator
+) -> FlowMixture | None:
+    first = Pilot.draw(objective, start.proposal(objective, _exploring(objective)), n, rng)
+    count, found = len(margins(first.z)), []
+    for branch in range(count):
+        floor = (
+            objective.budget.left
+            - _FOR_LEVELS * _EVALUATIONS * max(1.0, objective.dim / _FEW, count / 3) / count
+        )
+        reached = _climb(objective, start, first, lambda z, b=branch: margins(z)[b], floor, rng)  # type: ignore[misc]
+        found += [reached] if reached else []
+    if not found:
+        return None
+    objective.budget.left = max(objective.budget.left, _AFTER_LEVELS * _EVALUATIONS)
+    top = max(mass for _, mass in found)
+    shares = np.concatenate([b.shares * max(np.exp(mass - top), _LEAST_SHARE) for b, mass in found])
+    return FlowMixture(tuple(part for b, _ in found for part in b.parts), shares / shares.sum())
+
+
+def _climb(
+    objective: Objective,
+    start: FlowMixture,
+    pilot: Pilot,
+    margin: Callable,
+    floor: float,
+    rng: np.random.Generator,
+) -> tuple[FlowMixture, float] | None:
+    """A mixture for one branch and the log of its mass, or None if it was out of reach."""
+    n, level, least = len(pilot.logp), -np.inf, _THINNEST
+    for _ in range(_MOST_LEVELS):
+        nearness = np.where(pilot.logp > -np.inf, np.fmax(margin(pilot.z), -np.inf), -np.inf)
+        proposed = np.sort(nearness)[int(n * (1 - _ELITE))]
+        if proposed <= level < nearness.max():  # a discrete margin moves in steps
+            proposed = nearness[nearness > level].min()
+        if level < 0 and proposed < _STALLED * level and nearness.max() > _CLOSE * proposed:
+            least /= _THINNER
+        level = min(proposed, 0.0)
+        inside = nearness > level if level == 0 and (nearness > 0).any() else nearness >= level
+        elite = replace(pilot, logp=np.where(inside, pilot.logp, -np.inf))
+        if elite.weights.ess == 0:
+            return None
+        mixture = _no_thinner(refitted(objective, elite, rng, _COMPONENTS_A_BRANCH), start, least)
+        if level == 0:
+            return mixture, elite.weights.log_mean
+        if objective.budget.left < floor:
+            return (
+                (mixture, elite.weights.log_mean)
+                if (nearness >= 0).sum() > _ENOUGH_ARRIVALS
+                else None
+            )
+        pilot = Pilot.draw(objective, mixture.proposal(objective, _exploring(objective)), n, rng)
+    return None
+
+
+def _no_thinner(mixture: FlowMixture, start: FlowMixture, least: float) -> FlowMixture:
+    """An elite is a thin slice. A fit as thin as that would creep towards the event."""
+    original = start.parts[int(start.shares.argmax())].flow
+    parts = []
+    for part in mixture.parts:
+        if part.flow is not None and original is not None:
+            axes, sizes, _ = np.linalg.svd(original.inverse @ part.flow.factor)
+            factor = triangular(original.factor @ axes * sizes.clip(min=least))
+            part = replace(part, flow=Flow.gaussian(part.flow.centre, factor))
+        parts.append(part)
+    return replace(mixture, parts=tuple(parts))
+
+
+def _by_widening(
+    objective: Objective, start: FlowMixture, n: int, rng: np.random.Generator
+) -> FlowMixture:
+    pilots: dict[int, Pilot] = {}  # by their hits
+    for scale in _WIDENINGS:
+        wide = start.inflated(scale).proposal(objective, Defensive(0.25))
+        pilot = Pilot.draw(objective, wide, n, rng)
+        pilots.setdefault(int(np.isfinite(pilot.logp).sum()), pilot)
+        if max(pilots) >= 4 * _FEWEST_HITS:
+            break
+    if not max(pilots):
+        raise NoMass("The event was never hit.")
+    pilot = pilots[max(pilots)]
+    for _ in range(_MOST_REFITS):
+        mixture = refitted(objective, pilot, rng)
+        if (
+            pilot.weights.ess > 2 * _FEWEST_HITS
+            or objective.budget.left < _AFTER_LEVELS * _EVALUATIONS
+        ):
+            break
+        drawn = Pilot.draw(
+            objective, mixture.proposal(objective, _exploring(objective)), 2 * n, rng
+        )
+        pilot = drawn if drawn.weights.ess else pilot
+    return mixture
+
+
+def with_marginals(objective: Objective, fit: Candidate, rng: np.random.Generator) -> Candidate:
+    """Add the product of the event's marginals, which is the classical cross-entropy proposal.
+
+    It is less efficient than the fit, but it reaches the corners and regions that the fit thins.
+    """
+    if fit.efficiency == 0 or (len(fit.mixture.parts) == 1 and fit.efficiency > _ALONE):
+        return fit
+    (overview,) = refitted(objective, fit.pilot, rng, most=1).parts
+    if not objective.tabled.any():
+        overview = Component(normalizing(fit.pilot.tempered(500)).flow.widened(1.0, 1.12))
+    share = _MARGINALS_SHARE[bool(fit.efficiency >= _ROUGH)]
+    mixture = FlowMixture(
+        (*fit.mixture.parts, overview), np.append((1 - share) * fit.mixture.shares, share)
+    )
+    return Candidate.tried(objective, mixture, 2048, rng)

@@ -1,0 +1,52 @@
+"""Subset simulation (Au and Beck, 2001): lead chains to a rare event through rising levels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_is.annealing.warmup import CHAINS, Warm
+from pymc_is.mcmc.path import Field
+
+#: The chains, the share that passes each level, and their moves at each.
+_CLIMBERS, _ELITE, _MOVES_A_LEVEL, _MOST_LEVELS = 256, 0.25, 4, 300
+_NEGLIGIBLE_BRANCH = 7.0  # in log probability, below the likeliest branch of an event
+
+
+def subset_simulation(warm: Warm, margins: Field, rng: np.random.Generator) -> list[np.ndarray]:
+    """Points in each branch of an event that has a share of its probability."""
+    count = len(margins(warm.chains.z))
+    found = [_climb(warm, lambda z, b=b: margins(z)[b], rng) for b in range(count)]  # type: ignore[misc]
+    top = max(log_mass for _, log_mass in found)
+    return [z[:, :CHAINS] for z, log_mass in found if log_mass > top - _NEGLIGIBLE_BRANCH]
+
+
+def _climb(warm: Warm, margin: Field, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """Points of positive margin, and the log of their probability."""
+    whole, hmc, log_mass = warm.path.density, warm.hmc, 0.0
+    z, level = warm.points, -np.inf
+    for _ in range(_MOST_LEVELS):
+        nearness = np.fmax(margin(z), -np.inf)
+        if not (nearness > level).any():
+            break
+        level = min(
+            max(
+                np.quantile(nearness, 1 - _ELITE, method="higher"), nearness[nearness > level].min()
+            ),
+            0.0,
+        )
+        passed = nearness > 0 if (nearness > 0).mean() >= _ELITE / 2 else nearness >= level
+        log_mass += np.log(passed.mean())
+        z = z[:, rng.choice(np.flatnonzero(passed), _CLIMBERS)]
+        if level == 0:
+            return z, log_mass
+
+        def logp(z: np.ndarray, level: float = level) -> np.ndarray:
+            return np.where(margin(z) >= level, whole.logp(z), -np.inf)
+
+        path = replace(warm.path, density=whole.with_logp(logp))
+        chains = path.at(z)
+        for _ in range(_MOVES_A_LEVEL):
+            chains, info = path.move(chains, 1.0, hmc.step_size, hmc.n_steps, rng)
+            hmc = hmc.tuned(info, 1.0)
+        z = chains.z
+    return z, -np.inf

@@ -1,0 +1,103 @@
+"""The steps that run Markov chains: warm-up, and annealing to a target or to an integrand."""
+
+import numpy as np
+
+from pymc_is.adaptation.em import em
+from pymc_is.adaptation.mixtures import Defensive
+from pymc_is.adaptation.objective import Objective, Pilot
+from pymc_is.annealing.schedule import frozen
+from pymc_is.annealing.warmup import CHAINS, Warm, chain_starts, warm_up
+from pymc_is.checks import propriety
+from pymc_is.estimators.resampling import systematic
+from pymc_is.estimators.weights import NoMass
+from pymc_is.rare_events import aimed_chains
+from pymc_is.rare_events.design_points import RAYS_SUFFICE, Regions, find_regions
+from pymc_is.rare_events.rays import Whitening
+from pymc_is.rare_events.subset_simulation import subset_simulation
+from pymc_is.runtime.fallbacks import final
+from pymc_is.search.events import grouped
+from pymc_is.search.task import FrozenProposal, Task
+
+_COMMON = 0.05  # the share of the target's states that must matter to an integrand
+_OUT_OF_REACH = (
+    "Markov chains found where the event or integrand is not zero, but annealing cannot start "
+    "there: it probably has many separate regions. Estimate each of them on its own."
+)
+
+
+def warmed_up(task: Task) -> Warm:
+    space = task.target.space
+    if not task.needs_density:
+        with final():
+            task.before_annealing()
+    task.show(description="Warm-up")
+    try:
+        starts = chain_starts(
+            task.runner.logp, task.starts, task.scattered, space.discrete, task.rng
+        )
+    except NoMass:
+        raise task.no_mass() from None
+    return warm_up(task.runner.density, space.discrete, space.owners, starts, task.rng)
+
+
+def annealed(task: Task, warm: Warm, aimed: bool = False) -> FrozenProposal:
+    if not task.needs_density:
+        return FrozenProposal(frozen(warm, task.rng, aimed), "annealed", warm=warm)
+    # A density is needed, and a Gaussian about the chains is the best at hand.
+    objective, z = task.objective(), warm.points
+    mixture = em(objective, z, np.ones(z.shape[-1]), task.rng, most=1)
+    return FrozenProposal(mixture.proposal(objective, Defensive()), "auto: fitted to chains")
+
+
+def if_improper(task: Task, warm: Warm) -> tuple[str, ...]:
+    best, z = warm.chains.z[:, warm.chains.logp.argmax()], warm.points
+    return propriety.among_draws(
+        task.target, Objective.of(task.target, task.runner.logp).logp, best, z
+    )
+
+
+def is_common(task: Task, warm: Warm) -> bool:
+    assert task.integrand is not None
+    z = warm.points
+    logs = np.fmax(task.integrand.log_size(z, np.zeros(z.shape[-1])), -np.inf)
+    return bool(np.isfinite(logs.max()) and Pilot(z, 0 * z[0], logs).efficiency > _COMMON)
+
+
+def _several_regions(task: Task, warm: Warm) -> Regions | None:
+    assert task.integrand is not None
+    whitening = Whitening.of(warm.points, np.ones(warm.points.shape[-1]))
+    regions = find_regions(task.objective(), whitening, task.integrand.margins(), task.rng)
+    return regions if regions is not None and len(regions) > 1 else None
+
+
+def rays_to_regions(task: Task, warm: Warm) -> FrozenProposal | None:
+    """A density about the design points of an event of several regions, if it serves."""
+    regions = _several_regions(task, warm)
+    if regions is None or regions.late.any():
+        return None
+    if not Pilot.draw(task.objective(), regions.rays(), 4096, task.rng).efficiency > RAYS_SUFFICE:
+        return None
+    return FrozenProposal(regions.rays(), f"auto: rays to {len(regions)} regions")
+
+
+def annealed_at_integrand(task: Task, warm: Warm) -> FrozenProposal:
+    """Chains are led there by subset simulation, and are spread over an event's regions."""
+    assert task.integrand is not None
+    task.show(description="Finding the event")
+    is_event, rng, seeds = task.integrand.is_event, task.rng, []
+    if is_event and (margins := grouped(task.integrand.margins())):
+        seeds += subset_simulation(warm, margins, rng)
+    if is_event and (regions := _several_regions(task, warm)):
+        pilot = Pilot.draw(task.objective(), regions.rays(), 32 * CHAINS, rng).tempered(2 * CHAINS)
+        if pilot.weights.ess:
+            seeds.append(
+                pilot.z[:, rng.permutation(systematic(pilot.weights.relative, CHAINS, rng))]
+            )
+    aimed = None
+    try:
+        aimed = aimed_chains.aimed_at(
+            warm, task.logp, seeds, is_event, task.target.space.owners, rng
+        )
+        return annealed(task, aimed, aimed=True)
+    except NoMass:  # if no chain got there either, the run reports that it never hit
+        return annealed(task, warm).doubted((_OUT_OF_REACH,) * (aimed is not None))

@@ -1,0 +1,216 @@
+"""Which method is tried when, and what ends the search. docs/method.md tells the same in words.
+
+A fitted density comes first, since Sobol points then give far smaller errors than Markov chains.
+Each method is tried only where it is cheap, and annealing takes whatever they leave. A pilot's
+efficiency is its effective sample size over its size. Work is array elements touched a draw.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_is.adaptation.candidates import Fitted
+from pymc_is.adaptation.objective import Objective
+from pymc_is.checks.missed_mass import LEAK_LIMIT
+from pymc_is.estimators.weights import NoMass
+from pymc_is.runtime.fallbacks import optional
+from pymc_is.search import chains, events, fitting
+from pymc_is.search.fitting import Findings
+from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.targets.reparametrization import Reparametrization
+from pymc_is.targets.structure import gaussian_latents, has_mixture_prior, vector_latents
+
+#: Up to this many coordinates a flow is quick to fit, however far it starts from the target.
+FEW = 12
+#: Laplace's Gaussian must be this efficient for refining it to be quicker than annealing.
+PROMISING = 0.05
+#: The efficiencies from which the later methods could not repay their cost: EXCELLENT skips
+#: all conditioning, GOOD that on Gaussian coordinates, and FAIR sequential Monte Carlo.
+EXCELLENT, GOOD, FAIR = 0.85, 0.7, 0.3
+#: Below FAIR, anneal. Lower limits hold for small models, as annealing's evidence is rougher than
+#: their fit's, and for multimodal ones, as its moves cannot pass between modes.
+LEAST_IF_FEW, LEAST_IF_MULTIMODAL = 0.1, 0.02
+#: A mixture can be this efficient and still miss a tail between its components.
+GOOD_MIXTURE = 0.9
+#: Conditioning beats annealing if a draw costs at most this work, or this many evaluations, and
+#: leaves at most this many other coordinates to fit.
+CHEAP_WORK, CHEAP_EVALUATIONS, MOST_OTHERS = 16_000, 5, 8
+#: Sequential Monte Carlo takes several hundred thousand evaluations, and a mixture component for
+#: each combination of discrete values.
+SMC_WORK, SMC_DISCRETE = 1000, 2
+#: How many of the user's draws serve as starts: for Newton's method, and for Markov chains.
+NEWTON_STARTS, CHAIN_STARTS = 4, 64
+#: The times that a proposal is widened after a heavy tail, before annealing takes over.
+WIDENINGS = 2
+
+
+def automatic(task: Task) -> FrozenProposal:
+    if task.integrand is None and task.is_prior:
+        return task.prior()
+    if task.is_rare():  # any event, or an integrand that is zero nearly everywhere
+        return _for_event(task)
+    # A Potential that rules out nearly all of the prior is found as a rare event is. That fit
+    # is enough if the target is little more than its constrained prior.
+    constraint_fit = events.at_constraint(task)
+    if constraint_fit is not None and (alone := events.if_enough(task, constraint_fit)) is not None:
+        return alone
+    task = task.starting_in(constraint_fit)
+    return _settle(task, _search(task, task.objective(), Findings()), constraint_fit)
+
+
+def from_draws(task: Task, z: np.ndarray) -> FrozenProposal:
+    """Start from draws that resemble the target, and also search, in case they missed a mode."""
+    objective = task.objective()
+    hopeless = 0.0 if objective.dim <= FEW else PROMISING
+    given = _tried("fitting to the given draws", fitting.from_draws, task, objective, z, hopeless)
+    found = _search(task.starting_among(z, NEWTON_STARTS), objective, given)
+    return _settle(task.starting_among(z, CHAIN_STARTS), found, None)
+
+
+def _tried(stage: str, step: Callable[..., Findings], *args: Any) -> Findings:
+    """A step that fails has found nothing, and the later ones take over."""
+    with optional(stage):
+        return step(*args)
+    return Findings()
+
+
+def _search(task: Task, objective: Objective, found: Findings) -> Findings:
+    """Fit densities, the cheapest first, until one is good enough.
+
+    A spent budget or an improper target also ends the search. `+` keeps the better fit, and every
+    doubt.
+    """
+
+    def still_below(efficiency: float) -> bool:
+        if found.best is None:
+            return True  # with no fit at all, even a spent budget does not end the search
+        return found.efficiency < efficiency and not (objective.budget.spent or found.improper)
+
+    # 1. Laplace's Gaussian at each mode, refined into a flow by population Monte Carlo. With
+    # many coordinates, one start and a small pilot show first whether that can succeed. This
+    # runs even after a good fit to given draws, which may have missed a mode.
+    given, postponed = found.best is not None, False
+    if fitting.can_seek_modes(objective):
+        if objective.dim > FEW:
+            found += _tried("Laplace's method", fitting.quick_look, task, objective)
+        if objective.dim <= FEW or found.first_look > GOOD:
+            found += _tried(
+                "Laplace's method", fitting.laplace_then_pmc, task, objective, PROMISING
+            )
+        else:
+            postponed = found.first_look > PROMISING
+
+    # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
+    # discrete variables by enumeration; then a hierarchy's vectors, and then whatever coordinates
+    # are exactly Gaussian, by nested Laplace.
+    for skip_from, find_reparam in (
+        (EXCELLENT, lambda: fitting.labels(task, objective)),
+        (EXCELLENT, lambda: vector_latents(task.target)),
+        (GOOD, lambda: gaussian_latents(task.target)),
+    ):
+        with optional("conditioning"):
+            reparam = find_reparam() if still_below(skip_from) else None
+            if reparam and _is_cheap(reparam, objective):
+                found += fitting.given_the_rest(task, objective, reparam)
+
+    # A middling first look is often a funnel's, in whose neck the search for modes is long.
+    # But a mixture prior can be Gaussian all around the start, and have another mode elsewhere.
+    if postponed and (given or still_below(GOOD) or has_mixture_prior(task.target)):
+        found += _tried("Laplace's method", fitting.laplace_then_pmc, task, objective, PROMISING)
+
+    # 3. For a small model with no FAIR fit yet: sequential Monte Carlo, then a mixture of flows.
+    small = objective.dim <= FEW and objective.discrete.sum() <= SMC_DISCRETE
+    if still_below(FAIR) and small and objective.work <= SMC_WORK:
+        found += _tried("sequential Monte Carlo", fitting.smc_then_pmc, task, objective)
+    return found if found.improper else found + fitting.if_improper(task, found.best)
+
+
+def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
+    if reparam.n_others == 0 and not reparam.exact:
+        return False  # that is Laplace's method again
+    affordable = max(CHEAP_WORK, CHEAP_EVALUATIONS * objective.work)
+    return reparam.work <= affordable and reparam.n_others <= MOST_OTHERS
+
+
+def _settle(task: Task, found: Findings, constraint_fit: Fitted | None) -> FrozenProposal:
+    """The best fit, or else annealing. Either carries all doubts."""
+    doubts = (*found.doubts, *(constraint_fit.problems if constraint_fit else ()))
+    if reason := _reason_to_anneal(task, found):
+        with optional("annealing") if found.best else nullcontext():
+            return annealed(task.also_from(found.modes), reason).doubted(doubts)
+        doubts += (f"Annealing failed, and it was needed as {reason}. Use pm.sample.",)
+    assert found.best is not None
+    # Where the best fit misses mass that the constraint's has, mix them or add a doubt.
+    best = found.best if constraint_fit is None else events.beside(task, found.best, constraint_fit)
+    return FrozenProposal.of(best).doubted(doubts)
+
+
+def _reason_to_anneal(task: Task, found: Findings) -> str | None:
+    """Why no fitted density will serve, if none will."""
+    dim, best = task.target.space.dim, found.best
+    if best is None and np.isnan(found.first_look):  # not even a quick look was taken
+        return f"no density is quick to fit to these {dim} coordinates"
+    if best is not None and found.improper:
+        return None  # nothing can help, and the doubt says so
+    least = LEAST_IF_MULTIMODAL if len(found.modes) > 1 else LEAST_IF_FEW if dim <= FEW else FAIR
+    if best is None or found.efficiency < least:
+        return f"a fitted density's pilot was only {found.efficiency:.1%} effective"
+    # A fit's own draws cannot show mass that it never reaches. Markov chains walk there.
+    convincing = (
+        found.efficiency >= (GOOD_MIXTURE if best.is_mixture else GOOD) and not found.by_smc
+    )
+    with optional("checking a fit"):
+        if convincing or (leak := fitting.leak(task, best)) < LEAK_LIMIT:
+            return None
+        return f"Markov chains found {leak:.1%} of the mass beyond a fit"
+    return "a fit could not be checked"
+
+
+def _for_event(task: Task) -> FrozenProposal:
+    """From the target's own proposal, lead to where the integrand is not zero.
+
+    For an annealed target: a density about the design points, or else annealing. For any other:
+    cross-entropy, or else an inflated start.
+    """
+    # `known` is the target's own proposal, and `warm` its chains if it is annealed.
+    known = task.known or (automatic(replace(task, integrand=None)) if task.has_posterior else None)
+    task, doubts = replace(task, known=known), known.problems if known else ()
+    if known and known.warm:
+        # Moves cannot pass between an event's regions, so for several a density is tried first.
+        with optional("design points"):
+            if rays := chains.rays_to_regions(task, known.warm):
+                return rays.doubted(doubts)
+        return annealed(task, "the posterior needs it").doubted(doubts)
+    with optional("cross-entropy"):
+        start = events.start_for(task)
+        try:
+            return FrozenProposal.of(events.by_cross_entropy(task, start)).doubted(doubts)
+        except NoMass:
+            return events.inflated(start).doubted(doubts)
+    return annealed(task, "no density could be led to the event").doubted(doubts)
+
+
+def annealed(task: Task, reason: str = "") -> FrozenProposal:
+    """Warm up chains and freeze a schedule. `reason` says why the automatic choice fell here."""
+    warm = (task.known and task.known.warm) or chains.warmed_up(task)
+    doubts = chains.if_improper(task, warm)
+    # An integrand is averaged over the target's own states, unless few of those matter to it.
+    rare = task.integrand is not None and not chains.is_common(task, warm)
+    proposal = chains.annealed_at_integrand(task, warm) if rare else chains.annealed(task, warm)
+    if not task.needs_density and reason:
+        proposal = replace(proposal, description=f"auto: annealed, as {reason}")
+    return proposal.doubted(doubts)
+
+
+def after_heavy_tail(task: Task, proposal: FrozenProposal) -> FrozenProposal | None:
+    """What to run next where a fit's final weights had a heavy tail: wider, or else annealing."""
+    if proposal.fitted is None or proposal.problems:
+        return None  # nothing to widen, or already flagged for a reason that widening leaves
+    if proposal.fitted.caution < WIDENINGS:  # the widenings so far
+        return FrozenProposal.of(proposal.fitted.more_defensive())
+    if task.integrand is not None:
+        return None  # annealing would not mend the integrand's own tail
+    return annealed(task, "a fitted density left the weights a heavy tail")

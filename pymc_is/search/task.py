@@ -1,0 +1,136 @@
+"""What adaptation is given, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.adaptation.candidates import Fitted
+from pymc_is.adaptation.objective import Objective, Pilot
+from pymc_is.annealing.proposal import Annealed
+from pymc_is.annealing.warmup import Warm
+from pymc_is.checks.normalization import normalization_of
+from pymc_is.estimators.resampling import systematic
+from pymc_is.estimators.weights import NoMass
+from pymc_is.parallel.runner import Runner
+from pymc_is.proposals.base import Proposal
+from pymc_is.proposals.priors import Priors
+from pymc_is.runtime.progress import Show, silent
+from pymc_is.targets.density import Target
+from pymc_is.targets.integrand import Integrand
+
+_MOSTLY_ZERO = 0.2  # an integrand that is not zero on less of the prior is sought as an event is
+
+
+@dataclass(frozen=True)
+class FrozenProposal:
+    """A proposal that no longer changes, its description, and what is already known against it.
+
+    `reach_problems` are about mass that the proposal could draw, but almost never does. `fitted`
+    or `warm` is what it was made from.
+    """
+
+    proposal: Proposal | Annealed
+    description: str
+    problems: tuple[str, ...] = ()
+    fitted: Fitted | None = None
+    reach_problems: tuple[str, ...] = ()
+    warm: Warm | None = None
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "FrozenProposal":
+        return cls(fitted.proposal, f"auto: {fitted.description}", fitted.problems, fitted)
+
+    @property
+    def density(self) -> Proposal:
+        """The proposal, where it is known not to be annealed."""
+        assert isinstance(self.proposal, Proposal)
+        return self.proposal
+
+    def doubted(self, problems: tuple[str, ...]) -> "FrozenProposal":
+        """With the doubts from an earlier step. A change of proposal does not settle them."""
+        merged = tuple(dict.fromkeys((*problems, *self.problems)))
+        fitted = self.fitted and replace(self.fitted, problems=merged)
+        return replace(self, problems=merged, fitted=fitted)
+
+
+@dataclass(frozen=True)
+class Task:
+    """Find a proposal for the target's density, or for that density times |`integrand`|.
+
+    `known` is the proposal for the target itself, if there is one already. A part of a mixture
+    `needs_density`, which annealing does not have.
+    """
+
+    runner: Runner
+    starts: np.ndarray
+    rng: np.random.Generator
+    integrand: Integrand | None = None
+    known: FrozenProposal | None = None
+    needs_density: bool = False
+    #: Raises if an annealed run would be refused, so that no warm-up is wasted on it.
+    before_annealing: Callable[[], None] = lambda: None
+    show: Show = silent
+
+    @property
+    def target(self) -> Target:
+        return self.runner.target
+
+    def logp(self, z: np.ndarray) -> np.ndarray:
+        logp = self.runner.logp(z)
+        return logp if self.integrand is None else self.integrand.log_size(z, logp)
+
+    def objective(self) -> Objective:
+        """`logp`, with a fresh budget."""
+        return Objective.of(self.target, self.logp, with_gradient=self.integrand is None)
+
+    def scattered(self, n: int) -> np.ndarray:
+        return Priors.of(self.target).scattered(n, self.rng)
+
+    @property
+    def is_prior(self) -> bool:
+        return normalization_of(self.target).is_prior
+
+    @property
+    def has_posterior(self) -> bool:
+        """Whether the target needs a fit. A flat prior has none, though its integrals may exist."""
+        model, known = self.target.model, normalization_of(self.target)
+        return bool(
+            model.observed_RVs or model.potentials or not (known.is_prior or known.improper)
+        )
+
+    def prior(self) -> FrozenProposal:
+        return FrozenProposal(Priors.of(self.target).whole, "auto: the prior")
+
+    def is_rare(self) -> bool:
+        """Whether the integrand is an event, or is zero nearly everywhere."""
+        if self.integrand is None or self.integrand.is_event:
+            return self.integrand is not None
+        return bool((self.logp(self.scattered(256)) > -np.inf).mean() < _MOSTLY_ZERO)
+
+    def starting_among(self, z: np.ndarray, count: int) -> "Task":
+        return replace(self, starts=z[:, self.rng.integers(z.shape[-1], size=count)])
+
+    def also_from(self, modes: tuple[np.ndarray, ...]) -> "Task":
+        """With several modes among the starts, so that chains are seen to disagree."""
+        return replace(self, starts=np.column_stack([self.starts, *modes])) if modes[1:] else self
+
+    def starting_in(self, fitted: Fitted | None) -> "Task":
+        """With draws of `fitted` among the starts."""
+        if fitted is None:
+            return self
+        pilot = Pilot.draw(self.objective(), fitted.proposal, 2048, self.rng).tempered(64)
+        if not pilot.weights.ess:
+            return self
+        drawn = pilot.z[:, systematic(pilot.weights.relative, 32, self.rng)]
+        return replace(self, starts=np.hstack([drawn, self.starts]))
+
+    def no_mass(self) -> NoMass:
+        target, first = self.target, self.starts[:, 0]
+        if (target.logp(first[:, None]) == np.inf).any():
+            return NoMass(target.infinite_density(first))
+        culprit = target.culprit(first, lambda term: ~np.isfinite(term))
+        return NoMass(
+            f"All weights are zero: the log density of {culprit} is -inf or NaN wherever it was "
+            "tried. Check the model and its data with model.debug(), or pass initvals."
+        )

@@ -1,0 +1,1 @@
+"""One PyMC distribution on its own: its density, quantiles, draws and total mass."""
