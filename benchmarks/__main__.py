@@ -9,6 +9,7 @@ NAMES = (
     "engine",
     "everyday",
     "harder",
+    "groups",
     "speed",
     "evidence",
     "first_answer",

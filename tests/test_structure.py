@@ -10,7 +10,7 @@ ROOT = Path(pymc_is.__file__).parent
 ORDER = """_arguments _compat _linalg options runtime engine estimators mcmc targets proposals
 points checks parallel adaptation annealing rare_events search results importance cross_validation
 plots api __init__""".split()  # noqa: SIM905
-METHODS = """laplace pmc smc enumeration nested_laplace moment_matching cross_entropy design_points
+METHODS = """laplace pmc smc profiles nested_laplace moment_matching cross_entropy design_points
 subset_simulation""".split()  # noqa: SIM905
 
 

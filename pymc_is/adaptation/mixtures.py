@@ -24,7 +24,8 @@ class Defensive:
     """How much wider than the fit a proposal is.
 
     `share` is the share of a Student-t with `df` degrees of freedom, `reach` times as wide as the
-    fit. It bounds the weights wherever the fit's tails are too light (Hesterberg, 1995).
+    fit. It bounds the weights wherever the fit's tails are too light (Hesterberg, 1995). The fit
+    itself is `scale` times as wide, and its tails are `tail` times as heavy.
     """
 
     share: float = 1 / 16
@@ -57,8 +58,8 @@ class FlowMixture:
                     objective.tabled, table, flow and flow.widened(defensive.scale, defensive.tail)
                 )
             )
-            share = flow and _heavy_tailed(flow, objective.heavy, defensive)
-            wide_parts.append(joined(objective.tabled, table and table.flattened(0.4), share))
+            heavy = flow and _heavy_tailed(flow, objective.heavy, defensive)
+            wide_parts.append(joined(objective.tabled, table and table.flattened(0.4), heavy))
         # A light component's defensive part is made more likely, in case its mass was
         # underestimated.
         even = np.sqrt(self.shares) / np.sqrt(self.shares).sum()

@@ -2,7 +2,7 @@
 
 A reparametrization writes the latents as their conditional Gaussian's mode plus its scale times
 noise (`targets.latents`). A fit to the other coordinates' marginal, beside standard normal noise,
-is then a proposal for all. The same serves for enumerated labels.
+is then a proposal for all.
 """
 
 from dataclasses import replace

@@ -12,13 +12,17 @@ from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.joined import Categorical
 from pymc_is.targets.density import Target
+from pymc_is.targets.groups.integrator import Marginal
 from pymc_is.targets.reparametrization import Reparametrization
+from pymc_is.targets.supports import small_supports
 
 Field = Callable[[np.ndarray], np.ndarray]
 
 _WORK_BUDGET = 2e10
 _EVALUATION_BUDGET = (100_000, 6_000_000)
-_LARGEST_TABLE = 512
+#: A marginal by quadrature is dear, and annealing the joint density can take over: its work, and
+#: the fewest evaluations for each coordinate.
+_WORK_IF_ESTIMATED, _A_COORDINATE = 4e9, 1500
 
 
 @dataclass
@@ -60,10 +64,12 @@ class Objective:
     @classmethod
     def of(cls, target: Target, density: Field, with_gradient: bool = True) -> "Objective":
         space = target.space
-        tabled, support = target.keep(Objective, lambda: _small_supports(target))
+        tabled, support = target.keep(Objective, lambda: _tables(target))
         scalars = space.mask([v for v in space.variables.values() if len(v.coordinates) == 1])
         gradient = target.gradient if with_gradient and not space.discrete.any() else None
         budget, heavy = Budget.for_work(target.work), int((~tabled).sum())
+        if isinstance(target, Marginal) and not target.integrator.exact:
+            budget = Budget(max(_WORK_IF_ESTIMATED / target.work, _A_COORDINATE * space.dim))
         return cls(
             density,
             budget,
@@ -109,28 +115,13 @@ class Objective:
         )
 
 
-def _small_supports(target: Target) -> tuple[np.ndarray, Categorical | None]:
-    """The discrete coordinates whose support is short and does not move with other variables."""
-    space = target.space
-    ends = np.full((2, space.dim), np.nan)
-    for variable in (v for v in space.variables.values() if v.discrete):
-        op = variable.rv.owner.op
-        kind = type(op).__name__.removesuffix("RV")
-        if kind not in ("Bernoulli", "Categorical", "DiscreteUniform", "Binomial", "BetaBinomial"):
-            continue
-        params = space.natural_function(op.dist_params(variable.rv.owner)).outputs
-        known = [param.param if param.constant else np.nan for param in params]
-        last = {"Bernoulli": 1, "Categorical": (params[0].shape or (1,))[-1] - 1}.get(
-            kind, known[0]
-        )
-        for end, value in zip(ends, known if kind == "DiscreteUniform" else (0, last), strict=True):
-            end[variable.span] = np.broadcast_to(value, variable.shape).ravel()
-    sizes = ends[1] - ends[0] + 1
-    tabled = sizes <= _LARGEST_TABLE
-    if not tabled.any():
+def _tables(target: Target) -> tuple[np.ndarray, Categorical | None]:
+    """The coordinates of small support, and the uniform distribution on that."""
+    lowest, sizes = (x[target.shared] for x in small_supports(target.whole))
+    if not (tabled := sizes > 0).any():
         return tabled, None
-    table = np.arange(sizes[tabled].max()) < sizes[tabled, None]
-    return tabled, Categorical(ends[0, tabled], table / sizes[tabled, None])
+    table = np.arange(sizes.max()) < sizes[tabled, None]
+    return tabled, Categorical(lowest[tabled], table / sizes[tabled, None])
 
 
 @dataclass(frozen=True)
@@ -156,6 +147,7 @@ class Pilot:
 
     @property
     def efficiency(self) -> float:
+        """The effective share of the draws. What a result reports by that name is 1 / CV²."""
         return self.weights.ess / self.weights.n
 
     def tempered(self, ess: float) -> "Pilot":

@@ -9,14 +9,14 @@ from pymc_is._linalg import eigh
 from pymc_is.adaptation.candidates import Candidate
 from pymc_is.adaptation.maximum_likelihood import fit_flow
 from pymc_is.adaptation.mixtures import Component, FlowMixture
-from pymc_is.adaptation.objective import Objective, Pilot
+from pymc_is.adaptation.objective import Budget, Objective, Pilot
 from pymc_is.proposals.base import log_sum
 from pymc_is.proposals.elliptical import triangular
 from pymc_is.proposals.flow import Flow, Layout
 
 _ROUNDS = 10  # at most; nearly every fit is close or has stalled before
 _SMALLEST_PILOT, _LARGEST_PILOT = 1024, 8192
-_CLOSE = 0.01  # a misfit at which more rounds would not pay
+CLOSE = 0.01  # a misfit at which more rounds would not pay
 _EXACT = 1e-8  # a misfit that leaves nothing for even one round
 _PROGRESS = 0.7  # a round has stalled if it leaves more of the best misfit than this
 #: Stalled rounds that are put up with, by the efficiency that has been reached.
@@ -50,14 +50,18 @@ def pmc(
 ) -> Candidate:
     """Stop early once the fit is close, stalls, or starts below the efficiency `hopeless`."""
     family = family or Family.probed(objective, mixture, rng)
-    best = fit = Candidate.tried(objective, mixture, family.pilot_size(mixture), rng)
+    best = fit = Candidate.tried(
+        objective, mixture, family.pilot_size(mixture, objective.budget), rng
+    )
     stalled = 0
     for count in range(rounds):
         lost = fit.efficiency == 0 or (count == 0 and fit.efficiency < hopeless)
-        if lost or objective.budget.spent or fit.misfit < (_CLOSE if count else _EXACT):
+        if lost or objective.budget.spent or fit.misfit < (CLOSE if count else _EXACT):
             break
         mixture = refit(objective, family, fit.mixture, fit.pilot)
-        fit = Candidate.tried(objective, mixture, family.pilot_size(mixture, fit.efficiency), rng)
+        fit = Candidate.tried(
+            objective, mixture, family.pilot_size(mixture, objective.budget, fit.efficiency), rng
+        )
         gain = fit.pilot.weights.log_mean - best.pilot.weights.log_mean
         if (
             objective.dim <= _SURE_DIM
@@ -137,17 +141,15 @@ class Family:
         """The parameters of the largest flow that a pilot can support."""
         return self.layout(_LARGEST_PILOT / 2).n_parameters
 
-    def pilot_size(self, mixture: FlowMixture, efficiency: float = 1.0) -> int:
+    def pilot_size(self, mixture: FlowMixture, budget: Budget, efficiency: float = 1.0) -> int:
         wanted = _PILOT_DRAWS[bool(efficiency > _EASY)] * self.richest + 40 * (
             len(mixture.parts) > 1
         )
         if mixture.parts[0].table is not None:
             wanted += 2048
-        return int(
-            np.clip(
-                1 << (wanted * len(mixture.parts)).bit_length(), _SMALLEST_PILOT, _LARGEST_PILOT
-            )
-        )
+        smallest = _SMALLEST_PILOT // (4 if budget.left < 8 * _SMALLEST_PILOT else 1)
+        size = 1 << (wanted * len(mixture.parts)).bit_length()
+        return int(np.clip(size, smallest, _LARGEST_PILOT))
 
 
 def refit(objective: Objective, family: Family, mixture: FlowMixture, pilot: Pilot) -> FlowMixture:

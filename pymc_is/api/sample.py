@@ -147,8 +147,9 @@ def sample(
 def _closing_line(result: WeightedDraws, seconds: float) -> str:
     """Pareto k is left to the warning, which names it where it decides something."""
     record, weights = result.record, result.units
-    count = f"{weights.n:,} {'particles' if record.annealing else 'draws'}"
-    states = f", and their states are the {result.weights.n:,} draws" * bool(record.annealing)
+    pooled = result.design.particles is not None
+    count = f"{weights.n:,} {'particles' if pooled else 'draws'}"
+    states = f", and their states are the {result.weights.n:,} draws" * pooled
     verdict = "Unreliable: see the warning." if result.problems else "No check failed."
     return (
         f"Importance sampling took {seconds:.1f} s ({record.proposal}). The weights of {count} "

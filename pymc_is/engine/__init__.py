@@ -20,6 +20,7 @@ from pymc_is.engine.ir import linalg, nodes
 from pymc_is.engine.ir.lookups import take_by_point
 from pymc_is.engine.ir.nodes import Node, apply, const
 from pymc_is.engine.ir.rewriting import rewritten
+from pymc_is.engine.loops import State, recurrence
 from pymc_is.engine.lowering.indexing import INDEX_CURE, out_of_range
 from pymc_is.engine.passes.sums import grand_total
 
@@ -34,6 +35,7 @@ __all__ = [
     "Node",
     "Program",
     "Routine",
+    "State",
     "apply",
     "as_tensor",
     "const",
@@ -45,6 +47,7 @@ __all__ = [
     "linalg",
     "nodes",
     "out_of_range",
+    "recurrence",
     "rewritten",
     "rounding",
     "subroutine",

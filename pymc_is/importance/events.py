@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
 from pymc_is.importance.running_sums import Job, Sums
@@ -40,12 +39,11 @@ class Events:
     def share_of(self, event: Integrand) -> float:
         """Roughly the probability of `event`."""
         runner, whole, rng = self.job.runner, self.whole, self.job.generator()
-        if whole is None or whole.warm is not None:
-            warm = whole and whole.warm
-            z = warm.chains.z if warm else Priors.of(runner.target).scattered(256, rng)
+        if whole is None:
+            z = Priors.of(runner.target).scattered(256, rng)
             weights = np.isfinite(runner.logp(z)).astype(float)
         else:
-            pilot = Pilot.draw(Objective.of(runner.target, runner.logp), whole.density, 512, rng)
+            pilot = Task(runner, self.job.starts, rng).pilot(whole, 512)
             z, weights = pilot.z, pilot.weights.relative
         hits = event(runner.target.space.natural(z), weights > 0)
         return float(weights @ hits / max(weights.sum(), 1e-300))

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from pymc_is.annealing.sampler import Keep
 from pymc_is.checks.overflow import died_out_before
 from pymc_is.checks.rounding import rounding_error
 from pymc_is.estimators.resampling import systematic
@@ -36,6 +37,7 @@ class Batch:
     logp: np.ndarray
     logq: np.ndarray
     overflowed: np.ndarray
+    moments: Values
 
     @property
     def log_weight(self) -> np.ndarray:
@@ -47,9 +49,9 @@ class Pipeline:
     runner: Runner
     choice: FrozenProposal
 
-    def batch(self, u: np.ndarray, rng: np.random.Generator) -> Batch:
+    def batch(self, u: np.ndarray, rng: np.random.Generator, repeats: int = 1) -> Batch:
         target = self.runner.target
-        drawn = self.choice.density.draw(u, rng)
+        drawn = self.choice.density.draw_repeated(u, repeats, rng)
         logp, logq = self.runner.logp(drawn.z), drawn.logq
         undefined = ~(logp < np.inf)
         void = ~np.isfinite(logq) & ~np.isfinite(logp)
@@ -65,7 +67,7 @@ class Pipeline:
         if (logp == np.inf).any():
             raise ValueError(target.infinite_density(drawn.z[:, np.nanargmax(logp)]))
         values = drawn.values or target.space.natural(drawn.z)
-        return Batch(drawn.z, values, logp, logq, void & undefined)
+        return Batch(drawn.z, values, logp, logq, void & undefined, drawn.moments or {})
 
     def rounding(self) -> float:
         """The log density's rounding error at draws that have weight."""
@@ -78,14 +80,18 @@ class Pipeline:
         return rounding_at(self.runner, batch.z[:, systematic(weights.relative, 8, rng)], spread)
 
     def points(
-        self, settings: Settings, response: Callable[[Batch], np.ndarray], rng: np.random.Generator
+        self,
+        settings: Settings,
+        response: Callable[[Batch], np.ndarray],
+        rng: np.random.Generator,
+        repeats: int = 1,
     ) -> Points:
         """`response` gives the terms that strata should make even."""
         proposal = self.choice.density
         if settings.method == "iid":
             return Independent(proposal.n_uniform)
         if settings.method == "qmc":
-            return Sobol(proposal.n_uniform, proposal.mirror_from)
+            return Sobol(proposal.n_uniform, proposal.mirror_from, repeats)
         return stratify(
             self.runner.target.space,
             proposal,
@@ -105,16 +111,29 @@ class Pipeline:
         digest: Callable[[Block, Batch, np.ndarray, np.random.Generator], R],
     ) -> Iterator[tuple[Block, R]]:
         """Each block in order, with what `digest` makes of its batch and its labels."""
-        target = self.runner.target
-        work = target.work + self.choice.density.work + 30 * target.space.dim
+        target, repeats = self.runner.target, getattr(points, "repeats", 1)
+        work = target.work + self.choice.density.work // repeats + 30 * target.space.dim
         size = int(np.clip(min(3e7 / work, 4e5 / target.space.dim), 256, 16384))
 
         def compute(block: Block) -> tuple[Block, R]:
             rng = block.generator(seed)
             u, labels = points.generate(block, rng)
-            return block, digest(block, self.batch(u, rng), labels, rng)
+            return block, digest(block, self.batch(u, rng, repeats), labels, rng)
 
         return self.runner.map(compute, blocks(points, chains, draws, size))
+
+
+def annealing_for(runner: Runner, choice: FrozenProposal, keep: Keep) -> tuple[Runner, Keep]:
+    """The runner for the density that is annealed, and `keep` for its states. Those of a marginal
+    get their latents first."""
+    if (integrator := choice.integrator) is None:
+        return runner, keep
+
+    def keep_lifted(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> Values:
+        lifted = runner.lift(integrator, z, 1, rng.spawn(1)[0])
+        return keep(lifted.z, np.where(logp > -np.inf, runner.logp(lifted.z), logp), rng)
+
+    return runner.on(integrator.marginal), keep_lifted
 
 
 def rounding_at(runner: Runner, z: np.ndarray, spread: np.ndarray) -> float:

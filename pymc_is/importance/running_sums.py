@@ -1,4 +1,4 @@
-"""Run the pipeline for an integrand, keeping running sums and no draws."""
+"""A call's `Job`, and its runs of the pipeline for an integrand, which keep only running sums."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ from pymc_is.estimators.means import (
 )
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
-from pymc_is.importance.pipeline import Batch, Pipeline, rounding_at
+from pymc_is.importance.pipeline import Batch, Pipeline, annealing_for, rounding_at
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block, Points
@@ -131,12 +131,13 @@ class Job:
         # An integral's error is its weights', so there the draws count all the moves that are made.
         states = STATES if ratio else FEWEST_STATES
         particles = particles_for(settings, states if ratio else states + annealed.n_temperatures)
-        run = Annealing(self.runner, keep, particles, states, 0, self.root.spawn(1)[0], self.show)
+        runner, kept = annealing_for(self.runner, choice, keep)
+        run = Annealing(runner, kept, particles, states, 0, self.root.spawn(1)[0], self.show)
         outcome = run.run(annealed, settings)
         columns = outcome.kept["f"]
         particle = np.tile(np.arange(columns.shape[-1]), columns.shape[-2])
         log_weight = outcome.log_weight + normalization_of(target).log_constant
-        rounding = rounding_at(self.runner, annealed.typical, annealed.typical)
+        rounding = rounding_at(runner, annealed.typical, annealed.typical)
         weights = replace(Weights.from_log(log_weight[particle]), rounding=rounding)
         design = Design(outcome.labels[particle].astype(np.intp), False, particle)
         problems = [*choice.problems, *outcome.problems, *rounding_problems(rounding)]

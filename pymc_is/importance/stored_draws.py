@@ -12,20 +12,22 @@ from pymc_is.annealing.proposal import Annealed
 from pymc_is.annealing.sampler import Annealing, AnnealingResult
 from pymc_is.checks.reliability import has_heavy_tail
 from pymc_is.checks.rounding import rounding_problems
-from pymc_is.estimators.means import self_normalized_mean
-from pymc_is.importance.pipeline import Batch, Pipeline, rounding_at
+from pymc_is.importance.pipeline import Batch, Pipeline, annealing_for, rounding_at
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block, Points
+from pymc_is.points.sobol import Sobol
 from pymc_is.points.strata import Strata
 from pymc_is.proposals.base import log_sum
 from pymc_is.results import memory
 from pymc_is.results.building import Contents, Storage, laid_out
+from pymc_is.results.conditional_means import by_replicate, means_of, stacked
 from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.search.policy import after_heavy_tail
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.density import Target
 from pymc_is.targets.integrand import Integrand
+from pymc_is.targets.space import Values
 
 #: Proposals, each for the target or for one of some disjoint events.
 Parts = Sequence[tuple[FrozenProposal, Integrand | None]]
@@ -49,7 +51,7 @@ class Drawing:
         result, finished = self._once(parts, settings)
         while finished:
             choice, event = parts[0]
-            if has_heavy_tail(result.weights) and (wider := after_heavy_tail(task, choice)):
+            if has_heavy_tail(result.units) and (wider := after_heavy_tail(task, choice)):
                 parts = [(wider, event)]
             else:
                 result, more = self._against_target_ess(result, settings)
@@ -111,9 +113,14 @@ class Drawing:
             stats["log_target"][batch.overflowed] = np.nan
             storage.write(block, values, stats, labels)
             logs = np.fmax(stats["log_weight"], -np.inf)
+            if settings.method == "qmc" and event is None:
+                wanted = {name: x for name, x in batch.moments.items() if name in values}
+                moments.update(by_replicate(wanted, logs, labels))
             return np.array([log_sum(logs), log_sum(2 * logs)])
 
-        points = pipeline.points(settings, lambda batch: _response(within(batch)), self.rng)
+        moments: dict[int, Values] = {}
+        repeats = choice.density.repeats_for(settings.chains, settings.draws)
+        points = pipeline.points(settings, lambda x: _response(within(x)), self.rng, repeats)
         rounding, finished, sums = pipeline.rounding(), True, np.full(2, -np.inf)
         self.show(description="Drawing", total=storage.chains * storage.draws)
         try:
@@ -132,18 +139,24 @@ class Drawing:
             correction = points.log_corrections(labels)
             stats["log_weight"] += correction
             stats["log_proposal"] -= correction
+        if isinstance(points, Sobol) and repeats > 1:
+            stats["particle"] = (
+                np.arange(labels.size, dtype=np.int32).reshape(labels.shape) // repeats
+            )
         record = self._record(choice, points, labels, rounding)
-        return WeightedDraws(values, stats, labels, record), finished
+        return WeightedDraws(values, stats, labels, record, stacked(moments, labels)), finished
 
     def annealed(self, parts: Parts, settings: Settings) -> tuple[WeightedDraws, bool]:
         """The states of annealed particles. Several `parts` are for disjoint events."""
         runs, (choice, _) = [], parts[0]
         assert isinstance(choice.proposal, Annealed)
-        rounding = rounding_at(self.runner, choice.proposal.typical, choice.proposal.typical)
+        runner = self.runner.on(choice.integrator.marginal) if choice.integrator else self.runner
+        typical = choice.proposal.typical
+        rounding = rounding_at(runner, typical, typical)
         for own, event in parts:
             choice = choice.doubted(own.problems)
             assert isinstance(own.proposal, Annealed)
-            runs.append(self.annealing(settings, event).run(own.proposal, settings))
+            runs.append(self.annealing(settings, event, own).run(own.proposal, settings))
             if not runs[-1].finished and len(parts) > 1:
                 raise KeyboardInterrupt  # some of the parts are no sample of the event
         particles = runs[0] if len(parts) == 1 else self._mixed(runs, settings)
@@ -165,7 +178,12 @@ class Drawing:
             list(particles.problems)
         ), particles.finished
 
-    def annealing(self, settings: Settings, event: Integrand | None = None) -> Annealing:
+    def annealing(
+        self,
+        settings: Settings,
+        event: Integrand | None = None,
+        choice: FrozenProposal | None = None,
+    ) -> Annealing:
         """A run that keeps what `laid_out` needs."""
 
         def keep(
@@ -177,7 +195,8 @@ class Drawing:
             return values | {(name,): stats[name] for name in ("log_target", "lp")}
 
         seed, goal = self.root.spawn(1)[0], goal_for(settings)
-        return Annealing(self.runner, keep, *particle_layout(settings), goal, seed, self.show)
+        runner, kept = annealing_for(self.runner, choice, keep) if choice else (self.runner, keep)
+        return Annealing(runner, kept, *particle_layout(settings), goal, seed, self.show)
 
     def _mixed(self, runs: list[AnnealingResult], settings: Settings) -> AnnealingResult:
         """As if each particle had picked a part at random, which overstates the errors a little."""
@@ -218,6 +237,7 @@ class Drawing:
             reach_problems=choice.reach_problems,
             strata=points.record() if isinstance(points, Strata) else {},
             n_draws=labels.size,
+            integrated=choice.integrator.groups.names if choice.integrator else (),
         )
 
 
@@ -254,9 +274,5 @@ def _no_weight(target: Target, n: int, given_event: bool) -> ValueError:
 
 
 def _least_ess(result: WeightedDraws) -> float:
-    means = (
-        self_normalized_mean(column, result.weights, result.design)
-        for name in result.values
-        for column in result.draws_of(name).reshape(result.labels.size, -1).T
-    )
+    means = (mean for name in result.values for mean in means_of(result, name))
     return min((mean.ess for mean in means if np.isfinite(mean.value)), default=np.inf)

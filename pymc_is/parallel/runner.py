@@ -1,5 +1,6 @@
 """Run seeded blocks on threads, and log densities on an executor."""
 
+import copy
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -20,7 +21,8 @@ from pymc_is.runtime.fallbacks import recording
 from pymc_is.runtime.forks import Forks
 from pymc_is.targets.compiled_hmc import TrajectoryCompiler
 from pymc_is.targets.density import Target
-from pymc_is.targets.labels import discrete_groups
+from pymc_is.targets.gibbs_groups import discrete_groups
+from pymc_is.targets.groups.integrator import Integrator, Lifted, Marginal, Recipe
 
 A = TypeVar("A")
 R = TypeVar("R")
@@ -40,15 +42,24 @@ class Runner:
         self.n_evaluations = 0
         self._remote = None if executor is None else Remote(target, executor, self.cores)
         self._lock, self._local = threading.Lock(), threading.local()
-        self._stopping = False
+        self._stopping, self._first = False, self
         self._pool = ThreadPoolExecutor(self.cores, "pymc_is")
         self._in_flight = self._remote.width if self._remote else 1
         self._senders = ThreadPoolExecutor(self._in_flight, "pymc_is")  # they mostly wait
         self._forks = Forks(self.cores if executor is None else 1, self._check)
         self._exits = ExitStack()
-        # The cut must not depend on who computes: a batch's shape decides its last digits.
-        size = int(np.clip(_WORK_PER_CHUNK // target.work, _SMALLEST_CHUNK, _LARGEST_CHUNK))
-        self._chunk = 1 << (size.bit_length() - 1)
+
+    def on(self, marginal: Marginal) -> "Runner":
+        """The same threads and executor, for a marginal of the target."""
+        other = copy.copy(self)
+        other.target = marginal
+        return other
+
+    @property
+    def _chunk(self) -> int:
+        """The cut must not depend on who computes: a batch's shape decides its last digits."""
+        size = int(np.clip(_WORK_PER_CHUNK // self.target.work, _SMALLEST_CHUNK, _LARGEST_CHUNK))
+        return 1 << (size.bit_length() - 1)
 
     def __enter__(self) -> "Runner":
         self._exits.enter_context(one_blas_thread())
@@ -69,7 +80,7 @@ class Runner:
 
     def stop(self) -> None:
         """Abandon the work in hand, and wait until no thread is left."""
-        self._stopping = True
+        self._first._stopping = True
         if self._remote is not None:
             self._remote.close()
         self._pool.shutdown(cancel_futures=True)
@@ -115,7 +126,7 @@ class Runner:
             return self._in_chunks(partial(self.target.logp, often=often), z, longer)
         self._count(z.shape[-1])
         jobs = [(chunk, often) for chunk in _chunks(z, self._chunk)]
-        return np.concatenate([np.zeros(0), *self._remote.run(_chunk_logp, jobs, self._check)])
+        return np.concatenate([np.zeros(0), *self._sent(_chunk_logp, jobs)])
 
     def density(self, near: np.ndarray) -> Density:
         """The target as Markov moves need it, with a gradient that is accurate `near` these points.
@@ -138,13 +149,32 @@ class Runner:
         """`function(density(near), *args)`, as a whole on one worker if there is an executor."""
         if self._remote is None:
             return function(self.density(near), *args)
-        ((result, count),) = self._remote.run(_on_worker, [(function, near, *args)], self._check)
+        ((result, count),) = self._sent(_on_worker, [(function, near, *args)])
         self._count(count)
         return result
 
+    def lift(
+        self, integrator: Integrator, shared: np.ndarray, repeats: int, rng: np.random.Generator
+    ) -> Lifted:
+        """`integrator.lift`, on a worker if there is an executor."""
+        self._check()
+        self._count(shared.shape[-1] * integrator.size)
+        if self._remote is None:
+            return integrator.lift(shared, repeats, rng)
+        job = (integrator.recipe, shared, repeats, rng)
+        return self._remote.run(_lifted, [job], self._check)[0]
+
+    def _sent(self, function: Callable[..., R], jobs: list[tuple]) -> list[R]:
+        """A worker has the whole target, and makes a marginal from that."""
+        assert self._remote is not None
+        if isinstance(self.target, Marginal):
+            jobs = [(self.target.integrator.recipe, function, *job) for job in jobs]
+            function = _on_marginal
+        return self._remote.run(function, jobs, self._check)
+
     def _count(self, n: int) -> None:
         with self._lock:
-            self.n_evaluations += n
+            self._first.n_evaluations += n
 
     def _in_chunks(self, function: Field, z: np.ndarray, longer: int = 1) -> np.ndarray:
         def checked(chunk: np.ndarray) -> np.ndarray:
@@ -174,7 +204,7 @@ class Runner:
         return routine(*arrays, spread=spread)
 
     def _check(self) -> None:
-        if self._stopping:
+        if self._first._stopping:
             raise InterruptedError("The call has ended.")
 
 
@@ -189,3 +219,11 @@ def _chunk_logp(target: Target, z: np.ndarray, often: bool) -> np.ndarray:
 def _on_worker(target: Target, function: Callable[..., R], *args: Any) -> tuple[R, int]:
     runner = Runner(target, cores=1)
     return runner.submit(function, *args), runner.n_evaluations
+
+
+def _on_marginal(target: Target, recipe: Recipe, function: Callable[..., R], *job: Any) -> R:
+    return function(recipe.made_for(target).marginal, *job)
+
+
+def _lifted(target: Target, recipe: Recipe, *job: Any) -> Lifted:
+    return recipe.made_for(target).lift(*job)

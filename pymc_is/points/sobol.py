@@ -67,15 +67,18 @@ def sobol_points(
 
 @dataclass(frozen=True)
 class Sobol:
+    """Each point stands for `repeats` adjacent draws, which divides a chain's draws."""
+
     dim: int
     mirror_from: int | None = None
+    repeats: int = 1
     method = "qmc"
 
     def grain(self, chains: int, draws: int) -> int:
         """The size of a replicate: a power of two that gives at least `REPLICATES` of them."""
         size = draws // -(-REPLICATES // chains)
         size = min(size, _LARGEST_REPLICATE, _LARGEST_ARRAY // max(self.dim, 1))
-        return 1 << max(size.bit_length() - 1, 0)
+        return max(1 << max(size.bit_length() - 1, 0), self.repeats)
 
     def n_groups(self, chains: int, draws: int) -> int:
         return chains * -(-draws // self.grain(chains, draws))
@@ -84,7 +87,7 @@ class Sobol:
         size = self.grain(block.chains, block.draws)
         whole, rest = divmod(block.size, size)
         parts = [
-            sobol_points(self.dim, n, count, self.mirror_from, rng)
+            sobol_points(self.dim, n // self.repeats, count, self.mirror_from, rng)
             for n, count in ((size, whole), (rest, 1))
             if n * count
         ]

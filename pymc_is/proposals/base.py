@@ -13,12 +13,14 @@ class Draws:
     """Points of the flat space, and the proposal's log density there.
 
     A draw outside the target's support has NaN coordinates. `values` holds the draws on the
-    variables' own scales, where the proposal made them so.
+    variables' own scales, where the proposal made them so. `moments` are the conditional
+    mean and mean square of latents that were integrated out.
     """
 
     z: np.ndarray
     logq: np.ndarray
     values: Values | None = None
+    moments: Values | None = None
 
 
 class Proposal:
@@ -33,6 +35,13 @@ class Proposal:
 
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
         raise NotImplementedError
+
+    def repeats_for(self, chains: int, draws: int) -> int:
+        """How many adjacent draws of such a run should come from one point of the cube."""
+        return 1
+
+    def draw_repeated(self, u: np.ndarray, repeats: int, rng: np.random.Generator) -> Draws:
+        return self.draw(u.repeat(repeats, 1) if repeats > 1 else u, rng)
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
         raise NotImplementedError

@@ -295,6 +295,8 @@ def build_result(
             stats, frame, {}, attrs | figures | result.record.to_attrs(), (chains, draws)
         ),
     }
+    if result.moments:
+        groups["conditional_moments"] = _moments_group(result, weighted)
     for name, arrays in zip(("observed_data", "constant_data"), model_data(model), strict=True):
         if arrays:
             dense = {k: np.array(x) for k, x in arrays.items() if not hasattr(x, "tocsr")}
@@ -317,6 +319,17 @@ def build_result(
         groups |= {name: formula.shown(groups[name]) for name in ("posterior", "weighted_draws")}
         return _compat.from_groups({k: x.assign_attrs(formula.attrs) for k, x in groups.items()})
     return idata
+
+
+def _moments_group(result: WeightedDraws, weighted: xr.Dataset) -> xr.Dataset:
+    variables = {
+        name: (("replicate", "moment", *weighted[name].dims[2:]), x)
+        for name, x in result.moments.items()
+    }
+    labelled = weighted[list(variables)].drop_dims(["chain", "draw"])
+    return labelled.assign_coords(replicate=np.unique(result.labels), moment=[1, 2]).assign(
+        variables
+    )
 
 
 def _dataset(

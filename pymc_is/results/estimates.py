@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
 from pymc_is.estimators.means import plain_mean, self_normalized_mean
+from pymc_is.results.conditional_means import means_of
 from pymc_is.results.record import WeightedDraws, read
 from pymc_is.results.reports import Diagnostics, Estimate, estimate_of
 from pymc_is.targets.cache import model_from, target_of
@@ -79,12 +80,17 @@ def expect(
     values, label = evaluated(f, idata, result, model)
     columns, weights = values.reshape(len(values), -1).T, result.weights
     if self_normalized:
-        means = [self_normalized_mean(x, weights, result.design) for x in columns]
+        held = np.flatnonzero(weights.relative > 0)
+        same = (k for k in result.moments if _is_variable(values, result.draws_of(k), held))
+        if name := next(same, None):
+            means = list(means_of(result, name))
+        else:
+            means = [self_normalized_mean(x, weights, result.design) for x in columns]
         problems = [
             *result.problems,
             *(p for m in means for p in reliability.mean_problems(m, label)),
         ]
-        if not values.any():
+        if not (values.any() or any(mean.value for mean in means)):
             problems.append(reliability.never_hit(label, weights.n))
     else:
         means = [plain_mean(x, weights, result.design) for x in columns]
@@ -96,6 +102,11 @@ def expect(
     estimate = estimate_of(means, values.shape[1:], problems, result.record.strata)
     _arguments.warn(estimate.problems[:3])
     return estimate
+
+
+def _is_variable(values: np.ndarray, draws: np.ndarray, held: np.ndarray) -> bool:
+    """Whether a function only returned these draws. The first one usually settles it."""
+    return all(np.array_equal(values[some], draws[some]) for some in (held[:1], held))
 
 
 def log_evidence(idata: _compat.InferenceData) -> Estimate:
@@ -181,11 +192,12 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         method=result.record.method,
         proposal=result.record.proposal,
         problems=result.problems,
-        n_particles=weights.n if result.record.annealing else None,
+        n_particles=None if result.design.particles is None else weights.n,
         n_divergent=result.record.annealing.get("divergences"),
         _k_in_words=reliability.k_in_words(weights),
         looped=result.record.looped,
         fallbacks=result.record.fallbacks,
+        integrated=result.record.integrated,
         event_probability=_event_probability(result),
     )
 

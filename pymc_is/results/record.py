@@ -18,8 +18,9 @@ from pymc_is.estimators.weights import Weights
 from pymc_is.runtime import fallbacks
 from pymc_is.targets.density import Target
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NO_PROPOSAL = "none, as the model has no free variable"
+_SAME_MEAN = 0.2  # sds: the draws of a reliable run come far closer to their conditional means
 _TRACED_DRAWS = 4  # of `posterior`, sought among the weighted draws: one could be there by chance
 
 
@@ -31,7 +32,7 @@ class Record:
     `reach_problems` on all but a plain mean whose f vanishes where the weights are high.
     `looped` names the operations that ran one point at a time, and `fallbacks` the short cuts that
     failed, which both cost only time. `given` has the log probability of an event that the draws
-    are conditional on, and its error.
+    are conditional on, and its error. `integrated` names the latents that were integrated out.
     """
 
     method: str
@@ -49,6 +50,7 @@ class Record:
     looped: tuple[str, ...] = ()
     given: dict[str, float] = field(default_factory=dict)
     fallbacks: tuple[str, ...] = ()
+    integrated: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
@@ -80,12 +82,8 @@ class Record:
             )
         if int(attrs.get("format_version", 0)) == 1:
             attrs = {"annealing": "{}", "rounding": 0.0, **attrs}
-        attrs = {
-            "looped": "[]",
-            "given": "{}",
-            "fallbacks": "[]",
-            **attrs,
-        }  # not every file has them
+        if int(attrs.get("format_version", 0)) < 3:
+            attrs = {"looped": "[]", "given": "{}", "fallbacks": "[]", "integrated": "[]", **attrs}
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(
@@ -101,12 +99,16 @@ class Record:
 
 @dataclass(frozen=True)
 class WeightedDraws:
-    """Arrays that begin with the axes (chain, draw)."""
+    """Arrays that begin with the axes (chain, draw).
+
+    Those of `moments` begin with (replicate, moment): see `conditional_means`.
+    """
 
     values: Mapping[str, np.ndarray]
     stats: Mapping[str, np.ndarray]
     labels: np.ndarray
     record: Record
+    moments: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def weights(self) -> Weights:
@@ -124,7 +126,7 @@ class WeightedDraws:
 
     @cached_property
     def units(self) -> Weights:
-        """The weights that diagnostics describe: of annealed particles, or else of the draws."""
+        """The weights that diagnostics describe: of particles if there are any, or of the draws."""
         return unit_weights(self.weights, self.design)
 
     @cached_property
@@ -198,6 +200,8 @@ def read(idata: Any, argument: str = "idata") -> WeightedDraws:
     whole = result.labels.size == record.n_draws
     if not whole:
         _check_slice(result, argument)
+    elif "conditional_moments" in groups:
+        result = replace(result, moments=_moments(groups["conditional_moments"], draws, result))
     posterior = groups.get("posterior", xr.Dataset())
     runs = {
         str(g.attrs["created_at"]) for g in (posterior, draws, stats) if "created_at" in g.attrs
@@ -210,6 +214,27 @@ def read(idata: Any, argument: str = "idata") -> WeightedDraws:
             "delete weighted_draws and weighted_stats to use posterior as a plain trace."
         )
     return result
+
+
+def _moments(group: xr.Dataset, draws: xr.Dataset, result: WeightedDraws) -> dict[str, np.ndarray]:
+    """Those that still go with their draws. The others are estimated from the draws alone."""
+    replicates, found = np.unique(result.labels), {}
+    if not np.array_equal(group.get("replicate", ()), replicates):
+        return {}
+    for name in map(str, group.data_vars.keys() & result.values.keys()):
+        dims = [dim for dim in draws[name].dims if dim not in ("chain", "draw")]
+        same = set(group[name].dims) == {"replicate", "moment", *dims}
+        if same and all(np.array_equal(group[dim], draws[dim]) for dim in dims):
+            moments = group[name].transpose("replicate", "moment", *dims).values
+            # A variable that was changed in place no longer has its mean.
+            first: Any = (..., *[0] * len(dims))
+            own, (mean, square) = result.draws_of(name)[first], moments[first].mean(axis=0)
+            gap = np.average(np.nan_to_num(own), weights=result.weights.relative) - mean
+            if gap**2 <= _SAME_MEAN**2 * max(square - mean**2, 0) + 1e-12 * square + 1e-4 * (
+                own.dtype.kind != "f"
+            ):
+                found[name] = moments
+    return found
 
 
 def _is_resampled(posterior: xr.Dataset, draws: xr.Dataset, values: Mapping[str, Any]) -> bool:

@@ -109,14 +109,17 @@ class Diagnostics:
     problems
         Why the result is not `reliable`, with cures.
     n_particles, n_divergent
-        For annealed draws: the particles, whose weights the figures above then describe, and the
-        moves at the target that diverged. Otherwise None.
+        The particles, whose weights the figures above then describe: annealed ones, or points of
+        the shared variables that several draws have. For the former, also the moves at the target
+        that diverged. Otherwise None.
     looped
         The model's operations that ran one point at a time. They cost time, not accuracy.
     event_probability
         For draws given an event, an `Estimate` of its probability. Otherwise None.
     fallbacks
         The short cuts that failed, each with its error. A slower route gave the answer.
+    integrated
+        The names of the latent variables that were integrated out.
     """
 
     ess: float
@@ -136,24 +139,21 @@ class Diagnostics:
     event_probability: Estimate | None = None
     _k_in_words: str = ""
     fallbacks: tuple[str, ...] = ()
+    integrated: tuple[str, ...] = ()
 
     @property
     def reliable(self) -> bool:
         return not self.problems
 
     def _rows(self) -> list[tuple[str, str]]:
-        annealed = (
-            f"{self.n_particles:,}, with {self.n_divergent} divergent moves"
-            if self.n_particles
-            else ""
-        )
+        moves = f", with {self.n_divergent} divergent moves" * (self.n_divergent is not None)
         chance = self.event_probability
         given = f"an event of probability {rounded(chance.value, chance.mcse)}" if chance else ""
         return [
             ("proposal", self.proposal),
             *[("given", given)] * bool(given),
             ("draws", f"{self.n_draws:,} ({self.method}, raw weights)"),
-            *[("particles", annealed)] * bool(annealed),
+            *([("particles", f"{self.n_particles:,}{moves}")] if self.n_particles else []),
             ("ESS", f"{self.ess:,.0f} ({self.ess / (self.n_particles or self.n_draws):.1%})"),
             ("CV", f"{self.cv:.3g}"),
             ("efficiency", f"{self.efficiency:.3g}"),

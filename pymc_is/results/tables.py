@@ -14,8 +14,9 @@ import xarray as xr
 
 from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
-from pymc_is.estimators.means import sd_error, self_normalized_mean
+from pymc_is.estimators.means import sd_error
 from pymc_is.estimators.quantiles import Quantiles
+from pymc_is.results.conditional_means import means_of
 from pymc_is.results.equal_weights import large_among
 from pymc_is.results.record import is_ours, read, result_groups
 
@@ -26,10 +27,14 @@ _SURPRISING = 1.5  # times the draws: chance alone can take an ESS a little abov
 _MOST_ROWS = 20_000  # unless variables are named: a row takes a millisecond or two
 
 
+def chosen(group: xr.Dataset, var_names: Any) -> list[str]:
+    known = [str(name) for name in group.data_vars]
+    return known if var_names is None else _arguments.names(var_names, known, "var_names")
+
+
 def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Each element's label, as `az.summary` writes it, and its draws as (chain, draw)."""
-    known = [str(name) for name in group.data_vars]
-    for name in known if var_names is None else _arguments.names(var_names, known, "var_names"):
+    for name in chosen(group, var_names):
         array = group[name]
         array = array.expand_dims([d for d in ("chain", "draw") if d not in array.dims])
         array = array.transpose(..., "chain", "draw")
@@ -86,9 +91,9 @@ def summary(
     group = result_groups(idata)["weighted_draws"]
     if var_names is None:
         group = group[_default_names(result.values)]
-    for label, column in elements(group, var_names):
+    means = (mean for name in chosen(group, var_names) for mean in means_of(result, name))
+    for (label, column), mean in zip(elements(group, var_names), means, strict=True):
         values = column.ravel()
-        mean = self_normalized_mean(values, weights, design)
         mcse_sd, variance = sd_error(values, mean, weights, design)
         if reliability.may_not_exist(variance):
             mcse_sd = np.inf

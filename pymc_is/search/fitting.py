@@ -7,10 +7,10 @@ import numpy as np
 from pymc_is.adaptation import laplace, nested_laplace
 from pymc_is.adaptation.candidates import Candidate, Fitted
 from pymc_is.adaptation.em import em
-from pymc_is.adaptation.enumeration import enumeration_of
 from pymc_is.adaptation.mixtures import Component, Defensive, FlowMixture, joined
 from pymc_is.adaptation.objective import Objective
 from pymc_is.adaptation.pmc import pmc
+from pymc_is.adaptation.profiles import profiled
 from pymc_is.adaptation.smc import smc
 from pymc_is.checks import missed_mass, propriety
 from pymc_is.estimators.resampling import systematic
@@ -48,6 +48,8 @@ class Findings:
     improper: tuple[str, ...] = ()
     crowded: float = -np.inf
     first_look: float = np.nan
+    #: A finished proposal that integrates groups out, which ends the search.
+    integrated: FrozenProposal | None = None
 
     def __add__(self, later: "Findings") -> "Findings":
         new, old = later.best, self.best
@@ -117,19 +119,19 @@ def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findi
     if gaussians is None:
         return found
     task.show(description="Fitting")
+    reparam, first = None, gaussians.parts[0].flow
+    is_marginal = task.target.whole is not task.target
+    if is_marginal and len(gaussians.parts) == 1 and first and objective.logs.any():
+        profiles, start = profiled(objective, first)
+        other = objective.reparametrized(profiles), FlowMixture.of(start)
+        plain = Candidate.tried(objective, gaussians, _QUICK_PILOT, task.rng)
+        if Candidate.tried(*other, _QUICK_PILOT, task.rng).beats(plain):
+            reparam, (objective, gaussians) = profiles, other
     fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
-    return replace(found, best=Fitted(fit, objective, "Laplace, then a fitted flow"))
+    return replace(found, best=Fitted(fit, objective, "Laplace, then a fitted flow", reparam))
 
 
-def labels(task: Task, objective: Objective) -> Reparametrization | None:
-    """The discrete coordinates of small support, if they are independent given the rest."""
-    if not objective.tabled.any():
-        return None
-    names = [k for k, v in task.target.space.variables.items() if objective.tabled[v.span].any()]
-    return enumeration_of(objective, np.hstack([task.starts, task.scattered(256)]), names, task.rng)
-
-
-def given_the_rest(task: Task, objective: Objective, reparam: Reparametrization) -> Findings:
+def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrization) -> Findings:
     """Fit the marginal of the coordinates that `reparam` leaves, and add its noise."""
     task.show(description="Fitting latents")
     others, crowded, rng = ~reparam.mask, -np.inf, task.rng
@@ -157,9 +159,9 @@ def given_the_rest(task: Task, objective: Objective, reparam: Reparametrization)
 
 def smc_then_pmc(task: Task, objective: Objective) -> Findings:
     task.show(description="Tempering")
-    priors = Priors.of(task.target)
-    everything = np.ones(objective.dim, bool)
-    start = priors.whole if priors.drawable else _wide_start(task, objective, everything)
+    priors, everything = Priors.of(task.target.whole), np.ones(objective.dim, bool)
+    drawable = task.target.whole is task.target and priors.drawable
+    start = priors.whole if drawable else _wide_start(task, objective, everything)
     z = smc(objective, start, task.rng)
     return Findings() if z is None else _to_particles(task, objective, z, _BY_SMC, 0.0)
 

@@ -15,11 +15,13 @@ import numpy as np
 from pymc_is.adaptation.candidates import Fitted
 from pymc_is.adaptation.objective import Objective
 from pymc_is.checks.missed_mass import LEAK_LIMIT
+from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
 from pymc_is.runtime.fallbacks import optional
-from pymc_is.search import chains, events, fitting
+from pymc_is.search import chains, events, fitting, groups
 from pymc_is.search.fitting import Findings
 from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.targets.groups.integrator import Integrator
 from pymc_is.targets.reparametrization import Reparametrization
 from pymc_is.targets.structure import gaussian_latents, has_mixture_prior, vector_latents
 
@@ -45,29 +47,70 @@ SMC_WORK, SMC_DISCRETE = 1000, 2
 NEWTON_STARTS, CHAIN_STARTS = 4, 64
 #: The times that a proposal is widened after a heavy tail, before annealing takes over.
 WIDENINGS = 2
+#: A marginal that sums over so many values a label is always worth annealing.
+FEW_VALUES = 16
+#: From this efficiency for an integrand, in a pilot of this size, the target's own draws serve.
+COMMON, COMMON_PILOT = 0.02, 1024
 
 
 def automatic(task: Task) -> FrozenProposal:
     if task.integrand is None and task.is_prior:
         return task.prior()
-    if task.is_rare():  # any event, or an integrand that is zero nearly everywhere
-        return _for_event(task)
+    if task.integrand is not None and (task.is_rare() or _discrete_latents(task)):
+        return _for_event(task)  # any event, or an integrand that is zero nearly everywhere
     # A Potential that rules out nearly all of the prior is found as a rare event is. That fit
     # is enough if the target is little more than its constrained prior.
     constraint_fit = events.at_constraint(task)
     if constraint_fit is not None and (alone := events.if_enough(task, constraint_fit)) is not None:
         return alone
     task = task.starting_in(constraint_fit)
+    if constraint_fit is None and (integrated := _integrating(task, _discrete_latents(task))):
+        return integrated
     return _settle(task, _search(task, task.objective(), Findings()), constraint_fit)
 
 
 def from_draws(task: Task, z: np.ndarray) -> FrozenProposal:
     """Start from draws that resemble the target, and also search, in case they missed a mode."""
+    if integrated := _integrating(task.starting_among(z, NEWTON_STARTS), _discrete_latents(task)):
+        return integrated
     objective = task.objective()
     hopeless = 0.0 if objective.dim <= FEW else PROMISING
     given = _tried("fitting to the given draws", fitting.from_draws, task, objective, z, hopeless)
     found = _search(task.starting_among(z, NEWTON_STARTS), objective, given)
     return _settle(task.starting_among(z, CHAIN_STARTS), found, None)
+
+
+def _discrete_latents(task: Task) -> groups.Found | None:
+    with optional("integrating out"):
+        return groups.discrete(task) if task.may_integrate else None
+    return None
+
+
+def _integrating(task: Task, found: groups.Found | None) -> FrozenProposal | None:
+    """Search on the marginal: as on any target if it is exact, and else for a good fit alone."""
+    if found is None:
+        return None
+    with optional("integrating out"):
+        if not (integrator := found.integrator).groups.space.dim:
+            return task.lifted(None, integrator)
+        inner = task.on(integrator.marginal)
+        inner = replace(inner, starts=np.hstack([found.starts, inner.starts]))
+        if integrator.exact:
+            fits = _search(inner, inner.objective(), Findings())
+            # A few labels with many values cost Gibbs steps less than the sum costs each gradient.
+            dear = integrator.size > max(len(integrator.groups.owners), FEW_VALUES)
+            if dear and not fits.efficiency >= LEAST_IF_FEW:
+                return None
+            return task.lifted(_settle(inner, fits, None), integrator)
+        # Chains on this marginal would be too dear to check a middling fit. The joint density
+        # then takes over, unless it has counts, on which chains are slower still.
+        fits = fitting.laplace_then_pmc(inner, inner.objective(), PROMISING / 2)
+        fits += fitting.if_improper(inner, fits.best)
+        least = LEAST_IF_FEW if integrator.is_discrete else GOOD
+        if fits.best is not None and (fits.efficiency >= least or fits.improper):
+            best = fits.best if fits.efficiency >= GOOD else fits.best.more_defensive()
+            return task.lifted(FrozenProposal.of(best).doubted(fits.doubts), integrator)
+    return None
 
 
 def _tried(stage: str, step: Callable[..., Findings], *args: Any) -> Findings:
@@ -104,17 +147,20 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
             postponed = found.first_look > PROMISING
 
     # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
-    # discrete variables by enumeration; then a hierarchy's vectors, and then whatever coordinates
-    # are exactly Gaussian, by nested Laplace.
+    # small groups of effects by quadrature; then a hierarchy's vectors, and then whatever
+    # coordinates are exactly Gaussian, by nested Laplace.
+    if task.may_integrate and task.integrand is None and (still_below(EXCELLENT) or found.doubts):
+        with optional("integrating out"):
+            if integrated := _integrating(task, groups.effects(task)):
+                return Findings(improper=found.improper, integrated=integrated)
     for skip_from, find_reparam in (
-        (EXCELLENT, lambda: fitting.labels(task, objective)),
         (EXCELLENT, lambda: vector_latents(task.target)),
         (GOOD, lambda: gaussian_latents(task.target)),
     ):
         with optional("conditioning"):
             reparam = find_reparam() if still_below(skip_from) else None
             if reparam and _is_cheap(reparam, objective):
-                found += fitting.given_the_rest(task, objective, reparam)
+                found += fitting.fit_conditionally(task, objective, reparam)
 
     # A middling first look is often a funnel's, in whose neck the search for modes is long.
     # But a mixture prior can be Gaussian all around the start, and have another mode elsewhere.
@@ -138,6 +184,8 @@ def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
 def _settle(task: Task, found: Findings, constraint_fit: Fitted | None) -> FrozenProposal:
     """The best fit, or else annealing. Either carries all doubts."""
     doubts = (*found.doubts, *(constraint_fit.problems if constraint_fit else ()))
+    if found.integrated is not None:
+        return found.integrated.doubted(doubts)
     if reason := _reason_to_anneal(task, found):
         with optional("annealing") if found.best else nullcontext():
             return annealed(task.also_from(found.modes), reason).doubted(doubts)
@@ -178,6 +226,8 @@ def _for_event(task: Task) -> FrozenProposal:
     # `known` is the target's own proposal, and `warm` its chains if it is annealed.
     known = task.known or (automatic(replace(task, integrand=None)) if task.has_posterior else None)
     task, doubts = replace(task, known=known), known.problems if known else ()
+    if known and known.integrator:
+        return _with_latents_drawn(task, known, known.integrator)
     if known and known.warm:
         # Moves cannot pass between an event's regions, so for several a density is tried first.
         with optional("design points"):
@@ -191,6 +241,22 @@ def _for_event(task: Task) -> FrozenProposal:
         except NoMass:
             return events.inflated(start).doubted(doubts)
     return annealed(task, "no density could be led to the event").doubted(doubts)
+
+
+def _with_latents_drawn(
+    task: Task, known: FrozenProposal, integrator: Integrator
+) -> FrozenProposal:
+    """For an integrand, where the target's own proposal `known` integrates latents out."""
+    assert task.integrand is not None
+    pilot = task.pilot(known, COMMON_PILOT)
+    sized = replace(pilot, logp=task.integrand.log_size(pilot.z, pilot.logp))
+    if sized.efficiency > COMMON:
+        return known
+    if integrator.is_discrete and known.outer and not task.integrand.uses(integrator.groups.names):
+        return task.lifted(_for_event(task.on(integrator.marginal)), integrator)
+    # The latents themselves must be led there.
+    held = pilot.z[:, systematic(pilot.weights.relative, NEWTON_STARTS, task.rng)]
+    return automatic(replace(task, starts=held, known=None, joint=True)).doubted(known.problems)
 
 
 def annealed(task: Task, reason: str = "") -> FrozenProposal:
@@ -207,6 +273,12 @@ def annealed(task: Task, reason: str = "") -> FrozenProposal:
 
 def after_heavy_tail(task: Task, proposal: FrozenProposal) -> FrozenProposal | None:
     """What to run next where a fit's final weights had a heavy tail: wider, or else annealing."""
+    if (integrator := proposal.integrator) and proposal.outer and not proposal.problems:
+        fitted = proposal.outer.fitted
+        if integrator.exact or (fitted and fitted.caution < WIDENINGS):
+            outer = after_heavy_tail(task.on(integrator.marginal), proposal.outer)
+            return outer and task.lifted(outer, integrator)
+        return None if task.integrand else annealed(task, "integrating out left a heavy tail")
     if proposal.fitted is None or proposal.problems:
         return None  # nothing to widen, or already flagged for a reason that widening leaves
     if proposal.fitted.caution < WIDENINGS:  # the widenings so far

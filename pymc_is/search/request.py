@@ -1,5 +1,6 @@
 """Turn the `proposal` argument into a proposal. Nothing else reads more of it than its name."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ _FEWEST_DRAWS = 10  # of a trace, inside the support
 
 def choose(task: Task, settings: Settings) -> FrozenProposal:
     proposal, n_draws = settings.proposal, settings.chains * settings.draws
+    task = replace(task, joint=isinstance(settings.strata, dict))  # which may cut any variable
     aims = task.integrand is not None
     if aims and settings.asks_for("auto") and settings.has_edges and task.is_prior:
         proposal = "prior"  # edges need a marginal CDF, which a fitted proposal lacks
@@ -61,15 +63,21 @@ def _one(task: Task, proposal: Any) -> FrozenProposal:
 
 
 def _by_name(task: Task, name: str) -> FrozenProposal:
-    _arguments.one_of(name, "proposal", ("auto", "annealed", "laplace", "prior"))
-    if name == "auto":
-        return policy.automatic(task)
-    if name == "prior":
-        return replace(task.prior(), description=name)
-    if name == "annealed" and task.needs_density:
+    return _NAMED[_arguments.one_of(name, "proposal", tuple(_NAMED))](task)
+
+
+def _annealed(task: Task) -> FrozenProposal:
+    if task.needs_density:
         raise ValueError(
             "proposal='annealed' cannot be part of a list: a mixture needs each part's density, "
             "and annealing has none. Use it alone."
         )
-    task = task.starting_in(events.at_constraint(task))
-    return policy.annealed(task) if name == "annealed" else fitting.laplace_alone(task)
+    return policy.annealed(task.starting_in(events.at_constraint(task)))
+
+
+_NAMED: dict[str, Callable[[Task], FrozenProposal]] = {
+    "auto": policy.automatic,
+    "annealed": _annealed,
+    "laplace": lambda task: fitting.laplace_alone(task.starting_in(events.at_constraint(task))),
+    "prior": lambda task: replace(task.prior(), description="prior"),
+}

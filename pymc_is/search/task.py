@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pymc_is.adaptation.candidates import Fitted
 from pymc_is.adaptation.objective import Objective, Pilot
+from pymc_is.adaptation.pmc import CLOSE
 from pymc_is.annealing.proposal import Annealed
 from pymc_is.annealing.warmup import Warm
 from pymc_is.checks.normalization import normalization_of
@@ -14,9 +16,11 @@ from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
 from pymc_is.parallel.runner import Runner
 from pymc_is.proposals.base import Proposal
+from pymc_is.proposals.integrated import Integrated
 from pymc_is.proposals.priors import Priors
 from pymc_is.runtime.progress import Show, silent
 from pymc_is.targets.density import Target
+from pymc_is.targets.groups.integrator import Integrator, Marginal
 from pymc_is.targets.integrand import Integrand
 
 _MOSTLY_ZERO = 0.2  # an integrand that is not zero on less of the prior is sought as an event is
@@ -27,7 +31,8 @@ class FrozenProposal:
     """A proposal that no longer changes, its description, and what is already known against it.
 
     `reach_problems` are about mass that the proposal could draw, but almost never does. `fitted`
-    or `warm` is what it was made from.
+    or `warm` is what it was made from. Where an `integrator` draws some latents, those two are in
+    `outer`, the proposal for the other variables.
     """
 
     proposal: Proposal | Annealed
@@ -36,6 +41,8 @@ class FrozenProposal:
     fitted: Fitted | None = None
     reach_problems: tuple[str, ...] = ()
     warm: Warm | None = None
+    integrator: Integrator | None = None
+    outer: "FrozenProposal | None" = None
 
     @classmethod
     def of(cls, fitted: Fitted) -> "FrozenProposal":
@@ -59,7 +66,7 @@ class Task:
     """Find a proposal for the target's density, or for that density times |`integrand`|.
 
     `known` is the proposal for the target itself, if there is one already. A part of a mixture
-    `needs_density`, which annealing does not have.
+    `needs_density`, which annealing does not have. A `joint` task integrates nothing out.
     """
 
     runner: Runner
@@ -68,6 +75,7 @@ class Task:
     integrand: Integrand | None = None
     known: FrozenProposal | None = None
     needs_density: bool = False
+    joint: bool = False
     #: Raises if an annealed run would be refused, so that no warm-up is wasted on it.
     before_annealing: Callable[[], None] = lambda: None
     show: Show = silent
@@ -85,19 +93,59 @@ class Task:
         return Objective.of(self.target, self.logp, with_gradient=self.integrand is None)
 
     def scattered(self, n: int) -> np.ndarray:
-        return Priors.of(self.target).scattered(n, self.rng)
+        return Priors.of(self.target.whole).scattered(n, self.rng)[self.target.shared]
+
+    def on(self, marginal: Marginal) -> "Task":
+        """The same task for a marginal of the target, which is all that an integrand may use."""
+        return replace(
+            self,
+            runner=self.runner.on(marginal),
+            starts=self.starts[marginal.shared],
+            integrand=self.integrand and self.integrand.on(marginal.padded),
+            known=self.known and self.known.outer,
+            joint=True,
+        )
+
+    def lifted(self, outer: FrozenProposal | None, integrator: Integrator) -> FrozenProposal:
+        """The proposal for the target, from that for its marginal if any variable is shared."""
+        lift, words = partial(self.runner.lift, integrator), f"auto: {integrator.description}"
+        if outer is None:
+            return FrozenProposal(Integrated(None, integrator, lift), words, integrator=integrator)
+        anneals = isinstance(outer.proposal, Annealed)
+        close = outer.fitted is not None and outer.fitted.fit.misfit < CLOSE
+        return FrozenProposal(
+            outer.proposal if anneals else Integrated(outer.density, integrator, lift, close),
+            f"{words}; for the rest, {outer.description.removeprefix('auto: ')}",
+            outer.problems,
+            integrator=integrator,
+            outer=outer,
+        )
+
+    def pilot(self, proposal: FrozenProposal, n: int) -> Pilot:
+        """Rough weighted draws of the target, from a proposal for it."""
+        if (warm := (proposal.outer or proposal).warm) is None:
+            objective = Objective.of(self.target, self.runner.logp)
+            return Pilot.draw(objective, proposal.density, n, self.rng)
+        z = warm.points[:, -n:]
+        if proposal.integrator is not None:
+            z = self.runner.lift(proposal.integrator, z, 1, self.rng.spawn(1)[0]).z
+        return Pilot(z, np.zeros(z.shape[-1]), np.zeros(z.shape[-1]))
 
     @property
     def is_prior(self) -> bool:
-        return normalization_of(self.target).is_prior
+        return self.target.whole is self.target and normalization_of(self.target).is_prior
 
     @property
     def has_posterior(self) -> bool:
         """Whether the target needs a fit. A flat prior has none, though its integrals may exist."""
-        model, known = self.target.model, normalization_of(self.target)
+        model, known = self.target.model, normalization_of(self.target.whole)
         return bool(
             model.observed_RVs or model.potentials or not (known.is_prior or known.improper)
         )
+
+    @property
+    def may_integrate(self) -> bool:
+        return self.has_posterior and not (self.joint or self.needs_density)
 
     def prior(self) -> FrozenProposal:
         return FrozenProposal(Priors.of(self.target).whole, "auto: the prior")

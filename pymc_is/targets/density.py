@@ -50,6 +50,10 @@ class Target:
     def __init__(self, model: pm.Model, backend: str | None = None) -> None:
         #: The short cuts that have failed for this model.
         self.fallbacks: list[str] = []
+        self._kept: dict[Any, Any] = {}
+        #: The target of which this one is a marginal, and the coordinates of that one that it has.
+        self.whole: Target = self
+        self.shared: np.ndarray | slice = slice(None)
         with recording(self.fallbacks):
             self.model, self.backend = without_atoms(model), backend
             terms = exact_terms(self.model)
@@ -58,12 +62,16 @@ class Target:
             offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
             self._checkpoints = space.initial_point[:, None] + offsets
             self.terms.verify(*space.split(self._checkpoints))
-            self.total, self._fast = self._summed()
+            self._prepare()
+
+    def _prepare(self) -> None:
+        """Make the log density from `terms`."""
+        space = self.space
+        self.total, self._fast = self._summed()
         self._opaque = any(map(is_opaque, nodes.in_order([self.total])))
         pairs = zip(self.terms.inputs, space.variables.values(), strict=True)
         self._discrete = [x for x, variable in pairs if variable.discrete]
         self.work = self._fast.work + space.dim
-        self._kept: dict[Any, Any] = {}
 
     def _summed(self) -> tuple[nodes.Node, Accelerated]:
         """The sum of the terms, simplified if that keeps its value, and its program."""

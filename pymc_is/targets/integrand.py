@@ -2,10 +2,12 @@
 
 import copy
 import threading
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_is.runtime.fallbacks import final
 from pymc_is.targets.density import Field, Target
@@ -21,6 +23,7 @@ class Integrand:
     def __init__(self, target: Target, f: Any, argument: str, is_event: bool = False) -> None:
         self.target, self.is_event, self._f = target, is_event, f
         self._holds = True
+        self._padded: Field = lambda z: z
         #: For a part of an event: the margins of all its branches, and which one this is.
         self._branch: tuple[Field, int] | None = None
         self.function = function_of(f, target.examples, argument, target.space.observed)
@@ -68,6 +71,18 @@ class Integrand:
             result[held] *= margins.argmax(axis=0) == self._branch[1]
         return result
 
+    def uses(self, names: Collection[str]) -> bool:
+        """Whether the function depends on one of these free variables."""
+        model = self.target.model
+        seen = ancestors([model[name] for name in self.function.names], model.basic_RVs)
+        return any(variable.name in names for variable in seen)
+
+    def on(self, padded: Field) -> "Integrand":
+        """For points of a marginal, which `padded` makes whole."""
+        other = copy.copy(self)
+        other._padded = padded
+        return other
+
     def complement(self) -> "Integrand":
         """The event that this one fails."""
         other = copy.copy(self)
@@ -86,7 +101,7 @@ class Integrand:
 
     def log_size(self, z: np.ndarray, logp: np.ndarray) -> np.ndarray:
         """log(|f| · density) from the log density; for an array, with its largest element."""
-        sizes = np.abs(self(self.target.space.natural(z), logp > -np.inf))
+        sizes = np.abs(self(self.target.space.natural(self._padded(z)), logp > -np.inf))
         with np.errstate(all="ignore"):
             return logp + np.log(sizes.reshape(len(logp), -1).max(axis=1))
 
@@ -103,7 +118,7 @@ class Integrand:
             return np.sign(f) * np.exp(logs - unit), unit
 
     def margins(self) -> Field | None:
-        if self._branch is not None:
-            margins, index = self._branch
-            return lambda z: margins(z)[index, None]
-        return margins_of(self.target, self._f, self._holds)
+        margins, index = self._branch or (margins_of(self.target, self._f, self._holds), None)
+        if margins is None:
+            return None
+        return lambda z: margins(self._padded(z))[slice(None) if index is None else [index]]

@@ -5,7 +5,7 @@ its probabilities are a density that is constant on unit cells.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from pymc_is import _arguments
-from pymc_is.engine import Batched, as_tensor
+from pymc_is.engine import Batched, Node, as_tensor
 from pymc_is.targets import atoms
 from pymc_is.targets.point_masses import refuse_point_masses
 
@@ -283,6 +283,11 @@ class Space:
                 parts[i] = np.pi * np.tanh(parts[i] / 2) + self._centre(variable)[..., None]
         return dict(zip(self.variables, self._to_natural(*parts), strict=True))
 
+    @property
+    def natural_nodes(self) -> tuple[list[Node], list[Node]]:
+        """The inputs and the outputs of `natural`, apart from the turn of an angle."""
+        return self._to_natural.inputs, self._to_natural.outputs
+
     @cached_property
     def _forward(self) -> Batched:
         return self.natural_function(
@@ -320,3 +325,27 @@ class Space:
     def log_jacobian(self, z: np.ndarray) -> np.ndarray:
         """What a log density on the variables' own scales gains on the flat space."""
         return self._jacobians(*self.split(z))[0]
+
+
+class Subspace(Space):
+    """Some variables of a space: those whose coordinates are `kept`."""
+
+    def __init__(self, whole: Space, kept: np.ndarray) -> None:
+        self._whole, self._kept, self.model = whole, kept, whole.model
+        self.variables, self.dim = {}, 0
+        for name, variable in whole.variables.items():
+            if kept[variable.span].all():
+                span = slice(self.dim, self.dim + len(variable.coordinates))
+                self.variables[name], self.dim = replace(variable, span=span), span.stop
+        self.discrete, self.transformed = whole.discrete[kept], whole.transformed[kept]
+        self.initial_point = whole.initial_point[kept]
+
+    def padded(self, z: np.ndarray) -> np.ndarray:
+        """Points of the whole space, with the other variables at their initial values."""
+        points = self._whole.initial_point[:, None].repeat(z.shape[-1], 1)
+        points[self._kept] = z
+        return points
+
+    def natural(self, z: np.ndarray) -> Values:
+        values = self._whole.natural(self.padded(z))
+        return {name: values[name] for name in self.variables}

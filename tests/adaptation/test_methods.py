@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
-from pymc_is.adaptation import laplace, nested_laplace
+from pymc_is.adaptation import laplace
 from pymc_is.adaptation.em import em
-from pymc_is.adaptation.enumeration import enumeration_of
 from pymc_is.adaptation.mixtures import Defensive, FlowMixture
 from pymc_is.adaptation.moment_matching import match_moments
 from pymc_is.adaptation.objective import Budget, Objective, Pilot
@@ -19,7 +18,6 @@ from pymc_is.estimators.weights import Weights
 from pymc_is.mcmc.path import Density
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow
-from pymc_is.proposals.joined import Categorical
 from pymc_is.rare_events.cross_entropy import cross_entropy
 from pymc_is.rare_events.design_points import find_regions
 from pymc_is.rare_events.rays import Whitening
@@ -74,19 +72,6 @@ def test_smc_and_em_share_the_mass_between_modes(rng):
     z = smc(objective, StudentT(np.zeros(2), 5 * np.eye(2), 4.0), rng)
     mixture = em(objective, z, np.ones(z.shape[-1]), rng)
     np.testing.assert_allclose(sorted(mixture.shares), [0.3, 0.7], atol=0.06)
-
-
-def test_enumeration_under_nested_laplace_leaves_even_weights(rng):
-    def logp(z):
-        return normal(z[:1]) + special.log_expit((2 * np.rint(z[1:]) - 1) * z[0]).sum(axis=0)
-
-    labels, support = np.arange(4) > 0, Categorical(np.zeros(3), np.full((3, 2), 0.5))
-    objective = Objective(
-        logp, Budget(1e6), 10, labels, labels, ~labels, labels & False, 1, support
-    )
-    reparam = enumeration_of(objective, np.zeros((4, 1)), ["labels"], rng)
-    _, fit = nested_laplace.joint(objective, reparam, standard(1), rng)
-    assert fit.misfit < 1e-6
 
 
 def test_cross_entropy_reaches_a_half_space_at_five_sigma(rng):

@@ -7,8 +7,6 @@ import pytest
 from scipy import stats
 
 from models import hard
-from pymc_is.adaptation.enumeration import enumeration_of
-from pymc_is.adaptation.objective import Objective
 from pymc_is.proposals.base import Mixture
 from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.elliptical import StudentT
@@ -47,14 +45,6 @@ def test_latents_are_a_change_of_variables():
     reparam = vector_latents(target_of(hard.random_intercepts().model))
     assert reparam.block_size == 1
     assert_is_a_change_of_variables(reparam, np.random.default_rng(0).normal(0, 0.5, 52))
-
-
-def test_enumeration_is_a_change_of_variables():
-    target, rng = target_of(hard.labels().model), np.random.default_rng(0)
-    reparam = enumeration_of(
-        Objective.of(target, target.logp), target.space.starts(None), ["label"], rng
-    )
-    assert_is_a_change_of_variables(reparam, rng.normal(0, 0.5, 21))
 
 
 def test_a_mixture_weighs_its_draws_to_any_covered_density():

@@ -71,7 +71,8 @@ POSTERIORS = {
     ("approximating the gradient",): (conjugate, "annealed"),
     ("compiling",): (conjugate, "annealed"),
     ("non-centring",): (conjugate, "annealed"),
-    ("conditioning",): (hard.labels, "auto"),
+    ("integrating out",): (hard.labels, "auto"),
+    ("integrating out", "conditioning"): (hard.random_intercepts, "auto"),
 }
 OTHERS = {"batching", "annealing", "cross-entropy", "design points", "fitting to the given draws"}
 

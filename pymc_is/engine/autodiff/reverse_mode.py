@@ -12,7 +12,7 @@ from pymc_is.engine.ir.lookups import ScatterByPoint, take_by_point
 from pymc_is.engine.ir.nodes import Foreign, Node, apply
 from pymc_is.engine.ir.rewriting import rewritten
 from pymc_is.engine.loops import Recurrence, State, recurrence, rows_at
-from pymc_is.engine.lowering.matrices import Routine
+from pymc_is.engine.lowering.matrices import WithAdjoint
 
 
 class NoGradient(Exception):
@@ -220,7 +220,7 @@ def _parts(node: Node, wanted: list[int], g: Node, costly: bool) -> dict[int, No
         return {0: nodes.call(ScatterByPoint(x.size), [g, node.args[1]], x.shape)}
     if isinstance(function, ScatterByPoint):
         return {0: nodes.call(take_by_point, [g, node.args[1]], x.shape)}
-    if isinstance(function, Routine) and (costly or not function.costly):
+    if isinstance(function, WithAdjoint) and (costly or not function.costly):
         parts = function.pull_back(node, g)
         return {i: _sum_to(parts[i], node.args[i].shape) for i in wanted}
     try:

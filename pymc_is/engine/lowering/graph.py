@@ -255,7 +255,7 @@ def _is_complex(step: Apply) -> bool:
 
 
 def _by_rule(step: Apply, values: list[Any], args: list[Any]) -> Node | list[Node] | None:
-    op, cores = step.op, [len(x.shape) for x in args if x is not None]
+    op, core_ndims = step.op, [len(x.shape) for x in args if x is not None]
     if any(map(sparse.issparse, values)):
         if type(op).__name__ not in ("Dot", "StructuredDot"):
             return None
@@ -267,12 +267,12 @@ def _by_rule(step: Apply, values: list[Any], args: list[Any]) -> Node | list[Nod
         return operations.reduction(op, args[0])
     rules = operations.RULES
     if isinstance(op, Blockwise):
-        op, rules, cores = op.core_op, operations.MATRIX_RULES, [*map(len, op.inputs_sig)]
+        op, rules, core_ndims = op.core_op, operations.MATRIX_RULES, [*map(len, op.inputs_sig)]
     name = type(op).__name__
     if type(op).__module__.partition(".")[0] not in ("pytensor", "pymc"):
         return None
     if name in operations.CORE_RULES:
-        return operations.CORE_RULES[name](op, cores, *args)
+        return operations.CORE_RULES[name](op, core_ndims, *args)
     return rules[name](op, *args) if name in rules else None
 
 

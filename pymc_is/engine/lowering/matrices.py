@@ -18,7 +18,7 @@ _CALL_WORK = 8  # LAPACK's overhead on a small matrix, in passes over its elemen
 
 
 @dataclass(frozen=True)
-class Routine:
+class WithAdjoint:
     """The function of a `call` node whose derivative is known as nodes."""
 
     function: Callable[..., np.ndarray]
@@ -37,7 +37,7 @@ def _call(
 ) -> Node:
     n, args = args[0].shape[-1], [nodes.numeric(x) for x in args]
     work = (_CALL_WORK + n) * max(args[0].size // max(int(np.prod(shape)), 1), 1)
-    routine = Routine(function, pull_back, options, n > _LARGEST_CHEAP_ORDER, work)
+    routine = WithAdjoint(function, pull_back, options, n > _LARGEST_CHEAP_ORDER, work)
     if all(x.constant for x in args):
         return nodes.const(routine(*(x.param[..., None] for x in args))[..., 0])
     return nodes.call(routine, args, shape)

@@ -1,0 +1,74 @@
+"""Make each transformed coordinate nearly normal, from its profile through a mode.
+
+The logarithm of a scale that may be near zero has a shoulder and then a long straight tail. Pilots
+seldom reach that, and a flow's shapes cannot follow it.
+"""
+
+import numpy as np
+from scipy import integrate, interpolate, special
+
+from pymc_is.adaptation.objective import Objective
+from pymc_is.proposals.flow import Flow
+from pymc_is.targets.reparametrization import Reparametrization
+
+_KNOTS = 2 * np.sinh(np.linspace(-4, 4, 29))  # in sds: close near the mode, and out to 55
+_SCORES = np.linspace(-4.5, 4.5, 601)  # beyond, the map goes on in a straight line
+#: Along a profile the other coordinates follow their regression, or do so only up to about this
+#: many sds: once a scale is nearly zero, nothing more depends on it. The higher density counts.
+_SATURATION = 2.0
+_NEGLIGIBLE = 40.0  # a fall in log density
+_LONGEST = 15.0  # on a logarithmic scale, short of where the variable overflows
+
+
+class Profiles(Reparametrization):
+    """`rows` are mapped from normal scores to their `values`, in straight pieces."""
+
+    exact, description = False, "profiled"
+
+    def __init__(self, dim: int, rows: np.ndarray, values: np.ndarray) -> None:
+        super().__init__(np.zeros(dim, bool))
+        self._rows, self._values, self.work = rows, values, 10 * len(rows)
+        self._slopes = np.diff(values) / np.diff(_SCORES)
+
+    def to_flat(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z, gain = points.copy(), np.zeros(points.shape[-1])
+        for row, values, slopes in zip(self._rows, self._values, self._slopes, strict=True):
+            piece = np.searchsorted(_SCORES[1:-1], points[row])
+            z[row] = values[piece] + slopes[piece] * (points[row] - _SCORES[piece])
+            gain -= np.log(slopes[piece])
+        return z, gain
+
+    def from_flat(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, gain = z.copy(), np.zeros(z.shape[-1])
+        for row, values, slopes in zip(self._rows, self._values, self._slopes, strict=True):
+            piece = np.searchsorted(values[1:-1], z[row])
+            points[row] = _SCORES[piece] + (z[row] - values[piece]) / slopes[piece]
+            gain -= np.log(slopes[piece])
+        return points, gain
+
+
+def profiled(objective: Objective, gaussian: Flow) -> tuple[Profiles, Flow]:
+    """The map for Laplace's `gaussian`, and one with the same correlations after it."""
+    centre, rows = gaussian.centre, np.flatnonzero(objective.logs)
+    covariance = gaussian.factor @ gaussian.factor.T
+    sds = np.sqrt(np.diag(covariance))
+    follows = np.array([_KNOTS, _SATURATION * np.tanh(_KNOTS / _SATURATION)])
+    moves = (covariance[:, rows] / sds[rows])[:, :, None, None] * follows
+    moves[rows, np.arange(len(rows))] = sds[rows, None, None] * _KNOTS
+    points = centre[:, None] + moves.reshape(len(centre), -1)
+    logs = objective.logp(points).reshape(moves.shape[1:]).max(axis=1)
+    logs[sds[rows, None] * np.abs(_KNOTS) > np.maximum(_LONGEST, 6 * sds[rows, None])] = -np.inf
+    values = centre[rows, None] + sds[rows, None] * np.array([_quantiles(x) for x in logs])
+    scales = np.where(objective.logs, sds, 1.0)[:, None]
+    start = Flow.gaussian(np.where(objective.logs, 0.0, centre), gaussian.factor / scales)
+    return Profiles(len(centre), rows, values), start
+
+
+def _quantiles(logs: np.ndarray) -> np.ndarray:
+    """At `_SCORES`, of the density with these logarithms at `_KNOTS`."""
+    grid = np.interp(np.linspace(0, len(logs) - 1, 100 * len(logs)), range(len(logs)), _KNOTS)
+    curve = interpolate.Akima1DInterpolator(
+        _KNOTS, np.maximum(logs - logs.max(), -_NEGLIGIBLE), method="makima"
+    )
+    below = integrate.cumulative_trapezoid(np.exp(curve(grid)), grid, initial=0)
+    return np.interp(_SCORES, special.ndtri(below / below[-1]).clip(-9, 9), grid)

@@ -1,0 +1,53 @@
+"""Group the discrete coordinates that are independent given the rest, such as mixture labels.
+
+A whole group then moves for the price of one evaluation.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from pymc_is.engine import Program, nodes
+from pymc_is.mcmc.path import Group
+from pymc_is.targets.density import Target
+from pymc_is.targets.dependence import Dependence, Entangled
+
+_FEWEST_GROUPED = 4  # a group's move takes three evaluations, and a single coordinate's one
+
+
+def discrete_groups(target: Target) -> tuple[Group, ...]:
+    return target.keep(discrete_groups, lambda: _groups(target))
+
+
+def _groups(target: Target) -> tuple[Group, ...]:
+    coordinates = np.flatnonzero(target.space.discrete)
+    if len(coordinates) < _FEWEST_GROUPED:
+        return Group(coordinates).singly()
+    names = [name for name, variable in target.space.variables.items() if variable.discrete]
+    try:
+        found = Dependence.of(target, names)
+    except Entangled:
+        return Group(coordinates).singly()
+    program = Program(target.terms.inputs, [nodes.concat(found.pieces)])
+    uses = sparse.vstack(found.uses).tocsr()
+
+    def local(own: sparse.csr_array, z: np.ndarray) -> np.ndarray:
+        return own @ program(*target.space.split(z))[0]
+
+    colours, groups = _coloured(found.neighbours), list[Group]()
+    for colour in range(colours.max() + 1):
+        members = np.flatnonzero(colours == colour)
+        own = (uses[:, members].T > 0).astype(float).tocsr()
+        group = Group(coordinates[members], partial(local, own))
+        groups += [group] if len(members) >= _FEWEST_GROUPED else group.singly()
+    return tuple(groups)
+
+
+def _coloured(linked: sparse.csr_array) -> np.ndarray:
+    """Greedily, a colour for each coordinate that none of its neighbours has."""
+    colours = np.full(linked.shape[0], -1)
+    for i in range(len(colours)):
+        used = set(colours[linked.indices[linked.indptr[i] : linked.indptr[i + 1]]])
+        colours[i] = next(colour for colour in range(len(colours)) if colour not in used)
+    return colours

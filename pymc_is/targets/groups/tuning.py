@@ -1,0 +1,178 @@
+"""Choose a rule by its measured noise, and look for mass that it would miss."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_is.engine import linalg
+from pymc_is.targets.groups.integrator import normalized
+from pymc_is.targets.groups.locating import Location, stencil
+from pymc_is.targets.groups.quadrature import Covering, Gaussians, Quadrature
+from pymc_is.targets.groups.rules import Lattice, Window
+from pymc_is.targets.groups.structure import Groups
+
+#: The sizes that are tried in turn: for counts, and for groups of one coordinate and of more.
+_WINDOWS = (12, 16, 24, 32, 48, 64)
+_SIZES, _SIZES_IF_WIDER = (8, 12, 16, 24, 32, 48, 64, 128), (21, 34, 55, 89, 144, 233, 377, 610)
+#: Of logistic and of Student-t quantiles, and of a window, in widths.
+_STRETCHES, _HEAVY_STRETCHES, _REACHES = (
+    (0.7, 0.9, 1.2, 1.7),
+    (1.4, 2.0, 2.8, 4.0, 5.6),
+    (4.0, 6.0, 9.0),
+)
+#: The variance that one Sobol point of a good fit adds to a mean. Noise well below it is not worth
+#: more candidates, and with more than the second figure the joint density is the better target.
+_OUTER_VARIANCE, _MOST_NOISE = 0.003, 0.3
+_SHIFTS = 8  # at each point, to measure the noise
+#: Other modes are sought from so many widths away. One that is still the second figure away, and
+#: all such together hold this share of the mass, needs a lattice that covers both.
+_FAR_STARTS, _APART, _MOST_ELSEWHERE = (4.0, 15.0, 60.0), 4.0, 1e-3
+#: The sizes of such a lattice, and its fewest points for each width of the narrowest mode.
+_FINE, _POINTS_A_WIDTH = (32, 64, 128, 256, 512, 1024), 1.0
+_QUADRATIC = 1e-7  # the misfit in log density, three widths out, of a Gaussian's rounding
+
+
+def rough(groups: Groups) -> Quadrature:
+    """Good enough to find the shared variables' bulk, from the initial point."""
+    space, d = groups.target.space, groups.width
+    centre = groups.by_group(space.initial_point[groups.mask], 0.0)[..., None]
+    start = Location(centre, np.tile(np.eye(d)[..., None], (groups.count, 1, 1, 1)))
+    if space.discrete[groups.mask].any():
+        return Quadrature(groups.target, groups.names, start, Window(_WINDOWS[2], _REACHES[1]))
+    rule = Lattice(_SIZES[1] if d == 1 else _SIZES_IF_WIDER[1], _STRETCHES[1], False)
+    return _if_gaussian(
+        Quadrature(groups.target, groups.names, start, rule), arbitrary_points(groups)
+    )
+
+
+def arbitrary_points(groups: Groups) -> np.ndarray:
+    """Two arbitrary shared points."""
+    space = groups.space
+    offsets = np.random.default_rng(0).normal(0, 0.2, (space.dim, 2)) * ~space.discrete[:, None]
+    return space.initial_point[:, None] + offsets
+
+
+def _if_gaussian(first: Quadrature, shared: np.ndarray) -> Quadrature:
+    exact, rng = Gaussians(first.target, first.groups.names, first.start), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        terms = first.kernel.at(shared)[1]
+        about = exact.located(terms, first.start.repeated(shared.shape[-1]))
+        noise = rng.normal(size=(*about.centre.shape[:2], 6, 1)) * np.c_[[0, 1, 2, 3, 6, 12]]
+        squares = 0.5 * np.square(noise).sum(axis=1)
+        values = terms(about.placed(noise), slice(None)) + squares
+        is_flat = np.abs(values - values[:, :1]) < _QUADRATIC * (1 + squares + np.abs(values))
+    return exact if is_flat.all() else first
+
+
+def tuned(first: Quadrature, shared: np.ndarray, prior: np.ndarray) -> Quadrature | None:
+    """The cheapest for its precision at the typical points `shared`, of which the first is the
+    most typical. `prior` has as many draws of the latents from their priors.
+
+    None where a group is undefined in its bulk, or no rule is precise enough.
+    """
+    n = shared.shape[-1]
+    with np.errstate(all="ignore"):
+        terms = first.kernel.at(shared)[1]
+        about = first.located(terms, first.located(terms, first.start.repeated(n)))
+        if isinstance(first, Gaussians):
+            exact = _if_gaussian(_with(first, about[:1], first.rule), shared)
+            if isinstance(exact, Gaussians):
+                return exact
+            first = exact
+        if _is_undefined(first, shared, about):
+            return None
+        if others := _other_modes(first, shared, about, prior):
+            return _covering(first, [about, *others], shared.repeat(_SHIFTS, 1))
+        first = _with(first, about[:1], first.rule)
+        return _cheapest(first, _ladder(first), shared.repeat(_SHIFTS, 1))
+
+
+def _covering(first: Quadrature, modes: list[Location], shared: np.ndarray) -> Quadrature | None:
+    """One lattice across all the modes of a single coordinate, with points enough for each."""
+    if first.groups.width > 1 or first.is_discrete:
+        return None
+    centres = np.concatenate([mode.centre for mode in modes], axis=-1)
+    widths = np.concatenate([mode.factor[:, 0] for mode in modes], axis=-1)
+    low, high = (centres - widths).min(axis=-1), (centres + widths).max(axis=-1)
+    across = Location((low + high)[..., None] / 2, (high - low)[..., None, None] / 2)
+    fewest = _POINTS_A_WIDTH * np.max((high - low) / widths.min(axis=-1))
+    ladder = [[Lattice(n, x, True) for x in _HEAVY_STRETCHES[:2]] for n in _FINE if n >= fewest]
+    return _cheapest(Covering(first.target, first.groups.names, across, first.rule), ladder, shared)
+
+
+def _with(first: Quadrature, start: Location, rule: Any, noise: float = 0.0) -> Quadrature:
+    kind = Covering if isinstance(first, Covering) else Quadrature
+    return kind(first.target, first.groups.names, start, rule, noise)
+
+
+def _cheapest(first: Quadrature, ladder: list[list], shared: np.ndarray) -> Quadrature | None:
+    """Each of the points `shared` is repeated for its shifts."""
+    terms, best, n = first.kernel.at(shared)[1], None, shared.shape[-1]
+    about = first.located(terms, first.start.repeated(n))
+    shift = np.random.default_rng(0).random(about.centre.shape)
+    for rules in ladder:
+        noises = [_noise(_with(first, about, x).table(terms, about, shift)[2]) for x in rules]
+        found = _with(first, first.start, rules[np.argmin(noises)], min(noises))
+        if best is not None and best.noise < _MOST_NOISE and _cost(found) > _cost(best):
+            break
+        if (best := found).noise < _OUTER_VARIANCE / 4:
+            break
+    return best if best is not None and best.noise < _MOST_NOISE else None
+
+
+def _ladder(first: Quadrature) -> list[list]:
+    if isinstance(first.rule, Window):
+        return [[Window(size, reach) for reach in _REACHES] for size in _WINDOWS]
+    maps = [(x, False) for x in _STRETCHES] + [(x, True) for x in _HEAVY_STRETCHES]
+    sizes = _SIZES if first.groups.width == 1 else _SIZES_IF_WIDER
+    return [[Lattice(size, *one) for one in maps] for size in sizes]
+
+
+def _noise(table: np.ndarray) -> float:
+    integrals = normalized(table)[1].reshape(len(table), -1, _SHIFTS)
+    return float(np.nan_to_num(integrals.var(axis=2, ddof=1).sum(axis=0).mean(), nan=np.inf))
+
+
+def _cost(quadrature: Quadrature) -> float:
+    """The work for a given precision."""
+    return quadrature.work * (_OUTER_VARIANCE + quadrature.noise)
+
+
+def _other_modes(
+    first: Quadrature, shared: np.ndarray, about: Location, prior: np.ndarray
+) -> list[Location]:
+    """Search again from far away, from the prior's draws, and from the mirror image.
+
+    A group with no other mode that matters keeps its own.
+    """
+    d, terms = first.groups.width, first.kernel.at(shared)[1]
+    axes = np.hstack([np.eye(d), -np.eye(d)])
+    # Each point sets out in another of the directions.
+    ways = axes[:, np.arange(shared.shape[-1]) % (2 * d)][None, :, None]
+    starts = [about.placed(far * ways)[:, :, 0] for far in _FAR_STARTS]
+    starts += [first.groups.by_group(prior, 0.0), -about.centre]
+
+    def log_mass(at: Location) -> np.ndarray:
+        return terms(at.centre[:, :, None], slice(None))[:, 0] + at.log_volume
+
+    own, elsewhere, found = log_mass(about), np.zeros(1), []
+    for centre in starts:
+        other = first.located(terms, replace(about, centre=centre))
+        gap = (other.centre - about.centre)[:, :, None]
+        distance = np.abs(linalg.solve_triangular(about.factor, gap, lower=False)).max(axis=(1, 2))
+        # A search that has not ended at a mode has no valley between it and the bulk.
+        between = terms(about.centre[:, :, None] + gap * np.c_[[0.25, 0.5, 0.75, 1.0]], slice(None))
+        apart = (distance > _APART) & (between.min(axis=1) < between[:, -1])
+        shares = np.where(apart, np.exp(np.fmax(log_mass(other) - own, -np.inf)), 0.0)
+        elsewhere = np.maximum(elsewhere, shares)
+        held = (shares > _MOST_ELSEWHERE / len(shares))[:, None]
+        centre = np.where(held, other.centre, about.centre)
+        found.append(Location(centre, np.where(held[:, None], other.factor, about.factor)))
+    return found if np.sum(elsewhere, axis=0).mean() > _MOST_ELSEWHERE else []
+
+
+def _is_undefined(first: Quadrature, shared: np.ndarray, about: Location) -> bool:
+    """At `_APART` widths from the modes, where an integral would pass over a NaN in silence."""
+    x = about[:1].placed(_APART * stencil(first.groups.width))[..., 0]
+    return first.is_undefined_at(shared[:, :1].repeat(x.shape[-1], 1), first.groups.flat(x))
