@@ -23,7 +23,7 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)
 replies = os.fdopen(os.dup(1), "wb")
 os.dup2(2, 1)
 sys.path[:] = pickle.load(sys.stdin.buffer)
-from pymc_is.spares import serve
+from pymc_is.parallel.spares import serve
 serve(sys.stdin.buffer, replies)
 """
 _TRIES = 2  # one death may be chance
