@@ -10,6 +10,7 @@ NAMES = (
     "everyday",
     "harder",
     "groups",
+    "modes",
     "speed",
     "evidence",
     "first_answer",

@@ -11,15 +11,18 @@ from scipy import special, stats
 from models.hard import Case
 
 
-def _exact(model, grid, log_prior, terms, cell=1.0, **latents):
-    """`terms(theta)` has the axes (group, value). `latents` have each value's number by name."""
+def _exact(model, grid, log_prior, terms, cell=1.0, rows=slice(None), **latents):
+    """`terms(theta)` has the axes (group, value). `latents` have each value's number by name.
+
+    `rows` says which row of the terms each group has.
+    """
     sums, means = [], {name: [] for name in latents}
     for theta in grid:
         with np.errstate(divide="ignore"):
             table = terms(theta)
-        sums.append((special.logsumexp(table, axis=1) + np.log(cell)).sum())
+        sums.append((special.logsumexp(table, axis=1) + np.log(cell))[rows].sum())
         for name, values in latents.items():
-            means[name].append(special.softmax(table, axis=1) @ values)
+            means[name].append((special.softmax(table, axis=1) @ values)[rows])
     logs = np.array(sums) + log_prior(grid)
     w = special.softmax(logs)
     found = {"theta": w @ grid} | {name: np.tensordot(w, x, 1) for name, x in means.items()}
@@ -84,11 +87,11 @@ def count_for_each_row(n=40):
     data = stats.poisson.logpmf(values[:, None], np.exp(x))
 
     def terms(theta):
-        return (data + stats.norm.logpdf(x, theta, 0.7))[which]
+        return data + stats.norm.logpdf(x, theta, 0.7)
 
     centre, reach = np.log(y.mean()) - 0.245, 10 / np.sqrt(n)
     grid = np.linspace(centre - reach, centre + reach, 81)
-    return _exact(model, grid, stats.norm.logpdf, terms, 0.04, effect=x)
+    return _exact(model, grid, stats.norm.logpdf, terms, 0.04, which, effect=x)
 
 
 def skewed_rates():

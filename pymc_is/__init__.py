@@ -10,11 +10,13 @@ from pymc_is.api.sample import sample
 from pymc_is.api.tune import tune
 from pymc_is.plots.comparison import plot_comparison
 from pymc_is.plots.convergence import plot_convergence
+from pymc_is.plots.modes import plot_modes
 from pymc_is.plots.proposal import plot_proposal
 from pymc_is.plots.tuning import plot_tuning
 from pymc_is.plots.weights import plot_weights
 from pymc_is.results.estimates import diagnose, expect, log_bayes_factor, log_evidence
 from pymc_is.results.model_probabilities import model_probabilities
+from pymc_is.results.modes import modes
 from pymc_is.results.quantiles import quantile
 from pymc_is.results.reports import Diagnostics, Estimate, Tuning
 from pymc_is.results.resampling import resample
@@ -36,8 +38,10 @@ __all__ = [
     "log_evidence",
     "loo",
     "model_probabilities",
+    "modes",
     "plot_comparison",
     "plot_convergence",
+    "plot_modes",
     "plot_proposal",
     "plot_tuning",
     "plot_weights",

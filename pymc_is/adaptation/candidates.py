@@ -9,6 +9,7 @@ from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.checks.reliability import has_heavy_tail
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.conditional import Conditional
+from pymc_is.proposals.modes import Dealt, Modes
 from pymc_is.targets.reparametrization import Reparametrization
 
 #: The log efficiency that a pilot's defensive part and widening cost even a perfect fit.
@@ -62,18 +63,19 @@ class Candidate:
             return self.misfit < other.misfit
         return self.efficiency > other.efficiency
 
-    def defensive(self, objective: Objective, caution: int) -> Defensive:
+    def defensive(self, objective: Objective, caution: int, repeats: int = 1) -> Defensive:
         """The closer the fit, the less is spent on tails: defensive draws are the noisiest.
 
-        `caution` counts the runs whose weights had a heavy tail all the same.
+        `caution` counts the runs whose weights had a heavy tail all the same. Where each point
+        gives `repeats` draws, the fewer points need a larger share for each replicate to have some.
         """
         caution += has_heavy_tail(self.pilot.weights)
         if caution:
             extra = caution / np.sqrt(objective.dim)
             return Defensive(min(caution / 4, 0.5), 1 + 0.2 * extra, 1 + 0.4 * extra, 2.0 / caution)
-        share = 2.0 ** np.clip(
-            np.ceil(np.log2(np.sqrt(self.misfit) / 4 + 1e-9)), *_DEFENSIVE_EXPONENTS
-        )
+        least, most = _DEFENSIVE_EXPONENTS
+        exponent = np.ceil(np.log2(np.sqrt(self.misfit) / 4 + 1e-9))
+        share = 2.0 ** np.clip(exponent, least + np.log2(repeats), most)
         spare = min(np.sqrt(self.misfit), 0.5) / np.sqrt(objective.dim)
         # Draws beyond the fit make most of a close fit's error. Were there only one or two in a
         # run, the error bar would often miss them, so a small defensive part is a wide one.
@@ -85,7 +87,8 @@ class Candidate:
 class Fitted:
     """A candidate, the objective that it lives on, and the route to it in words.
 
-    `patch` is a proposal for regions that the fit leaves out, and its share of the draws.
+    `patch` is a proposal for regions that the fit leaves out, and its share of the draws. Where
+    there are several `modes`, the fit is for one of their symmetric copies.
     """
 
     fit: Candidate
@@ -95,16 +98,19 @@ class Fitted:
     problems: tuple[str, ...] = ()
     caution: int = 0
     patch: tuple[Proposal, float] | None = None
+    modes: Modes | None = None
+    repeats: int = 1
 
     def more_defensive(self) -> "Fitted":
         return replace(self, caution=self.caution + 1)
 
     def carried(self, proposal: Proposal) -> Proposal:
-        return proposal if self.reparam is None else Conditional(proposal, self.reparam)
+        flat = proposal if self.reparam is None else Conditional(proposal, self.reparam)
+        return Dealt(flat, self.modes) if self.modes and self.modes.symmetry else flat
 
     @property
     def proposal(self) -> Proposal:
-        defensive = self.fit.defensive(self.objective, self.caution)
+        defensive = self.fit.defensive(self.objective, self.caution, self.repeats)
         fitted = self.fit.mixture.proposal(self.objective, defensive)
         if self.patch is not None:
             fitted = Mixture([fitted, self.patch[0]], [1 - self.patch[1], self.patch[1]])

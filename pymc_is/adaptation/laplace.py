@@ -1,7 +1,6 @@
 """Laplace's method (Tierney and Kadane, 1986): Newton's method from many starts at once, and a
 Gaussian at each mode."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,18 +16,16 @@ _LONGEST_LOG_STEP = 6.0
 _MOST_ITERATIONS = 120
 _PATIENCE = 30  # iterations that the others get once the best start has converged
 NEGLIGIBLE = 12.0  # in log mass
-_MOST_MODES = 32
 _LARGEST_MULTISTART = 200  # coordinates; beyond, more starts are no help
 #: What one Newton step from all the starts may cost, in array elements and in evaluations.
 _STEP_WORK, _STEP_EVALUATIONS = 3e7, 5e3
-_LONELY = 4  # a mode that fewer starts reached suggests others that none did
-_RIVAL = 3.0  # in log mass: a mode this near the heaviest matters
 _LEAST_SHARE = 0.1  # of the heaviest mode's, since a light mode's mass may be underestimated
 _CONVERGED = 1e-3  # a gain in log density
 _SAME = 1.5  # sds within which two modes are one
 #: Starts: the fewest, the fewest where the budget allows them this many steps each, and the most.
 _FEWEST_STARTS, _USUAL_STARTS, _USUAL_STEPS, _MOST_STARTS = 3, 16, 100, 32
-_RETRIES = 3  # with four times the starts, while some mode is lonely
+_BETWEEN = np.array([0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97])  # of the way from one to another
+_MOST_KEPT = 100  # more than can be weighed, and each is compared with all the others
 _DISTRUST = 6  # iterations in which a start with unsound derivatives may not converge
 #: A Gaussian falls by 1 over root two sds. Outside this range, curvature is no guide to the width.
 _GAUSSIAN_DROP = (0.3, 3.0)
@@ -49,33 +46,17 @@ class Mode:
         return self.logp + float(np.linalg.slogdet(self.factor)[1])
 
 
-def search(
-    objective: Objective, starts: np.ndarray, scattered: Callable[[int], np.ndarray]
-) -> tuple[list[Mode], float]:
-    """The modes from `starts` and from ever more `scattered` points.
-
-    Also the heaviest one's log mass if new modes kept turning up, and else -inf.
-    """
+def start_count(objective: Objective) -> int:
     cost, dim = iteration_cost(objective), objective.dim
-    count = int(
-        np.clip(
-            min(_STEP_WORK / (objective.work + 4 * dim**2), _STEP_EVALUATIONS) / cost,
-            _FEWEST_STARTS,
-            _MOST_STARTS,
-        )
-    )
-    if dim <= _LARGEST_MULTISTART:
-        count = max(count, min(_USUAL_STARTS, int(objective.budget.left / (_USUAL_STEPS * cost))))
-    modes = find_modes(objective, np.hstack([starts, scattered(count)]))
-    for _ in range(_RETRIES):
-        lonely = len(modes) > 1 and min(mode.hits for mode in modes) < _LONELY
-        if objective.budget.spent or (modes and (not lonely or dim > _LARGEST_MULTISTART)):
-            break
-        modes = distinct(objective, modes + find_modes(objective, scattered(4 * count)))
-    top = max((mode.log_mass for mode in modes), default=-np.inf)
-    lone = [m for m in modes if m.hits == 1 and m.converged and m.log_mass > top - _RIVAL]
-    crowded = len(modes) > _MOST_MODES or (len(lone) > 1 and len(modes) > 2)
-    return modes[:_MOST_MODES], top + dim / 2 * np.log(2 * np.pi) if crowded else -np.inf
+    affordable = min(_STEP_WORK / (objective.work + 4 * dim**2), _STEP_EVALUATIONS) / cost
+    count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
+    if not takes_many_starts(objective):
+        return count
+    return max(count, min(_USUAL_STARTS, int(objective.budget.left / (_USUAL_STEPS * cost))))
+
+
+def takes_many_starts(objective: Objective) -> bool:
+    return objective.dim <= _LARGEST_MULTISTART
 
 
 def at_modes(modes: list[Mode]) -> FlowMixture:
@@ -99,6 +80,13 @@ def find_modes(
     objective: Objective, starts: np.ndarray, iterations: int = _MOST_ITERATIONS
 ) -> list[Mode]:
     """The distinct modes that hold mass, the heaviest first."""
+    return climb(objective, starts, iterations)[0]
+
+
+def climb(
+    objective: Objective, starts: np.ndarray, iterations: int = _MOST_ITERATIONS
+) -> tuple[list[Mode], int]:
+    """`find_modes`, and the number of summits that were left out as they hold no mass."""
     values = objective.logp(starts)
     z, values = starts[:, np.isfinite(values)].T.copy(), values[np.isfinite(values)]
     count, d = z.shape
@@ -141,7 +129,9 @@ def find_modes(
         for i in kept
         if values[i] >= values[kept].max() - NEGLIGIBLE - 10 * d
     ]
-    return distinct(objective, modes)
+    modes, summits = distinct(objective, modes), int(converged[kept].sum())
+    held = sum(mode.hits for mode in modes)
+    return modes, max(summits - len(modes), 0) if hits[kept].sum() > held else 0
 
 
 def _bounded(moves: np.ndarray, logs: np.ndarray) -> np.ndarray:
@@ -151,7 +141,7 @@ def _bounded(moves: np.ndarray, logs: np.ndarray) -> np.ndarray:
 
 
 def distinct(objective: Objective, modes: list[Mode]) -> list[Mode]:
-    """Without repeats and without modes of negligible mass."""
+    """Without repeats and without modes of negligible mass, even if their tails are heavy."""
     kept: list[Mode] = []
     for mode in sorted(modes, key=lambda mode: -mode.log_mass):
         for i, other in enumerate(kept):
@@ -159,19 +149,21 @@ def distinct(objective: Objective, modes: list[Mode]) -> list[Mode]:
                 kept[i] = replace(other, hits=other.hits + mode.hits)
                 break
         else:
-            if not kept or mode.log_mass > kept[0].log_mass - NEGLIGIBLE:
+            if len(kept) == _MOST_KEPT:
+                break
+            if not kept or mode.log_mass > kept[0].log_mass - NEGLIGIBLE - objective.dim / 2:
                 kept.append(mode)
     return kept
 
 
 def _is_same(objective: Objective, heavier: Mode, mode: Mode) -> bool:
     gap = mode.centre - heavier.centre
-    distance = np.linalg.norm(np.linalg.solve(heavier.factor, gap))
-    if not _SAME < distance < 4 * np.sqrt(objective.dim):
-        return bool(distance <= _SAME)
+    near, far = sorted(np.linalg.norm(np.linalg.solve(x.factor, gap)) for x in (heavier, mode))
+    if far <= _SAME or near >= 4 * np.sqrt(objective.dim):
+        return bool(far <= _SAME)
     # Newton's method also stops at kinks, which no valley parts from each other.
-    between = objective.logp(heavier.centre[:, None] + np.outer(gap, np.linspace(0.1, 0.9, 5)))
-    return bool(between.min() >= min(mode.logp, heavier.logp))
+    between = objective.logp(heavier.centre[:, None] + np.outer(gap, _BETWEEN))
+    return bool(between.min() >= min(mode.logp, heavier.logp) - _CONVERGED)
 
 
 def _newton(

@@ -13,10 +13,21 @@ from pymc_is.proposals.joined import Categorical, Joined
 
 @dataclass(frozen=True)
 class Component:
-    """`table` draws the objective's tabled coordinates, and `flow` the others."""
+    """`table` draws the objective's tabled coordinates, and `flow` the others.
+
+    With `df`, the flow is a Gaussian that stands for a Student-t of the same scale.
+    """
 
     flow: Flow | None
     table: Categorical | None = None
+    df: float | None = None
+
+    def density(self, tabled: np.ndarray, wider: "Defensive | None" = None) -> Proposal:
+        if (flow := self.flow) and self.df:
+            return StudentT(flow.centre, flow.factor, self.df)
+        return joined(
+            tabled, self.table, flow.widened(wider.scale, wider.tail) if flow and wider else flow
+        )
 
 
 @dataclass(frozen=True)
@@ -45,19 +56,13 @@ class FlowMixture:
         return cls((Component(flow),), np.ones(1))
 
     def bare(self, objective: Objective) -> Mixture:
-        return Mixture(
-            [joined(objective.tabled, part.table, part.flow) for part in self.parts], self.shares
-        )
+        return Mixture([part.density(objective.tabled) for part in self.parts], self.shares)
 
     def proposal(self, objective: Objective, defensive: Defensive) -> Proposal:
         fits, wide_parts = [], []
         for part in self.parts:
             flow, table = part.flow, part.table
-            fits.append(
-                joined(
-                    objective.tabled, table, flow and flow.widened(defensive.scale, defensive.tail)
-                )
-            )
+            fits.append(part.density(objective.tabled, defensive))
             heavy = flow and _heavy_tailed(flow, objective.heavy, defensive)
             wide_parts.append(joined(objective.tabled, table and table.flattened(0.4), heavy))
         # A light component's defensive part is made more likely, in case its mass was

@@ -16,6 +16,7 @@ from pymc_is.proposals.flow import Flow, Layout
 
 _ROUNDS = 10  # at most; nearly every fit is close or has stalled before
 _SMALLEST_PILOT, _LARGEST_PILOT = 1024, 8192
+_TIGHT = 8192  # evaluations left, below which pilots are smaller and a near fit is left alone
 CLOSE = 0.01  # a misfit at which more rounds would not pay
 _EXACT = 1e-8  # a misfit that leaves nothing for even one round
 _PROGRESS = 0.7  # a round has stalled if it leaves more of the best misfit than this
@@ -56,7 +57,8 @@ def pmc(
     stalled = 0
     for count in range(rounds):
         lost = fit.efficiency == 0 or (count == 0 and fit.efficiency < hopeless)
-        if lost or objective.budget.spent or fit.misfit < (CLOSE if count else _EXACT):
+        first = _EXACT if objective.budget.left > _TIGHT else CLOSE / 10
+        if lost or objective.budget.spent or fit.misfit < (CLOSE if count else first):
             break
         mixture = refit(objective, family, fit.mixture, fit.pilot)
         fit = Candidate.tried(
@@ -147,7 +149,7 @@ class Family:
         )
         if mixture.parts[0].table is not None:
             wanted += 2048
-        smallest = _SMALLEST_PILOT // (4 if budget.left < 8 * _SMALLEST_PILOT else 1)
+        smallest = _SMALLEST_PILOT // (4 if budget.left < _TIGHT else 1)
         size = 1 << (wanted * len(mixture.parts)).bit_length()
         return int(np.clip(size, smallest, _LARGEST_PILOT))
 

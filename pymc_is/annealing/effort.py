@@ -85,8 +85,11 @@ class Reached:
     sd_bound: float = np.inf
 
     @classmethod
-    def by(cls, population: Population, space: Space) -> "Reached":
+    def by(cls, population: Population, space: Space | None) -> "Reached":
+        """With no `space`, by the log density alone."""
         found, n = population.moments.precision(), len(population.weights)
+        if space is None:
+            return cls(float(found.ess[-1] * len(population.log_weight) / n), 0.0, 0.0)
         ess = found.ess[:-1].min()
         # A variable with no transform is among the coordinates already.
         plain = [k for k, v in space.variables.items() if v.transform is None]

@@ -15,6 +15,8 @@ from pymc_is.mcmc.path import Density, GeometricPath, Particles
 from pymc_is.mcmc.step_size import HMCParameters, PilotRun
 from pymc_is.runtime.progress import Show, silent
 
+_FURTHER_MOVES = 24  # after which copies of a chain are independent in all that mixes well
+
 
 @dataclass(frozen=True)
 class States:
@@ -91,3 +93,28 @@ class Annealed:
                 counts += TransitionCounts.of(info)
             z[:, kept], logp[kept] = now.z, now.logp
         return States(z, logp, now, counts)
+
+
+class Continued(Annealed):
+    """Warm-up's chains, each moved on as several particles, all with the pilot's rough weight.
+
+    That serves where modes cannot be weighed, for whatever is the same in all of them.
+    """
+
+    @classmethod
+    def after(cls, annealed: Annealed) -> "Continued":
+        parts = annealed.path, annealed.pilot_run, _FURTHER_MOVES, annealed.hmc, annealed.typical
+        return cls(*parts, chains=annealed.chains)
+
+    @cached_property
+    def schedule(self) -> list[tuple[float, HMCParameters]]:
+        return [(1.0, self.hmc)] * self.n_temperatures
+
+    def anneal(
+        self, u: np.ndarray, rng: np.random.Generator, show: Show = silent, share: float = 1.0
+    ) -> tuple[Particles, np.ndarray]:
+        assert self.chains is not None
+        now = self.path.at(self.chains[:-1, (u[0] * self.chains.shape[-1]).astype(int)])
+        now = self.sample(now, 1, self.n_temperatures, rng).particles
+        show(advance=share * self.n_temperatures)
+        return now, np.full((self.n_temperatures, u.shape[-1]), self.pilot_run.log_mass)

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_is.annealing import diagnostics, effort
 from pymc_is.annealing.effort import FEWEST_STATES, PARTICLES, Reached
-from pymc_is.annealing.proposal import Annealed
+from pymc_is.annealing.proposal import Annealed, Continued
 from pymc_is.annealing.storage import DrawBuffer, ParticleBlock, Population
 from pymc_is.checks.reliability import has_heavy_tail, nan_problems
 from pymc_is.estimators.weights import Weights
@@ -54,6 +54,25 @@ class AnnealingResult:
     finished: bool
     drifted: bool
     evidence_problems: tuple[str, ...]
+    #: Whether `labels` are those of strata for the modes.
+    by_mode: bool = False
+
+
+def joined(runs: list[AnnealingResult], order: np.ndarray) -> AnnealingResult:
+    """The particles of equal runs for disjoint parts of a density, in the given `order`."""
+    counts = {k: sum(run.record[k] for run in runs) for k in ("moves", "divergences")}
+    return replace(
+        runs[0],
+        kept={
+            name: np.concatenate([run.kept.pop(name) for run in runs], axis=-1)[..., order]
+            for name in list(runs[0].kept)
+        },
+        log_weight=np.concatenate([run.log_weight for run in runs])[order] + np.log(len(runs)),
+        labels=np.concatenate([run.labels for run in runs])[order],
+        problems=tuple(dict.fromkeys(problem for run in runs for problem in run.problems)),
+        evidence_problems=max(run.evidence_problems for run in runs),
+        record=runs[0].record | counts,
+    )
 
 
 @dataclass(frozen=True)
@@ -162,7 +181,9 @@ class Annealing:
     ) -> ParticleBlock:
         rng = block.generator(seed)
         u, labels = points.generate(block, rng)
-        now, log_weights = self._submit(Annealed.anneal, annealed, u, rng, show, block.size / among)
+        now, log_weights = self._submit(
+            type(annealed).anneal, annealed, u, rng, show, block.size / among
+        )
         return ParticleBlock(block, labels, log_weights[_marks(annealed)], now)
 
     def _sample(
@@ -194,9 +215,12 @@ class Annealing:
         """
         if not self.goal or not now.weights.any():
             return now, []
-        reached = Reached()
+        reached, space = (
+            Reached(),
+            None if isinstance(annealed, Continued) else self.runner.target.space,
+        )
         while True:
-            before, reached = reached, Reached.by(now, self.runner.target.space)
+            before, reached = reached, Reached.by(now, space)
             self.show(ess=min(reached.ess, self.n_particles * self.n_states))
             affordable = budget / (self.n_states * now.every * annealed.hmc.n_steps)
             if (factor := reached.extension(before, now, self.goal, affordable)) < 2:
@@ -219,6 +243,8 @@ class Annealing:
         problems = diagnostics.divergence_problems(end.counts)
         problems += nan_problems(end.counts.undefined, end.counts.moves)
         problems += (drift := diagnostics.drift_problems(end.moments, name_of))
+        if isinstance(annealed, Continued):  # each estimate is tested for agreement
+            return problems, bool(drift)
         moves = end.every * states.shape[1]
         problems += diagnostics.disagreement_problems(end.moments, moves, name_of)
         if finished and not problems and annealed.chains is not None:

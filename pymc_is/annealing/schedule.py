@@ -44,7 +44,7 @@ def pilot_run(warm: Warm, rng: np.random.Generator) -> PilotRun:
     alive = np.flatnonzero(np.isfinite(now.log_ratio))
     if not len(alive):
         raise NoMass("The target is zero all over the start.")
-    now = now[np.resize(alive, CHAINS)]
+    now, log_mass = now[np.resize(alive, CHAINS)], np.log(len(alive) / len(now.logp))
     hmc = replace(final, step_size=min(1.5 * final.step_size, 1.0))
     betas, lengths, hmc_at = [0.0], [0.0], [hmc]
     while betas[-1] < 1:
@@ -56,6 +56,7 @@ def pilot_run(warm: Warm, rng: np.random.Generator) -> PilotRun:
         )
         betas.append(betas[-1] + rise if rise < left - 1e-9 else 1.0)
         weights = np.exp(rise * (now.log_ratio - now.log_ratio.max()))
+        log_mass += np.log(weights.mean()) + rise * now.log_ratio.max()
         before = now[systematic(weights, CHAINS, rng)]
         # The start's pull keeps the widest directions narrow until near the end.
         hmc = replace(hmc, time=QUARTER_TURN + (final.time - QUARTER_TURN) * betas[-1] ** 2)
@@ -65,7 +66,7 @@ def pilot_run(warm: Warm, rng: np.random.Generator) -> PilotRun:
         time = _correlation_time(before.log_ratio, now.log_ratio)
         lengths.append(lengths[-1] + spread * np.sqrt(time) + 1e-9)
         hmc_at.append(hmc)
-    return PilotRun(np.array(betas), np.array(lengths), tuple(hmc_at))
+    return PilotRun(np.array(betas), np.array(lengths), tuple(hmc_at), float(log_mass))
 
 
 def _rise(log_ratio: np.ndarray, most: float) -> float:

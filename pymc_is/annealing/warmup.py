@@ -175,7 +175,9 @@ def _survivors(
     if window.slopes is not None:
         white = path.preconditioner.mass_matrix.pull_back(_flat(window.slopes[:, half:]))
         steepness = np.square(white).reshape(len(white), -1, len(mass)).mean(axis=1)
-        mass = mass - 0.5 * np.log(steepness + 0.3).sum(axis=0)
+        # A few states can find a coordinate flat by chance, but not all of them.
+        floor = 0.3 * np.clip(2 * np.median(steepness, axis=0), 1e-3, 1.0)
+        mass = mass - 0.5 * np.log(steepness + floor).sum(axis=0)
     moved = (window.z[:, 0] != window.z[:, -1]).any(axis=0)
     mass = np.where(moved | (moved.mean() < 0.5), np.fmax(mass, -np.inf), -np.inf)
     margin, top, middle = 8 + 3 * np.sqrt(len(window.z)), mass.max(), np.median(mass)

@@ -23,7 +23,11 @@ from pymc_is.points.plan import Block
 from pymc_is.results.building import Contents, Storage, build_result, laid_out
 from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.results.sources import ROUNDED, Source, source_of
+from pymc_is.runtime.fallbacks import optional
 from pymc_is.runtime.progress import silent
+from pymc_is.search.lacking import lacks_mass
+from pymc_is.search.policy import automatic
+from pymc_is.search.task import Task
 from pymc_is.targets.cache import model_from, target_of
 from pymc_is.targets.density import Target
 
@@ -32,6 +36,14 @@ _FEWEST_ANNEALED = 4096  # draws: the particles keep as many states in any case
 _RELATIVE_EVIDENCE = (
     "An MCMC trace carries no evidence of its own, so this is only the log of the new model's "
     "evidence over the source's. For the evidence itself, use pmis.sample(proposal=trace)."
+)
+_OWN_EVIDENCE = (
+    "The new model was fitted anew, so this is its own log evidence, and not the ratio to the "
+    "source's that reweighting a trace otherwise gives."
+)
+_LACKING = (
+    "The new model has mass where there are no draws, such as another mode, and the weights "
+    "cannot show it. Leave moment_match on, or fit the model with pmis.sample."
 )
 
 
@@ -57,7 +69,8 @@ def reweight(
     moment_match
         Where the plain weights are poor, move the draws to the weighted mean and covariance
         first (Paananen, Piironen, Bürkner and Vehtari, 2021), and anneal to the new model where
-        that falls short. False gives the plain weights, however poor.
+        that falls short, or fit anew where the model has mass that the draws lack.
+        False gives the plain weights, however poor.
 
     Returns
     -------
@@ -88,7 +101,14 @@ def reweight(
         result = _weighted(runner, contents, drawn, draws, matched, rng)
         if rounded := ROUNDED in drawn.weight_problems:
             result = result.doubted([ROUNDED])
-        if moment_match and (rounded or _falls_short(result, old, new, draws, matched)):
+        task = Task(runner, new.space.starts(None), rng.spawn(1)[0], joint=True)
+        if _lacks_mass(
+            task, old, draws if matched is None else Pilot(matched.z, matched.logq, matched.logp)
+        ):
+            result = (
+                _anew(task, contents, drawn, seed) if moment_match else result.doubted([_LACKING])
+            )
+        elif moment_match and (rounded or _falls_short(result, old, new, draws, matched)):
             result = _annealed(runner, contents, old, drawn, draws, seed, rng)
         result = contents.completed(result, runner, rng)
     reweighted = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
@@ -139,6 +159,35 @@ def _weighted(
         stats["particle"] = source.design.particles.reshape(labels.shape).astype(np.int32)
     record = replace(record, strata=theirs.strata, annealing=theirs.annealing, n_draws=labels.size)
     return WeightedDraws(values, stats, labels, record)
+
+
+def _lacks_mass(task: Task, old: Target, draws: Pilot) -> bool:
+    def log_ratio(z: np.ndarray) -> np.ndarray:
+        values = task.target.space.natural(z)
+        return task.target.natural_logp(values) - old.natural_logp(values)
+
+    with optional("seeking new mass"):
+        return lacks_mass(task, draws, log_ratio)
+    return False
+
+
+def _anew(
+    task: Task, contents: Contents, source: Source, seed: np.random.SeedSequence
+) -> WeightedDraws:
+    """A fit of the new model, since the source's draws say nothing of some of its mass."""
+    chains, draws = source.labels.shape
+    settings = Settings(max(draws, -(-_FEWEST_ANNEALED // chains)), chains, "qmc")
+    task = replace(task, joint=False)
+    drawing = Drawing(task.runner, contents, seed, task.rng, silent)
+    result, finished = drawing.run(task, [(automatic(task), None)], settings)
+    if not finished:
+        raise KeyboardInterrupt
+    record, words = (
+        result.record,
+        f"fitted anew, as the draws lacked mass; {result.record.proposal}",
+    )
+    doubts = record.evidence_problems + (_OWN_EVIDENCE,) * _is_relative(source)
+    return replace(result, record=replace(record, proposal=words, evidence_problems=doubts))
 
 
 def _falls_short(

@@ -20,6 +20,7 @@ from pymc_is.results import memory
 from pymc_is.results.building import Contents, build_result, checked_options
 from pymc_is.results.point_null import point_null
 from pymc_is.results.record import WeightedDraws
+from pymc_is.results.reports import exchangeable_note
 from pymc_is.search.request import choose
 from pymc_is.search.task import Task
 from pymc_is.targets.cache import model_from, target_of
@@ -151,7 +152,10 @@ def _closing_line(result: WeightedDraws, seconds: float) -> str:
     count = f"{weights.n:,} {'particles' if pooled else 'draws'}"
     states = f", and their states are the {result.weights.n:,} draws" * pooled
     verdict = "Unreliable: see the warning." if result.problems else "No check failed."
+    modes = f" It weighed {record.n_modes} modes." * ((record.n_modes or 1) > 1)
+    if names := record.modes.get("exchangeable"):
+        modes += f" {exchangeable_note(names)}"
     return (
         f"Importance sampling took {seconds:.1f} s ({record.proposal}). The weights of {count} "
-        f"have an ESS of {weights.ess:,.0f}{states}. {verdict}"
+        f"have an ESS of {weights.ess:,.0f}{states}.{modes} {verdict}"
     )

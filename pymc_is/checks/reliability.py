@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_is.estimators.means import Mean
 from pymc_is.estimators.quantiles import Quantile
+from pymc_is.estimators.variance import Design, lasting_share
 from pymc_is.estimators.weights import Weights
 
 CV_LIMIT = 5.0
@@ -15,6 +16,11 @@ FEWEST_EFFECTIVE = 50.0
 FEWEST_BEYOND = 10.0
 K_NO_VARIANCE = 0.5
 K_NO_ERROR_BAR = 0.7
+#: The share of the mass that may be in modes not found: a few times a fitted evidence's error.
+MOST_UNSEEN = 0.002
+#: Particles agree on a quantity while their lasting differences are at most this share of its
+#: variance, and so many errors more.
+_MOST_LASTING, _LASTING_ERRORS = 0.02, 2.5
 
 _WIDER = "Use a proposal with heavier tails, or closer to the target."
 _REPARAMETRIZE = "Annealing could not even them out: reparametrize the model, or use pm.sample."
@@ -67,6 +73,35 @@ def weight_problems(weights: Weights, annealed: bool = False) -> list[str]:
             f"may be infinite, and the errors too small. {cure}"
         )
     return problems
+
+
+def unseen_problems(share: float) -> tuple[str, ...]:
+    doubt = (
+        f"The search kept finding new modes, and about {min(share, 1):.1%} of the mass may be in "
+        "others. Give initvals near those that you expect, narrow the priors, or break the "
+        "model's symmetries, for instance by ordering mixture components."
+    )
+    return (doubt,) * bool(share > MOST_UNSEEN)
+
+
+UNCOUNTED = (
+    "The posterior has more modes than can be counted, or a ridge that chains do not cross, so "
+    "their weights are unknown. Only quantities on which all particles agree are reliable, such as "
+    "predictions; expect and summary test each. For the rest and for the evidence, break the "
+    "model's symmetries, for instance by ordering components."
+)
+
+
+def agreement_problems(values: np.ndarray, design: Design, label: str) -> list[str]:
+    """Where modes have no weights: the doubt about a quantity that differs between them."""
+    share, error = lasting_share(values, design)
+    if not share > _MOST_LASTING + _LASTING_ERRORS * error:
+        return []
+    return [
+        f"The particles disagree about {label}: {min(share, 1):.0%} of its variance lies between "
+        "modes that could not be weighed. Report a quantity that is the same in all of them, or "
+        "break the model's symmetries."
+    ]
 
 
 def nan_problems(n_nan: int, n: int) -> list[str]:

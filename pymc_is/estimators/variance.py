@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 #: Runs of equal labels that are this long are summed faster as slices than draw by draw.
 _LONG_RUN = 16
@@ -148,3 +149,23 @@ class Design:
         pairs[order], sides = np.divmod(np.arange(len(order)), 2)
         signs[order] = 1 - 2 * sides
         return pairs[units], signs[units], len(order) / len(strata)
+
+
+def lasting_share(values: np.ndarray, design: Design) -> tuple[float, float]:
+    """The share of the variance that stays with a particle from the first half of its states to the
+    second, and its error. Ranks are used, so that no outlier hides it."""
+    assert design.particles is not None
+    x, particles = stats.rankdata(values), design.particles
+    order, counts = np.argsort(particles, kind="stable"), np.bincount(particles)
+    late = np.empty(len(x), bool)
+    late[order] = np.arange(len(x)) >= np.repeat(np.cumsum(counts) - counts / 2, counts)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        x = (x - x.mean()) / x.std()
+        first, second = (
+            np.bincount(particles, x * half) / np.bincount(particles, half)
+            for half in (~late, late)
+        )
+    products = first * second
+    if counts.min() < 2:
+        return 1.0, 0.0  # nothing can be told
+    return float(products.mean()), float(products.std() / np.sqrt(len(products)))

@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_is.annealing.sampler import Keep
 from pymc_is.checks.overflow import died_out_before
 from pymc_is.checks.rounding import rounding_error
 from pymc_is.estimators.resampling import systematic
@@ -121,19 +120,6 @@ class Pipeline:
             return block, digest(block, self.batch(u, rng, repeats), labels, rng)
 
         return self.runner.map(compute, blocks(points, chains, draws, size))
-
-
-def annealing_for(runner: Runner, choice: FrozenProposal, keep: Keep) -> tuple[Runner, Keep]:
-    """The runner for the density that is annealed, and `keep` for its states. Those of a marginal
-    get their latents first."""
-    if (integrator := choice.integrator) is None:
-        return runner, keep
-
-    def keep_lifted(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> Values:
-        lifted = runner.lift(integrator, z, 1, rng.spawn(1)[0])
-        return keep(lifted.z, np.where(logp > -np.inf, runner.logp(lifted.z), logp), rng)
-
-    return runner.on(integrator.marginal), keep_lifted
 
 
 def rounding_at(runner: Runner, z: np.ndarray, spread: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is.annealing.effort import FEWEST_STATES, STATES, particles_for
-from pymc_is.annealing.proposal import Annealed
+from pymc_is.annealing.proposal import Annealed, Continued
 from pymc_is.annealing.sampler import Annealing
 from pymc_is.checks import reliability
 from pymc_is.checks.normalization import normalization_of
@@ -22,7 +22,8 @@ from pymc_is.estimators.means import (
 )
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
-from pymc_is.importance.pipeline import Batch, Pipeline, annealing_for, rounding_at
+from pymc_is.importance import particles
+from pymc_is.importance.pipeline import Batch, Pipeline
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block, Points
@@ -36,8 +37,7 @@ from pymc_is.targets.space import Values
 
 def is_ratio(choice: FrozenProposal, integrand: Integrand) -> bool:
     """Whether one run gives a probability: the share of annealed states in the event."""
-    annealed = choice.proposal
-    return integrand.is_event and isinstance(annealed, Annealed) and not annealed.aimed
+    return integrand.is_event and isinstance(choice.proposal, Annealed) and not choice.is_aimed
 
 
 @dataclass(frozen=True)
@@ -126,23 +126,24 @@ class Job:
         def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> Values:
             f = integrand(target.space.natural(z), logp > -np.inf).reshape(len(logp), -1).T
             with np.errstate(invalid="ignore"):
-                return {"f": f / np.abs(f).max(axis=0) if annealed.aimed else f}
+                return {"f": f / np.abs(f).max(axis=0) if choice.is_aimed else f}
 
         # An integral's error is its weights', so there the draws count all the moves that are made.
         states = STATES if ratio else FEWEST_STATES
-        particles = particles_for(settings, states if ratio else states + annealed.n_temperatures)
-        runner, kept = annealing_for(self.runner, choice, keep)
-        run = Annealing(runner, kept, particles, states, 0, self.root.spawn(1)[0], self.show)
-        outcome = run.run(annealed, settings)
+        count = particles_for(settings, states if ratio else states + annealed.n_temperatures)
+        run = Annealing(self.runner, keep, count, states, 0, self.root.spawn(1)[0], self.show)
+        outcome, rounding = particles.annealed(run, choice, settings)
         columns = outcome.kept["f"]
         particle = np.tile(np.arange(columns.shape[-1]), columns.shape[-2])
         log_weight = outcome.log_weight + normalization_of(target).log_constant
-        rounding = rounding_at(runner, annealed.typical, annealed.typical)
         weights = replace(Weights.from_log(log_weight[particle]), rounding=rounding)
         design = Design(outcome.labels[particle].astype(np.intp), False, particle)
         problems = [*choice.problems, *outcome.problems, *rounding_problems(rounding)]
         problems += reliability.weight_problems(Weights.from_log(log_weight), annealed=True)
         problems += () if ratio else outcome.evidence_problems
+        if isinstance(annealed, Continued):
+            agreed = reliability.agreement_problems(columns[0].ravel(), design, integrand.label)
+            problems += agreed if ratio else [reliability.UNCOUNTED]
         if not columns.any():
             problems.append(reliability.never_hit(integrand.label, weights.n))
         estimator = self_normalized_mean if ratio else plain_mean

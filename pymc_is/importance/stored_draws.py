@@ -9,16 +9,18 @@ import numpy as np
 
 from pymc_is.annealing.effort import goal_for, particle_layout
 from pymc_is.annealing.proposal import Annealed
-from pymc_is.annealing.sampler import Annealing, AnnealingResult
+from pymc_is.annealing.sampler import Annealing, joined
 from pymc_is.checks.reliability import has_heavy_tail
 from pymc_is.checks.rounding import rounding_problems
-from pymc_is.importance.pipeline import Batch, Pipeline, annealing_for, rounding_at
+from pymc_is.importance.particles import annealed
+from pymc_is.importance.pipeline import Batch, Pipeline
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block, Points
 from pymc_is.points.sobol import Sobol
 from pymc_is.points.strata import Strata
 from pymc_is.proposals.base import log_sum
+from pymc_is.proposals.modes import Modes
 from pymc_is.results import memory
 from pymc_is.results.building import Contents, Storage, laid_out
 from pymc_is.results.conditional_means import by_replicate, means_of, stacked
@@ -111,6 +113,9 @@ class Drawing:
             values = contents.values(batch.z, batch.values, rng)
             stats = contents.stats(batch.z, within(batch).logp, batch.logq)
             stats["log_target"][batch.overflowed] = np.nan
+            if modes := (choice.outer or choice).modes:
+                shared = choice.integrator.marginal.shared if choice.integrator else slice(None)
+                stats["mode"] = modes.labels(batch.z[shared])
             storage.write(block, values, stats, labels)
             logs = np.fmax(stats["log_weight"], -np.inf)
             if settings.method == "qmc" and event is None:
@@ -149,17 +154,17 @@ class Drawing:
     def annealed(self, parts: Parts, settings: Settings) -> tuple[WeightedDraws, bool]:
         """The states of annealed particles. Several `parts` are for disjoint events."""
         runs, (choice, _) = [], parts[0]
-        assert isinstance(choice.proposal, Annealed)
-        runner = self.runner.on(choice.integrator.marginal) if choice.integrator else self.runner
-        typical = choice.proposal.typical
-        rounding = rounding_at(runner, typical, typical)
         for own, event in parts:
             choice = choice.doubted(own.problems)
-            assert isinstance(own.proposal, Annealed)
-            runs.append(self.annealing(settings, event, own).run(own.proposal, settings))
+            run, rounding = annealed(self.annealing(settings, event), own, settings)
+            runs.append(run)
             if not runs[-1].finished and len(parts) > 1:
                 raise KeyboardInterrupt  # some of the parts are no sample of the event
-        particles = runs[0] if len(parts) == 1 else self._mixed(runs, settings)
+        particles = runs[0]
+        if len(parts) > 1:
+            # As if each particle had picked a part at random, which overstates the errors a little.
+            order = self.rng.permutation(sum(len(run.log_weight) for run in runs))
+            particles = joined(runs, order[: settings.chains * settings.draws])
         values, stats, labels = laid_out(
             self.contents,
             particles.kept,
@@ -174,16 +179,12 @@ class Drawing:
         record = self._record(choice, particles.points, labels, rounding)
         doubts = record.evidence_problems + particles.evidence_problems
         record = replace(record, annealing=particles.record, evidence_problems=doubts)
+        record = replace(record, method="stratified") if particles.by_mode else record
         return WeightedDraws(values, stats, labels, record).doubted(
             list(particles.problems)
         ), particles.finished
 
-    def annealing(
-        self,
-        settings: Settings,
-        event: Integrand | None = None,
-        choice: FrozenProposal | None = None,
-    ) -> Annealing:
+    def annealing(self, settings: Settings, event: Integrand | None = None) -> Annealing:
         """A run that keeps what `laid_out` needs."""
 
         def keep(
@@ -195,37 +196,7 @@ class Drawing:
             return values | {(name,): stats[name] for name in ("log_target", "lp")}
 
         seed, goal = self.root.spawn(1)[0], goal_for(settings)
-        runner, kept = annealing_for(self.runner, choice, keep) if choice else (self.runner, keep)
-        return Annealing(runner, kept, *particle_layout(settings), goal, seed, self.show)
-
-    def _mixed(self, runs: list[AnnealingResult], settings: Settings) -> AnnealingResult:
-        """As if each particle had picked a part at random, which overstates the errors a little."""
-        log_weight = np.concatenate([particles.log_weight for particles in runs]) + np.log(
-            len(runs)
-        )
-        order = self.rng.permutation(len(log_weight))[: settings.chains * settings.draws]
-        kept = {
-            name: np.concatenate([particles.kept.pop(name) for particles in runs], axis=-1)[
-                ..., order
-            ]
-            for name in list(runs[0].kept)
-        }
-        problems = tuple(
-            dict.fromkeys(problem for particles in runs for problem in particles.problems)
-        )
-        labels = np.concatenate([particles.labels for particles in runs])[order]
-        counts = {
-            k: sum(particles.record[k] for particles in runs) for k in ("moves", "divergences")
-        }
-        return replace(
-            runs[0],
-            kept=kept,
-            log_weight=log_weight[order],
-            labels=labels,
-            problems=problems,
-            evidence_problems=max(particles.evidence_problems for particles in runs),
-            record=runs[0].record | counts,
-        )
+        return Annealing(self.runner, keep, *particle_layout(settings), goal, seed, self.show)
 
     def _record(
         self, choice: FrozenProposal, points: Points, labels: np.ndarray, rounding: float
@@ -237,8 +208,18 @@ class Drawing:
             reach_problems=choice.reach_problems,
             strata=points.record() if isinstance(points, Strata) else {},
             n_draws=labels.size,
+            modes=_described((choice.outer or choice).modes),
             integrated=choice.integrator.groups.names if choice.integrator else (),
         )
+
+
+def _described(modes: Modes | None) -> dict[str, Any]:
+    if modes is None:
+        return {}
+    known: dict[str, Any] = {"exchangeable": list(modes.symmetry.names)}
+    if np.isnan(modes.unseen):
+        return known | {"copies": None}
+    return known | {"copies": modes.copies, "listed": modes.listed, "unseen": modes.unseen}
 
 
 def _within(event: Integrand | None, values: dict[str, np.ndarray], logp: np.ndarray) -> np.ndarray:

@@ -59,11 +59,15 @@ def _room(failed: float, allowed: float) -> float:
 
 @dataclass(frozen=True)
 class PilotRun:
-    """At each of `betas`: the length of the path so far, and a step size that suits."""
+    """At each of `betas`: the length of the path so far, and a step size that suits.
+
+    `log_mass` is a rough estimate of the target's log integral.
+    """
 
     betas: np.ndarray
     lengths: np.ndarray
     hmc_at: tuple[HMCParameters, ...]
+    log_mass: float = 0.0
 
     def schedule(self, count: int) -> list[tuple[float, HMCParameters]]:
         """`count` betas that end in 1, each with its step size.

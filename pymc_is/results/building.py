@@ -181,16 +181,18 @@ class Storage:
         self._values = {
             name: np.empty((*shape, chains, draws), kind) for name, (shape, kind) in layout
         }
-        self._stats = {name: np.empty((chains, draws)) for name in _STATS}
-        self._labels = np.empty((chains, draws), np.int32)
+        self._stats: Values = {name: np.empty((chains, draws)) for name in _STATS}
+        self._labels, self._modes = np.empty((2, chains, draws), np.int32)
 
     def write(self, block: Block, values: Values, stats: Values, labels: np.ndarray) -> None:
         place = (..., block.chain, slice(block.start, block.stop))
         with np.errstate(all="ignore"):  # a draw of no weight may hold NaN, even for an integer
             for name, array in self._values.items():
                 array[place] = values[name]
-        for name, array in self._stats.items():
-            array[place] = stats[name]
+        if "mode" in stats:
+            self._stats["mode"] = self._modes
+        for name in stats:
+            self._stats[name][place] = stats[name]
         self._labels[place] = labels
 
     def complete_part(self) -> tuple[Values, Values, np.ndarray]:
@@ -243,6 +245,8 @@ def laid_out(
         log_target, weights, np.zeros(weights.shape), where=weights > -np.inf
     )
     stats = dict(zip(_STATS, (weights, log_target, log_proposal, stored(("lp",))), strict=True))
+    if ("mode",) in kept:
+        stats["mode"] = stored(("mode",)).astype(np.int32)
     return values, stats | {"particle": particle.astype(np.int32)}, labels[particle]
 
 
@@ -273,7 +277,7 @@ def build_result(
         "cv": weights.cv,
         "pareto_k": weights.tail.k,
         "log_evidence": weights.log_mean,
-        "log_evidence_mcse": evidence.mcse,
+        "log_evidence_mcse": evidence.mcse if result.record.n_modes else np.inf,
         "reliable": int(not result.problems),
         "weights": "raw",
     }

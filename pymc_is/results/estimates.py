@@ -87,7 +87,8 @@ def expect(
         else:
             means = [self_normalized_mean(x, weights, result.design) for x in columns]
         problems = [
-            *result.problems,
+            *result.common_problems,
+            *[p for x in columns for p in result.problems_of(x, label)][:1],
             *(p for m in means for p in reliability.mean_problems(m, label)),
         ]
         if not (values.any() or any(mean.value for mean in means)):
@@ -95,6 +96,7 @@ def expect(
     else:
         means = [plain_mean(x, weights, result.design) for x in columns]
         problems = [*result.record.problems, *result.record.evidence_problems]
+        problems += [reliability.UNCOUNTED] * (result.record.n_modes is None)
         if not all(reliability.avoids_heavy_draws(x, weights) for x in columns):
             problems += result.record.reach_problems
         problems += reliability.nan_problems(weights.n_nan, weights.n)
@@ -118,6 +120,7 @@ def log_evidence(idata: _compat.InferenceData) -> Estimate:
 
 def _log_evidence(result: WeightedDraws) -> Estimate:
     mean = replace(plain_mean(1.0, result.weights, result.design), log_unit=0.0)
+    mean = replace(mean, mcse=np.inf) if result.record.n_modes is None else mean
     problems = (*result.problems, *result.record.evidence_problems)
     return replace(
         estimate_of([mean], (), problems, result.record.strata), value=result.weights.log_mean
@@ -198,6 +201,9 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         looped=result.record.looped,
         fallbacks=result.record.fallbacks,
         integrated=result.record.integrated,
+        n_modes=result.record.n_modes,
+        unseen_mass=result.record.modes.get("unseen", 0.0 if result.record.n_modes else np.nan),
+        exchangeable=tuple(result.record.modes.get("exchangeable", ())),
         event_probability=_event_probability(result),
     )
 

@@ -36,9 +36,10 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
     result = read(idata)
     values, label = evaluated(f, idata, result, model)
     quantiles, found, shares = Quantiles(result.weights, result.design), {}, {}
-    problems = list(result.problems)
+    problems = list(result.common_problems)
     for j, column in enumerate(values.reshape(len(values), -1).T):
         ranked = Ranked.of(column, result.weights)
+        problems += result.problems_of(column, label)
         for i, level in enumerate(levels.ravel().tolist()):
             found[i, j] = one = quantiles.at(ranked, level)
             shares[i, j] = self_normalized_mean(column <= one.value, result.weights, result.design)

@@ -33,6 +33,7 @@ class Record:
     `looped` names the operations that ran one point at a time, and `fallbacks` the short cuts that
     failed, which both cost only time. `given` has the log probability of an event that the draws
     are conditional on, and its error. `integrated` names the latents that were integrated out.
+    `modes` is empty unless there are several: see docs/result.md.
     """
 
     method: str
@@ -51,6 +52,7 @@ class Record:
     given: dict[str, float] = field(default_factory=dict)
     fallbacks: tuple[str, ...] = ()
     integrated: tuple[str, ...] = ()
+    modes: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
@@ -60,6 +62,11 @@ class Record:
         return cls(
             method, proposal, tuple(problems), *facts, looped=target.terms.looped, fallbacks=taken
         )
+
+    @property
+    def n_modes(self) -> int | None:
+        """None where they could not be counted."""
+        return None if (copies := self.modes.get("copies", [1])) is None else sum(copies)
 
     @property
     def label_name(self) -> str:
@@ -83,7 +90,8 @@ class Record:
         if int(attrs.get("format_version", 0)) == 1:
             attrs = {"annealing": "{}", "rounding": 0.0, **attrs}
         if int(attrs.get("format_version", 0)) < 3:
-            attrs = {"looped": "[]", "given": "{}", "fallbacks": "[]", "integrated": "[]", **attrs}
+            attrs = {"looped": "[]", "fallbacks": "[]", "integrated": "[]", **attrs}
+            attrs = {"given": "{}", "modes": "{}", **attrs}
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(
@@ -131,6 +139,17 @@ class WeightedDraws:
 
     @cached_property
     def problems(self) -> tuple[str, ...]:
+        return (*self.common_problems, *[reliability.UNCOUNTED] * (self.record.n_modes is None))
+
+    def problems_of(self, values: np.ndarray, label: str) -> list[str]:
+        """The doubt about one quantity, where the modes could not be weighed."""
+        if self.record.n_modes is not None:
+            return []
+        return reliability.agreement_problems(values, self.design, label)
+
+    @cached_property
+    def common_problems(self) -> tuple[str, ...]:
+        """Those that bear on every estimate."""
         known = (*self.record.problems, *self.record.reach_problems)
         return (*known, *reliability.weight_problems(self.units, bool(self.record.annealing)))
 

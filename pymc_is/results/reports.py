@@ -120,6 +120,11 @@ class Diagnostics:
         The short cuts that failed, each with its error. A slower route gave the answer.
     integrated
         The names of the latent variables that were integrated out.
+    n_modes, unseen_mass
+        The separate modes that were weighed, symmetric copies included, or None if they could not
+        be counted; and an estimate of the share of the mass in modes that were not found.
+    exchangeable
+        The variables whose components can be swapped or flipped without changing the density.
     """
 
     ess: float
@@ -140,6 +145,9 @@ class Diagnostics:
     _k_in_words: str = ""
     fallbacks: tuple[str, ...] = ()
     integrated: tuple[str, ...] = ()
+    n_modes: int | None = 1
+    unseen_mass: float = 0.0
+    exchangeable: tuple[str, ...] = ()
 
     @property
     def reliable(self) -> bool:
@@ -152,6 +160,8 @@ class Diagnostics:
         return [
             ("proposal", self.proposal),
             *[("given", given)] * bool(given),
+            *[("modes", f"{self.n_modes or 'too many to count'}")] * (self.n_modes != 1),
+            *[("symmetry", exchangeable_note(self.exchangeable))] * bool(self.exchangeable),
             ("draws", f"{self.n_draws:,} ({self.method}, raw weights)"),
             *([("particles", f"{self.n_particles:,}{moves}")] if self.n_particles else []),
             ("ESS", f"{self.ess:,.0f} ({self.ess / (self.n_particles or self.n_draws):.1%})"),
@@ -171,6 +181,14 @@ class Diagnostics:
 
     def _repr_html_(self) -> str:
         return _table(self._rows(), self.problems)
+
+
+def exchangeable_note(names: Sequence[str]) -> str:
+    return (
+        f"The components of {', '.join(names)} can be swapped or flipped, so their means are "
+        "averages over all the labellings. For each component's own, read one row of pmis.modes, "
+        "or sort them within each draw."
+    )
 
 
 def rounded(value: float, error: float) -> str:

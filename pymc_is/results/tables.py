@@ -44,7 +44,7 @@ def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarra
             yield f"{name}[{', '.join(f'{part}' for part in label)}]" if label else name, column
 
 
-def _default_names(draws: Mapping[str, np.ndarray]) -> list[str]:
+def default_names(draws: Mapping[str, np.ndarray]) -> list[str]:
     """All variables but those that would make a table too long."""
     large = large_among({name: math.prod(x.shape[2:]) for name, x in draws.items()}, _MOST_ROWS)
     if large:
@@ -90,7 +90,7 @@ def summary(
     quantiles, rows, doubts = Quantiles(weights, design), {}, []
     group = result_groups(idata)["weighted_draws"]
     if var_names is None:
-        group = group[_default_names(result.values)]
+        group = group[default_names(result.values)]
     means = (mean for name in chosen(group, var_names) for mean in means_of(result, name))
     for (label, column), mean in zip(elements(group, var_names), means, strict=True):
         values = column.ravel()
@@ -100,10 +100,11 @@ def summary(
         bounds, errors = quantiles.interval(values, prob, shortest)
         of_mean = (mean.mcse, mean.ess, mean.pareto_k)
         rows[label] = (mean.value, mean.sd, *bounds, *of_mean, mcse_sd, *errors)
+        doubts += result.problems_of(values, label)
         if values.dtype.kind == "f" or np.ptp(values[weights.relative > 0].astype(float)) > 1:
             doubts += reliability.mean_problems(mean, label)  # but not for a label's rare value
     more = [f"The same doubts hold for {len(doubts) - 3} more."] * (len(doubts) > 3)
-    _arguments.warn(result.problems or doubts[:3] + more)
+    _arguments.warn(result.common_problems or doubts[:3] + more)
     columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
     columns += [f"mcse_{name}" for name in ("sd", *ends)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -146,7 +147,7 @@ def compare(
     if not shared:
         raise ValueError(f"reference has none of the variables {list(known)}. Fit the same model.")
     if var_names is None:
-        var_names = _default_names(shared) or list(shared)
+        var_names = default_names(shared) or list(shared)
     names = _arguments.names(var_names, list(shared), "var_names")
     ours = summary(idata, names)
     theirs = summary(reference, names) if is_ours(reference) else _mcmc_summary(trace, names)

@@ -8,15 +8,19 @@ from pymc_is.adaptation import laplace, nested_laplace
 from pymc_is.adaptation.candidates import Candidate, Fitted
 from pymc_is.adaptation.em import em
 from pymc_is.adaptation.mixtures import Component, Defensive, FlowMixture, joined
-from pymc_is.adaptation.objective import Objective
+from pymc_is.adaptation.objective import Budget, Objective
 from pymc_is.adaptation.pmc import pmc
 from pymc_is.adaptation.profiles import profiled
 from pymc_is.adaptation.smc import smc
 from pymc_is.checks import missed_mass, propriety
+from pymc_is.checks.reliability import unseen_problems
 from pymc_is.estimators.resampling import systematic
+from pymc_is.multimodal.finding import Landscape, Search
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.elliptical import StudentT
+from pymc_is.proposals.modes import Dealt
 from pymc_is.proposals.priors import Priors
+from pymc_is.search import modes
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.reparametrization import Reparametrization
 
@@ -25,29 +29,32 @@ _QUICK_ITERATIONS, _QUICK_PILOT = 30, 256
 #: Past this many coordinates steps are dear, and a nearly Gaussian target needs only these.
 _LARGE, _FEW_ITERATIONS = 200, 10
 _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
+#: A population that only suggests starts gets so many evaluations, and is not run where their work
+#: times the coordinates exceeds the second figure: a random walk would not get far.
+_TEMPERING_BUDGET, _MOST_TEMPERING_WORK = 200_000, 2e5
+#: Profiles are kept from this share of the plain efficiency: their gain is in tails that no small
+#: pilot sees.
+_AS_GOOD = 0.6
 _ONE_FLOW_SERVES = 0.5  # the efficiency from which no mixture is tried on particles
 _CLOSE_ENOUGH = 0.05  # the misfit from which nested Laplace is refined as a whole
 #: The rounds that refine it, below this efficiency and above.
 _REFINING, _NEARLY_DONE = (4, 1), 0.6
-_CROWDED = (
-    "The search kept finding new modes, so some were probably missed. Break the model's "
-    "symmetries, for instance by ordering mixture components."
-)
+#: Up to so many coordinates and modes one pilot serves all, and parts that overlap fit better.
+_FEW_COORDINATES, _FEW_MODES = 12, 4
 
 
 @dataclass(frozen=True)
 class Findings:
     """What the steps so far have found. Adding two keeps the better fit, and every doubt.
 
-    `first_look` is a rough pilot's efficiency, and `crowded` the log mass of the heaviest mode
-    in a search that kept finding new ones.
+    `first_look` is a rough pilot's efficiency, and `worst` that of the worst mode's own fit.
     """
 
     best: Fitted | None = None
-    modes: tuple[np.ndarray, ...] = ()
+    landscape: Landscape | None = None
     improper: tuple[str, ...] = ()
-    crowded: float = -np.inf
     first_look: float = np.nan
+    worst: float = 1.0
     #: A finished proposal that integrates groups out, which ends the search.
     integrated: FrozenProposal | None = None
 
@@ -56,15 +63,15 @@ class Findings:
         wins = new and new.fit.efficiency > 0 and new.fit.beats(old.fit if old else None)
         return Findings(
             new if wins else old,
-            self.modes + later.modes,
+            later.landscape or self.landscape,
             self.improper + later.improper,
-            max(self.crowded, later.crowded),
             float(np.fmax(self.first_look, later.first_look)),
+            later.worst if wins else self.worst,
         )
 
     @property
     def efficiency(self) -> float:
-        return self.first_look if self.best is None else self.best.fit.efficiency
+        return self.first_look if self.best is None else min(self.best.fit.efficiency, self.worst)
 
     @property
     def by_smc(self) -> bool:
@@ -73,8 +80,19 @@ class Findings:
     @property
     def doubts(self) -> tuple[str, ...]:
         """What is known against the target, whichever proposal is used in the end."""
+        return (*self.improper, *unseen_problems(self.summits.unseen if self.summits else 0))
+
+    @property
+    def summits(self) -> Landscape | None:
+        """The landscape, unless the best fit shows that the mass is elsewhere."""
         mass = -np.inf if self.best is None else self.best.fit.pilot.weights.log_mean
-        return (*self.improper, *[_CROWDED] * bool(self.crowded > mass - laplace.NEGLIGIBLE))
+        return self.landscape if self.landscape and self.landscape.explains(mass) else None
+
+    @property
+    def centres(self) -> list[np.ndarray]:
+        """Of the modes, if there are several."""
+        modes = self.landscape.modes if self.landscape else []
+        return [mode.centre for mode in modes] if modes[1:] else []
 
 
 def can_seek_modes(objective: Objective) -> bool:
@@ -92,49 +110,69 @@ def quick_look(task: Task, objective: Objective) -> Findings:
     return Findings(first_look=pilot.efficiency)
 
 
-def _modes(task: Task, objective: Objective) -> tuple[FlowMixture | None, Findings]:
+def modes_of(task: Task, objective: Objective) -> Findings:
     task.show(description="Finding modes")
-    modes, crowded = laplace.search(objective, task.starts, task.scattered)
-    if not modes:
-        return None, Findings()
-    improper = propriety.along_axes(task.target, objective.logp, modes[0].centre, modes[0].factor)
-    return laplace.at_modes(modes), Findings(
-        None, tuple(m.centre for m in modes), improper, crowded
-    )
+
+    def tempered() -> np.ndarray | None:
+        if objective.work * objective.dim > _MOST_TEMPERING_WORK:
+            return None
+        brief = replace(objective, budget=Budget(_TEMPERING_BUDGET))
+        return smc(brief, _prior_or_wide(task, objective), task.rng)
+
+    rng = task.rng.spawn(1)[0]  # so that checks which find nothing leave the later draws alone
+    search = Search(objective, task.scattered, rng, task.target, task.may_split, tempered)
+    if (landscape := search.run(task.starts)) is None:
+        return Findings()
+    first = landscape.modes[0]
+    improper = propriety.along_axes(task.target, objective.logp, first.centre, first.factor)
+    return Findings(None, landscape, improper)
 
 
 def laplace_alone(task: Task) -> FrozenProposal:
     if (objective := task.objective()).discrete.any():
         raise ValueError("proposal='laplace' needs continuous variables. Use proposal='auto'.")
-    gaussians, found = _modes(task, objective)
-    if gaussians is None:
+    if (landscape := (found := modes_of(task, objective)).landscape) is None:
         raise task.no_mass()
-    return FrozenProposal(
-        gaussians.proposal(objective, Defensive(share=1 / 8)), "laplace", found.doubts
-    )
+    proposal = laplace.at_modes(landscape.modes).proposal(objective, Defensive(share=1 / 8))
+    parts = None if landscape.is_simple else landscape.partition
+    proposal = Dealt(proposal, parts) if parts and parts.symmetry else proposal
+    return FrozenProposal(proposal, "laplace", found.doubts, modes=parts)
 
 
 def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findings:
-    gaussians, found = _modes(task, objective)
-    if gaussians is None:
+    if (landscape := (found := modes_of(task, objective)).landscape) is None:
         return found
+    if (
+        task.may_split
+        and landscape.unseen > modes.MOST_UNSEEN
+        and len(landscape.modes) > _FEW_MODES
+    ):
+        return replace(found, first_look=0.0)  # chains will tell whether they can be counted
     task.show(description="Fitting")
-    reparam, first = None, gaussians.parts[0].flow
-    is_marginal = task.target.whole is not task.target
-    if is_marginal and len(gaussians.parts) == 1 and first and objective.logs.any():
+    gaussians, reparam, worst = laplace.at_modes(landscape.modes), None, 1.0
+    parts, count = None if landscape.is_simple else landscape.partition, len(landscape.modes)
+    objective, first = (
+        modes.folded(objective, parts) if parts else objective,
+        gaussians.parts[0].flow,
+    )
+    if task.target.whole is not task.target and count == 1 and first and objective.logs.any():
         profiles, start = profiled(objective, first)
         other = objective.reparametrized(profiles), FlowMixture.of(start)
         plain = Candidate.tried(objective, gaussians, _QUICK_PILOT, task.rng)
-        if Candidate.tried(*other, _QUICK_PILOT, task.rng).beats(plain):
+        if Candidate.tried(*other, _QUICK_PILOT, task.rng).efficiency > _AS_GOOD * plain.efficiency:
             reparam, (objective, gaussians) = profiles, other
-    fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
-    return replace(found, best=Fitted(fit, objective, "Laplace, then a fitted flow", reparam))
+    if count == 1 or (count <= _FEW_MODES and objective.dim <= _FEW_COORDINATES):
+        fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
+    else:
+        fit, worst = modes.fitted_singly(objective, landscape, task.rng, hopeless)
+    best = Fitted(fit, objective, "Laplace, then a fitted flow", reparam, modes=parts)
+    return replace(found, best=best, worst=worst)
 
 
 def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrization) -> Findings:
     """Fit the marginal of the coordinates that `reparam` leaves, and add its noise."""
     task.show(description="Fitting latents")
-    others, crowded, rng = ~reparam.mask, -np.inf, task.rng
+    others, rng, doubts = ~reparam.mask, task.rng, tuple[str, ...]()
     mixture = FlowMixture((Component(None),), np.ones(1))
     if reparam.n_others:
         marginal = objective.reparametrized(reparam, marginal=True)
@@ -143,26 +181,22 @@ def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrizati
                 return Findings()
             mixture = em(marginal, z, np.ones(z.shape[-1]), rng)
         else:
-            modes, crowded = laplace.search(
-                marginal, task.starts[others], lambda n: task.scattered(n)[others]
-            )
-            if not modes:
+            search = Search(marginal, lambda n: task.scattered(n)[others], rng.spawn(1)[0])
+            if (landscape := search.run(task.starts[others])) is None:
                 return Findings()
-            reparam, mixture = reparam.started_at(modes[0].centre), laplace.at_modes(modes)
+            reparam = reparam.started_at(landscape.modes[0].centre)
+            mixture, doubts = laplace.at_modes(landscape.modes), unseen_problems(landscape.unseen)
         mixture = pmc(objective.reparametrized(reparam, marginal=True), mixture, rng).mixture
     joint, fit = nested_laplace.joint(objective, reparam, mixture, rng)
     if not reparam.exact and fit.misfit > _CLOSE_ENOUGH:
         better = pmc(joint, fit.mixture, rng, _REFINING[bool(fit.efficiency > _NEARLY_DONE)])
         fit = better if better.beats(fit) else fit
-    return Findings(Fitted(fit, joint, reparam.description, reparam), crowded=crowded)
+    return Findings(Fitted(fit, joint, reparam.description, reparam, doubts))
 
 
 def smc_then_pmc(task: Task, objective: Objective) -> Findings:
     task.show(description="Tempering")
-    priors, everything = Priors.of(task.target.whole), np.ones(objective.dim, bool)
-    drawable = task.target.whole is task.target and priors.drawable
-    start = priors.whole if drawable else _wide_start(task, objective, everything)
-    z = smc(objective, start, task.rng)
+    z = smc(objective, _prior_or_wide(task, objective), task.rng)
     return Findings() if z is None else _to_particles(task, objective, z, _BY_SMC, 0.0)
 
 
@@ -181,6 +215,12 @@ def _to_particles(
         several = em(objective, z, even, rng)
         fits += [pmc(objective, several, rng)] if len(several.parts) > 1 else []
     return sum((Findings(Fitted(fit, objective, route)) for fit in fits), Findings())
+
+
+def _prior_or_wide(task: Task, objective: Objective) -> Proposal:
+    if task.target.whole is task.target and Priors.of(task.target).drawable:
+        return Priors.of(task.target).whole
+    return _wide_start(task, objective, np.ones(objective.dim, bool))
 
 
 def _wide_start(task: Task, objective: Objective, keep: np.ndarray) -> Proposal:

@@ -14,16 +14,19 @@ import numpy as np
 
 from pymc_is.adaptation.candidates import Fitted
 from pymc_is.adaptation.objective import Objective
+from pymc_is.annealing.proposal import Annealed
+from pymc_is.annealing.schedule import pilot_run
+from pymc_is.annealing.warmup import Warm
 from pymc_is.checks.missed_mass import LEAK_LIMIT
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
 from pymc_is.runtime.fallbacks import optional
-from pymc_is.search import chains, events, fitting, groups
+from pymc_is.search import chains, events, fitting, groups, modes
 from pymc_is.search.fitting import Findings
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.groups.integrator import Integrator
+from pymc_is.targets.branches import forcings
 from pymc_is.targets.reparametrization import Reparametrization
-from pymc_is.targets.structure import gaussian_latents, has_mixture_prior, vector_latents
+from pymc_is.targets.structure import gaussian_latents, vector_latents
 
 #: Up to this many coordinates a flow is quick to fit, however far it starts from the target.
 FEW = 12
@@ -33,7 +36,7 @@ PROMISING = 0.05
 #: all conditioning, GOOD that on Gaussian coordinates, and FAIR sequential Monte Carlo.
 EXCELLENT, GOOD, FAIR = 0.85, 0.7, 0.3
 #: Below FAIR, anneal. Lower limits hold for small models, as annealing's evidence is rougher than
-#: their fit's, and for multimodal ones, as its moves cannot pass between modes.
+#: their fit's, and where modes are too many to anneal singly.
 LEAST_IF_FEW, LEAST_IF_MULTIMODAL = 0.1, 0.02
 #: A mixture can be this efficient and still miss a tail between its components.
 GOOD_MIXTURE = 0.9
@@ -49,6 +52,10 @@ NEWTON_STARTS, CHAIN_STARTS = 4, 64
 WIDENINGS = 2
 #: A marginal that sums over so many values a label is always worth annealing.
 FEW_VALUES = 16
+_ONE_MODE = (
+    "The posterior has several modes, and annealing to a rare event may reach it in only one. "
+    "Break the model's symmetries, or estimate the event within each mode."
+)
 #: From this efficiency for an integrand, in a pilot of this size, the target's own draws serve.
 COMMON, COMMON_PILOT = 0.02, 1024
 
@@ -63,8 +70,8 @@ def automatic(task: Task) -> FrozenProposal:
     constraint_fit = events.at_constraint(task)
     if constraint_fit is not None and (alone := events.if_enough(task, constraint_fit)) is not None:
         return alone
-    task = task.starting_in(constraint_fit)
-    if constraint_fit is None and (integrated := _integrating(task, _discrete_latents(task))):
+    task = replace(task.starting_in(constraint_fit), joint=task.joint or bool(constraint_fit))
+    if integrated := _integrating(task, _discrete_latents(task)):
         return integrated
     return _settle(task, _search(task, task.objective(), Findings()), constraint_fit)
 
@@ -133,18 +140,20 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
         return found.efficiency < efficiency and not (objective.budget.spent or found.improper)
 
     # 1. Laplace's Gaussian at each mode, refined into a flow by population Monte Carlo. With
-    # many coordinates, one start and a small pilot show first whether that can succeed. This
-    # runs even after a good fit to given draws, which may have missed a mode.
+    # many coordinates, one start and a small pilot show first whether that can succeed, unless
+    # a mixture may have another mode elsewhere. This runs even after a good fit to given draws.
     given, postponed = found.best is not None, False
     if fitting.can_seek_modes(objective):
-        if objective.dim > FEW:
+        if not (at_once := objective.dim <= FEW or _has_branches(task)):
             found += _tried("Laplace's method", fitting.quick_look, task, objective)
-        if objective.dim <= FEW or found.first_look > GOOD:
+        if at_once or found.first_look > GOOD:
             found += _tried(
                 "Laplace's method", fitting.laplace_then_pmc, task, objective, PROMISING
             )
         else:
             postponed = found.first_look > PROMISING
+
+    task = task.also_from(found.centres)
 
     # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
     # small groups of effects by quadrature; then a hierarchy's vectors, and then whatever
@@ -158,13 +167,13 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
         (GOOD, lambda: gaussian_latents(task.target)),
     ):
         with optional("conditioning"):
-            reparam = find_reparam() if still_below(skip_from) else None
+            is_one = not (found.centres and _has_branches(task))  # as nested Laplace takes it to be
+            reparam = find_reparam() if still_below(skip_from) and is_one else None
             if reparam and _is_cheap(reparam, objective):
                 found += fitting.fit_conditionally(task, objective, reparam)
 
     # A middling first look is often a funnel's, in whose neck the search for modes is long.
-    # But a mixture prior can be Gaussian all around the start, and have another mode elsewhere.
-    if postponed and (given or still_below(GOOD) or has_mixture_prior(task.target)):
+    if postponed and (given or still_below(GOOD)):
         found += _tried("Laplace's method", fitting.laplace_then_pmc, task, objective, PROMISING)
 
     # 3. For a small model with no FAIR fit yet: sequential Monte Carlo, then a mixture of flows.
@@ -172,6 +181,12 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     if still_below(FAIR) and small and objective.work <= SMC_WORK:
         found += _tried("sequential Monte Carlo", fitting.smc_then_pmc, task, objective)
     return found if found.improper else found + fitting.if_improper(task, found.best)
+
+
+def _has_branches(task: Task) -> bool:
+    with optional("weighing modes"):
+        return bool(forcings(task.target))
+    return False
 
 
 def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
@@ -188,12 +203,17 @@ def _settle(task: Task, found: Findings, constraint_fit: Fitted | None) -> Froze
         return found.integrated.doubted(doubts)
     if reason := _reason_to_anneal(task, found):
         with optional("annealing") if found.best else nullcontext():
-            return annealed(task.also_from(found.modes), reason).doubted(doubts)
+            proposal = annealed(task.also_from(found.centres), reason, found)
+            # Strata and chains judge for themselves what is unseen.
+            return proposal.doubted(found.improper if proposal.modes else doubts)
         doubts += (f"Annealing failed, and it was needed as {reason}. Use pm.sample.",)
     assert found.best is not None
     # Where the best fit misses mass that the constraint's has, mix them or add a doubt.
     best = found.best if constraint_fit is None else events.beside(task, found.best, constraint_fit)
-    return FrozenProposal.of(best).doubted(doubts)
+    proposal = FrozenProposal.of(best).doubted(doubts)
+    if found.by_smc and found.summits and not found.summits.is_simple:
+        return replace(proposal, modes=found.summits.partition)  # to tell the draws' modes
+    return proposal
 
 
 def _reason_to_anneal(task: Task, found: Findings) -> str | None:
@@ -203,7 +223,8 @@ def _reason_to_anneal(task: Task, found: Findings) -> str | None:
         return f"no density is quick to fit to these {dim} coordinates"
     if best is not None and found.improper:
         return None  # nothing can help, and the doubt says so
-    least = LEAST_IF_MULTIMODAL if len(found.modes) > 1 else LEAST_IF_FEW if dim <= FEW else FAIR
+    stuck = len(found.centres) > (modes.MOST_STRATA if task.may_split else 1)
+    least = LEAST_IF_MULTIMODAL if stuck else LEAST_IF_FEW if dim <= FEW else FAIR
     if best is None or found.efficiency < least:
         return f"a fitted density's pilot was only {found.efficiency:.1%} effective"
     # A fit's own draws cannot show mass that it never reaches. Markov chains walk there.
@@ -226,8 +247,8 @@ def _for_event(task: Task) -> FrozenProposal:
     # `known` is the target's own proposal, and `warm` its chains if it is annealed.
     known = task.known or (automatic(replace(task, integrand=None)) if task.has_posterior else None)
     task, doubts = replace(task, known=known), known.problems if known else ()
-    if known and known.integrator:
-        return _with_latents_drawn(task, known, known.integrator)
+    if known and known.is_indirect:
+        return _from_indirect(task, known)
     if known and known.warm:
         # Moves cannot pass between an event's regions, so for several a density is tried first.
         with optional("design points"):
@@ -243,32 +264,71 @@ def _for_event(task: Task) -> FrozenProposal:
     return annealed(task, "no density could be led to the event").doubted(doubts)
 
 
-def _with_latents_drawn(
-    task: Task, known: FrozenProposal, integrator: Integrator
-) -> FrozenProposal:
-    """For an integrand, where the target's own proposal `known` integrates latents out."""
+def _from_indirect(task: Task, known: FrozenProposal, anneals: bool = False) -> FrozenProposal:
+    """For an integrand, where the target's own proposal `known` is no start for a search."""
     assert task.integrand is not None
     pilot = task.pilot(known, COMMON_PILOT)
     sized = replace(pilot, logp=task.integrand.log_size(pilot.z, pilot.logp))
     if sized.efficiency > COMMON:
         return known
-    if integrator.is_discrete and known.outer and not task.integrand.uses(integrator.groups.names):
+    integrator = known.integrator if known.outer else None
+    if integrator and integrator.is_discrete and not task.integrand.uses(integrator.groups.names):
         return task.lifted(_for_event(task.on(integrator.marginal)), integrator)
-    # The latents themselves must be led there.
+    # All the variables must be led there together.
     held = pilot.z[:, systematic(pilot.weights.relative, NEWTON_STARTS, task.rng)]
-    return automatic(replace(task, starts=held, known=None, joint=True)).doubted(known.problems)
+    joint = (annealed if anneals else automatic)(replace(task, starts=held, known=None, joint=True))
+    lost = (known.outer or known).modes is not None and isinstance(joint.proposal, Annealed)
+    return joint.doubted((*known.problems, *[_ONE_MODE] * lost))
 
 
-def annealed(task: Task, reason: str = "") -> FrozenProposal:
-    """Warm up chains and freeze a schedule. `reason` says why the automatic choice fell here."""
+def annealed(task: Task, reason: str = "", found: Findings | None = None) -> FrozenProposal:
+    """Warm up chains and freeze a schedule. `reason` says why the automatic choice fell here, and
+    `found` is what it has seen."""
+    if task.known and task.known.is_indirect:
+        return _from_indirect(task, task.known, anneals=True)
     warm = (task.known and task.known.warm) or chains.warmed_up(task)
     doubts = chains.if_improper(task, warm)
+    if task.may_split and not doubts:
+        with optional("weighing modes"):
+            if several := _several_modes(task, warm, found):
+                return several
     # An integrand is averaged over the target's own states, unless few of those matter to it.
     rare = task.integrand is not None and not chains.is_common(task, warm)
     proposal = chains.annealed_at_integrand(task, warm) if rare else chains.annealed(task, warm)
     if not task.needs_density and reason:
         proposal = replace(proposal, description=f"auto: annealed, as {reason}")
     return proposal.doubted(doubts)
+
+
+def _several_modes(task: Task, warm: Warm, found: Findings | None) -> FrozenProposal | None:
+    """Where chains or the model suggest several modes: seek them, and fit or anneal each.
+
+    Without `found`, annealing was asked for, and nothing is fitted.
+    """
+    seen, landscape = modes.Sighting.by(task, warm), found.landscape if found else None
+    if landscape is None and seen.suggests_modes:
+        among, objective = (
+            replace(task, starts=np.hstack([task.starts, seen.starts])),
+            task.objective(),
+        )
+        if fitting.can_seek_modes(objective) and not seen.is_crowded:
+            fits = (
+                fitting.laplace_then_pmc(among, objective, PROMISING)
+                if found
+                else fitting.modes_of(among, objective)
+            )
+            if fits.best and not fits.doubts and not _reason_to_anneal(task, fits):
+                return FrozenProposal.of(fits.best)
+            landscape = fits.landscape
+    if (
+        landscape
+        and not landscape.is_simple
+        and not landscape.explains(pilot_run(warm, task.rng).log_mass)
+    ):
+        landscape = None
+    if seen.suggests_modes or (landscape and not landscape.is_simple):
+        return modes.annealed_singly(task, warm, seen, landscape)
+    return None
 
 
 def after_heavy_tail(task: Task, proposal: FrozenProposal) -> FrozenProposal | None:
@@ -285,4 +345,5 @@ def after_heavy_tail(task: Task, proposal: FrozenProposal) -> FrozenProposal | N
         return FrozenProposal.of(proposal.fitted.more_defensive())
     if task.integrand is not None:
         return None  # annealing would not mend the integrand's own tail
-    return annealed(task, "a fitted density left the weights a heavy tail")
+    seen = [region.centre for region in proposal.modes.regions] if proposal.modes else []
+    return annealed(task.also_from(seen), "a fitted density left the weights a heavy tail")

@@ -17,12 +17,15 @@ from pymc_is.estimators.weights import NoMass
 from pymc_is.parallel.runner import Runner
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.integrated import Integrated
+from pymc_is.proposals.modes import Modes
 from pymc_is.proposals.priors import Priors
 from pymc_is.runtime.progress import Show, silent
 from pymc_is.targets.density import Target
 from pymc_is.targets.groups.integrator import Integrator, Marginal
 from pymc_is.targets.integrand import Integrand
 
+_USUAL_DRAWS = 16_384
+_SPREADING = 4  # moves that make copies of a point differ enough for a pilot
 _MOSTLY_ZERO = 0.2  # an integrand that is not zero on less of the prior is sought as an event is
 
 
@@ -32,7 +35,7 @@ class FrozenProposal:
 
     `reach_problems` are about mass that the proposal could draw, but almost never does. `fitted`
     or `warm` is what it was made from. Where an `integrator` draws some latents, those two are in
-    `outer`, the proposal for the other variables.
+    `outer`, the proposal for the other variables. Several `modes` that are annealed have `strata`.
     """
 
     proposal: Proposal | Annealed
@@ -43,10 +46,25 @@ class FrozenProposal:
     warm: Warm | None = None
     integrator: Integrator | None = None
     outer: "FrozenProposal | None" = None
+    modes: Modes | None = None
+    strata: tuple[Annealed, ...] = ()
 
     @classmethod
     def of(cls, fitted: Fitted) -> "FrozenProposal":
-        return cls(fitted.proposal, f"auto: {fitted.description}", fitted.problems, fitted)
+        words = f"auto: {fitted.description}"
+        return cls(fitted.proposal, words, fitted.problems, fitted, modes=fitted.modes)
+
+    @property
+    def is_aimed(self) -> bool:
+        """Whether it anneals to an integrand."""
+        anneals = isinstance(self.proposal, Annealed) and self.proposal.aimed
+        return anneals and not (self.outer or self).strata
+
+    @property
+    def is_indirect(self) -> bool:
+        """Whether its draws are completed, dealt or joined, so that no search can start from it."""
+        split = self.modes and (self.modes.symmetry or isinstance(self.proposal, Annealed))
+        return bool(self.integrator or split)
 
     @property
     def density(self) -> Proposal:
@@ -66,7 +84,8 @@ class Task:
     """Find a proposal for the target's density, or for that density times |`integrand`|.
 
     `known` is the proposal for the target itself, if there is one already. A part of a mixture
-    `needs_density`, which annealing does not have. A `joint` task integrates nothing out.
+    `needs_density`, which annealing does not have. A `joint` task integrates nothing out, and
+    has no copies or strata.
     """
 
     runner: Runner
@@ -103,7 +122,6 @@ class Task:
             starts=self.starts[marginal.shared],
             integrand=self.integrand and self.integrand.on(marginal.padded),
             known=self.known and self.known.outer,
-            joint=True,
         )
 
     def lifted(self, outer: FrozenProposal | None, integrator: Integrator) -> FrozenProposal:
@@ -111,10 +129,14 @@ class Task:
         lift, words = partial(self.runner.lift, integrator), f"auto: {integrator.description}"
         if outer is None:
             return FrozenProposal(Integrated(None, integrator, lift), words, integrator=integrator)
-        anneals = isinstance(outer.proposal, Annealed)
-        close = outer.fitted is not None and outer.fitted.fit.misfit < CLOSE
+        proposal = outer.proposal
+        if isinstance(proposal, Proposal):
+            close = outer.fitted is not None and outer.fitted.fit.misfit < CLOSE
+            repeats = Integrated(proposal, integrator, lift, close).repeats_for(1, _USUAL_DRAWS)
+            shared = replace(outer.fitted, repeats=repeats).proposal if outer.fitted else proposal
+            proposal = Integrated(shared, integrator, lift, close)
         return FrozenProposal(
-            outer.proposal if anneals else Integrated(outer.density, integrator, lift, close),
+            proposal,
             f"{words}; for the rest, {outer.description.removeprefix('auto: ')}",
             outer.problems,
             integrator=integrator,
@@ -123,10 +145,27 @@ class Task:
 
     def pilot(self, proposal: FrozenProposal, n: int) -> Pilot:
         """Rough weighted draws of the target, from a proposal for it."""
-        if (warm := (proposal.outer or proposal).warm) is None:
+        if not isinstance(first := (outer := proposal.outer or proposal).proposal, Annealed):
             objective = Objective.of(self.target, self.runner.logp)
             return Pilot.draw(objective, proposal.density, n, self.rng)
-        z = warm.points[:, -n:]
+        if outer.warm is not None:
+            z = outer.warm.points[:, -n:]
+        else:  # a few points from each stratum, as many as its mass calls for
+            paths = outer.strata or (first,)
+            masses = np.array([path.pilot_run.log_mass for path in paths])
+            counts = np.bincount(systematic(np.exp(masses - masses.max()), n, self.rng))
+            parts = [
+                x.path.at(x.typical[:, np.arange(k) % x.typical.shape[-1]])
+                for x, k in zip(paths, counts, strict=False)
+            ]
+            z = np.hstack(
+                [
+                    x.sample(now, 1, _SPREADING, self.rng).z[:, 0]
+                    for x, now in zip(paths, parts, strict=False)
+                    if len(now.logp)
+                ]
+            )
+            z = outer.modes.dealt(z, self.rng.random(n), self.rng) if outer.modes else z
         if proposal.integrator is not None:
             z = self.runner.lift(proposal.integrator, z, 1, self.rng.spawn(1)[0]).z
         return Pilot(z, np.zeros(z.shape[-1]), np.zeros(z.shape[-1]))
@@ -145,7 +184,12 @@ class Task:
 
     @property
     def may_integrate(self) -> bool:
-        return self.has_posterior and not (self.joint or self.needs_density)
+        is_whole = self.target.whole is self.target
+        return is_whole and self.has_posterior and not (self.joint or self.needs_density)
+
+    @property
+    def may_split(self) -> bool:
+        return self.integrand is None and not (self.joint or self.needs_density)
 
     def prior(self) -> FrozenProposal:
         return FrozenProposal(Priors.of(self.target).whole, "auto: the prior")
@@ -159,9 +203,9 @@ class Task:
     def starting_among(self, z: np.ndarray, count: int) -> "Task":
         return replace(self, starts=z[:, self.rng.integers(z.shape[-1], size=count)])
 
-    def also_from(self, modes: tuple[np.ndarray, ...]) -> "Task":
-        """With several modes among the starts, so that chains are seen to disagree."""
-        return replace(self, starts=np.column_stack([self.starts, *modes])) if modes[1:] else self
+    def also_from(self, modes: list[np.ndarray]) -> "Task":
+        """With several modes among the starts, so that no later step loses one."""
+        return replace(self, starts=np.column_stack([self.starts, *modes]))
 
     def starting_in(self, fitted: Fitted | None) -> "Task":
         """With draws of `fitted` among the starts."""

@@ -15,11 +15,6 @@ _LARGEST_BLOCK = 128
 _MOST_WORK = 50_000
 
 
-def has_mixture_prior(target: Target) -> bool:
-    kinds = (type(v.rv.owner.op).__name__ for v in target.space.variables.values())
-    return any(kind.endswith("MixtureRV") for kind in kinds)
-
-
 def vector_latents(target: Target) -> Latents | None:
     """From the graph: vectors that are unconstrained, or whose prior has free parameters."""
 

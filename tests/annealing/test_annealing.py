@@ -269,9 +269,12 @@ def test_ctrl_c_returns_the_finished_states(monkeypatch, cores):
     assert_close(pmis.expect("mu", idata), MEAN)
 
 
-def test_particles_in_separate_modes_are_flagged():
+def test_particles_in_separate_modes_are_flagged_unless_each_is_a_stratum(monkeypatch):
+    case = hard.two_modes()
+    assert worst_z(case, sample(1024, model=case.model, **ANNEALED)) < 4
+    monkeypatch.setattr("pymc_is.search.policy._several_modes", lambda *_: None)
     with pytest.warns(pmis.ImportanceWarning, match="disagree about 'x'"):
-        sample(1024, model=hard.two_modes().model, **ANNEALED)
+        sample(1024, model=case.model, **ANNEALED)
 
 
 def test_a_neck_that_moves_cannot_enter_is_flagged(monkeypatch):

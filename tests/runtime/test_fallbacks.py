@@ -70,11 +70,13 @@ POSTERIORS = {
     (LAPLACE, "conditioning", SMC): (conjugate, "auto"),
     ("approximating the gradient",): (conjugate, "annealed"),
     ("compiling",): (conjugate, "annealed"),
+    ("weighing modes",): (conjugate, "annealed"),
     ("non-centring",): (conjugate, "annealed"),
     ("integrating out",): (hard.labels, "auto"),
     ("integrating out", "conditioning"): (hard.random_intercepts, "auto"),
 }
 OTHERS = {"batching", "annealing", "cross-entropy", "design points", "fitting to the given draws"}
+OTHERS |= {"seeking new mass"}
 
 
 def test_every_stage_is_tried_here():

@@ -34,7 +34,7 @@ def test_hard_posteriors(name):
 
 def test_a_model_beyond_the_method_ends_flagged_with_advice():
     model = unnormalized(lambda x: -200 * ((x**2 - 1) ** 2).sum(), pm.Normal, shape=30)
-    with pytest.warns(pmis.ImportanceWarning, match="several modes.*symmetries"):
+    with pytest.warns(pmis.ImportanceWarning, match="more modes than can be counted.*symmetries"):
         assert not pmis.diagnose(sample(1024, model=model)).reliable
 
 
@@ -58,5 +58,7 @@ def test_rounding_errors_at_vast_parameters_make_no_mode():
 
 def test_more_modes_than_a_search_can_list_are_flagged():
     model = unnormalized(lambda x: (3 * pm.math.cos(3 * x)).sum(), pm.Normal, sigma=4, shape=2)
-    with pytest.warns(pmis.ImportanceWarning, match="kept finding new modes"):
+    with pytest.warns(
+        pmis.ImportanceWarning, match="kept finding new modes|more modes than can be"
+    ):
         sample(256, model=model)

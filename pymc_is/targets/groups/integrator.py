@@ -131,25 +131,28 @@ class Integrator:
 
 
 class Marginal(Target):
-    """The shared variables' density, with the latents integrated out."""
+    """The shared variables' density, with the latents integrated out.
 
-    def __init__(self, integrator: Integrator) -> None:
+    `terms` are those of its terms that are nodes.
+    """
+
+    def __init__(self, integrator: Integrator, terms: Sequence[Node]) -> None:
         whole, groups = integrator.target, integrator.groups
         self.integrator, self.whole, self.shared = integrator, whole, ~groups.mask
         self.model, self.backend, self.fallbacks = whole.model, whole.backend, whole.fallbacks
         self.space, self._kept = groups.space, {}
         self.padded = groups.space.padded
+        self.terms = cast(Batched, _Terms(groups.inputs, list(terms)))
 
     def culprit(self, z: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> str:
         return self.whole.culprit(self.padded(z[:, None])[:, 0], test)
 
 
 class GraphMarginal(Marginal):
-    """One whose log density is the sum of some nodes."""
+    """One whose log density is just the sum of its `terms`."""
 
     def __init__(self, integrator: Integrator, terms: Sequence[Node]) -> None:
-        super().__init__(integrator)
-        self.terms = cast(Batched, _Terms(integrator.groups.inputs, list(terms)))
+        super().__init__(integrator, terms)
         self._checkpoints = self.whole._checkpoints[self.shared]
         self._prepare()
 

@@ -42,7 +42,7 @@ class Labels(Integrator):
 
     @cached_property
     def _marginal(self) -> Marginal:
-        return GraphMarginal(self, [self.groups.rest, self._log_sum()])
+        return GraphMarginal(self, [*self.groups.rest, self._log_sum()])
 
     def _log_sum(self) -> Node:
         raise NotImplementedError

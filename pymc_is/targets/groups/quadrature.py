@@ -10,7 +10,16 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_is.engine import Accelerated, Node, NoGradient, Program, joined_gradient, nodes, rewritten
+from pymc_is.engine import (
+    Accelerated,
+    Node,
+    NoGradient,
+    Program,
+    grand_total,
+    joined_gradient,
+    nodes,
+    rewritten,
+)
 from pymc_is.runtime.fallbacks import final
 from pymc_is.targets.density import Field, Target
 from pymc_is.targets.groups import locating
@@ -57,7 +66,8 @@ class Kernel:
         fixed = [x for x in dict.fromkeys(used) if x not in varying and not x.constant]
         if Program(groups.inputs, fixed).work < _WORTH_HOISTING * sum(x.size for x in fixed):
             fixed = groups.inputs
-        self._fixed = Accelerated(groups.inputs, [groups.rest, *fixed], _POINTS / 100)
+        self._rest = grand_total(groups.rest)
+        self._fixed = Accelerated(groups.inputs, [self._rest, *fixed], _POINTS / 100)
         self._terms = Accelerated([self._x, *fixed], [local], _POINTS)
         self.work = self._terms.work + _WORK_A_CANDIDATE * self._x.size
 
@@ -76,7 +86,7 @@ class Kernel:
         """The gradient along the shared variables of a weighted sum of the terms and the rest."""
         groups = self._groups
         shares, of_rest = nodes.placeholder((groups.count,)), nodes.placeholder(())
-        total = nodes.reduce("sum", shares * self._local) + of_rest * groups.rest
+        total = nodes.reduce("sum", shares * self._local) + of_rest * self._rest
         with suppress(NoGradient):
             slope = joined_gradient(total, groups.inputs, [], guarded=True)
             return Accelerated([self._x, shares, of_rest, *groups.inputs], [slope], _POINTS / 100)
@@ -241,7 +251,7 @@ class _Estimated(Marginal):
     """It has a gradient for Newton's method, but is too dear and too rough for annealing."""
 
     def __init__(self, integrator: Quadrature) -> None:
-        super().__init__(integrator)
+        super().__init__(integrator, integrator.groups.rest)
         self._quadrature, self.work = integrator, integrator.work
 
     def is_lanewise(self, often: bool) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_is.engine import Node, apply, grand_total, nodes, rewritten, take_by_point
+from pymc_is.engine import Node, apply, nodes, rewritten, take_by_point
 from pymc_is.targets.density import Target
 from pymc_is.targets.dependence import Dependence, Entangled
 from pymc_is.targets.space import Subspace
@@ -89,8 +89,8 @@ class Groups:
         return rewritten(outputs, _folded, dict(zip(self.latents, parts, strict=True)))
 
     @cached_property
-    def rest(self) -> Node:
-        """The sum of all that uses no latent."""
+    def rest(self) -> list[Node]:
+        """The terms that use no latent."""
         found = self.dependence
         free = [
             nodes.take(piece, np.flatnonzero(np.diff(uses.indptr) == 0))
@@ -98,7 +98,7 @@ class Groups:
         ]
         start = nodes.const(self.target.space.initial_point[self.mask])
         parts = self.given([*found.rest, *free], start)
-        return grand_total([nodes.const(0.0), *(x for x in parts if x.size)])
+        return [nodes.const(0.0), *(x for x in parts if x.size)]
 
 
 def _folded(node: Node) -> Node | None:

@@ -24,7 +24,8 @@ _STRETCHES, _HEAVY_STRETCHES, _REACHES = (
 #: The variance that one Sobol point of a good fit adds to a mean. Noise well below it is not worth
 #: more candidates, and with more than the second figure the joint density is the better target.
 _OUTER_VARIANCE, _MOST_NOISE = 0.003, 0.3
-_SHIFTS = 8  # at each point, to measure the noise
+#: The shifts at each point that measure the noise: these over the groups, within these bounds.
+_SHIFTED_GROUPS, _SHIFTS = 8000, (2, 8)
 #: Other modes are sought from so many widths away. One that is still the second figure away, and
 #: all such together hold this share of the mass, needs a lattice that covers both.
 _FAR_STARTS, _APART, _MOST_ELSEWHERE = (4.0, 15.0, 60.0), 4.0, 1e-3
@@ -83,9 +84,9 @@ def tuned(first: Quadrature, shared: np.ndarray, prior: np.ndarray) -> Quadratur
         if _is_undefined(first, shared, about):
             return None
         if others := _other_modes(first, shared, about, prior):
-            return _covering(first, [about, *others], shared.repeat(_SHIFTS, 1))
+            return _covering(first, [about, *others], shared)
         first = _with(first, about[:1], first.rule)
-        return _cheapest(first, _ladder(first), shared.repeat(_SHIFTS, 1))
+        return _cheapest(first, _ladder(first), shared)
 
 
 def _covering(first: Quadrature, modes: list[Location], shared: np.ndarray) -> Quadrature | None:
@@ -107,12 +108,14 @@ def _with(first: Quadrature, start: Location, rule: Any, noise: float = 0.0) -> 
 
 
 def _cheapest(first: Quadrature, ladder: list[list], shared: np.ndarray) -> Quadrature | None:
-    """Each of the points `shared` is repeated for its shifts."""
-    terms, best, n = first.kernel.at(shared)[1], None, shared.shape[-1]
-    about = first.located(terms, first.start.repeated(n))
+    count = int(np.clip(_SHIFTED_GROUPS / first.groups.count, *_SHIFTS))
+    terms, best = first.kernel.at(shared.repeat(count, 1))[1], None
+    about = first.located(terms, first.start.repeated(count * shared.shape[-1]))
     shift = np.random.default_rng(0).random(about.centre.shape)
     for rules in ladder:
-        noises = [_noise(_with(first, about, x).table(terms, about, shift)[2]) for x in rules]
+        noises = [
+            _noise(_with(first, about, x).table(terms, about, shift)[2], count) for x in rules
+        ]
         found = _with(first, first.start, rules[np.argmin(noises)], min(noises))
         if best is not None and best.noise < _MOST_NOISE and _cost(found) > _cost(best):
             break
@@ -129,8 +132,8 @@ def _ladder(first: Quadrature) -> list[list]:
     return [[Lattice(size, *one) for one in maps] for size in sizes]
 
 
-def _noise(table: np.ndarray) -> float:
-    integrals = normalized(table)[1].reshape(len(table), -1, _SHIFTS)
+def _noise(table: np.ndarray, count: int) -> float:
+    integrals = normalized(table)[1].reshape(len(table), -1, count)
     return float(np.nan_to_num(integrals.var(axis=2, ddof=1).sum(axis=0).mean(), nan=np.inf))
 
 

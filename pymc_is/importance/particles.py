@@ -1,0 +1,57 @@
+"""Anneal a frozen proposal of any kind: each stratum in turn, and on a marginal if it has one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_is.annealing.effort import FEWEST_STATES
+from pymc_is.annealing.proposal import Annealed
+from pymc_is.annealing.sampler import Annealing, AnnealingResult, joined
+from pymc_is.importance.pipeline import rounding_at
+from pymc_is.options import Settings
+from pymc_is.search.task import FrozenProposal
+from pymc_is.targets.space import Values
+
+#: Times the usual particles, for each of several strata: a mean's error is then mostly that of the
+#: strata's evidences, which more states do not reduce.
+_MORE_PARTICLES = 2
+
+
+def annealed(
+    annealing: Annealing, choice: FrozenProposal, settings: Settings
+) -> tuple[AnnealingResult, float]:
+    """The run of `annealing`, which is set up for the whole target, and the rounding error."""
+    whole, outer, integrator = annealing.runner, choice.outer or choice, choice.integrator
+    runner = whole.on(integrator.marginal) if integrator else whole
+    assert isinstance(outer.proposal, Annealed)
+
+    def keep(z: np.ndarray, logp: np.ndarray, rng: np.random.Generator) -> Values:
+        """A state gets its copy, its latents, and the whole target's density."""
+        labels: dict = {}
+        if modes := outer.modes:
+            z = modes.dealt(z, rng.random(len(logp)), rng)
+            labels = {("mode",): modes.labels(z)}
+        if integrator:
+            z = whole.lift(integrator, z, 1, rng.spawn(1)[0]).z
+        return labels | annealing.keep(z, np.where(logp > -np.inf, whole.logp(z), logp), rng)
+
+    own = replace(annealing, runner=runner, keep=keep) if integrator or outer.modes else annealing
+    rounding = rounding_at(runner, outer.proposal.typical, outer.proposal.typical)
+    if len(outer.strata) < 2:
+        return own.run(outer.proposal, settings), rounding
+    count, room = len(outer.strata), own.n_particles * own.n_states
+    most = max(settings.chains * settings.draws // count // settings.chains, 1) * settings.chains
+    particles = min(_MORE_PARTICLES * own.n_particles, most)
+    states = max(room // (particles * count), FEWEST_STATES)
+    own, plain = (
+        replace(own, n_particles=particles, n_states=states),
+        replace(settings, method="iid"),
+    )
+    runs = []
+    for stratum in outer.strata:
+        runs.append(own.run(stratum, plain))
+        if not runs[-1].finished:
+            raise KeyboardInterrupt  # some of the strata are no sample of the target
+    # The strata take turns, so that each chain has its part of every one.
+    order = np.arange(count * particles).reshape(count, -1).T.ravel()
+    return replace(joined(runs, order), labels=order // particles, by_mode=True), rounding

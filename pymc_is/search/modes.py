@@ -1,0 +1,254 @@
+"""The steps that treat modes as strata: find them, and fit or anneal each on its own."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pymc_is.adaptation import laplace
+from pymc_is.adaptation.candidates import Candidate
+from pymc_is.adaptation.mixtures import FlowMixture
+from pymc_is.adaptation.objective import Field, Objective
+from pymc_is.adaptation.pmc import pmc
+from pymc_is.annealing.proposal import Annealed, Continued
+from pymc_is.annealing.schedule import frozen
+from pymc_is.annealing.warmup import CHAINS, Warm, warm_up
+from pymc_is.checks.reliability import unseen_problems
+from pymc_is.multimodal.clusters import clusters_of, disagree
+from pymc_is.multimodal.finding import Landscape
+from pymc_is.proposals.modes import Modes, Region
+from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.targets.branches import forcings
+from pymc_is.targets.symmetry import Symmetry, images
+
+_MATTERS = 1e-3  # the share of the mass from which a mode's own fit must be good
+_LEAST_SHARE = 0.01  # of the draws, for a light mode, unless there are very many
+_LOOK, _PILOT, _ROUNDS = 512, 4096, 3  # draws for one mode and for all, and PMC's rounds for each
+#: Past so many coordinates, annealing is quicker than refining a look below this efficiency.
+_FEW, _PROMISING = 12, 0.3
+_DFS, _CLOSE = (3.0, 6.0, 15.0), 0.25  # of a Student-t, and the misfit within which it serves
+MOST_STRATA = 16  # that are annealed: each takes a warm-up, and the same number of particles
+_LIGHT = 9.0  # in log mass: a stratum so far below the heaviest is within the evidence's error
+#: Two warm-ups are of one mode within this distance, and this for each coordinate's noise.
+_SAME, _NOISE = 0.5, 0.02
+#: The unseen share, and the temperatures for one mode, beyond which modes are not counted.
+MOST_UNSEEN, _MOST_TEMPERATURES = 0.05, 500
+_OVERLAP = 0.01  # the share of the states that may lie in the other's region
+_FAR = 4.5  # sds, in a coordinate or in the log density, and the mean square of all of them
+_MOSTLY = 0.7  # the share of some points that must be so far out, for them to be no mere tail
+_IMAGE_SPREAD = 0.1  # of the chains' own, about an image, which is a typical point already
+_PROBES = 16
+
+
+def _times(density: Field, log_factor: Field, z: np.ndarray) -> np.ndarray:
+    return density(z) + log_factor(z)
+
+
+def folded(objective: Objective, modes: Modes) -> Objective:
+    if not modes.symmetry:
+        return objective
+    return replace(objective, density=partial(_times, objective.density, modes.log_fold))
+
+
+def fitted_singly(
+    objective: Objective, landscape: Landscape, rng: np.random.Generator, hopeless: float
+) -> tuple[Candidate, float]:
+    """A mixture of each mode's own fit, weighed by its evidence; and the worst one's efficiency.
+
+    A first look at all of them shows whether fitting can succeed.
+    """
+    modes, owns, fits = landscape.partition, [], []
+    hopeless = hopeless if objective.dim <= _FEW else _PROMISING
+    for k, (mode, share) in enumerate(zip(landscape.modes, landscape.shares, strict=True)):
+        owns.append(
+            replace(
+                objective, density=partial(_times, objective.density, partial(_log_share, modes, k))
+            )
+        )
+        fits.append(look := _first_look(owns[-1], mode, rng))
+        if share > _MATTERS and look.efficiency < hopeless:
+            return look, look.efficiency
+    for k, look in enumerate(fits):
+        if not look.mixture.parts[0].df:
+            fits[k] = pmc(owns[k], look.mixture, rng, _ROUNDS, hopeless)
+    shares = special.softmax([max(fit.pilot.weights.log_mean, -1e300) for fit in fits])
+    matter = (
+        np.maximum(shares, landscape.shares * [fit.efficiency < 0.5 for fit in fits]) > _MATTERS
+    )
+    worst = min(fit.efficiency for fit, matters in zip(fits, matter, strict=True) if matters)
+    shares = np.maximum(shares, min(_LEAST_SHARE, 0.1 / len(fits)))
+    mixture = FlowMixture(tuple(fit.mixture.parts[0] for fit in fits), shares / shares.sum())
+    return Candidate.tried(objective, mixture, _PILOT, rng), worst
+
+
+def _log_share(modes: Modes, k: int, z: np.ndarray) -> np.ndarray:
+    return modes.log_shares(z)[k]
+
+
+def _first_look(objective: Objective, mode: laplace.Mode, rng: np.random.Generator) -> Candidate:
+    """The mode's Gaussian, or a Student-t if that fits closely: a flow cannot follow a tail that
+    all coordinates enter together."""
+    gaussian = laplace.at_modes([mode])
+    look = Candidate.tried(objective, gaussian, _LOOK, rng)
+    if look.misfit < _CLOSE:
+        return look
+    heavy = (replace(gaussian, parts=(replace(gaussian.parts[0], df=df),)) for df in _DFS)
+    best = min((Candidate.tried(objective, x, _LOOK, rng) for x in heavy), key=lambda x: x.misfit)
+    return best if best.misfit < _CLOSE else look
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What warm-up shows: each cluster's states, brought into one copy, and points to climb from.
+
+    `others` are images of the chains that are no exact copies.
+    """
+
+    clusters: list[np.ndarray]
+    symmetry: Symmetry
+    others: np.ndarray
+    has_branches: bool
+
+    @classmethod
+    def by(cls, task: Task, warm: Warm) -> "Sighting":
+        target, states, density = task.target, warm.states, warm.path.density
+        best = int(warm.chains.logp.argmax())
+        moves, points, level = images(target, density.logp, warm.chains.z[:, best])
+        symmetry = Symmetry()
+        if level.any():
+            probes = np.hstack([warm.chains.z[:, :_PROBES], task.scattered(_PROBES)])
+            equal = [move for move, same in zip(moves, level, strict=True) if same]
+            symmetry = Symmetry.among(target.space, equal, density.logp, probes)
+        if symmetry:
+            first = Modes((Region(states[..., best].mean(axis=1), _within(states)),), symmetry)
+            flat = states.reshape(len(states), -1)
+            states = first.applied(first.nearest(flat), flat).reshape(states.shape)
+        clusters = clusters_of(density, states, ~target.space.discrete)
+        others = points[:, ~level] if symmetry else points
+        return cls([states[..., x] for x in clusters], symmetry, others, bool(forcings(target)))
+
+    @property
+    def is_plain(self) -> bool:
+        return len(self.clusters) == 1 and not self.symmetry
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether nearly every chain is on its own."""
+        return len(self.clusters) > 3 * MOST_STRATA
+
+    @property
+    def suggests_modes(self) -> bool:
+        return not self.is_plain or self.has_branches or bool(self.others.size)
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.column_stack([x[:, -1, 0] for x in self.clusters[:MOST_STRATA]])
+
+
+def _within(states: np.ndarray) -> np.ndarray:
+    return np.sqrt(states.var(axis=1).mean(axis=1)) + 1e-100
+
+
+def annealed_singly(
+    task: Task, warm: Warm, seen: Sighting, landscape: Landscape | None
+) -> FrozenProposal | None:
+    """A stratum for each mode, or else chains that go on without weights. None if there is only the
+    mode that `warm` is in."""
+    symmetry = seen.symmetry or (landscape.symmetry if landscape else Symmetry())
+    unseen = landscape.unseen if landscape else _seen_once(seen)
+    count = max(len(seen.clusters), (landscape.shares > _MATTERS).sum() if landscape else 0)
+    unsettled = not seen.is_plain or disagree(warm.states)
+    if seen.is_crowded or count > MOST_STRATA or (unseen > MOST_UNSEEN and unsettled):
+        return _uncounted(task, warm, symmetry)
+    task.show(description="Warm-up in each mode")
+    # Chains that lie in several modes at once are no stratum.
+    is_one = seen.is_plain and not (count > 1 and disagree(warm.states))
+    warms, space, tried = [warm] if is_one else [], task.target.space, 0
+    for points in _candidates(task, seen, landscape):
+        if warms:
+            known = Modes(tuple(_plain(Region.of(x.points)) for x in warms), symmetry)
+            points = known.applied([np.resize(x[0], len(x)) for x in known.nearest(points)], points)
+            if _are_elsewhere(task, points, warms).mean() < _MOSTLY:
+                continue
+        starts = points[:, task.rng.integers(points.shape[-1], size=CHAINS)]
+        own = warm_up(task.runner.density, space.discrete, space.owners, starts, task.rng)
+        if (tried := tried + 1) > 2 * MOST_STRATA or len(warms) == MOST_STRATA:
+            return _uncounted(task, warm, symmetry)
+        if not seen.is_plain and disagree(own.states):
+            return _uncounted(task, warm, symmetry)
+        if all(_separate(own.points, x.points) for x in warms):
+            warms.append(own)
+    if seen.is_plain and len(warms) <= 1 and not symmetry:
+        return None
+    paths = [frozen(own, task.rng, aimed=True) for own in warms]
+    masses = np.array([path.pilot_run.log_mass for path in paths])
+    kept = [k for k in np.argsort(-masses) if masses[k] > masses.max() - _LIGHT]
+    if not seen.is_plain and max(paths[k].n_temperatures for k in kept) > _MOST_TEMPERATURES:
+        return _uncounted(task, warm, symmetry)
+    modes = Modes(tuple(Region.of(warms[k].points) for k in kept), symmetry, unseen)
+    strata = tuple(_restricted(paths[k], modes, i) for i, k in enumerate(kept))
+    words, doubts = "annealed in each mode", unseen_problems(unseen if landscape else 0.0)
+    return FrozenProposal(strata[0], words, doubts, modes=modes, strata=strata)
+
+
+def _separate(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether the states of two warm-ups hardly overlap. If they do, chains pass between them."""
+    both = Modes((_plain(Region.of(a)), _plain(Region.of(b))))
+    strays = (np.exp(both.log_shares(z)[1 - k]).mean() for k, z in enumerate((a, b)))
+    return max(strays) < _OVERLAP and both.regions[0].distance(
+        both.regions[1]
+    ) > _SAME + _NOISE * len(a)
+
+
+def _plain(region: Region) -> Region:
+    return Region(region.centre, region.sd)
+
+
+def _seen_once(seen: Sighting) -> float:
+    sizes = np.array([x.shape[-1] for x in seen.clusters])
+    return float((sizes == 1).sum() / sizes.sum())
+
+
+def _candidates(task: Task, seen: Sighting, landscape: Landscape | None) -> list[np.ndarray]:
+    """Points about each mode, or else each image of the chains; and then those of each chain."""
+    continuous, rng = ~task.target.space.discrete[:, None], task.rng
+    noise = rng.standard_normal((len(continuous), CHAINS)) * continuous
+    if landscape is None:
+        spread = _IMAGE_SPREAD * _within(seen.clusters[0])[:, None] * noise
+        found = [x[:, None] + spread for x in seen.others.T[:MOST_STRATA]]
+    else:
+        pairs = zip(landscape.modes, landscape.shares, strict=True)
+        found = [
+            x.centre[:, None] + x.factor @ noise for x, share in pairs if share > np.exp(-_LIGHT)
+        ]
+    found = [z[:, np.isfinite(task.logp(z))] for z in found]
+    found += [x[..., i] for x in seen.clusters[seen.is_plain :] for i in range(x.shape[-1])]
+    return [z for z in found if z.size]
+
+
+def _are_elsewhere(task: Task, z: np.ndarray, warms: list[Warm]) -> np.ndarray:
+    """Whether each point is far out for every warm-up, or far above it as on a narrow peak."""
+    outside, heights = np.ones(z.shape[-1], bool), task.logp(z)
+    for warm in warms:
+        region, own = Region.of(warm.points), warm.chains.logp
+        gaps = np.abs(z - region.centre[:, None]) / region.sd[:, None]
+        far = (gaps.max(axis=0) > _FAR) | (np.square(gaps).mean(axis=0) > _FAR)
+        outside &= far | (heights > own.mean() + _FAR * own.std())
+    return outside
+
+
+def _restricted(path: Annealed, modes: Modes, k: int) -> Annealed:
+    def log_share(z: np.ndarray) -> np.ndarray:
+        return modes.log_fold(z) + (modes.log_shares(z)[k] if modes.regions[1:] else 0.0)
+
+    density = path.path.density
+    return replace(path, chains=None).on(
+        density.with_logp(partial(_times, density.logp, log_share))
+    )
+
+
+def _uncounted(task: Task, warm: Warm, symmetry: Symmetry) -> FrozenProposal:
+    chains = Continued.after(frozen(warm, task.rng))
+    modes = Modes((Region.of(warm.points),), symmetry, unseen=np.nan)
+    return FrozenProposal(chains, "chains among modes that cannot be counted", modes=modes)
