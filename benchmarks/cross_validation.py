@@ -2,6 +2,7 @@
 
 The folds with the highest k are refitted. `pmis.sample` gives their elpd as a difference of log
 evidences, and `pm.sample` gives the time of a refit, which is scaled by the folds with k over 0.7.
+`cross_validation exact` is the calibration on models with exact folds, and `forward` times `lfo`.
 """
 
 from collections import Counter
@@ -11,9 +12,9 @@ import pymc as pm
 
 import pymc_is as pmis
 from benchmarks import doubts, header, row, timed
-from models import everyday, posteriors
+from models import everyday, folds, posteriors
 
-REFITS, TIMED = 8, 2
+REFITS, TIMED, SEEDS = 8, 2, 20
 
 
 def without(model, kept):
@@ -34,7 +35,59 @@ def cases():
     yield "rat_tumours", everyday.MODELS["rat_tumours"], lambda: np.arange(71)
 
 
+def pointwise(result):
+    return (result.elpd_i if hasattr(result, "elpd_i") else result.loo_i).values.ravel()
+
+
+def exact():
+    header("model", "rms z", "mean z", "largest gap", "rms z of the total", "doubtful", "seconds")
+    for build in folds.EXACT:
+        model, groups, log_evidence = build()
+        truth, runs = folds.exact_loo(log_evidence, groups), []
+        for seed in range(SEEDS):
+            quiet = {"model": model, "random_seed": seed, "progressbar": False}
+            with doubts():
+                seconds, result = timed(pmis.loo, pmis.sample(**quiet), groups=groups, **quiet)
+            gaps = pointwise(result) - truth
+            runs.append(
+                (gaps, result.mcse_i.values, result.mcse, (~result.reliable_i).sum(), seconds)
+            )
+        gaps, errors, total, doubtful, seconds = map(np.array, zip(*runs, strict=True))
+        z, of_total = gaps / errors, gaps.sum(axis=1) / total
+        rms = [np.sqrt(np.mean(x**2)) for x in (z, of_total)]
+        row(
+            build.__name__,
+            rms[0],
+            z.mean(),
+            np.abs(gaps).max(),
+            rms[1],
+            int(doubtful.sum()),
+            seconds.mean(),
+        )
+
+
+def forward(n=200, start=10):
+    header(
+        "model", "horizon", "refits", "largest gap", "seconds", "share of pm.sample at each step"
+    )
+    for build in (folds.trend, folds.latent_walk):
+        model, _, log_evidence = build(n)
+        quiet = {"model": model, "random_seed": 0, "progressbar": False}
+        idata = pmis.sample(**quiet)
+        nuts = min(
+            timed(pm.sample, compute_convergence_checks=False, **quiet)[0] for _ in range(TIMED)
+        )
+        for horizon in (1, 3):
+            seconds, result = timed(pmis.lfo, idata, start=start, horizon=horizon, **quiet)
+            gap = np.abs(pointwise(result) - folds.exact_lfo(log_evidence, n, start, horizon)).max()
+            refits = int((result.method_i == "refit").sum())
+            row(build.__name__, horizon, refits, gap, seconds, seconds / nuts / (n - start))
+
+
 def main(names):
+    for table in (exact, forward):
+        if table.__name__ in names or not names:
+            table()
     header(
         *("model", "folds", "k over 0.7", "methods", "doubtful", "largest mcse", "seconds"),
         *("a pm.sample refit", "share of refits' time", "largest gap", "rms z", "largest z"),
@@ -47,7 +100,7 @@ def main(names):
         idata = pmis.sample(model=model, **quiet)
         with doubts():
             seconds, result = timed(pmis.loo, idata, groups=labels, model=model, **quiet)
-        elpd = (result.elpd_i if hasattr(result, "elpd_i") else result.loo_i).values
+        elpd = pointwise(result)
         k, mcse = result.influence_pareto_k.values, result.mcse_i.values
         worst = np.argsort(-k)[:REFITS]
         refits = [without(model, labels != fold) for fold in worst]

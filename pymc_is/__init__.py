@@ -3,6 +3,7 @@
 from pymc_is._arguments import ImportanceWarning
 from pymc_is.api.from_density import from_density
 from pymc_is.api.integrate import integrate
+from pymc_is.api.lfo import lfo
 from pymc_is.api.loo import loo
 from pymc_is.api.probability import probability
 from pymc_is.api.reweight import reweight
@@ -10,6 +11,7 @@ from pymc_is.api.sample import sample
 from pymc_is.api.tune import tune
 from pymc_is.plots.comparison import plot_comparison
 from pymc_is.plots.convergence import plot_convergence
+from pymc_is.plots.folds import plot_folds
 from pymc_is.plots.modes import plot_modes
 from pymc_is.plots.proposal import plot_proposal
 from pymc_is.plots.tuning import plot_tuning
@@ -34,6 +36,7 @@ __all__ = [
     "expect",
     "from_density",
     "integrate",
+    "lfo",
     "log_bayes_factor",
     "log_evidence",
     "loo",
@@ -41,6 +44,7 @@ __all__ = [
     "modes",
     "plot_comparison",
     "plot_convergence",
+    "plot_folds",
     "plot_modes",
     "plot_proposal",
     "plot_tuning",

@@ -104,7 +104,7 @@ def elpd_data(
     n_samples: int,
     good_k: float,
     warning: bool,
-    **extras: xr.DataArray,
+    **extras: Any,
 ) -> Any:
     """What `az.loo(pointwise=True)` returns, and `extras`. `fitted` is the score on seen data."""
     elpd, n = float(elpd_i.values.sum()), elpd_i.size

@@ -31,7 +31,7 @@ class Normalization:
 
 
 def normalization_of(target: Target) -> Normalization:
-    return target.keep(Normalization, lambda: _inspect(target))
+    return target.priors_from.keep(Normalization, lambda: _inspect(target.priors_from))
 
 
 def _inspect(target: Target) -> Normalization:

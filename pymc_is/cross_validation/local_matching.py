@@ -1,9 +1,10 @@
 """Moment matching for a fold, in the few coordinates that it bears on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from pymc_is.adaptation.moment_matching import (
     DRAWS_A_COORDINATE,
@@ -13,13 +14,21 @@ from pymc_is.adaptation.moment_matching import (
     moments,
 )
 from pymc_is.adaptation.objective import Field
+from pymc_is.cross_validation.scores import Draws, Score
 from pymc_is.estimators.tempering import largest_where
+from pymc_is.estimators.weights import Weights
+from pymc_is.parallel.runner import Runner
+from pymc_is.targets.observations import Observations
 
 #: For a `LocalMatcher`: the share of effective draws that a step keeps, the factor on that share
 #: which is worth another step, the standard errors from which a change is no chance, and the
 #: number of coordinates that are too few to choose among.
 _STEP_SHARE, _GAIN, _SIGNIFICANT, _FEW = 0.2, 1.1, 4.0, 6
 _AMPLE = 0.6  # the share of effective draws at which no other map is tried
+_EVERY, _MOST_FITTED = 3, 2048  # one unit in so many fits the maps, with at most so many draws
+_COVERED = 0.999  # the share of draws that a map must reach from within the support
+#: Below this share of effective draws, the moved ones may miss mass such as a funnel's neck.
+_LEAST_SHARE = 0.3
 _WIDER = 1.3  # the most that a stretch is overdone: weights miss the far tail, and so understate it
 
 
@@ -39,11 +48,6 @@ class LocalMap:
     def forward(self, z: np.ndarray) -> np.ndarray:
         own = z[self.rows]
         return z + self.slopes @ (self.matrix @ own + self.shift[:, None] - own)
-
-    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient at the image as one at the argument, in place."""
-        gradient[self.rows] += (self.matrix - np.eye(len(self.rows))).T @ (self.slopes.T @ gradient)
-        return gradient
 
     def back(self, z: np.ndarray) -> np.ndarray:
         own = z[self.rows]
@@ -141,6 +145,66 @@ class LocalMatcher:
             if settled:
                 break
         return best, most
+
+
+class Matching:
+    """Scores by moment matching. Some whole replicates or particles choose and fit each map, and
+    only the others are scored: any overlap would bias the elpd upwards."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        draws: Draws,
+        ess: float,
+        observations: Observations,
+        rng: np.random.Generator,
+    ) -> None:
+        self._runner, self._observations, self._rng = runner, observations, rng
+        design = draws.design
+        units = design.labels if design.replicated else design.particles
+        fitting = (np.arange(len(design.labels)) if units is None else units) % _EVERY == 0
+        self._fitting, self._scored = draws[fitting], draws[~fitting]
+        self._logps = [runner.logp(part.z) for part in (self._fitting, self._scored)]
+        weights, movable = self._fitting.weights, ~runner.target.space.discrete
+        self._matcher = None
+        if 0 < DRAWS_A_COORDINATE * movable.sum() < weights.ess:
+            shares = weights.relative / weights.n
+            self._matcher = LocalMatcher(self._fitting.z, shares, ess / _EVERY, movable)
+
+    def score(self, mask: np.ndarray) -> Score | None:
+        """Of the observations `mask`, if a map serves."""
+        if self._matcher is None:
+            return None
+        runner, draws, members = self._runner, self._scored, sparse.csr_array(mask[None] * 1.0)
+
+        def own(z: np.ndarray) -> np.ndarray:
+            return next(self._observations.log_likelihoods(members, z))
+
+        def density(z: np.ndarray) -> np.ndarray:
+            with np.errstate(invalid="ignore"):
+                return np.where((whole := runner.logp(z, True)) == -np.inf, whole, whole - own(z))
+
+        alive = np.flatnonzero(self._fitting.weights.relative)
+        some = self._rng.choice(alive, min(len(alive), _MOST_FITTED), False)
+        try:
+            found = self._matcher.match(density, self._logps[0], -own(self._fitting.z), some)
+        except np.linalg.LinAlgError:  # the weights fell on too few distinct draws
+            return None
+        # The moved draws cover the fold's posterior only if moving back stays in the support.
+        if (
+            found is None
+            or np.isfinite(runner.logp(found.back(self._fitting.z[:, some]))).mean() < _COVERED
+        ):
+            return None
+        log_ratio = density(found.forward(draws.z)) + found.log_volume - self._logps[1]
+        if not (log_ratio < np.inf).mean() > _COVERED:
+            return None
+        gain = draws.log_mean(log_ratio, draws.weights)
+        weights = Weights.from_log(draws.log_weight + log_ratio)
+        # Beyond the largest weight lies about as much mass again, which no replicate has seen.
+        mcse = float(np.hypot(gain.mcse, weights.max_share * (weights.tail.k > 0)))
+        score = draws.scored(replace(gain, elpd=-gain.elpd, mcse=mcse), weights, "moment matching")
+        return score if score.serves(_LEAST_SHARE) else None
 
 
 def _share(weights: np.ndarray, log_ratio: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """PyTensor graphs as batched functions: nodes where they serve, else one point at a time."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -121,6 +122,17 @@ class Batched:
             with optional("batching"):
                 raise fault
 
+    def with_outputs(self, outputs: Mapping[int, Node]) -> "Batched":
+        """With other nodes of the same inputs in these places."""
+        other = copy.copy(self)
+        other.outputs = [outputs.get(i, node) for i, node in enumerate(self.outputs)]
+        other._forget()
+        return other
+
+    def _forget(self) -> None:
+        for stale in ("program", "lookups", "_strays"):
+            self.__dict__.pop(stale, None)
+
     @property
     def looped(self) -> tuple[str, ...]:
         """The names of the operations that run one point at a time."""
@@ -176,8 +188,7 @@ class Batched:
 
     def _one_point_nodes(self) -> list[Node]:
         self._lowered = False
-        for stale in ("program", "lookups", "_strays"):
-            self.__dict__.pop(stale, None)
+        self._forget()
         compiled = Compiled(self._variables, self._graph, self._examples, self._mode)
         needs_generator = compiled.random or not self.inputs
         return compiled.outputs([*self.inputs, self._generator] if needs_generator else self.inputs)

@@ -164,6 +164,12 @@ class Runner:
         job = (integrator.recipe, shared, repeats, rng)
         return self._remote.run(_lifted, [job], self._check)[0]
 
+    def on_workers(self, function: Callable[..., R], jobs: list[tuple]) -> Iterator[R]:
+        """`function(target, cores, *job)` for each job: in turn, or as wholes on an executor."""
+        if (remote := self._remote) is None:
+            return (function(self.target, self.cores, *job) for job in jobs)
+        return self.map(lambda job: remote.run(function, [(1, *job)], self._check)[0], jobs)
+
     def _sent(self, function: Callable[..., R], jobs: list[tuple]) -> list[R]:
         """A worker has the whole target, and makes a marginal from that."""
         assert self._remote is not None

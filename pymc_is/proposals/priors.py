@@ -29,7 +29,7 @@ class Priors:
 
     @classmethod
     def of(cls, target: Target) -> "Priors":
-        return target.keep(cls, lambda: cls(target))
+        return target.priors_from.keep(cls, lambda: cls(target.priors_from))
 
     @property
     def drawable(self) -> bool:

@@ -9,6 +9,7 @@ from pymc.backends.arviz import find_observations
 
 from pymc_is import _compat
 from pymc_is.checks.normalization import normalization_of
+from pymc_is.checks.stein import stein_problems
 from pymc_is.estimators.variance import Design
 from pymc_is.results.record import Record, is_ours, read
 from pymc_is.targets.density import Target
@@ -50,6 +51,19 @@ def source_of(target: Target, idata: _compat.InferenceData, argument: str) -> So
     """`argument` is what the caller calls the model."""
     _check_data(target, idata, argument)
     return (_from_result if is_ours(idata) else _from_trace)(target, idata, argument)
+
+
+def checked_source(target: Target, idata: Any) -> Source:
+    """For cross-validation, which needs draws of this very model's posterior."""
+    if not _compat.is_inference_data(idata):
+        raise TypeError(
+            f"idata must be the result of pmis.sample or pm.sample, not {type(idata).__name__}."
+        )
+    source = source_of(target, idata, "model")
+    # Another sampler may record its densities in another way, so for a trace this is only a doubt.
+    if is_ours(idata) and mismatch_of("model") in source.record.problems:
+        raise ValueError(mismatch_of("model"))
+    return source
 
 
 def _from_result(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
@@ -103,6 +117,8 @@ def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> 
     # Batches far longer than the autocorrelation time serve as independent replicates.
     batches = max(round(np.clip(np.nan_to_num(ess) / 40, 8, 64) / chains), 1)
     labels = np.arange(draws) * batches // draws + batches * np.arange(chains)[:, None]
+    if not problems:
+        problems += stein_problems(target, z, labels.ravel(), argument)
     return Source(
         values,
         logq + normalization_of(target).log_constant,

@@ -32,11 +32,9 @@ _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
 #: A population that only suggests starts gets so many evaluations, and is not run where their work
 #: times the coordinates exceeds the second figure: a random walk would not get far.
 _TEMPERING_BUDGET, _MOST_TEMPERING_WORK = 200_000, 2e5
-#: Profiles are kept from this share of the plain efficiency: their gain is in tails that no small
-#: pilot sees.
-_AS_GOOD = 0.6
 _ONE_FLOW_SERVES = 0.5  # the efficiency from which no mixture is tried on particles
-_CLOSE_ENOUGH = 0.05  # the misfit from which nested Laplace is refined as a whole
+#: The misfit from which nested Laplace is refined as a whole, and a marginal is profiled.
+_CLOSE_ENOUGH = 0.05
 #: The rounds that refine it, below this efficiency and above.
 _REFINING, _NEARLY_DONE = (4, 1), 0.6
 #: Up to so many coordinates and modes one pilot serves all, and parts that overlap fit better.
@@ -155,12 +153,11 @@ def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findi
         modes.folded(objective, parts) if parts else objective,
         gaussians.parts[0].flow,
     )
-    if task.target.whole is not task.target and count == 1 and first and objective.logs.any():
-        profiles, start = profiled(objective, first)
-        other = objective.reparametrized(profiles), FlowMixture.of(start)
-        plain = Candidate.tried(objective, gaussians, _QUICK_PILOT, task.rng)
-        if Candidate.tried(*other, _QUICK_PILOT, task.rng).efficiency > _AS_GOOD * plain.efficiency:
-            reparam, (objective, gaussians) = profiles, other
+    may_profile = task.target.whole is not task.target and count == 1 and objective.logs.any()
+    look = may_profile and Candidate.tried(objective, gaussians, _QUICK_PILOT, task.rng)
+    if first and look and look.misfit > _CLOSE_ENOUGH:
+        reparam, start = profiled(objective, first)
+        objective, gaussians = objective.reparametrized(reparam), FlowMixture.of(start)
     if count == 1 or (count <= _FEW_MODES and objective.dim <= _FEW_COORDINATES):
         fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
     else:

@@ -60,28 +60,28 @@ def forcings(target: Target) -> list[Forcing]:
         terms = target.terms.outputs
         every = sorted(_choices(terms), key=lambda choice: choice[0])
         found = (Forcing(target, terms, node, forced) for _, node, forced in every)
-        z = target.space.initial_point[:, None] + np.random.default_rng(0).normal(
-            size=(target.space.dim, _PROBES)
-        )
+        z = _probes(target)
         lowering = (one for one in islice(found, 2 * _MOST_FORCINGS) if one.lowers(z))
         return list(islice(lowering, _MOST_FORCINGS))
 
     return target.keep(forcings, find)
 
 
-def _choices(terms: Sequence[Node]) -> Iterator[tuple[bool, Node, Node]]:
+def _choices(
+    terms: Sequence[Node], most: float = _MOST_ELEMENTS
+) -> Iterator[tuple[bool, Node, Node]]:
     """Whether only one element is forced, the node, and what takes its place."""
     order = nodes.in_order(terms)
     inner = {arg for node in order if _joins(node) for arg in node.args}
     for node in order:
-        if _joins(node) and node not in inner and node.size <= _MOST_ELEMENTS:
+        if _joins(node) and node not in inner and node.size <= most:
             for chosen in _elements(node.shape):
                 for leaf in _leaves(node)[:_MOST_BRANCHES]:
                     forced = apply("where", chosen, nodes.broadcast(leaf, node.shape), node)
                     yield not chosen.all(), node, forced
         elif node.op == "reduce" and node.param[0] == "max":
             top, x, axes = node, node.args[0], node.param[1]
-            if top.size <= _MOST_ELEMENTS and x.size <= _MOST_BRANCHES * top.size:
+            if top.size <= most and x.size <= _MOST_BRANCHES * top.size:
                 branches = tuple(n if a in axes else 1 for a, n in enumerate(x.shape))
                 for chosen in _elements(nodes.keep_axes(top, x.shape, axes).shape):
                     for own in np.eye(x.size // top.size, dtype=bool):
@@ -101,3 +101,19 @@ def _leaves(node: Node) -> list[Node]:
 
 def _joins(node: Node) -> bool:
     return node.applies("logaddexp") or (node.applies("maximum") and node.size == 1)
+
+
+def has_mixture_prior(target: Target) -> bool:
+    """Whether the prior of some variable is a mixture, of however many elements."""
+
+    def find() -> bool:
+        priors = target.terms.outputs[: len(target.model.free_RVs)]
+        choices = islice(_choices(priors, np.inf), _MOST_FORCINGS)
+        return any(Forcing(target, priors, x, y).lowers(_probes(target)) for _, x, y in choices)
+
+    return target.keep(has_mixture_prior, find)
+
+
+def _probes(target: Target) -> np.ndarray:
+    noise = np.random.default_rng(0).normal(size=(target.space.dim, _PROBES))
+    return target.space.initial_point[:, None] + noise

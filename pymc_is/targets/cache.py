@@ -66,7 +66,7 @@ def _inside(model: Any) -> pm.Model:
     if not model.built:
         model.build()
     if (inner := model.backend.model) not in _INSIDE:
-        _INSIDE[inner] = _stand_in(inner)
+        _INSIDE[inner] = stand_in(inner)
         vars(_INSIDE[inner])["pymc_is_formula"] = Formula.of(model)
     return _INSIDE[inner]
 
@@ -88,14 +88,14 @@ def target_of(model: Any, backend: str | None = None) -> Target:
         entry.watch(graph_inputs([*model.named_vars.values(), *model.rvs_to_values.values()]))
         _ENTRIES[model] = entry
     if backend not in entry.targets:
-        entry.targets[backend] = target = Target(_stand_in(model), backend)
+        entry.targets[backend] = target = Target(stand_in(model), backend)
         entry.watch(target.terms.sources)
     return entry.targets[backend]
 
 
 def _written_by_users(model: pm.Model) -> list[Any]:
     """The data in the terms that a user's function writes, which can read any Python variable."""
-    custom = [rv for rv in model.basic_RVs if _is_custom(rv, model.basic_RVs)]
+    custom = [rv for rv in dict.fromkeys(model.basic_RVs) if _is_custom(rv, model.basic_RVs)]
     try:
         terms = model.logp(custom, sum=False) if custom else []
     except (ValueError, NotImplementedError, RuntimeError):
@@ -121,12 +121,15 @@ def _value(source: Any) -> Any:
     return value if sparse.issparse(value) else np.asarray(value)
 
 
-def _stand_in(model: pm.Model) -> pm.Model:
+def stand_in(model: pm.Model) -> pm.Model:
     """A second handle on the same variables. Keeping `model` itself would keep its entry alive."""
     twin = object.__new__(type(model))
     for key, value in vars(model).items():
         bound = isinstance(value, MethodType) and value.__self__ is model
         vars(twin)[key] = MethodType(value.__func__, twin) if bound else value
+    # PyMC 5's `sample_posterior_predictive` adds to this list each time.
+    observed = [rv for rv in dict.fromkeys(model.observed_RVs) if rv in model.rvs_to_values]
+    vars(twin)["observed_RVs"] = type(model.observed_RVs)(observed)
     return twin
 
 

@@ -1,5 +1,6 @@
 """The model's log density and Deterministics, for batches of points."""
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -54,14 +55,16 @@ class Target:
         #: The target of which this one is a marginal, and the coordinates of that one that it has.
         self.whole: Target = self
         self.shared: np.ndarray | slice = slice(None)
+        #: The target that this one has its priors from.
+        self.priors_from: Target = self
         with recording(self.fallbacks):
             self.model, self.backend = without_atoms(model), backend
             terms = exact_terms(self.model)
             self.space = space = Space(self.model)
             self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
             offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
-            self._checkpoints = space.initial_point[:, None] + offsets
-            self.terms.verify(*space.split(self._checkpoints))
+            self.checkpoints = space.initial_point[:, None] + offsets
+            self.terms.verify(*space.split(self.checkpoints))
             self._prepare()
 
     def _prepare(self) -> None:
@@ -73,11 +76,25 @@ class Target:
         self._discrete = [x for x, variable in pairs if variable.discrete]
         self.work = self._fast.work + space.dim
 
+    def with_terms(self, terms: dict[int, nodes.Node]) -> "Target":
+        """Another target on the same space, with `terms` in these places. It keeps what is known of
+        the priors."""
+        other = copy.copy(self)
+        for name in [
+            k for k in vars(self) if isinstance(getattr(Target, k, None), cached_property)
+        ]:
+            del vars(other)[name]
+        other.whole, other.terms, other.priors_from = other, self.terms.with_outputs(terms), self
+        other._kept = {}
+        with recording(self.fallbacks):
+            other._prepare()
+        return other
+
     def _summed(self) -> tuple[nodes.Node, Accelerated]:
         """The sum of the terms, simplified if that keeps its value, and its program."""
         with optional("simplifying"):
             total = grand_total(self.terms.outputs)
-            if self._is_sum_of_terms(program := self._program_of(total), self._checkpoints):
+            if self._is_sum_of_terms(program := self._program_of(total), self.checkpoints):
                 return total, program
         total = sum((nodes.reduce("sum", x) for x in self.terms.outputs), nodes.const(0.0))
         return total, self._program_of(total)
@@ -86,7 +103,7 @@ class Target:
         """The total, the size of what may cancel in it, and whether an index is out of range."""
         strays = out_of_range([pair for pairs in self.terms.lookups for pair in pairs])
         outputs = [total, rounding.magnitude(total), strays]
-        probes = self.space.split(self._checkpoints)
+        probes = self.space.split(self.checkpoints)
         return Accelerated(self.terms.inputs, outputs, _USUAL_POINTS, probes)
 
     def _is_sum_of_terms(self, program: Accelerated, z: np.ndarray) -> bool:
@@ -301,7 +318,7 @@ class Target:
 
     def _deterministics(self, names: tuple[str, ...]) -> Batched:
         function = self.space.natural_function([self.model[name] for name in names])
-        function.verify(*self.space.natural(self._checkpoints).values())
+        function.verify(*self.space.natural(self.checkpoints).values())
         return function
 
 

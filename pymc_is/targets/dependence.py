@@ -34,22 +34,19 @@ class Dependence:
     @classmethod
     def of(cls, target: Target, names: Collection[str], widest: float = np.inf) -> "Dependence":
         """On the variables `names`, of whose coordinates an element may use the `widest`."""
-        pairs = zip(target.space.variables, target.terms.inputs, strict=True)
-        inputs = [node for name, node in pairs if name in names]
-        ends = np.cumsum([0, *(node.size for node in inputs)])
-        whole = sparse.eye_array(ends[-1], format="csr")
-        links = {node: whole[a:b] for node, a, b in zip(inputs, ends, ends[1:], strict=False)}
-        pieces = _pieces(target.terms.outputs, inputs)
-        for node in nodes.in_order(pieces, inputs):
-            parts = [
-                _read(node, i, links[x], widest) for i, x in enumerate(node.args) if x in links
-            ]
-            if parts := list({id(part): part for part in parts}.values()):
-                links[node] = sum(parts[1:], parts[0]).sign() if parts[1:] else parts[0]
-                if np.diff(links[node].indptr).max(initial=0) > widest:
-                    raise Entangled
+        inputs = _inputs(target, names)
+        pieces = pieces_of(target.terms.outputs, inputs)
+        links = _links(pieces, inputs, widest)
         varying = [piece for piece in pieces if piece in links]
         return cls(varying, [links[x] for x in varying], [x for x in pieces if x not in links])
+
+    @staticmethod
+    def of_element(target: Target, names: Collection[str], term: Node) -> sparse.csr_array:
+        """The coordinates that each element of `term` uses, apart from its parameter checks."""
+        inputs = _inputs(target, names)
+        (term,) = rewritten([term], replaced=_passed([term], inputs))
+        none = sparse.csr_array((term.size, sum(x.size for x in inputs)))
+        return _links([term], inputs, np.inf).get(term, none)
 
     @property
     def neighbours(self) -> sparse.csr_array:
@@ -58,17 +55,39 @@ class Dependence:
         return (uses.T @ uses).tocsr()
 
 
-def _pieces(terms: Sequence[Node], inputs: Sequence[Node]) -> list[Node]:
-    """The terms with their sums undone, and each parameter check as pieces of 0 or -inf."""
+def _inputs(target: Target, names: Collection[str]) -> list[Node]:
+    pairs = zip(target.space.variables, target.terms.inputs, strict=True)
+    return [node for name, node in pairs if name in names]
+
+
+def _links(outputs: list[Node], inputs: list[Node], widest: float) -> dict[Node, sparse.csr_array]:
+    ends = np.cumsum([0, *(node.size for node in inputs)])
+    whole = sparse.eye_array(ends[-1], format="csr")
+    links = {node: whole[a:b] for node, a, b in zip(inputs, ends, ends[1:], strict=False)}
+    for node in nodes.in_order(outputs, inputs):
+        parts = [_read(node, i, links[x], widest) for i, x in enumerate(node.args) if x in links]
+        if parts := list({id(part): part for part in parts}.values()):
+            links[node] = sum(parts[1:], parts[0]).sign() if parts[1:] else parts[0]
+            if np.diff(links[node].indptr).max(initial=0) > widest:
+                raise Entangled
+    return links
+
+
+def _passed(terms: Sequence[Node], inputs: Sequence[Node]) -> dict[Node, Node]:
+    """The parameter checks that vary with `inputs`, each with what stands for its passing."""
     varying = nodes.dependents(terms, inputs)
-    checks = [
-        node
+    return {
+        node: nodes.const(np.ones(node.shape, bool))
         for node in nodes.in_order(terms)
         if node in varying and _reduces(node, "all") and node.size == 1
         if _only_forbids(node, terms)
-    ]
-    passed = {check: nodes.const(np.ones(check.shape, bool)) for check in checks}
-    conditions = rewritten([check.args[0] for check in checks], replaced=passed)
+    }
+
+
+def pieces_of(terms: Sequence[Node], inputs: Sequence[Node]) -> list[Node]:
+    """The terms with their sums undone, and each parameter check as pieces of 0 or -inf."""
+    passed = _passed(terms, inputs)
+    conditions = rewritten([check.args[0] for check in passed], replaced=passed)
     terms = rewritten(terms, replaced=passed)
     terms += [apply("where", x, 0.0, -np.inf) for x in conditions]
     varying = nodes.dependents(terms, inputs)
@@ -110,7 +129,10 @@ def _only_forbids(condition: Node, outputs: Sequence[Node]) -> bool:
         forbids = node.applies("where") and node.args[2].equals(-np.inf)
         if conditions.isdisjoint(node.args):
             if not guarded.isdisjoint(node.args):
-                keeps = node.op == "reshape" or node.applies("add") or _reduces(node, "sum")
+                keeps = (
+                    node.op in ("reshape", "concat") or node.applies("add") or _reduces(node, "sum")
+                )
+                keeps |= node.applies("where") and node.args[0].constant  # a fold that is left out
                 if not (keeps or forbids):
                     return False
                 guarded.add(node)

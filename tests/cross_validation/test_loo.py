@@ -1,20 +1,25 @@
 """`loo` against closed forms, quadrature and enumeration."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import integrate, special, stats
 
 import pymc_is as pmis
 from common import QUIET, as_trace, sample
+from models import folds
 from pymc_is import _compat
 from pymc_is.annealing import diagnostics
-from pymc_is.cross_validation import scoring
+from pymc_is.cross_validation import leaving_out, refitting
+from pymc_is.search import policy
 
 loo = partial(pmis.loo, **QUIET)
+Y = np.array([0.3, 1.9, 1.2, 0.7, 2.4, 1.1, -0.2, 0.9])
 
 
 def pointwise(result):
@@ -24,7 +29,6 @@ def pointwise(result):
 def assert_right(result, truth):
     gaps = np.abs(pointwise(result).values - truth)
     assert result.reliable_i.all() and not result.warning
-    assert (result.pareto_k <= result.good_k).all()
     assert gaps.max() < 0.1
     assert (gaps <= 5 * result.mcse_i.values + 1e-3).all()
 
@@ -85,45 +89,127 @@ def test_arviz_compares_prints_and_plots_it():
     plt.close("all")
 
 
-@cache
-def intercepts():
-    """A centred hierarchy with an unknown scale, whose evidences need one quadrature.
-
-    Without the fourth group, the scale may be near zero, where no draw of the whole is.
-    """
-    rng = np.random.default_rng(1)
-    labels = np.repeat(np.arange(6), [1, 2, 4, 8, 20, 40])
-    y = rng.normal(size=6)[labels] + rng.normal(size=len(labels))
-    with pm.Model() as model:
-        a = pm.Normal("a", pm.Normal("mu", 0, 2), pm.HalfNormal("tau", 1), shape=6)
-        pm.Normal("y", a[labels], 1, observed=y)
-    taus, same = np.linspace(0, 5, 101), labels == labels[:, None]
-
-    def log_evidence(kept):
-        logs = [gaussian(y, 4 + tau**2 * same + np.eye(len(y)))(kept) for tau in taus]
-        return np.log(integrate.trapezoid(np.exp(logs) * stats.halfnorm.pdf(taus), taus))
-
-    return model, sample(model=model), labels, by_evidences(log_evidence, labels)
+@pytest.mark.parametrize("build", folds.EXACT, ids=lambda build: build.__name__)
+def test_folds_with_exact_values(build):
+    model, groups, log_evidence = build()
+    assert_right(
+        loo(sample(model=model), groups=groups, model=model), folds.exact_loo(log_evidence, groups)
+    )
 
 
-@pytest.mark.parametrize("only_annealing", [False, True])
-def test_groups_of_a_centred_hierarchy(only_annealing, monkeypatch):
-    model, idata, labels, truth = intercepts()
-    if only_annealing:
-        monkeypatch.setattr(scoring.Scorer, "_matcher", None)
-    result = loo(idata, groups=np.array(list("abcdef"))[labels], model=model)
-    assert_right(result, truth)
-    assert list(result.method_i["group"].values) == list("abcdef")
-    assert not only_annealing or result.method_i.sel(group="f") == "annealing"
-
-
-def test_an_annealed_fold_carries_the_doubt_on_its_evidence(monkeypatch):
-    model, idata, labels, _ = intercepts()
-    monkeypatch.setattr(scoring.Scorer, "_matcher", None)
+def test_an_annealed_refit_is_right_and_carries_the_doubt_on_its_evidence(monkeypatch):
+    model, trace, truth = regression()
+    monkeypatch.setattr(refitting, "automatic", policy.annealed)
+    assert_right(loo(trace, model=model), truth)
     monkeypatch.setattr(diagnostics, "evidence_problems", lambda tally: ["A tail is out of reach."])
     with pytest.warns(pmis.ImportanceWarning, match="A tail is out of reach"):
-        result = loo(idata, groups=labels, model=model)
-    assert (result.reliable_i == (result.method_i != "annealing")).all()
+        result = loo(trace, model=model)
+    assert (result.reliable_i == (result.method_i != "refit")).all()
+
+
+def test_moment_matching_where_refits_would_be_many(monkeypatch):
+    monkeypatch.setattr(leaving_out, "_FEW_REFITS", 0)
+    model, trace, truth = regression()
+    assert_right(result := loo(trace, model=model), truth)
+    assert (result.method_i == "moment matching").any()
+
+
+@pytest.mark.parametrize("n", [4, 80])
+def test_a_slab_that_opens_without_the_fold(n):
+    y = np.resize([0.1, -0.4, 0.6, 0.2], n)
+    with pm.Model():
+        shift = pm.Normal("shift", 0, 1e-3)
+        pm.Normal(
+            "y",
+            shift + pm.NormalMixture("t", [0.7, 0.3], [0, 0], [0.1, 300], shape=n),
+            1,
+            observed=y,
+        )
+        result = loo(sample())
+    assert_right(
+        result, np.log(stats.norm.pdf(y[:, None], 0, np.hypot(1, [0.1, 300])) @ [0.7, 0.3])
+    )
+
+
+def test_groups_line_up_by_their_dims():
+    y = np.random.default_rng(2).normal(size=(4, 4)) + np.array([[-2], [0], [1], [3]])
+    data = xr.DataArray(y, {"site": list("abcd"), "day": range(4)})
+    with pm.Model(coords={dim: data[dim].values for dim in data.dims}):
+        pm.Normal(
+            "y", pm.Normal("level", 0, 2, dims="site")[:, None], 1, observed=y, dims=data.dims
+        )
+        idata, (site, day) = sample(), np.divmod(np.arange(16), 4)
+        truth = by_evidences(gaussian(y.ravel(), 4 * (site[:, None] == site) + np.eye(16)), day)
+        for groups in (xr.broadcast(data["day"], data)[0], data["day"][::-1]):
+            assert_right(loo(idata, groups=groups), truth)
+        with pytest.raises(ValueError, match="coords of 'day'"):
+            loo(idata, groups=data["day"].assign_coords(day=range(1, 5)))
+
+
+def test_draws_of_a_mean_field_fit_are_doubted():
+    x = np.c_[np.ones(10), np.linspace(3, 5, 10)]
+    y, precision = x @ [1, 0.5] + np.resize(Y, 10), x.T @ x + np.eye(2) / 25
+    draws = np.random.default_rng(0).normal(
+        np.linalg.solve(precision, x.T @ y), np.diag(precision) ** -0.5, (1, 2000, 2)
+    )
+    with pm.Model(), pytest.warns(pmis.ImportanceWarning, match="not of the posterior"):
+        pm.Normal("y", x @ pm.Normal("b", 0, 5, shape=2), 1, observed=y)
+        assert loo(as_trace(b=draws)).warning
+
+
+def test_after_a_predictive_check_and_for_a_point_null():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("m", 0, 2), 1, observed=Y)
+        pm.sample_posterior_predictive(idata := sample(256), extend_inferencedata=True, **QUIET)
+        assert_right(loo(idata), by_evidences(gaussian(Y, 4 + np.eye(8)), np.arange(8)))
+    with pm.Model():
+        pm.Normal("y", 0, 1, observed=Y)
+        np.testing.assert_allclose(pointwise(loo(sample())), stats.norm.logpdf(Y))
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
+def test_missing_data():
+    seen, groups = np.arange(8) != 2, np.arange(8) // 2
+    with pm.Model():
+        pm.Normal("y", pm.Normal("m", 0, 2), 1, observed=np.where(seen, Y, np.nan))
+        idata, log_evidence = sample(), gaussian(Y[seen], 4 + np.eye(7))
+        assert_right(
+            loo(idata, groups=groups, var_name="y"), by_evidences(log_evidence, groups[seen])
+        )
+        assert list(loo(idata).method_i["y_dim_0"]) == list(np.flatnonzero(seen))
+    y, cov = np.array([[0.3, 1.1], [np.nan, 0.4], [1.5, 0.9]]), np.array([[1, 0.6], [0.6, 1]])
+    with pm.Model():
+        pm.MvNormal("y", pm.Normal("m", 0, 2, shape=2), cov, observed=y)
+        result, k = loo(sample()), ~np.isnan(y.ravel())
+    whole = np.kron(np.ones((3, 3)), 4 * np.eye(2)) + np.kron(np.eye(3), cov)
+    assert_right(
+        result, by_evidences(gaussian(y.ravel()[k], whole[k][:, k]), np.arange(3).repeat(2)[k])
+    )
+
+
+def test_several_variables_on_an_executor_and_their_plot():
+    import matplotlib.pyplot as plt
+
+    y = np.r_[Y, 9.0]
+    with pm.Model(), ThreadPoolExecutor(2) as pool:
+        m = pm.Normal("m", 0, 2)
+        pm.Normal("b", m, 1, observed=y[5:])
+        pm.Normal("a", m, 1, observed=y[:5])
+        idata, log_evidence = sample(), gaussian(y, 4 + np.eye(9))
+        result = loo(idata, var_name=["a", "b"], executor=pool)
+        paired = loo(idata, var_name=["a", "b"], groups={"a": range(5), "b": range(4)}, cores=1)
+    assert_right(result, by_evidences(log_evidence, np.arange(9)))
+    assert_right(paired, by_evidences(log_evidence, np.r_[:5, :4]))
+    assert result.method_i.sel(observation="b[3]") == "refit"
+    assert sum(len(line.get_xdata()) for line in pmis.plot_folds(result)[1].lines) == 9
+    plt.close("all")
+
+
+def test_a_value_that_another_variable_uses_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match=r"also enter \['y'\]"):
+        x = pm.Normal("x", pm.Normal("m"), observed=Y)
+        pm.Normal("y", pm.Normal("b") * x, observed=Y[::-1])
+        loo(sample(256), var_name="x")
 
 
 def test_multivariate_observations_beside_a_potential_and_another_variable():
@@ -139,10 +225,8 @@ def test_multivariate_observations_beside_a_potential_and_another_variable():
     assert_right(loo(sample(model=model), var_name="y", model=model), truth)
 
 
-@pytest.mark.parametrize("summed", [6, 0])
-def test_discrete_latents(summed, monkeypatch):
+def test_discrete_latents():
     """An observation all but rules out a value of its label, which has 30% without it."""
-    monkeypatch.setattr(scoring, "_SUMMED", summed)
     y = np.array([-0.5, 0.4, 4.2])
     with pm.Model() as model:
         label = pm.Bernoulli("label", 0.3, shape=3)
@@ -170,7 +254,7 @@ def test_an_observation_that_bounds_the_support():
 
     result = loo(sample(model=model), model=model)
     assert_right(result, by_evidences(log_evidence, np.arange(5)))
-    assert list(result.method_i.values) == ["psis"] * 4 + ["annealing"]
+    assert list(result.method_i.values) == ["psis"] * 4 + ["refit"]
 
 
 def test_a_fold_without_which_the_posterior_is_improper_is_doubted():
@@ -202,7 +286,7 @@ def test_bad_input():
         pm.Potential("likelihood", -(b**2))
         with pytest.raises(ValueError, match="Potential.*as an observed variable"):
             loo(trace)
-        pm.MvNormal("y", b, np.eye(2), observed=np.zeros(2))
+        pm.Multinomial("y", 3, pm.math.softmax(b), observed=[1, 2])
         with pytest.raises(ValueError, match="one joint log density"):
             loo(trace)
         pm.Normal("w", b, observed=np.zeros(2))

@@ -15,7 +15,7 @@ from scipy import stats
 
 import pymc_is as pmis
 from common import assert_close, probability, sample
-from models import hard
+from models import folds, hard
 from models.small import normal_mean, prior
 from pymc_is.engine.lowering.graph import Lowering
 from pymc_is.runtime.fallbacks import OverBudget, optional
@@ -76,7 +76,7 @@ POSTERIORS = {
     ("integrating out", "conditioning"): (hard.random_intercepts, "auto"),
 }
 OTHERS = {"batching", "annealing", "cross-entropy", "design points", "fitting to the given draws"}
-OTHERS |= {"seeking new mass"}
+OTHERS |= {"seeking new mass", "integrating folds", "moment matching"}
 
 
 def test_every_stage_is_tried_here():
@@ -177,3 +177,20 @@ def test_an_error_in_the_users_function_is_raised_whenever_it_comes(fail):
 
     with pytest.raises(KeyError, match="of the user"):
         probability(event, model=prior(pm.Normal))
+
+
+def test_loo_refits_where_its_short_cuts_fail(fail, monkeypatch):
+    model, groups, log_evidence = folds.outlier_and_leverage()
+    idata, entered = sample(model=model), fail("integrating folds", "moment matching")
+    monkeypatch.setattr("pymc_is.cross_validation.leaving_out._FEW_REFITS", 0)
+    result = pmis.loo(idata, model=model, random_seed=1, progressbar=False)
+    found = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
+    assert len(entered) == 2
+    assert np.all(np.abs(found - folds.exact_loo(log_evidence, groups)) < 5 * result.mcse_i)
+
+
+def test_reweight_goes_on_where_its_search_fails(fail):
+    (old, *_), (new, mean, *_) = normal_mean(), normal_mean(0.5)
+    idata, entered = sample(model=old), fail("seeking new mass")
+    assert_close(pmis.expect("mu", pmis.reweight(idata, source=old, model=new)), mean)
+    assert entered

@@ -85,6 +85,10 @@ class Integrator:
     def picks(self, shared: np.ndarray, repeats: int, rng: np.random.Generator) -> Picks:
         raise NotImplementedError
 
+    def log_integrals(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each group's, as (group, point)."""
+        raise NotImplementedError
+
     def spans(self, n: int) -> list[slice]:
         step = max(_CHUNK // (self.size * len(self.groups.owners)) // LANES, 1) * LANES
         return [slice(start, start + step) for start in range(0, n, step)]
@@ -153,7 +157,7 @@ class GraphMarginal(Marginal):
 
     def __init__(self, integrator: Integrator, terms: Sequence[Node]) -> None:
         super().__init__(integrator, terms)
-        self._checkpoints = self.whole._checkpoints[self.shared]
+        self.checkpoints = self.whole.checkpoints[self.shared]
         self._prepare()
 
 

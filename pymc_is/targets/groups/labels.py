@@ -116,6 +116,9 @@ class Enumeration(Labels):
             np.array([flat(values**power @ shares) for power in (1, 2)]),
         )
 
+    def log_integrals(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return normalized(self._evaluated(shared))[1]
+
     def hides_nan(self, shared: np.ndarray) -> bool:
         """Whether a candidate that counts as impossible at the first point is really undefined."""
         table = self._evaluated(shared[:, :1])[..., 0]

@@ -163,6 +163,11 @@ class Quadrature(Integrator):
             groups.flat(latents), logq - self._spare(latents), self._moments(shared, x, shares)
         )
 
+    def log_integrals(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        terms = self.kernel.at(shared)[1]
+        about = self.located(terms, self.start.repeated(shared.shape[-1]))
+        return normalized(self.table(terms, about, rng.random(about.centre.shape))[2])[1]
+
     def _spare(self, latents: np.ndarray) -> np.ndarray:
         """The log density of the members that only fill groups up."""
         spare = np.delete(latents.reshape(-1, *latents.shape[2:]), self.groups.slots, axis=0)
@@ -234,6 +239,12 @@ class Gaussians(Quadrature):
         moments = np.array([flat(about.centre), flat(about.centre**2 + variance)])
         return Picks(flat(latents), logq - self._spare(latents), moments)
 
+    def log_integrals(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        terms = self.kernel.at(shared)[1]
+        return _gaussian_integrals(
+            terms, self.located(terms, self.start.repeated(shared.shape[-1]))
+        )
+
     def has_moments(self, name: str) -> bool:
         return self.target.space.variables[name].transform is None
 
@@ -241,10 +252,14 @@ class Gaussians(Quadrature):
         """The candidates are sigma points, which give any quadratic's mean exactly."""
         (rest, terms), d = self.kernel.at(shared), self.groups.width
         about = self.located(terms, self.start.repeated(shared.shape[-1]))
-        height = terms(about.centre[:, :, None], slice(None))[:, 0]
         x = about.placed(np.sqrt(d) * np.hstack([np.eye(d), -np.eye(d)])[None, :, :, None])
-        logp = rest + (height + about.log_volume + d * _LOG_ROOT_TWO_PI).sum(axis=0)
+        logp = rest + _gaussian_integrals(terms, about).sum(axis=0)
         return logp, about, x, np.full((len(x), *x.shape[2:]), 1 / (2 * d))
+
+
+def _gaussian_integrals(terms: locating.Terms, about: Location) -> np.ndarray:
+    height = terms(about.centre[:, :, None], slice(None))[:, 0]
+    return height + about.log_volume + about.centre.shape[1] * _LOG_ROOT_TWO_PI
 
 
 class _Estimated(Marginal):

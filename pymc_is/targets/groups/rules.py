@@ -11,12 +11,14 @@ import numpy as np
 from pymc_is.targets.groups.locating import Location
 
 _EDGE = 1e-15
+_VAST = 5.0
 
 
 @dataclass(frozen=True)
 class Lattice:
     """A rank-1 lattice in the unit cube (Cranley and Patterson, 1976), mapped by the quantiles of
-    a logistic distribution, or if `heavy` of a Student-t with two degrees of freedom.
+    a logistic distribution, or if `heavy` of a Student-t with two degrees of freedom. One
+    that is `vast` has tails as of a fifth of a degree, for a narrow peak on a very broad base.
 
     The integrand then vanishes smoothly at the cube's faces, so the error falls fast with `size`.
     """
@@ -24,6 +26,7 @@ class Lattice:
     size: int
     stretch: float
     heavy: bool
+    vast: bool = False
 
     def __call__(self, about: Location, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         d = about.centre.shape[1]
@@ -31,7 +34,11 @@ class Lattice:
         u -= u >= 1
         u = u.clip(_EDGE, 1 - _EDGE, out=u)
         variance = u * (1 - u)
-        if self.heavy:
+        if self.vast:
+            logit = _VAST * np.log(u * u / variance)
+            noise, power, constant = np.sinh(logit) / _VAST, 1.0, np.log(self.stretch)
+            variance /= np.cosh(logit)
+        elif self.heavy:
             noise, power, constant = (u - 0.5) / np.sqrt(variance), 1.5, np.log(self.stretch / 4)
         else:
             noise, power, constant = np.log(u * u / variance), 1.0, np.log(self.stretch)

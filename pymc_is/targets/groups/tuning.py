@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_is.engine import linalg
 from pymc_is.targets.groups.integrator import normalized
-from pymc_is.targets.groups.locating import Location, stencil
+from pymc_is.targets.groups.locating import Location, Terms, stencil
 from pymc_is.targets.groups.quadrature import Covering, Gaussians, Quadrature
 from pymc_is.targets.groups.rules import Lattice, Window
 from pymc_is.targets.groups.structure import Groups
@@ -31,6 +31,7 @@ _SHIFTED_GROUPS, _SHIFTS = 8000, (2, 8)
 _FAR_STARTS, _APART, _MOST_ELSEWHERE = (4.0, 15.0, 60.0), 4.0, 1e-3
 #: The sizes of such a lattice, and its fewest points for each width of the narrowest mode.
 _FINE, _POINTS_A_WIDTH = (32, 64, 128, 256, 512, 1024), 1.0
+_REMOTE = 4.0 ** np.arange(3, 10)  # widths at which a base is sought
 _QUADRATIC = 1e-7  # the misfit in log density, three widths out, of a Gaussian's rounding
 
 
@@ -78,14 +79,17 @@ def tuned(first: Quadrature, shared: np.ndarray, prior: np.ndarray) -> Quadratur
         about = first.located(terms, first.located(terms, first.start.repeated(n)))
         if isinstance(first, Gaussians):
             exact = _if_gaussian(_with(first, about[:1], first.rule), shared)
-            if isinstance(exact, Gaussians):
+            if isinstance(exact, Gaussians) and not _has_base(terms, about):
                 return exact
-            first = exact
+            first = _with(first, about[:1], first.rule)
         if _is_undefined(first, shared, about):
             return None
         if others := _other_modes(first, shared, about, prior):
             return _covering(first, [about, *others], shared)
         first = _with(first, about[:1], first.rule)
+        if not first.is_discrete and _has_base(terms, about):
+            ladder = [[Lattice(n, x, True, True) for x in _STRETCHES[::2]] for n in _FINE[1:]]
+            return _cheapest(first, ladder, shared) if first.groups.width == 1 else None
         return _cheapest(first, _ladder(first), shared)
 
 
@@ -173,6 +177,15 @@ def _other_modes(
         centre = np.where(held, other.centre, about.centre)
         found.append(Location(centre, np.where(held[:, None], other.factor, about.factor)))
     return found if np.sum(elsewhere, axis=0).mean() > _MOST_ELSEWHERE else []
+
+
+def _has_base(terms: Terms, about: Location) -> bool:
+    """Whether much mass lies so far out that an ordinary rule would seldom get there."""
+    d = about.centre.shape[1]
+    offsets = (np.hstack([np.eye(d), -np.eye(d)])[:, :, None] * _REMOTE).reshape(1, d, -1, 1)
+    values = terms(about.placed(np.concatenate([0 * offsets[:, :, :1], offsets], 2)), slice(None))
+    masses = values[:, 1:] - values[:, :1] + d * np.log(np.tile(_REMOTE, 2 * d))[:, None]
+    return bool(np.exp(np.fmax(masses, -np.inf).max(axis=1)).mean(axis=1).max() > _MOST_ELSEWHERE)
 
 
 def _is_undefined(first: Quadrature, shared: np.ndarray, about: Location) -> bool:

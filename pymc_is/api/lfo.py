@@ -1,0 +1,129 @@
+"""`lfo`: cross-validation for a series, in which each step is predicted from its past alone."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import sparse
+
+from pymc_is import _arguments
+from pymc_is.cross_validation.folds import Folds, Layout, labels_for, layouts_of, observed_named
+from pymc_is.cross_validation.forward import carried
+from pymc_is.cross_validation.scores import Draws, reported
+from pymc_is.estimators.resampling import systematic
+from pymc_is.estimators.weights import Weights
+from pymc_is.parallel.runner import Runner
+from pymc_is.results.sources import checked_source
+from pymc_is.runtime.progress import progress
+from pymc_is.targets.cache import target_of
+from pymc_is.targets.observations import Observations, Observed, Series, is_series, joint_density
+
+
+def lfo(
+    idata: Any,
+    *,
+    start: Any,
+    horizon: int = 1,
+    times: Any = None,
+    var_name: Any = None,
+    model: pm.Model | None = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Any:
+    """Leave-future-out cross-validation: log p(y[t : t + horizon] given y[:t]), for each t.
+
+    The model is fitted to the data before `start`. Its draws are carried forward by their weights,
+    and it is fitted again only where those fail.
+
+    Parameters
+    ----------
+    idata
+        An MCMC trace, or a result of `sample`, for all the data.
+    start
+        The first t: an index along the observations' first axis, or else one of `times`.
+    horizon
+        How many times are predicted together.
+    times
+        Each observation's time, or one for each step of the first axis. Observations may share a
+        time, and need not be in order.
+    var_name
+        The observed variable to score, or a list. Any other stays in whole, with its future.
+    model, cores, random_seed, progressbar
+        As in `loo`.
+
+    Returns
+    -------
+    ELPDData
+        As from `loo`, along the dim `time`, which ends where the horizon reaches the last time.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     pm.Normal("y", pm.Normal("slope") * np.arange(6), observed=[0, 0.4, 1.3, 1.2, 2.1, 2.4])
+    ...     pmis.lfo(pmis.sample(), start=3)
+    """
+    seed, target = _arguments.seed_sequence(random_seed), target_of(model)
+    horizon = _arguments.count(horizon, "horizon")
+    rvs = observed_named(target.model, var_name)
+    parts = [Series(target, rv) if is_series(rv) else Observed(target, rv) for rv in rvs]
+    for part in parts:
+        if part.node.size < 2:
+            raise joint_density(part.name)
+        part.check_past(rvs, reordered=times is not None)
+    numbers, labels, first = _times(layouts_of(parts), times, start)
+    earliest = max(getattr(part, "first", 0) for part in parts)
+    if not earliest <= first <= len(labels) - horizon:
+        raise ValueError(
+            f"start={start!r} is step {first} of {len(labels)}, and with horizon={horizon} it must "
+            f"be from step {earliest} to {len(labels) - horizon}."
+        )
+    steps, observations = range(first, len(labels) - horizon + 1), Observations(parts)
+    array = xr.DataArray(
+        np.zeros(len(steps)), {"time": labels[first : steps.stop].rename("time")}, ["time"]
+    )
+    source = checked_source(target, idata)
+
+    with Runner(target, cores) as runner, progress(progressbar, "Cross-validating") as show:
+        show(description="Cross-validating", total=len(steps))
+        draws, rng = Draws.of(runner, source), np.random.default_rng(seed.spawn(1)[0])
+        starts, found = draws.z[:, systematic(draws.weights.relative, 1, rng)], []
+        for pair in carried(runner, observations, numbers, steps, horizon, starts, seed):
+            found.append(pair)
+            show(advance=1)
+        lags = numbers - np.array(steps)[:, None]
+        windows = sparse.csr_array(((lags >= 0) & (lags < horizon)).astype(float))
+        seen = observations.log_likelihoods(windows, draws.z)
+        fitted = sum(Weights.from_log(draws.log_weight + x).log_mean for x in seen)
+    fitted -= len(steps) * draws.weights.log_mean
+    scores, influences = zip(*found, strict=True)
+    return reported(Folds(numbers, array), scores, influences, fitted, source.labels.size, ())
+
+
+def _times(layouts: list[Layout], times: Any, start: Any) -> tuple[np.ndarray, pd.Index, int]:
+    """Each observation's step, the steps' labels, and the step of `start`."""
+    if times is None:
+        if isinstance(start, bool) or not isinstance(start, int | np.integer):
+            raise TypeError(f"start must be an index, not {start!r}. For a label, also pass times.")
+        steps = np.concatenate([np.argwhere(layout.present)[:, 0] for layout in layouts])
+        array = max((layout.array for layout in layouts), key=len)
+        held, numbers = np.unique(steps, return_inverse=True)
+        return numbers, array.indexes[array.dims[0]][held], int(np.searchsorted(held, start))
+    array = layouts[0].array
+    if (
+        array.ndim > 1
+        and np.shape(times) == array.shape[:1]
+        and not isinstance(times, xr.DataArray)
+    ):
+        times = xr.DataArray(np.asarray(times), dims=array.dims[:1])
+    numbers, labels = pd.factorize(labels_for(layouts, times, "times"), sort=True)
+    if (numbers < 0).any():
+        raise ValueError("times has missing labels. Give every observation one.")
+    try:
+        return numbers, pd.Index(labels), int(pd.Index(labels).searchsorted(start))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"start={start!r} cannot be compared with times. Give one of them."
+        ) from None

@@ -1,0 +1,114 @@
+"""Score folds on the shared variables alone, with each group's own latents integrated out.
+
+A fold's likelihood is then its groups' integrals with it over those without it, which varies far
+less among the draws (Vehtari, Mononen, Tolvanen, Sivula and Winther, 2016). Folds that have no
+group in common are left out together, in one round.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_is.cross_validation.folds import Folds
+from pymc_is.cross_validation.scores import Draws
+from pymc_is.proposals.priors import Priors
+from pymc_is.search import groups
+from pymc_is.search.task import Task
+from pymc_is.targets.dependence import Dependence
+from pymc_is.targets.groups import labels, tuning
+from pymc_is.targets.groups.integrator import Integrator
+from pymc_is.targets.groups.structure import Groups
+from pymc_is.targets.observations import Observations
+
+_MOST_ROUNDS = 8  # each compiles the terms anew, and integrates at every draw
+_TYPICAL = 6  # draws at which a rule is tuned
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """`touched` says which groups each fold's observations belong to, and is empty for a fold with
+    an observation that belongs to none."""
+
+    integrator: Integrator
+    observations: Observations
+    folds: Folds
+    touched: sparse.csr_array
+
+    @classmethod
+    def found(cls, task: Task, observations: Observations, folds: Folds) -> "Integrals | None":
+        found = groups.discrete(task) or groups.effects(task)
+        if found is None or isinstance(found.integrator, labels.Chain):
+            return None
+        own, term = found.integrator.groups, observations.node
+        uses = Dependence.of_element(task.target, own.names, term)
+        n = len(own.owners)
+        owned = uses @ sparse.csr_array((np.ones(n), (np.arange(n), own.owners)))
+        whole = folds.members @ (np.diff(owned.indptr) == 0) == 0
+        touched = sparse.csr_array((folds.members @ owned).multiply(whole[:, None]))
+        touched.eliminate_zeros()
+        return cls(found.integrator, observations, folds, touched)
+
+    def groups_of(self, fold: int) -> np.ndarray:
+        return self.touched.indices[self.touched.indptr[fold] : self.touched.indptr[fold + 1]]
+
+    @property
+    def emptying(self) -> np.ndarray:
+        """The folds that are all the data of some group."""
+        alone = np.bincount(self.touched.indices, minlength=self.touched.shape[1]) == 1
+        return np.flatnonzero(self.touched @ alone)
+
+    def log_likelihoods(
+        self, task: Task, draws: Draws, wanted: list[int], typical: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray | None]]:
+        """For as many of the `wanted` folds as fit in the rounds, the first ones first. None where
+        a fold's groups cannot be integrated without it."""
+        shared = draws.z[~self.integrator.groups.mask]
+        # Draws that share their point are adjacent.
+        changes = np.r_[True, (shared[:, 1:] != shared[:, :-1]).any(axis=0)]
+        shared, point = shared[:, changes], np.cumsum(changes) - 1
+        if not (rounds := self._rounds(wanted)):
+            return
+        whole = _integrals(task, self.integrator, shared)
+        for members in rounds:
+            if (rest := self._without(task, members, typical)) is None:
+                yield from ((fold, None) for fold in members)
+                continue
+            # A group may fall into smaller ones without its data.
+            parents = self.integrator.groups.owners[
+                np.unique(rest.groups.owners, return_index=True)[1]
+            ]
+            summing = sparse.csr_array((np.ones(len(parents)), (parents, np.arange(len(parents)))))
+            with np.errstate(invalid="ignore"):
+                gains = whole - summing @ _integrals(task, rest, shared)
+            yield from ((fold, gains[self.groups_of(fold)].sum(axis=0)[point]) for fold in members)
+
+    def _rounds(self, wanted: list[int]) -> list[list[int]]:
+        rounds: list[list[int]] = [[] for _ in range(_MOST_ROUNDS)]
+        taken = np.zeros((_MOST_ROUNDS, self.touched.shape[1]), bool)
+        for fold in wanted:
+            free = np.flatnonzero(~taken[:, own := self.groups_of(fold)].any(axis=1))
+            if len(own) and len(free):
+                rounds[free[0]].append(fold)
+                taken[free[0], own] = True
+        return [members for members in rounds if members]
+
+    def _without(self, task: Task, members: list[int], typical: np.ndarray) -> Integrator | None:
+        target = self.observations.without(np.isin(self.folds.labels, members))
+        if (own := Groups.of(target, self.integrator.groups.names)) is None:
+            return None
+        if self.integrator.exact:
+            return labels.summing(own)
+        prior = Priors.of(task.target).scattered(_TYPICAL, task.rng)[own.mask]
+        return tuning.tuned(tuning.rough(own), typical[~own.mask, :_TYPICAL], prior)
+
+
+def _integrals(task: Task, integrator: Integrator, shared: np.ndarray) -> np.ndarray:
+    def some(job: tuple[slice, np.random.Generator]) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return integrator.log_integrals(np.ascontiguousarray(shared[:, job[0]]), job[1])
+
+    spans = integrator.spans(shared.shape[-1])
+    jobs = zip(spans, task.rng.spawn(len(spans)), strict=True)
+    return np.hstack(list(task.runner.map(some, jobs, wide=False)))

@@ -1,0 +1,177 @@
+"""Which method scores which fold of `loo`: the cheapest that serves."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_is.checks.normalization import normalization_of
+from pymc_is.cross_validation import hidden_mass
+from pymc_is.cross_validation.folds import Folds
+from pymc_is.cross_validation.integrated import Integrals
+from pymc_is.cross_validation.local_matching import Matching
+from pymc_is.cross_validation.refitting import evidence_of, ratio, refit
+from pymc_is.cross_validation.scores import PRECISE, Draws, Score
+from pymc_is.estimators.resampling import systematic
+from pymc_is.estimators.weights import Weights
+from pymc_is.parallel.runner import Runner
+from pymc_is.results.sources import Source
+from pymc_is.runtime.fallbacks import optional
+from pymc_is.runtime.progress import Show
+from pymc_is.search.task import Task
+from pymc_is.targets.branches import has_mixture_prior
+from pymc_is.targets.density import Target
+from pymc_is.targets.joint_normal import JointNormal
+from pymc_is.targets.observations import Observations
+
+#: The efficiencies of weights: below the first, a fold's latents are integrated out if it has any,
+#: and below the second a light fitted tail is not trusted.
+_AMPLE, _LEAST = 0.9, 0.5
+#: Up to so many folds are refitted without trying moment matching, which is quicker but rougher.
+#: So many in all are refitted whatever their weights, under a mixture prior: without its data a
+#: variable may go back to a component that no draw is in.
+_FEW_REFITS, _FEW_FOLDS = 16, 32
+_JOINT_DRAWS = 1024  # for a joint normal, whose matrix is inverted at each
+_TYPICAL, _STARTS = 256, 2
+
+
+class LeavingOut:
+    """`observe` makes the observations for a target, on a worker too."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        source: Source,
+        observe: Callable[[Target], Observations],
+        folds: Folds,
+        seed: np.random.SeedSequence,
+        show: Show,
+    ) -> None:
+        self._runner, self._source, self._observe = runner, source, observe
+        self._observations, self._folds, self._seed, self._show = (
+            observe(runner.target),
+            folds,
+            seed,
+            show,
+        )
+        self._rng = np.random.default_rng(seed.spawn(1)[0])
+        self._all = self._draws = Draws.of(runner, source)
+        if isinstance(self._observations, JointNormal):
+            self._draws = self._all[_thinned(source)]
+        chosen = systematic(self._draws.weights.relative, _TYPICAL, self._rng)
+        self._typical = self._draws.z[:, self._rng.permutation(chosen)]
+
+    def scores(self) -> tuple[list[Score], list[float], float]:
+        """Each fold's score, and the k of its plain weights; and their score on seen data."""
+        draws, scores, fitted = self._draws, [], 0.0
+        for own in self._observations.log_likelihoods(self._folds.members, draws.z):
+            scores.append(draws.left_out(own))
+            fitted += Weights.from_log(draws.log_weight + own).log_mean - draws.weights.log_mean
+        influences, hidden = [score.pareto_k for score in scores], self._hiding()
+        with optional("integrating folds"):
+            for fold, score in self._integrated(scores, hidden - self._bound):
+                hidden = hidden - {fold} if score else hidden | {fold}
+                scores[fold] = score or scores[fold]
+        poor = [f for f, score in enumerate(scores) if f in hidden or not score.serves(_LEAST)]
+        self._show(advance=len(scores) - len(poor))
+        if len(poor) > _FEW_REFITS and not isinstance(self._observations, JointNormal):
+            with optional("moment matching"):
+                matching = Matching(
+                    self._runner, draws, self._source.ess, self._observations, self._rng
+                )
+                for fold in [fold for fold in poor if fold not in hidden]:
+                    found = matching.score(self._folds.labels == fold)
+                    if found or scores[fold].serves():
+                        scores[fold] = found or scores[fold]
+                        poor.remove(fold)
+                        self._show(advance=1)
+        for fold, rest in zip(poor, self._refits(poor), strict=True):
+            found = ratio(self._whole, rest)
+            scores[fold] = (
+                found if np.isfinite(found.elpd) else replace(found, elpd=scores[fold].elpd)
+            )
+            self._show(advance=1)
+        return scores, influences, fitted
+
+    @cached_property
+    def _bound(self) -> set[int]:
+        """The folds that only a refit can score: without them the support is wider, some entry is
+        free, or a mixture prior may open."""
+        folds, observations = self._folds, self._observations
+        if folds.array.size <= _FEW_FOLDS and has_mixture_prior(self._runner.target):
+            return set(range(folds.array.size))
+        freeing = np.concatenate([part.freeing for part in observations.parts])
+        found = set(folds.labels[freeing].tolist())
+        if isinstance(observations, JointNormal):
+            return found
+        return found | hidden_mass.beyond_support(observations, folds, self._typical, self._rng)
+
+    def _hiding(self) -> set[int]:
+        labelled = hidden_mass.among_labels(
+            self._observations, self._folds, self._typical, self._source.ess
+        )
+        return self._bound | labelled
+
+    def _integrated(self, scores: list[Score], hidden: set[int]) -> list[tuple[int, Score | None]]:
+        """None for a fold that frees more of its groups than can be integrated."""
+        efficiencies = np.array([score.efficiency for score in scores])
+        wanted = [f for f, x in enumerate(scores) if f in hidden or not x.serves(_AMPLE)]
+        task = Task(self._runner, self._typical[:, :1], self._rng)
+        may_hide = has_mixture_prior(task.target)
+        if isinstance(self._observations, JointNormal) or not (wanted or may_hide):
+            return []
+        if (integrals := Integrals.found(task, self._observations, self._folds)) is None:
+            return []
+        wanted = sorted(
+            {*wanted, *integrals.emptying.tolist()} - self._bound,
+            key=lambda f: (f not in hidden, efficiencies[f]),
+        )
+        pairs = integrals.log_likelihoods(task, self._draws, wanted, self._typical)
+        method = "psis, latents integrated out"
+        return [(f, None if x is None else self._draws.left_out(x, method)) for f, x in pairs]
+
+    def _refits(self, folds: list[int]) -> Iterator[Score]:
+        starts = self._starts
+        jobs = [
+            (self._observe, self._folds.labels == f, starts, self._seed.spawn(1)[0]) for f in folds
+        ]
+        return self._runner.on_workers(_evidence_without, jobs)
+
+    @property
+    def _starts(self) -> np.ndarray:
+        return self._typical[:, :_STARTS]
+
+    @cached_property
+    def _whole(self) -> Score:
+        """The log evidence with every fold, which a sound result of `sample` may know already."""
+        source, weights, target = self._source, self._all.weights, self._runner.target
+        known = normalization_of(target)
+        own = set(source.record.evidence_problems) - set(known.problems)
+        doubted = own or source.record.problems or source.weight_problems
+        found = evidence_of(weights, source.design)
+        if source.record.method != "mcmc" and not doubted and found.mcse < PRECISE / 2:
+            return replace(found, elpd=found.elpd + known.log_constant)
+        return refit(target, self._starts, self._seed.spawn(1)[0], self._runner.cores).evidence
+
+
+def _evidence_without(
+    target: Target,
+    cores: int,
+    observe: Callable[[Target], Observations],
+    mask: np.ndarray,
+    starts: np.ndarray,
+    seed: np.random.SeedSequence,
+) -> Score:
+    return refit(observe(target).without(mask), starts, seed, cores).evidence
+
+
+def _thinned(source: Source) -> np.ndarray:
+    """The draws to keep: the first of each replicate's Sobol points, or evenly spaced ones."""
+    labels = source.labels.ravel()
+    step = max(len(labels) // _JOINT_DRAWS, 1) if source.record.method != "stratified" else 1
+    if source.record.method != "qmc":
+        return np.arange(len(labels)) % step == 0
+    counts, order = np.bincount(labels), np.argsort(labels, kind="stable")
+    rank = np.argsort(order) - (np.cumsum(counts) - counts)[labels]
+    return rank < -(-counts[labels] // step)

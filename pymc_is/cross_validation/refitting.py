@@ -1,0 +1,90 @@
+"""Fit the target anew without some observations, by all that `sample` knows.
+
+A fold's predictive density is then the evidence with it over that without it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.annealing.proposal import Annealed
+from pymc_is.annealing.schedule import LONG
+from pymc_is.checks.normalization import normalization_of
+from pymc_is.cross_validation.scores import VAGUE, Draws, Score
+from pymc_is.estimators.means import plain_mean, unit_weights
+from pymc_is.estimators.variance import Design
+from pymc_is.estimators.weights import NoMass, Weights
+from pymc_is.importance.stored_draws import Drawing
+from pymc_is.options import Settings
+from pymc_is.parallel.runner import Runner
+from pymc_is.results import memory
+from pymc_is.results.building import Contents
+from pymc_is.runtime.progress import silent
+from pymc_is.search.policy import automatic
+from pymc_is.search.task import Task
+from pymc_is.targets.density import Target
+
+_SETTINGS = Settings(memory.DRAWS, 4, "qmc")
+#: Times the usual temperatures, while those are few. They halve the evidence's error, and also
+#: lighten the weights' tail.
+_SLOWER = 4
+
+
+@dataclass(frozen=True)
+class Refit:
+    """`evidence` has the log evidence as its elpd, and every doubt. `problems` are of the draws."""
+
+    evidence: Score
+    draws: Draws | None = None
+    problems: tuple[str, ...] = ()
+
+
+def refit(
+    target: Target, starts: np.ndarray, seed: np.random.SeedSequence, cores: int, keep: bool = False
+) -> Refit:
+    """The draws are returned only to `keep`."""
+    rng, variables = np.random.default_rng(seed.spawn(1)[0]), target.space.variables
+    smallest = min(variables, key=lambda name: len(variables[name].coordinates))
+    contents = Contents(target, tuple(variables) if keep else (smallest,), {})
+    with Runner(target, cores) as runner:
+        task = Task(runner, starts, rng)
+        try:
+            choice = automatic(task)
+            if isinstance(path := choice.proposal, Annealed) and not (keep or choice.is_indirect):
+                count = max(min(_SLOWER * path.n_temperatures, _SLOWER * LONG), path.n_temperatures)
+                choice = replace(choice, proposal=replace(path, n_temperatures=count))
+            result, finished = Drawing(runner, contents, seed, rng, silent).run(
+                task, [(choice, None)], _SETTINGS
+            )
+        except NoMass as error:
+            return Refit(Score(np.nan, np.inf, np.inf, "refit", (str(error),)), None, (str(error),))
+    if not finished:
+        raise KeyboardInterrupt
+    # Doubts about the priors' constants are the same with and without a fold.
+    own = [x for x in result.record.evidence_problems if x not in normalization_of(target).problems]
+    evidence = evidence_of(result.weights, result.design, (*result.problems, *own))
+    if not keep:
+        return Refit(evidence)
+    z = target.space.flatten(
+        {k: np.moveaxis(result.draws_of(k), 0, -1).astype(float) for k in variables}
+    )
+    log_weight = np.where(np.isfinite(z).all(axis=0), result.stats["log_weight"].ravel(), -np.inf)
+    return Refit(
+        evidence, Draws.held(z, np.fmax(log_weight, -np.inf), result.design), result.problems
+    )
+
+
+def ratio(whole: Score, rest: Score) -> Score:
+    """A fold's score, from the evidences with it and without."""
+    mcse, problems = float(np.hypot(whole.mcse, rest.mcse)), whole.problems + rest.problems
+    if not problems and not mcse < VAGUE:
+        problems = (f"Refitting left an error of {mcse:.2f}. Reparametrize the model.",)
+    shared = {**whole.shared, **{source: -part for source, part in rest.shared.items()}}
+    k = max(whole.pareto_k, rest.pareto_k)
+    return Score(whole.elpd - rest.elpd, mcse, k, "refit", problems, shared=shared)
+
+
+def evidence_of(weights: Weights, design: Design, problems: tuple[str, ...] = ()) -> Score:
+    mean, k = plain_mean(1.0, weights, design), unit_weights(weights, design).tail.k
+    mcse = mean.mcse / mean.value
+    return Score(weights.log_mean, mcse, k, "refit", problems, shared={object(): np.array([mcse])})

@@ -1,0 +1,39 @@
+"""The folds of cross-validation: which were mended, and how well."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_is.plots.panels import panels
+
+
+def plot_folds(result: Any, *, ax: Any = None) -> Any:
+    """Plot each fold's plain Pareto k and its final error, marked by the method that scored it."""
+    if not hasattr(result, "method_i"):
+        raise TypeError(
+            f"result must come from pmis.loo or pmis.lfo, not be a {type(result).__name__}."
+        )
+    methods, reliable = result.method_i.values.ravel(), result.reliable_i.values.ravel()
+    columns = (result.influence_pareto_k, result.mcse_i)
+    axes, folds = panels(2, ax), np.arange(len(methods))
+    for panel, column, label in zip(
+        axes, columns, ("k of the plain weights", "error of the elpd"), strict=True
+    ):
+        values = np.where(np.isfinite(column.values), column.values, np.nan).ravel()
+        for method, marker in zip(dict.fromkeys(methods), "osD^v", strict=False):
+            own = methods == method
+            panel.plot(folds[own], values[own], marker, ms=4, label=f"{method} ({own.sum()})")
+        if not reliable.all():
+            panel.plot(
+                folds[~reliable],
+                np.nan_to_num(values, nan=np.nanmax(values))[~reliable],
+                "x",
+                color="C3",
+                ms=10,
+                label="doubtful",
+            )
+        panel.set(xlabel="fold", ylabel=label)
+    axes[0].axhline(result.good_k, color="0.5", ls="--")
+    axes[1].set_yscale("log")
+    axes[0].legend(fontsize="small")
+    return axes

@@ -1,0 +1,241 @@
+"""The observations that cross-validation scores, and the target without some of them."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+from scipy import sparse
+
+from pymc_is.engine import Accelerated, Node, apply, nodes, rewritten
+from pymc_is.targets.density import Target
+from pymc_is.targets.dependence import pieces_of
+from pymc_is.targets.terms import evaluated
+
+_HELD, _CHUNK = 1 << 25, 1 << 21  # elements: of the folds' likelihoods, and of one evaluation
+_POINTS = 16_000  # of a default run
+
+
+class Observed:
+    """An observed variable whose term has an element for each observation, of `shape`.
+
+    `present` is False for those that are missing from the data, and has the data's shape.
+    """
+
+    #: Whether leaving an observation out leaves some coordinates with no term.
+    frees_coordinates = False
+
+    def __init__(self, target: Target, rv: Any) -> None:
+        self.target, self.rv = target, rv
+        self.place = len(target.model.free_RVs) + target.model.observed_RVs.index(rv)
+        self.node = target.terms.outputs[self.place]
+        self.shape, self.present = self.node.shape, np.ones(self.node.shape, bool)
+        self.name, self._filled = rv.name, None
+        whole = rv.name.removesuffix("_observed")
+        if whole != rv.name and f"{whole}_unobserved" in target.space.variables:
+            self.name, self._filled = whole, _filled_from(target, whole)
+            missing = self._filled >= 0
+            self.frees_coordinates = is_rows = rv.owner.op.ndim_supp > 0
+            self.present = self.present if is_rows else ~missing
+
+    @property
+    def freeing(self) -> np.ndarray:
+        """Which observations have a missing entry, whose only term is theirs."""
+        if not self.frees_coordinates:
+            return np.zeros(self.node.size, bool)
+        assert self._filled is not None
+        return (self._filled.reshape(self.node.size, -1) >= 0).any(axis=1)
+
+    def without(self, mask: np.ndarray) -> Node:
+        """Its term, less the observations `mask`. An entry that is missing from one of those gets a
+        standard normal density, which integrates to one as its own did."""
+        term = nodes.flatten(apply("where", mask.reshape(self.node.shape), 0.0, self.node))
+        if not (mask & self.freeing).any():
+            return term
+        assert self._filled is not None
+        place = list(self.target.space.variables).index(f"{self.name}_unobserved")
+        freed = self._filled.reshape(len(mask), -1)[mask]
+        x = nodes.take(self.target.terms.inputs[place], freed[freed >= 0])
+        return nodes.concat([term, -0.5 * (x * x + np.log(2 * np.pi))])
+
+    def check_apart(self) -> None:
+        """Refuse if a left-out value would stay in some other term."""
+        self._check_unused([self.rv])
+        n = self.present.sum()
+        changed = np.random.default_rng(0).permutation(n) < n // 3
+        changed[0], changed[-1] = True, False
+        if n > 1 and self._spills(changed):
+            raise ValueError(
+                f"Each value of {self.name!r} also enters the terms of other observations, as in "
+                "an autoregression, so one that is left out would still inform the posterior. "
+                "For a series, use pmis.lfo."
+            )
+
+    def check_past(self, scored: Sequence[Any], reordered: bool) -> None:
+        """Refuse if a future value would stay in some term. It may be in those of `scored`."""
+        self._check_unused(scored)
+        if reordered and isinstance(self, Series):
+            raise ValueError(f"{self.name!r} is a series in its own order. Leave times out.")
+        steps = np.argwhere(self.present)[:, 0]
+        if not isinstance(self, Series) and self._spills(steps > steps.max() // 2):
+            raise ValueError(
+                f"Later values of {self.name!r} enter the terms of earlier ones, so the future "
+                "cannot be left out. Write each term given only earlier values of the first axis."
+            )
+
+    def _check_unused(self, allowed: Sequence[Any]) -> None:
+        model = self.target.model
+        others = [x for x in (*model.basic_RVs, *model.potentials) if x.owner and x not in allowed]
+        others = [x for x in others if x.owner is not self.rv.owner]
+        if users := [
+            x.name for x in others if self.rv in ancestors(x.owner.inputs, model.basic_RVs)
+        ]:
+            raise ValueError(
+                f"The values of {self.name!r} also enter {users}, so one that is left out would "
+                "still inform the posterior. Score only variables that nothing depends on, or pass "
+                "those values to the others as plain data."
+            )
+
+    def _spills(self, changed: np.ndarray) -> bool:
+        """Whether changing these observations changes the terms of the others."""
+        op = self.rv.owner.op
+        is_plain = isinstance(op, RandomVariable) and "Custom" not in type(op).__name__
+        if is_plain or is_joint_normal(self.rv) or self._filled is not None:
+            return False
+        space, data = self.target.space, self.data
+        rows = data.reshape(len(changed), -1)
+        other = np.where(changed[:, None], np.roll(rows, len(rows) // 2, axis=0), rows)
+        logps = [pm.logp(self.rv, x.reshape(data.shape), warn_rvs=False) for x in (rows, other)]
+        values = space.natural(self.target.checkpoints).values()
+        before, after = (x.reshape(len(rows), -1) for x in space.natural_function(logps)(*values))
+        return not np.allclose(before[~changed], after[~changed], 1e-9, 1e-9, equal_nan=True)
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        space = self.target.space
+        value = space.natural_function([self.target.model.rvs_to_values[self.rv]])
+        return value(*(x[..., None] for x in space.examples.values()))[0][..., 0].astype(
+            self.rv.dtype
+        )
+
+    def lowered(self, term: Any) -> Node:
+        """A PyTensor expression of the model's variables, on the target's own inputs."""
+        target = self.target
+        function = target.space.flat_function(target.model.replace_rvs_by_values([term]))
+        inputs = dict(zip(function.inputs, target.terms.inputs, strict=True))
+        return rewritten(function.outputs, replaced=inputs)[0]
+
+
+def _filled_from(target: Target, name: str) -> np.ndarray:
+    """For each entry of the data, the imputed coordinate that fills it, or -1."""
+    values = {k: np.repeat(x[..., None], 2, -1) for k, x in target.space.examples.items()}
+    imputed = values[f"{name}_unobserved"].astype(float)
+    imputed[:, 1] += 1 + np.arange(len(imputed))
+    both = target.derived(
+        values | {f"{name}_unobserved": imputed}, (name,), np.random.default_rng(0)
+    )
+    return np.rint(np.diff(both[name].astype(float))[..., 0]).astype(int) - 1
+
+
+class Series(Observed):
+    """One joint term, as each value's density given the earlier ones. The `first` values have only
+    their joint density, which stands with the first of them."""
+
+    def __init__(self, target: Target, rv: Any) -> None:
+        super().__init__(target, rv)
+        self.shape, self.first = self.data.shape, 1
+        self.present, length = np.ones(self.shape, bool), len(self.data)
+        if is_joint_normal(rv):
+            self.node = self.lowered(_in_sequence(rv, self.data))
+            return
+        # PyMC sums a series' innovations, which end with it, and adds the density of its start.
+        pieces = [x for x in pieces_of([self.node], target.terms.inputs) if x.size]
+        steps = max(x.size for x in pieces if x.size <= length)
+        if 2 * steps <= length:
+            raise joint_density(self.name)
+        self.first, self.node = max(length - steps, 1), nodes.const(np.zeros(length))
+        for x in pieces:
+            times = np.arange(length - steps, length) if x.size == steps else np.zeros(x.size, int)
+            self.node = self.node + nodes.scatter(x, times, length)
+
+
+def is_series(rv: Any) -> bool:
+    """Whether its density is a product along its one axis, of each value given the earlier ones."""
+    own = type(rv.owner.op).__module__.endswith("timeseries")
+    return rv.type.ndim == 1 and (own or is_joint_normal(rv))
+
+
+def is_joint_normal(rv: Any) -> bool:
+    return rv.type.ndim == 1 and type(rv.owner.op).__name__ in ("MvNormalRV", "MvStudentTRV")
+
+
+def joint_parameters(rv: Any) -> tuple[Any, Any, Any]:
+    """The degrees of freedom, which are None for a normal, the centre and the scale matrix."""
+    *nu, centre, scale = rv.owner.op.dist_params(rv.owner)
+    return nu[0] if nu else None, centre, scale
+
+
+def _in_sequence(rv: Any, y: np.ndarray) -> Any:
+    nu, centre, scale = joint_parameters(rv)
+    root, count = pt.linalg.cholesky(scale), np.arange(len(y))
+    squares = pt.linalg.solve_triangular(root, y - centre, lower=True) ** 2
+    if nu is None:
+        return -0.5 * (squares + np.log(2 * np.pi)) - pt.log(pt.diag(root))
+    spread, df = nu + pt.cumsum(squares) - squares, nu + count
+    constant = pt.gammaln((df + 1) / 2) - pt.gammaln(df / 2) - 0.5 * pt.log(np.pi * spread)
+    return constant - (df + 1) / 2 * pt.log1p(squares / spread) - pt.log(pt.diag(root))
+
+
+def joint_density(name: str) -> ValueError:
+    return ValueError(
+        f"{name!r} has one joint log density, so no part of it can be left out. Write it as "
+        "observations that are independent given the free variables, and do not sum its logp. "
+        "For a series such as pm.AR, use pmis.lfo."
+    )
+
+
+class Observations:
+    """Those of several variables, end to end."""
+
+    def __init__(self, parts: Sequence[Observed]) -> None:
+        self.parts, self.target = parts, parts[0].target
+        self.node = nodes.concat(part.node for part in parts)
+        self.size = self.node.size
+
+    @cached_property
+    def _pointwise(self) -> Accelerated:
+        return Accelerated(self.target.terms.inputs, [self.node], _POINTS)
+
+    def pointwise(self, z: np.ndarray) -> np.ndarray:
+        return self._pointwise(*self.target.space.split(z))[0]
+
+    def log_likelihoods(
+        self, members: sparse.csr_array, z: np.ndarray, most: int = _HELD
+    ) -> Iterator[np.ndarray]:
+        """At the points `z`, for one fold after another. `members` is (fold, observation).
+
+        At `most` so many are computed ahead.
+        """
+        size, width = (
+            int(np.clip(_HELD // z.shape[-1], 1, most)),
+            max(_CHUNK // self.size // 8, 1) * 8,
+        )
+        for first in range(0, members.shape[0], size):
+            some = members[first : first + size]
+            spans = range(0, z.shape[-1], width)
+            yield from np.hstack([some @ self.pointwise(z[:, i : i + width]) for i in spans])
+
+    def without(self, mask: np.ndarray) -> Target:
+        """The target, less the observations `mask`."""
+        masks = np.split(mask, np.cumsum([part.node.size for part in self.parts])[:-1])
+        pairs = zip(self.parts, masks, strict=True)
+        return self.target.with_terms({part.place: part.without(own) for part, own in pairs})
+
+
+def evaluated_terms(model: pm.Model, rvs: Sequence[Any]) -> list[np.ndarray]:
+    """The terms of these observed variables, in a model with no free one."""
+    return [x[..., 0] for x in evaluated(model, model.logp(list(rvs), sum=False))]
