@@ -22,6 +22,8 @@ NAMES = (
     "quantiles",
     "annealing",
     "cross_validation",
+    "updating",
+    "libraries",
     "differential",
     "generated",
 )

@@ -1,10 +1,12 @@
 """Importance sampling for PyMC."""
 
 from pymc_is._arguments import ImportanceWarning
+from pymc_is.api.extend import extend
 from pymc_is.api.from_density import from_density
 from pymc_is.api.integrate import integrate
 from pymc_is.api.lfo import lfo
 from pymc_is.api.loo import loo
+from pymc_is.api.patch_pymc import patch_pymc
 from pymc_is.api.probability import probability
 from pymc_is.api.reweight import reweight
 from pymc_is.api.sample import sample
@@ -34,6 +36,7 @@ __all__ = [
     "compare",
     "diagnose",
     "expect",
+    "extend",
     "from_density",
     "integrate",
     "lfo",
@@ -42,6 +45,7 @@ __all__ = [
     "loo",
     "model_probabilities",
     "modes",
+    "patch_pymc",
     "plot_comparison",
     "plot_convergence",
     "plot_folds",

@@ -15,14 +15,8 @@ import numpy as np
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_SELF_TUNING = "It tunes itself, so leave that out. For more precision, pass target_ess."
-#: What to do in place of PyMC's and ArviZ's arguments.
+#: What to do in place of ArviZ's arguments.
 _INSTEAD = {
-    **dict.fromkeys(
-        ("tune", "target_accept", "step", "init", "nuts", "nuts_sampler", "nuts_sampler_kwargs"),
-        _SELF_TUNING,
-    ),
-    "return_inferencedata": "It always returns InferenceData.",
     "hdi_prob": "Use ci_prob.",
     "round_to": "Call round on the table.",
 }
@@ -33,7 +27,7 @@ class ImportanceWarning(UserWarning):
 
 
 def with_advice(function: Callable[P, R]) -> Callable[P, R]:
-    """Say what to do about a keyword that belongs to PyMC's or ArviZ's function of that name."""
+    """Say what to do about a keyword that belongs to ArviZ's function of that name."""
     foreign = _INSTEAD.keys() - inspect.signature(function).parameters.keys()
 
     @functools.wraps(function)

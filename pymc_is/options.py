@@ -1,9 +1,13 @@
 """The arguments that say how to draw, checked once for `sample`, `integrate` and `probability`."""
 
+import difflib
+import inspect
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_is import _arguments, _compat
 
@@ -11,6 +15,24 @@ MAX_DRAWS = 1 << 20
 _DEFAULT_STRATA = 16
 #: A further run aims this far past `target_ess`, and grows in steps, as an ESS is itself noisy.
 _MARGIN, _MOST_DOUBLINGS = 1.2, 4
+#: Arguments that `pm.sample` hands on to its step methods. Its own are read from its signature.
+_FOR_STEPS = """target_accept max_treedepth early_max_treedepth step_scale Emax gamma k t0 potential
+adapt_step_size nuts hmc metropolis binary_metropolis binary_gibbs_metropolis slice DEMetropolis
+DEMetropolisZ categorical_gibbs_metropolis nuts_sampler_kwargs""".split()  # noqa: SIM905
+_PYMCS = (*inspect.signature(pm.sample).parameters, *_FOR_STEPS)
+#: These ask for less, or for what happens anyway, and need no notice.
+_HARMLESS = ("compute_convergence_checks", "discard_tuned_samples", "progressbar_theme")
+
+
+def ignored_among(given: Mapping[str, Any], ours: Iterable[str]) -> list[str]:
+    """Those of `pm.sample`'s that are given and mean nothing here. Any other name is an error."""
+    for name in given:
+        if name not in _PYMCS or name == "kwargs":
+            close = difflib.get_close_matches(name, [*ours, *_PYMCS], 1)
+            raise TypeError(
+                f"pmis.sample takes no {name}." + "".join(f" Did you mean {x}?" for x in close)
+            )
+    return [name for name, value in given.items() if value is not None and name not in _HARMLESS]
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ RUN = {code_of(page): page for page in [*sorted(ROOT.glob("tests/released/*.md")
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for library in re.findall(r"(?:import|from) (causalpy|pymc_marketing|bambi)", code_of(page)):
+        pytest.importorskip(library)
     names = {}
     exec(compile(code_of(page), page.name, "exec"), names)
     plt.close("all")

@@ -21,8 +21,8 @@ from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block
 from pymc_is.results.building import Contents, Storage, build_result, laid_out
-from pymc_is.results.record import Record, WeightedDraws
-from pymc_is.results.sources import ROUNDED, Source, source_of
+from pymc_is.results.record import Record, WeightedDraws, is_ours, read
+from pymc_is.results.sources import ROUNDED, Source, source_of, stored_source
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.runtime.progress import silent
 from pymc_is.search.lacking import lacks_mass
@@ -32,6 +32,7 @@ from pymc_is.targets.cache import model_from, target_of
 from pymc_is.targets.density import Target
 
 _COVERED = 0.999  # the share of draws that a map must reach from within the source's support
+_KEPT = 0.3  # the share of effective draws below which an update fits anew, as more may follow
 _FEWEST_ANNEALED = 4096  # draws: the particles keep as many states in any case
 _RELATIVE_EVIDENCE = (
     "An MCMC trace carries no evidence of its own, so this is only the log of the new model's "
@@ -50,7 +51,7 @@ _LACKING = (
 def reweight(
     idata: _compat.InferenceData,
     *,
-    source: pm.Model,
+    source: pm.Model | None = None,
     model: pm.Model | None = None,
     moment_match: bool = True,
     cores: int | None = None,
@@ -63,7 +64,9 @@ def reweight(
     idata
         An MCMC trace, or a result of `sample`.
     source
-        The model that `idata` was drawn from, with the data that it had then.
+        The model that `idata` was drawn from, with the data that it had then. A result of
+        `sample` or `reweight` needs none, as it stores its density: that is the update after
+        `pm.set_data`, which may also add latent variables.
     model
         The new model: the same free variables, and no wider support.
     moment_match
@@ -79,8 +82,12 @@ def reweight(
     """
     began, seed = time.perf_counter(), _arguments.seed_sequence(random_seed)
     rng = np.random.default_rng(seed)
-    if source is None or not _compat.is_inference_data(idata):
-        raise TypeError("reweight needs InferenceData, and as source the model that it came from.")
+    if not _compat.is_inference_data(idata) or (source is None and not is_ours(idata)):
+        raise TypeError(
+            "reweight needs InferenceData, and for a trace the source that it came from."
+        )
+    if source is None:
+        return _updated(idata, target_of(model), moment_match, cores, seed, began)
     old, new = target_of(model_from(source, "source")), target_of(model)
     _check_variables(old, new)
     drawn, contents = source_of(old, idata, "source"), Contents.checked(new)
@@ -106,7 +113,9 @@ def reweight(
             task, old, draws if matched is None else Pilot(matched.z, matched.logq, matched.logp)
         ):
             result = (
-                _anew(task, contents, drawn, seed) if moment_match else result.doubted([_LACKING])
+                _anew(task, contents, drawn.labels.shape, _is_relative(drawn), seed)
+                if moment_match
+                else result.doubted([_LACKING])
             )
         elif moment_match and (rounded or _falls_short(result, old, new, draws, matched)):
             result = _annealed(runner, contents, old, drawn, draws, seed, rng)
@@ -116,6 +125,42 @@ def reweight(
     return reweighted
 
 
+def _updated(
+    idata: _compat.InferenceData,
+    new: Target,
+    may_refit: bool,
+    cores: int | None,
+    seed: np.random.SeedSequence,
+    began: float,
+) -> _compat.InferenceData:
+    """With no source, the old density is known only at the draws. They serve while their weights
+    are even and chains find nothing beyond them, and else they are the starts of a new fit."""
+    rng, contents, stored = np.random.default_rng(seed), Contents.checked(new), read(idata)
+    drawn, result = stored_source(new, idata), None
+    with Runner(new, cores) as runner:
+        task = Task(runner, new.space.starts(None), rng.spawn(1)[0], joint=True)
+        if drawn is not None:
+            z, logq = drawn.flat(new)
+            draws = Pilot(z, logq, runner.logp(z))
+            if draws.weights.ess > 0 and np.isfinite(draws.weights.log_mean):
+                result = _weighted(runner, contents, drawn, draws, None, rng)
+                task = task.also_from(list(z[:, systematic(draws.weights.relative, 1, rng)].T))
+                poor = result.problems or result.units.ess < _KEPT * stored.units.n
+                if (may_refit and poor) or _lacks_mass(task, None, draws):
+                    result = None if may_refit else result.doubted([_LACKING])
+        if result is None and not may_refit:
+            raise ValueError(
+                "model has other free variables than idata, or rules out all its draws, so they "
+                "cannot be weighted. Leave moment_match on, or fit it with pmis.sample."
+            )
+        relative = _RELATIVE_EVIDENCE in stored.record.evidence_problems
+        result = result or _anew(task, contents, stored.labels.shape, relative, seed)
+        result = contents.completed(result, runner, rng)
+    updated = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
+    _arguments.warn(result.problems)
+    return updated
+
+
 def _is_relative(source: Source) -> bool:
     return source.record.method == "mcmc" or _RELATIVE_EVIDENCE in source.record.evidence_problems
 
@@ -123,7 +168,12 @@ def _is_relative(source: Source) -> bool:
 def _record(new: Target, source: Source, method: str, how: str, rounding: float) -> Record:
     theirs = source.record
     problems = (*theirs.problems, *rounding_problems(rounding))
-    record = Record.of(new, method, f"reweighted from {theirs.proposal}{how}", problems)
+    record = Record.of(
+        new,
+        method,
+        f"reweighted from {theirs.proposal.removeprefix('reweighted from ')}{how}",
+        problems,
+    )
     return replace(
         record,
         rounding=float(np.hypot(theirs.rounding, rounding)),
@@ -161,21 +211,22 @@ def _weighted(
     return WeightedDraws(values, stats, labels, record)
 
 
-def _lacks_mass(task: Task, old: Target, draws: Pilot) -> bool:
+def _lacks_mass(task: Task, old: Target | None, draws: Pilot) -> bool:
     def log_ratio(z: np.ndarray) -> np.ndarray:
+        assert old is not None
         values = task.target.space.natural(z)
         return task.target.natural_logp(values) - old.natural_logp(values)
 
     with optional("seeking new mass"):
-        return lacks_mass(task, draws, log_ratio)
-    return False
+        return lacks_mass(task, draws, log_ratio if old else None)
+    return old is None
 
 
 def _anew(
-    task: Task, contents: Contents, source: Source, seed: np.random.SeedSequence
+    task: Task, contents: Contents, shape: tuple, relative: bool, seed: np.random.SeedSequence
 ) -> WeightedDraws:
-    """A fit of the new model, since the source's draws say nothing of some of its mass."""
-    chains, draws = source.labels.shape
+    """A fit of the new model, since the source's draws say too little of some of its mass."""
+    chains, draws = shape
     settings = Settings(max(draws, -(-_FEWEST_ANNEALED // chains)), chains, "qmc")
     task = replace(task, joint=False)
     drawing = Drawing(task.runner, contents, seed, task.rng, silent)
@@ -186,7 +237,7 @@ def _anew(
         result.record,
         f"fitted anew, as the draws lacked mass; {result.record.proposal}",
     )
-    doubts = record.evidence_problems + (_OWN_EVIDENCE,) * _is_relative(source)
+    doubts = record.evidence_problems + (_OWN_EVIDENCE,) * relative
     return replace(result, record=replace(record, proposal=words, evidence_problems=doubts))
 
 

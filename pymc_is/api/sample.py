@@ -1,5 +1,6 @@
 """`sample`: from a model to InferenceData."""
 
+import inspect
 import logging
 import time
 from collections.abc import Sequence
@@ -9,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is import _arguments, _compat
+from pymc_is import _arguments
 from pymc_is.checks import reliability
 from pymc_is.importance.events import Events
 from pymc_is.importance.running_sums import Job
 from pymc_is.importance.stored_draws import Drawing
-from pymc_is.options import MAX_DRAWS, Settings
+from pymc_is.options import MAX_DRAWS, Settings, ignored_among
 from pymc_is.parallel.runner import Runner
 from pymc_is.results import memory
 from pymc_is.results.building import Contents, build_result, checked_options
+from pymc_is.results.multitrace import as_multitrace
 from pymc_is.results.point_null import point_null
 from pymc_is.results.record import WeightedDraws
 from pymc_is.results.reports import exchangeable_note
@@ -29,7 +31,6 @@ from pymc_is.targets.integrand import Integrand
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
 
 
-@_arguments.with_advice
 def sample(
     draws: int | None = None,
     *,
@@ -50,7 +51,10 @@ def sample(
     backend: str | None = None,
     progressbar: bool = True,
     model: Any = None,
-) -> _compat.InferenceData:
+    quiet: bool = False,
+    return_inferencedata: bool = True,
+    **for_nuts: Any,
+) -> Any:
     """Draw from a model's posterior by importance sampling.
 
     Parameters
@@ -87,6 +91,11 @@ def sample(
     backend
         "jax" compiles the log density for whole batches, also on a GPU. "numba" and "c" compile
         it with PyTensor and go point by point. The default is nearly always faster on a CPU.
+    quiet, return_inferencedata
+        As in `pm.sample`. A doubt is still a warning, and a `MultiTrace` has no weights.
+    **for_nuts
+        The other arguments of `pm.sample`, such as `tune` and `target_accept`. They are ignored,
+        with a notice.
 
     Returns
     -------
@@ -100,6 +109,8 @@ def sample(
         If the result is doubtful. `diagnose` repeats the reasons.
     """
     began = time.perf_counter()
+    if (ignored := ignored_among(for_nuts, inspect.signature(sample).parameters)) and not quiet:
+        _log.info(f"These steer only PyMC's own samplers, and are ignored: {', '.join(ignored)}.")
     asked = memory.DRAWS if draws is None else draws
     settings = Settings.checked(
         asked, chains, method, strata, allocation, target_ess, max_draws, proposal
@@ -122,7 +133,9 @@ def sample(
     memory.check_run(contents, settings, settings.asks_for("annealed"))
 
     # Search for a proposal, freeze it, and weigh its draws.
-    with Job.started(runner := Runner(target, cores, executor), root, initvals, progressbar) as job:
+    with Job.started(
+        runner := Runner(target, cores, executor), root, initvals, progressbar and not quiet
+    ) as job:
         drawing = Drawing(runner, contents, root, rng, job.show)
         if event is None:
             refusal = partial(memory.check_run, contents, settings, True)
@@ -139,10 +152,11 @@ def sample(
     seconds = time.perf_counter() - began
     idata = build_result(result, target.model, contents.options, rng, seconds, cores=runner.cores)
     runner.raise_if_lost(idata)
-    _log.info(_closing_line(result, seconds))
+    if not quiet:
+        _log.info(_closing_line(result, seconds))
     notes = [] if finished else [reliability.interrupted(result.record.n_draws)]
     _arguments.warn([*result.problems, *notes])
-    return idata
+    return idata if return_inferencedata else as_multitrace(idata, target.model)
 
 
 def _closing_line(result: WeightedDraws, seconds: float) -> str:

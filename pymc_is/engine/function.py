@@ -52,6 +52,11 @@ def data_of(outputs: Sequence[Variable]) -> list[Any]:
     ]
 
 
+def _is_array(data: Any) -> bool:
+    is_dense = isinstance(data.data, np.ndarray) and not hasattr(data.type, "dims")
+    return is_dense and data.data.size > 1 and data.type.dtype != "float32"
+
+
 class Batched:
     """`outputs` as a function of `inputs`, for arrays with the points on the last axis.
 
@@ -100,8 +105,13 @@ class Batched:
         fault = None
         if backend is None:
             try:
-                variables, graph = stabilized(self._variables, self._graph)
-                given = dict(zip(variables, self.inputs, strict=False))
+                # Arrays of data stay inputs until now, so the rewriting serves other data too.
+                arrays = {x: c for x, c in frozen.items() if _is_array(c)}
+                slots = {x: c.type() for x, c in arrays.items()}
+                graph = clone_replace(graph, frozen | slots) if slots else self._graph
+                variables, graph = stabilized([*self._variables, *slots.values()], graph)
+                values = [*self.inputs, *(c.data for c in arrays.values())]
+                given = dict(zip(variables, values, strict=True))
                 self.outputs, self._lowered = lowering.lower(graph, given), True
                 return
             except Exception as error:

@@ -91,7 +91,7 @@ class Drawing:
             return result, None
         result = self.contents.completed(result, self.runner, self.rng)
         anneals = bool(result.record.annealing)
-        more, doubts = memory.further_draws(self.contents, settings, anneals, _least_ess(result))
+        more, doubts = memory.further_draws(self.contents, settings, anneals, least_ess(result))
         return result.doubted(doubts), more
 
     def drawn(
@@ -254,6 +254,6 @@ def _no_weight(target: Target, n: int, given_event: bool) -> ValueError:
     )
 
 
-def _least_ess(result: WeightedDraws) -> float:
+def least_ess(result: WeightedDraws) -> float:
     means = (mean for name in result.values for mean in means_of(result, name))
     return min((mean.ess for mean in means if np.isfinite(mean.value)), default=np.inf)

@@ -113,7 +113,7 @@ def _is_variable(values: np.ndarray, draws: np.ndarray, held: np.ndarray) -> boo
 
 def log_evidence(idata: _compat.InferenceData) -> Estimate:
     """Estimate the log of the target's integral: with proper priors, the marginal likelihood."""
-    estimate = _log_evidence(read(idata))
+    estimate = _log_evidence(read(idata, for_weights=True))
     _arguments.warn(estimate.problems)
     return estimate
 
@@ -181,7 +181,7 @@ def combined(value: float, first: Estimate, second: Estimate) -> Estimate:
 
 def diagnose(idata: _compat.InferenceData) -> Diagnostics:
     """Describe a result's weights, and say whether it can be trusted."""
-    result = read(idata)
+    result = read(idata, for_weights=True)
     weights = result.units
     return Diagnostics(
         ess=weights.ess,

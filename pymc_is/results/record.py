@@ -33,7 +33,7 @@ class Record:
     `looped` names the operations that ran one point at a time, and `fallbacks` the short cuts that
     failed, which both cost only time. `given` has the log probability of an event that the draws
     are conditional on, and its error. `integrated` names the latents that were integrated out.
-    `modes` is empty unless there are several: see docs/result.md.
+    `modes` is empty unless there are several: see docs/result.md. `free` names the free variables.
     """
 
     method: str
@@ -53,15 +53,15 @@ class Record:
     fallbacks: tuple[str, ...] = ()
     integrated: tuple[str, ...] = ()
     modes: dict[str, Any] = field(default_factory=dict)
+    free: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
         known = normalization_of(target)
         facts = (known.problems, known.improper, known.data_digest)
         taken = tuple(dict.fromkeys([*target.fallbacks, *fallbacks.recorded()]))
-        return cls(
-            method, proposal, tuple(problems), *facts, looped=target.terms.looped, fallbacks=taken
-        )
+        record = cls(method, proposal, tuple(problems), *facts, looped=target.terms.looped)
+        return replace(record, fallbacks=taken, free=tuple(target.space.variables))
 
     @property
     def n_modes(self) -> int | None:
@@ -91,7 +91,7 @@ class Record:
             attrs = {"annealing": "{}", "rounding": 0.0, **attrs}
         if int(attrs.get("format_version", 0)) < 3:
             attrs = {"looped": "[]", "fallbacks": "[]", "integrated": "[]", **attrs}
-            attrs = {"given": "{}", "modes": "{}", **attrs}
+            attrs = {"given": "{}", "modes": "{}", "free": "[]", **attrs}
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(
@@ -179,7 +179,8 @@ def result_groups(idata: Any) -> dict[str, Any]:
     return groups
 
 
-def read(idata: Any, argument: str = "idata") -> WeightedDraws:
+def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> WeightedDraws:
+    """A library may have rescaled `posterior`. That does no harm to a call `for_weights` alone."""
     if not _compat.is_inference_data(idata):
         raise TypeError(
             f"{argument} must be the result of pmis.sample, not {type(idata).__name__}."
@@ -226,11 +227,12 @@ def read(idata: Any, argument: str = "idata") -> WeightedDraws:
         str(g.attrs["created_at"]) for g in (posterior, draws, stats) if "created_at" in g.attrs
     }
     # A slice of `posterior` has draws from outside the same slice of the weighted ones.
-    if len(runs) > 1 or (whole and not _is_resampled(posterior, draws, values)):
+    if len(runs) > 1 or (whole and not for_weights and not _is_resampled(posterior, draws, values)):
         raise ValueError(
             f"In {argument}, posterior and the weighted groups no longer hold the same run's "
             "draws: one was replaced or changed. Use the result as pmis.sample returned it, or "
-            "delete weighted_draws and weighted_stats to use posterior as a plain trace."
+            "delete weighted_draws and weighted_stats to use posterior as a plain trace. Bambi's "
+            "fit changes posterior: use ArviZ on its result, or pass the model to pmis.sample."
         )
     return result
 

@@ -11,7 +11,7 @@ from pymc_is import _compat
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.checks.stein import stein_problems
 from pymc_is.estimators.variance import Design
-from pymc_is.results.record import Record, is_ours, read
+from pymc_is.results.record import Record, WeightedDraws, is_ours, read
 from pymc_is.targets.density import Target
 from pymc_is.targets.space import Values
 from pymc_is.targets.traces import free_values
@@ -49,7 +49,7 @@ class Source:
 
 def source_of(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
     """`argument` is what the caller calls the model."""
-    _check_data(target, idata, argument)
+    check_data(target, idata, argument)
     return (_from_result if is_ours(idata) else _from_trace)(target, idata, argument)
 
 
@@ -66,12 +66,34 @@ def checked_source(target: Target, idata: Any) -> Source:
     return source
 
 
-def _from_result(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
+def stored_source(target: Target, idata: _compat.InferenceData) -> Source | None:
+    """A result's draws for some other target, if they are of that one's free variables."""
+    result, variables = _unconditional(idata), target.space.variables
+    shapes = {name: x.shape[2:] for name, x in result.values.items()}
+    kinds = {name: x.dtype.kind != "f" for name, x in result.values.items()}
+    if any((shapes.get(k), kinds.get(k)) != (v.shape, v.discrete) for k, v in variables.items()):
+        return None
+    if set(result.record.free) != variables.keys():  # their density is of other variables
+        return None
+    values, theirs = free_values(target.space, idata, "weighted_draws", "idata"), result.record
+    record = replace(theirs, problems=(*theirs.problems, *theirs.reach_problems))
+    if theirs.n_modes is None:
+        return None
+    logq = np.where(result.weights.relative > 0, result.stats["log_proposal"].ravel(), np.nan)
+    return Source(values, logq, result.labels, result.design, record, result.units.ess)
+
+
+def _unconditional(idata: _compat.InferenceData) -> WeightedDraws:
     if (result := read(idata)).record.given:
         raise ValueError(
             "idata was drawn given an event, so it does not cover the posterior. Pass a result of "
             "pmis.sample without given."
         )
+    return result
+
+
+def _from_result(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
+    result = _unconditional(idata)
     values = free_values(target.space, idata, "weighted_draws", "idata")
     theirs = result.record
     known = (*theirs.problems, *theirs.reach_problems)
@@ -152,7 +174,7 @@ def mismatch_of(argument: str) -> str:
     )
 
 
-def _check_data(target: Target, idata: _compat.InferenceData, argument: str) -> None:
+def check_data(target: Target, idata: _compat.InferenceData, argument: str) -> None:
     recorded: Any = _compat.groups_of(idata).get("observed_data", {})
     for name, now in find_observations(target.model).items():
         then = np.ravel(recorded[name]) if name in recorded else np.ravel(now)

@@ -3,7 +3,7 @@
 Their weights cannot show it: they are even wherever the draws are.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pymc_is.adaptation.candidates import Candidate
 from pymc_is.adaptation.objective import Pilot
 from pymc_is.checks.missed_mass import unseen_share
 from pymc_is.estimators.resampling import systematic
-from pymc_is.mcmc.path import GeometricPath
+from pymc_is.mcmc.path import Field, GeometricPath
 from pymc_is.proposals.modes import Region
 from pymc_is.search import fitting, groups
 from pymc_is.search.policy import FEW
@@ -28,12 +28,16 @@ _ROUGH, _CLOSE = 50, 500
 _ELSEWHERE = 1.0  # Bhattacharyya's distance
 
 
-def lacks_mass(task: Task, draws: Pilot, log_ratio: Callable[[np.ndarray], np.ndarray]) -> bool:
-    """`log_ratio` is that of the target's density to the one that the draws were made for."""
+def lacks_mass(task: Task, draws: Pilot, log_ratio: Field | None) -> bool:
+    """`log_ratio` is that of the target's density to the one that the draws were made for, if that
+    is known. Without it the target's support may also be wider."""
     z = draws.z[:, task.rng.permutation(systematic(draws.weights.relative, _DRAWS, task.rng))]
-    if not task.target.space.discrete.any():
+    discrete = task.target.space.discrete.any()
+    if log_ratio is None and _is_beyond(_wandered(task, z), draws.z[:, draws.weights.relative > 0]):
+        return True
+    if not discrete:
         return _lacks_a_mode(task, z)
-    if _lacks_values(task, z[:, :_CHAINS], log_ratio):
+    if log_ratio and unseen_share(log_ratio(_wandered(task, z)) - np.max(log_ratio(z))) > _MATTERS:
         return True
     found = groups.discrete(task)
     if found is None or not found.integrator.groups.space.dim:
@@ -41,13 +45,20 @@ def lacks_mass(task: Task, draws: Pilot, log_ratio: Callable[[np.ndarray], np.nd
     return _lacks_a_mode(task.on(found.integrator.marginal), z[found.integrator.marginal.shared])
 
 
-def _lacks_values(task: Task, z: np.ndarray, log_ratio: Callable[[np.ndarray], np.ndarray]) -> bool:
-    """Chains soon reach a discrete value that has become likely."""
+def _wandered(task: Task, z: np.ndarray) -> np.ndarray:
+    """Chains soon reach a discrete value that has become likely, or cross a bound that has gone."""
     path = GeometricPath.among(task.runner.density(z[:, :8]), z, task.target.space.discrete)
-    chains = path.at(z)
+    path = replace(path, brief=True)
+    chains = path.at(z[:, :_CHAINS])
     for _ in range(_MOVES):
         chains = path.move(chains, 1.0, 0.3, 3, task.rng)[0]
-    return unseen_share(log_ratio(chains.z) - np.max(log_ratio(z))) > _MATTERS
+    return chains.z
+
+
+def _is_beyond(chains: np.ndarray, z: np.ndarray) -> bool:
+    """Whether several chains lie outside the range of the draws `z` in one coordinate."""
+    outside = (chains < z.min(axis=1, keepdims=True)) | (chains > z.max(axis=1, keepdims=True))
+    return bool(outside.mean(axis=1).max() > _MATTERS / 2)
 
 
 def _lacks_a_mode(task: Task, z: np.ndarray) -> bool:

@@ -15,10 +15,10 @@ from scipy import sparse
 
 from pymc_is import _compat
 from pymc_is.targets.density import Target
-from pymc_is.targets.formulas import Formula, is_bambi
+from pymc_is.targets.formulas import Formula, is_bambi, pymc_model
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Entry:
     parts: list[Any]
     #: The values that users' own log densities put in the graph when they were last called.
@@ -26,20 +26,26 @@ class _Entry:
     #: Shared variables and constants, each with a copy. A constant may be a view of a user's array.
     data: dict[Any, Any]
     targets: dict[str | None, Target]
+    #: PyMC's terms of the log density. They still hold after `pm.set_data`.
+    terms: list[Any] | None = None
 
     def watch(self, sources: Iterable[Any]) -> None:
         for source in sources:
             if source not in self.data and (value := _value(source)) is not None:
                 self.data[source] = value.copy()
 
-    def is_current(self, parts: list[Any], written: list[Any]) -> bool:
+    def has_same_graph(self, parts: list[Any], written: list[Any]) -> bool:
         return (
             len(parts) == len(self.parts)
             and all(a is b for a, b in zip(parts, self.parts, strict=True))
             and len(written) == len(self.written)
             and all(map(_same, written, self.written))
-            and all(_same(_value(source), value) for source, value in self.data.items())
+            and self.has_same(Constant)
         )
+
+    def has_same(self, kind: type) -> bool:
+        pairs = self.data.items()
+        return all(_same(_value(x), value) for x, value in pairs if isinstance(x, kind))
 
 
 _ENTRIES: "weakref.WeakKeyDictionary[pm.Model, _Entry]" = weakref.WeakKeyDictionary()
@@ -63,9 +69,7 @@ def model_from(model: Any, argument: str = "model") -> pm.Model:
 
 def _inside(model: Any) -> pm.Model:
     """A Bambi model's PyMC model with its `Formula`, apart from the one that a user can pass."""
-    if not model.built:
-        model.build()
-    if (inner := model.backend.model) not in _INSIDE:
+    if (inner := pymc_model(model)) not in _INSIDE:
         _INSIDE[inner] = stand_in(inner)
         vars(_INSIDE[inner])["pymc_is_formula"] = Formula.of(model)
     return _INSIDE[inner]
@@ -83,12 +87,16 @@ def target_of(model: Any, backend: str | None = None) -> Target:
         *model.coords.values(),
     ]
     entry, written = _ENTRIES.get(model), _written_by_users(model)
-    if entry is None or not entry.is_current(parts, written):
-        entry = _Entry(parts, [value.copy() for value in written], {}, {})
+    if entry is not None and not entry.has_same_graph(parts, written):
+        entry = None
+    if entry is None or not entry.has_same(SharedVariable):
+        terms = entry.terms if entry else None
+        entry = _Entry(parts, [value.copy() for value in written], {}, {}, terms)
         entry.watch(graph_inputs([*model.named_vars.values(), *model.rvs_to_values.values()]))
         _ENTRIES[model] = entry
     if backend not in entry.targets:
-        entry.targets[backend] = target = Target(stand_in(model), backend)
+        entry.targets[backend] = target = Target(stand_in(model), backend, entry.terms)
+        entry.terms = target.written_terms
         entry.watch(target.terms.sources)
     return entry.targets[backend]
 

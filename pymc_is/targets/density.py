@@ -46,9 +46,14 @@ _MANY_AWKWARD = 6
 
 
 class Target:
-    """A model as it was when this was built. Threads may share it."""
+    """A model as it was when this was built. Threads may share it.
 
-    def __init__(self, model: pm.Model, backend: str | None = None) -> None:
+    `terms` are the `written_terms` of the same model with other data.
+    """
+
+    def __init__(
+        self, model: pm.Model, backend: str | None = None, terms: list[Any] | None = None
+    ) -> None:
         #: The short cuts that have failed for this model.
         self.fallbacks: list[str] = []
         self._kept: dict[Any, Any] = {}
@@ -59,7 +64,8 @@ class Target:
         self.priors_from: Target = self
         with recording(self.fallbacks):
             self.model, self.backend = without_atoms(model), backend
-            terms = exact_terms(self.model)
+            terms = terms if terms and self.model is model else exact_terms(self.model)
+            self.written_terms = terms if self.model is model else None
             self.space = space = Space(self.model)
             self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
             offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))

@@ -35,15 +35,16 @@ class Formula:
         import bambi
         from bambi.utils import get_aliased_name
 
-        centres = {}
-        for built in model.backend.distributional_components.values():
-            if built.design_matrix_without_intercept is not None:
-                own = built.component
-                centres[get_aliased_name(own.intercept_term)] = {
+        inner, centres = pymc_model(model), {}
+        free = {v.name for v in inner.free_RVs}
+        for part in model.distributional_components.values():
+            # An intercept that is no free variable has been moved back by the model itself.
+            name = part.intercept_term and get_aliased_name(part.intercept_term)
+            if model.center_predictors and part.common_terms and name in free:
+                centres[name] = {
                     get_aliased_name(term): np.atleast_1d(np.mean(term.data, axis=0))
-                    for term in own.common_terms.values()
+                    for term in part.common_terms.values()
                 }
-        inner = model.backend.model
         parameters = [
             v.name for v in inner.deterministics if v.name in model.family.likelihood.params
         ]
@@ -78,6 +79,13 @@ class Formula:
     @property
     def attrs(self) -> dict[str, str]:
         return {INTERFACE: "bambi", f"{INTERFACE}_version": self.version}
+
+
+def pymc_model(model: Any) -> Any:
+    """The PyMC model inside a Bambi one, which is all that we read of its back end."""
+    if not model.built:
+        model.build()
+    return model.backend.model
 
 
 def is_offset(name: str) -> bool:

@@ -116,8 +116,8 @@ def test_the_other_calls(call, message):
 
 def test_habits_from_pymc_and_arviz_get_advice():
     idata = sample(256, model=MODEL)
-    with pytest.raises(TypeError, match="no target_accept.*tunes itself"):
-        sample(tune=500, target_accept=0.9, model=MODEL)
+    with pytest.raises(TypeError, match="no target_acept. Did you mean target_accept"):
+        sample(tune=500, target_acept=0.9, model=MODEL)
     with pytest.raises(TypeError, match="Use ci_prob"):
         pmis.summary(idata, hdi_prob=0.9)
     with pytest.raises(TypeError, match="takes no result"):

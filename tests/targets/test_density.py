@@ -9,7 +9,11 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
 
+import pymc_is as pmis
+from common import assert_close, sample
 from pymc_is.engine.autodiff.reverse_mode import NoGradient, gradient
+from pymc_is.engine.lowering import pytensor_rewrites
+from pymc_is.targets import density
 from pymc_is.targets.density import Target
 
 DOSE = np.tile([0.0, 0.5, 1.0, 3.0], 15)
@@ -188,3 +192,17 @@ def test_the_rounding_error_is_that_against_stirlings_series():
     z = np.linspace(20, 20.1, 50)[None]
     exact = (z[0] - np.log(2 * np.pi)) / 2 - np.exp(-z[0]) / 12
     assert 0.05 < np.std(target.logp(z) - exact) / target.rounding(z).mean() < 2
+
+
+def test_a_refit_on_new_data_rewrites_nothing_and_is_right(monkeypatch):
+    rng = np.random.default_rng(0)
+    with pm.Model():
+        x, seen = pm.Data("x", np.ones(20)), pm.Data("seen", np.zeros(20))
+        pm.Normal("y", pm.Normal("slope") * x, 1, observed=seen)
+        sample(256)
+        monkeypatch.setattr(pytensor_rewrites, "rewrite_graph", None)
+        monkeypatch.setattr(density, "exact_terms", None)
+        for _ in range(2):
+            new, y = rng.normal(size=(2, 20))
+            pm.set_data({"x": new, "seen": y})
+            assert_close(pmis.expect("slope", sample(256)), new @ y / (1 + new @ new))

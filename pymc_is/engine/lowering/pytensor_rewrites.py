@@ -16,6 +16,7 @@ from pytensor.scalar import Cast
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
+from pymc_is.engine.lowering.memo import Graph, remembered
 from pymc_is.runtime.fallbacks import OverBudget, optional
 from pymc_is.runtime.locks import FOREIGN_CODE
 
@@ -37,8 +38,12 @@ def stabilized(
             outputs = _in_double_precision(outputs)
         if (size := len(list(toposort(outputs)))) > _MOST_REWRITTEN:
             raise OverBudget(f"the graph has {size} operations")
-        return _rewritten(inputs, outputs, "canonicalize", "stabilize")
+        return remembered(_stable, inputs, outputs)
     return list(inputs), list(outputs)
+
+
+def _stable(inputs: list[Variable], outputs: list[Variable]) -> Graph:
+    return _rewritten(inputs, outputs, "canonicalize", "stabilize")
 
 
 def _rewritten(

@@ -1,0 +1,183 @@
+"""`extend`: more draws for a finished, saved or interrupted run."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_is import _arguments, _compat
+from pymc_is.checks import reliability
+from pymc_is.checks.normalization import normalization_of
+from pymc_is.importance.running_sums import Job
+from pymc_is.importance.stored_draws import Drawing, least_ess
+from pymc_is.options import MAX_DRAWS, Settings
+from pymc_is.parallel.runner import Runner
+from pymc_is.results import memory
+from pymc_is.results.building import Contents, build_result
+from pymc_is.results.joining import joined, shifted
+from pymc_is.results.record import WeightedDraws, read
+from pymc_is.results.sources import check_data, checked_source
+from pymc_is.search.request import choose
+from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.targets.cache import target_of
+from pymc_is.targets.density import Target
+from pymc_is.targets.formulas import formula_of
+
+
+def extend(
+    idata: _compat.InferenceData,
+    draws: int | None = None,
+    *,
+    target_ess: int | None = None,
+    max_draws: int = MAX_DRAWS,
+    proposal: Any = None,
+    model: Any = None,
+    cores: int | None = None,
+    executor: Any = None,
+    random_seed: Any = None,
+    initvals: Any = None,
+    progressbar: bool = True,
+) -> _compat.InferenceData:
+    """A new result with the draws of `idata`, and more.
+
+    A result stores no proposal, so one is found again. The new draws are independent of the old,
+    even with the same seed.
+
+    Parameters
+    ----------
+    idata
+        A result of `sample`, which is left as it is.
+    draws
+        How many more for each chain. By default as many again, or what `target_ess` calls for.
+    target_ess, max_draws
+        Go on, up to `max_draws` a chain in all, until every mean has this effective sample size.
+    proposal
+        As in `sample`. By default it anneals if `idata` was annealed, and else is "auto".
+    model
+        The model that `idata` was drawn from, with the same data.
+    cores, executor, random_seed, initvals, progressbar
+        As in `sample`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     pmis.extend(pmis.sample(256), target_ess=10_000_000)
+    """
+    began, target = time.perf_counter(), target_of(model)
+    result, contents, z = _checked(target, idata)
+    (chains, length), record = result.labels.shape, result.record
+    if proposal is None:
+        proposal = "annealed" if record.annealing and not record.integrated else "auto"
+    method, count = "iid" if record.method == "iid" else "qmc", length if draws is None else draws
+    settings = Settings.checked(
+        count, chains, method, None, "proportional", target_ess, max_draws, proposal
+    )
+    first = _arguments.seed_sequence(random_seed)
+    root = np.random.SeedSequence(first.entropy, spawn_key=(*first.spawn_key, record.n_draws, 1))
+    rng, finished = np.random.default_rng(root.spawn(1)[0]), True
+
+    with Job.started(runner := Runner(target, cores, executor), root, initvals, progressbar) as job:
+        task, drawing = (
+            Task(runner, job.starts, rng, show=job.show),
+            Drawing(runner, contents, root, rng, job.show),
+        )
+        more = settings.draws if draws or not target_ess else _further(result, settings)
+        if more:
+            result = _labelled(result, choice := choose(task, settings), z)
+        while more and finished:
+            memory.check_run(
+                contents, replace(settings, draws=2 * (result.labels.shape[1] + more)), False
+            )
+            new, finished = drawing.run(
+                task, [(choice, None)], replace(settings, draws=more, target_ess=None)
+            )
+            if len(new.labels) == chains:  # after Ctrl-C, some chains may have nothing yet
+                result = joined(result, contents.completed(new, runner, rng))
+            more = _further(result, settings)
+    if target_ess and finished:
+        result = result.doubted(settings.shortfall(least_ess(result)))
+
+    count = record.n_evaluations + runner.n_evaluations
+    result = replace(result, record=replace(result.record, n_evaluations=count))
+    seconds = time.perf_counter() - began + idata["weighted_stats"].attrs.get("sampling_time", 0.0)
+    extended = build_result(
+        result, target.model, contents.options, rng, seconds, cores=runner.cores
+    )
+    runner.raise_if_lost(extended)
+    _arguments.warn(
+        [*result.problems, *[reliability.interrupted(result.labels.size)] * (not finished)]
+    )
+    return extended
+
+
+def _further(result: WeightedDraws, settings: Settings) -> int:
+    """The draws a chain that `target_ess` calls for next."""
+    length = result.labels.shape[1]
+    total = settings.target_ess and replace(settings, draws=length).more_draws(least_ess(result))
+    return int(total) - length if total else 0
+
+
+def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.ndarray | None]:
+    """The old draws as a run of this target would give them, and their points if known."""
+    result, free = read(idata), target.space.variables
+    if result.record.given or result.record.proposal.startswith("reweighted from an MCMC"):
+        raise ValueError(
+            "idata was drawn given an event, or reweighted from a trace, so new draws of the model "
+            "would not be of the same kind. Call sample again, with more draws."
+        )
+    check_data(target, idata, "model")
+    groups, z = _compat.groups_of(idata), None
+    options: dict[str, Any] = {
+        k: list(groups[k].data_vars) for k in ("log_likelihood", "log_prior") if k in groups
+    }
+    flat = {target.model.rvs_to_values[v.rv].name for v in free.values() if v.transform}
+    options["include_transformed"] = bool(flat & result.values.keys())
+    is_bambi = formula_of(target.model) is not None
+    if unknown := result.values.keys() - target.examples.keys() - flat:
+        raise ValueError(
+            f"idata has {sorted(unknown)}, and model has not. Pass the model that was sampled."
+        )
+    names = None if is_bambi else [name for name in result.values if name not in flat]
+    contents, values = Contents.checked(target, names, options), dict(result.values)
+    stats = dict(result.stats)
+    stats["lp"] = stats["log_target"] - normalization_of(target).log_constant
+    if is_bambi or free.keys() <= result.values.keys():
+        source = checked_source(target, idata)
+        z = source.flat(target)[0]
+        logp = target.logp(z)
+        own = contents.stats(z, logp, np.zeros(len(logp)))
+        stats["lp"], gaps = (
+            own["lp"].reshape(result.labels.shape),
+            own["log_target"] - stats["log_target"].ravel(),
+        )
+        if is_bambi:
+            inner = target.derived(source.values, contents.names, np.random.default_rng(0))
+            values = {
+                k: np.moveaxis(x, -1, 0).reshape(*result.labels.shape, *x.shape[:-1])
+                for k, x in inner.items()
+            }
+        # Earlier formats left out some priors' constants.
+        return (
+            shifted(
+                replace(result, values=values, stats=stats), np.median(gaps[np.isfinite(gaps)])
+            ),
+            contents,
+            z,
+        )
+    return replace(result, stats=stats), contents, z
+
+
+def _labelled(result: WeightedDraws, choice: FrozenProposal, z: np.ndarray | None) -> WeightedDraws:
+    """With the modes numbered as the new draws' will be."""
+    if (modes := (choice.outer or choice).modes) is None:
+        return result
+    if z is None:
+        raise ValueError(
+            "The model has several modes, and idata lacks some free variable, so its draws' modes "
+            "cannot be told. Sample again, with more draws or with all of them in var_names."
+        )
+    shared = choice.integrator.marginal.shared if choice.integrator else slice(None)
+    labels = modes.labels(z[shared]).reshape(result.labels.shape).astype(np.int32)
+    return replace(result, stats={**result.stats, "mode": labels})
