@@ -16,6 +16,7 @@ from pymc_is.proposals.flow import Flow, Shapes
 
 _LOWEST = np.array([-3.0, -2.5, -3.0])[:, None]  # for the log bend, the log tail and the skew
 _HIGHEST = np.array([1.5, 1.0, 3.0])[:, None]
+_TINY = 1e-20  # a weight below which products are subnormal in single precision, and very slow
 
 
 def fit_flow(
@@ -80,7 +81,8 @@ class _Loss:
         ratio = logpdf - self.logq
         own = np.exp(ratio - ratio.max())
         value = -self.weights @ logpdf + self.trust * (ratio.max() + np.log(own.sum()))
-        pull = (self.trust * own / own.sum() - self.weights).astype(self.x.dtype)
+        pull = self.trust * own / own.sum() - self.weights
+        pull = np.where(np.abs(pull) > _TINY, pull, 0.0).astype(self.x.dtype)
 
         by_angle = sinh / cosh - noise * shapes.gain * cosh
         by_t = (by_angle * shapes.tail - t / root) / root
@@ -148,6 +150,9 @@ def _minimize(loss: _Loss, x: np.ndarray) -> np.ndarray:
             amounts.append(moved @ step / (moved @ change))
             step = step - amounts[-1] * change
         step = metric(step)
+        if history:  # the metric's scale, from the latest curvature
+            moved, change = history[-1]
+            step *= min(moved @ change / (change @ metric(change)), 1.0)
         for (moved, change), amount in zip(history, reversed(amounts), strict=True):
             step = step + (amount - change @ step / (moved @ change)) * moved
         promise = -gradient @ step

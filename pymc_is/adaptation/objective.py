@@ -13,7 +13,7 @@ from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.joined import Categorical
 from pymc_is.targets.density import Target
 from pymc_is.targets.groups.integrator import Marginal
-from pymc_is.targets.reparametrization import Reparametrization
+from pymc_is.targets.reparametrization import Reparametrization, log_normal
 from pymc_is.targets.supports import small_supports
 
 Field = Callable[[np.ndarray], np.ndarray]
@@ -95,14 +95,20 @@ class Objective:
     def reparametrized(self, reparam: Reparametrization, marginal: bool = False) -> "Objective":
         """The same density on a reparametrization, or Laplace's marginal of the other variables."""
 
-        def density(points: np.ndarray) -> np.ndarray:
-            z, gain = reparam.to_flat(np.pad(points, ((0, reparam.size * marginal), (0, 0))))
-            return self.density(z) - gain + marginal * reparam.size * 0.5 * np.log(2 * np.pi)
+        def joint(points: np.ndarray) -> np.ndarray:
+            z, gain = reparam.to_flat(points)
+            return self.density(z) - gain
+
+        def of_others(others: np.ndarray) -> np.ndarray:
+            noise = reparam.probes.repeat(others.shape[-1], 1)
+            count = reparam.probes.shape[1]
+            logs = joint(np.vstack([np.tile(others, count), noise])) - log_normal(noise)
+            return logs.reshape(count, -1).mean(axis=0)
 
         order = reparam.order[: reparam.n_others if marginal else None]
         return replace(
             self,
-            density=density,
+            density=of_others if marginal else joint,
             work=self.work + reparam.work,
             discrete=(self.discrete & ~reparam.mask)[order],
             tabled=(self.tabled & ~reparam.mask)[order],

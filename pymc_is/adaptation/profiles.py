@@ -4,6 +4,8 @@ The logarithm of a scale that may be near zero has a shoulder and then a long st
 seldom reach that, and a flow's shapes cannot follow it.
 """
 
+import math
+
 import numpy as np
 from scipy import integrate, interpolate, special
 
@@ -64,11 +66,25 @@ def profiled(objective: Objective, gaussian: Flow) -> tuple[Profiles, Flow]:
     return Profiles(len(centre), rows, values), start
 
 
-def _quantiles(logs: np.ndarray) -> np.ndarray:
-    """At `_SCORES`, of the density with these logarithms at `_KNOTS`."""
-    grid = np.interp(np.linspace(0, len(logs) - 1, 100 * len(logs)), range(len(logs)), _KNOTS)
+def tabulated(knots: list[np.ndarray], logs: np.ndarray) -> tuple[Profiles, Flow]:
+    """As `profiled`, for a density that has the logarithms `logs` on a grid."""
+    axes, widths = np.arange(len(knots)), [np.gradient(x) for x in knots]
+    masses = np.exp(logs - logs.max()) * math.prod(np.ix_(*widths))
+    with np.errstate(divide="ignore"):
+        marginals = [np.log(masses.sum(tuple(np.delete(axes, i))) / widths[i]) for i in axes]
+    values = np.array([_quantiles(*pair) for pair in zip(marginals, knots, strict=True)])
+    profiles, held = Profiles(len(knots), axes, values), np.nonzero(masses)
+    scores = profiles.from_flat(np.array([x[i] for x, i in zip(knots, held, strict=True)]))[0]
+    spread = np.atleast_2d(np.cov(scores, aweights=masses[held], ddof=0)) + 1e-3 * np.eye(len(axes))
+    factor = np.linalg.cholesky(spread) / np.sqrt(np.diag(spread))[:, None]
+    return profiles, Flow.gaussian(np.zeros(len(axes)), factor)
+
+
+def _quantiles(logs: np.ndarray, knots: np.ndarray = _KNOTS) -> np.ndarray:
+    """At `_SCORES`, of the density with these logarithms at `knots`."""
+    grid = np.interp(np.linspace(0, len(logs) - 1, 100 * len(logs)), range(len(logs)), knots)
     curve = interpolate.Akima1DInterpolator(
-        _KNOTS, np.maximum(logs - logs.max(), -_NEGLIGIBLE), method="makima"
+        knots, np.maximum(logs - logs.max(), -_NEGLIGIBLE), method="makima"
     )
     below = integrate.cumulative_trapezoid(np.exp(curve(grid)), grid, initial=0)
     return np.interp(_SCORES, special.ndtri(below / below[-1]).clip(-9, 9), grid)

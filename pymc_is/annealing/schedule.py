@@ -25,6 +25,9 @@ _FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 8, 2000
 #: The fewest for a path of length 1 or more. With less, particles have no time to enter the
 #: target's tails, which the pilot is too small to see, and the evidence tends to be low.
 _ENOUGH_FOR_TAILS = 32
+#: At the target, trajectories are this much longer unless a boundary would stop them. Successive
+#: states then fall on opposite sides of the mean, and slow directions move further for the work.
+_OVERSHOOT = 1.4
 _KEPT = 0.85  # the pilot's share of effective particles after each of its steps
 _LONGEST_RISE = 0.2
 _MOST_PILOT_TEMPERATURES = 300
@@ -91,4 +94,5 @@ def frozen(warm: Warm, rng: np.random.Generator, aimed: bool = False) -> Anneale
     pilot = pilot_run(warm, rng)
     z, count = warm.chains.z, temperature_count(pilot)
     chains = np.vstack([z, warm.chains.logp])
-    return Annealed(warm.path, pilot, count, warm.hmc, z[:, :TYPICAL_POINTS], aimed, chains)
+    hmc = replace(warm.hmc, time=warm.hmc.time * (_OVERSHOOT if warm.hmc.reach == 1 else 1))
+    return Annealed(warm.path, pilot, count, hmc, z[:, :TYPICAL_POINTS], aimed, chains)

@@ -12,6 +12,9 @@ class Conditional(Proposal):
         self.inner, self.reparam = inner, reparam
         self.n_uniform, self.mirror_from = inner.n_uniform, inner.mirror_from
         self.work = inner.work + reparam.work
+        if reparam.size and self.mirror_from is not None and inner.n_uniform > len(reparam.mask):
+            # Pairs that share the other coordinates cancel the noise whatever its scale is there.
+            self.mirror_from = max(self.mirror_from, inner.n_uniform - reparam.size)
 
     def uniform_for(self, coordinate: int) -> int | None:
         return self.inner.uniform_for(int(np.argsort(self.reparam.order)[coordinate]))

@@ -223,9 +223,10 @@ class Flow(Proposal):
 def _normal_scores(u: np.ndarray) -> np.ndarray:
     """Normal quantiles. Mirrored pairs need only half as many, and these are the dearest step."""
     first, second = u[:, ::2], u[:, 1::2]
-    if first.shape != second.shape or not (1.0 - first == second).all():
+    if first.shape != second.shape or not first.size:
         return special.ndtri(u)
-    scores = np.empty(u.shape)
+    scores, plain = np.empty(u.shape), ~(1.0 - first == second).all(axis=1)
     scores[:, ::2] = half = special.ndtri(first)
     np.negative(half, out=scores[:, 1::2])
+    scores[plain, 1::2] = special.ndtri(second[plain])
     return scores

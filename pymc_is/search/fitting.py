@@ -7,10 +7,11 @@ import numpy as np
 from pymc_is.adaptation import laplace, nested_laplace
 from pymc_is.adaptation.candidates import Candidate, Fitted
 from pymc_is.adaptation.em import em
+from pymc_is.adaptation.interpolation import Interpolated
 from pymc_is.adaptation.mixtures import Component, Defensive, FlowMixture, joined
 from pymc_is.adaptation.objective import Budget, Objective
 from pymc_is.adaptation.pmc import pmc
-from pymc_is.adaptation.profiles import profiled
+from pymc_is.adaptation.profiles import profiled, tabulated
 from pymc_is.adaptation.smc import smc
 from pymc_is.checks import missed_mass, propriety
 from pymc_is.checks.reliability import unseen_problems
@@ -18,11 +19,12 @@ from pymc_is.estimators.resampling import systematic
 from pymc_is.multimodal.finding import Landscape, Search
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.elliptical import StudentT
+from pymc_is.proposals.flow import Flow
 from pymc_is.proposals.modes import Dealt
 from pymc_is.proposals.priors import Priors
 from pymc_is.search import modes
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.reparametrization import Reparametrization
+from pymc_is.targets.reparametrization import Chained, Reparametrization
 
 _BY_SMC = "tempering, then a fitted flow"
 _QUICK_ITERATIONS, _QUICK_PILOT = 30, 256
@@ -32,11 +34,13 @@ _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
 #: A population that only suggests starts gets so many evaluations, and is not run where their work
 #: times the coordinates exceeds the second figure: a random walk would not get far.
 _TEMPERING_BUDGET, _MOST_TEMPERING_WORK = 200_000, 2e5
+_WORTH_A_FLOW = 0.15  # the efficiency of a start from which a few rounds do well
 _ONE_FLOW_SERVES = 0.5  # the efficiency from which no mixture is tried on particles
 #: The misfit from which nested Laplace is refined as a whole, and a marginal is profiled.
 _CLOSE_ENOUGH = 0.05
 #: The rounds that refine it, below this efficiency and above.
 _REFINING, _NEARLY_DONE = (4, 1), 0.6
+_CHEAP_TO_REFINE = 48  # coordinates; with more, a fit that is hopeless or nearly done is left
 #: Up to so many coordinates and modes one pilot serves all, and parts that overlap fit better.
 _FEW_COORDINATES, _FEW_MODES = 12, 4
 
@@ -153,17 +157,35 @@ def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findi
         modes.folded(objective, parts) if parts else objective,
         gaussians.parts[0].flow,
     )
-    may_profile = task.target.whole is not task.target and count == 1 and objective.logs.any()
-    look = may_profile and Candidate.tried(objective, gaussians, _QUICK_PILOT, task.rng)
-    if first and look and look.misfit > _CLOSE_ENOUGH:
-        reparam, start = profiled(objective, first)
-        objective, gaussians = objective.reparametrized(reparam), FlowMixture.of(start)
+    if count == 1 and first and (better := _profiled(task, objective, first)):
+        reparam, gaussians = better
+        objective = objective.reparametrized(reparam)
     if count == 1 or (count <= _FEW_MODES and objective.dim <= _FEW_COORDINATES):
         fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
     else:
         fit, worst = modes.fitted_singly(objective, landscape, task.rng, hopeless)
     best = Fitted(fit, objective, "Laplace, then a fitted flow", reparam, modes=parts)
     return replace(found, best=best, worst=worst)
+
+
+def _profiled(
+    task: Task, objective: Objective, gaussian: Flow
+) -> tuple[Reparametrization, FlowMixture] | None:
+    """Where logarithms are skewed. A marginal has no funnels left, but on any other target the
+    flow must take them as they are, so there it is only for a few coordinates and a fair start."""
+    is_marginal = task.target.whole is not task.target
+    if not (objective.logs.any() and (is_marginal or objective.dim <= _FEW_COORDINATES)):
+        return None
+    look = Candidate.tried(objective, FlowMixture.of(gaussian), _QUICK_PILOT, task.rng)
+    if look.misfit < _CLOSE_ENOUGH or not (is_marginal or look.efficiency > _WORTH_A_FLOW):
+        return None
+    profiles, start = profiled(objective, gaussian)
+    mixture = FlowMixture.of(start)
+    if not is_marginal:
+        after = Candidate.tried(objective.reparametrized(profiles), mixture, _QUICK_PILOT, task.rng)
+        if after.efficiency < _WORTH_A_FLOW:
+            return None
+    return profiles, mixture
 
 
 def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrization) -> Findings:
@@ -184,8 +206,27 @@ def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrizati
             reparam = reparam.started_at(landscape.modes[0].centre)
             mixture, doubts = laplace.at_modes(landscape.modes), unseen_problems(landscape.unseen)
         mixture = pmc(objective.reparametrized(reparam, marginal=True), mixture, rng).mixture
-    joint, fit = nested_laplace.joint(objective, reparam, mixture, rng)
-    if not reparam.exact and fit.misfit > _CLOSE_ENOUGH:
+    return _with_latents(task, objective, reparam, mixture, doubts)
+
+
+def fit_on_grid(task: Task, objective: Objective, grid: Interpolated) -> Findings:
+    """As `fit_conditionally`, where the grid shows the whole marginal."""
+    profiles, start = tabulated(grid.knots, grid.log_masses)
+    reparam = Chained(profiles, grid)
+    fit = pmc(objective.reparametrized(reparam, marginal=True), FlowMixture.of(start), task.rng)
+    return _with_latents(task, objective, reparam, fit.mixture, ())
+
+
+def _with_latents(
+    task: Task,
+    objective: Objective,
+    reparam: Reparametrization,
+    marginal: FlowMixture,
+    doubts: tuple[str, ...],
+) -> Findings:
+    joint, fit = nested_laplace.joint(objective, reparam, marginal, rng := task.rng)
+    pays = objective.dim <= _CHEAP_TO_REFINE or _WORTH_A_FLOW < fit.efficiency < _NEARLY_DONE
+    if pays and not reparam.exact and fit.misfit > _CLOSE_ENOUGH:
         better = pmc(joint, fit.mixture, rng, _REFINING[bool(fit.efficiency > _NEARLY_DONE)])
         fit = better if better.beats(fit) else fit
     return Findings(Fitted(fit, joint, reparam.description, reparam, doubts))

@@ -21,7 +21,7 @@ from pymc_is.checks.missed_mass import LEAK_LIMIT
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
 from pymc_is.runtime.fallbacks import optional
-from pymc_is.search import chains, events, fitting, groups, modes
+from pymc_is.search import chains, events, fields, fitting, groups, modes
 from pymc_is.search.fitting import Findings
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.branches import forcings
@@ -156,8 +156,12 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     task = task.also_from(found.centres)
 
     # 2. Some coordinates drawn from their conditional distribution, and the rest fitted as in 1:
-    # small groups of effects by quadrature; then a hierarchy's vectors, and then whatever
-    # coordinates are exactly Gaussian, by nested Laplace.
+    # a latent field on a grid of its scales; small groups of effects by quadrature; then a
+    # hierarchy's vectors, and then whatever coordinates are exactly Gaussian, by nested Laplace.
+    if still_below(EXCELLENT) and _may_be_field(task, found):
+        found += (field := _tried("interpolating", fields.fit, task, objective))
+        if field.efficiency >= GOOD:
+            return found if found.improper else found + fitting.if_improper(task, found.best)
     if task.may_integrate and task.integrand is None and (still_below(EXCELLENT) or found.doubts):
         with optional("integrating out"):
             if integrated := _integrating(task, groups.effects(task)):
@@ -181,6 +185,13 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     if still_below(FAIR) and small and objective.work <= SMC_WORK:
         found += _tried("sequential Monte Carlo", fitting.smc_then_pmc, task, objective)
     return found if found.improper else found + fitting.if_improper(task, found.best)
+
+
+def _may_be_field(task: Task, found: Findings) -> bool:
+    """Only a plain posterior can, of which nothing suggests several modes."""
+    is_plain = task.integrand is None and task.target.whole is task.target
+    is_smooth = not task.target.space.discrete.any()
+    return is_plain and is_smooth and not (found.centres or found.doubts or _has_branches(task))
 
 
 def _has_branches(task: Task) -> bool:

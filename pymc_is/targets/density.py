@@ -1,6 +1,7 @@
 """The model's log density and Deterministics, for batches of points."""
 
 import copy
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -43,6 +44,7 @@ _USUAL_POINTS, _USUAL_GRADIENTS = 40_000, 8_000
 #: Where this many points of a Markov move need extra care, the next moves' will too, and the
 #: careful program is compiled.
 _MANY_AWKWARD = 6
+_MANY_CALLS = 250  # of a gradient on a small batch, which take about as long as compiling it
 
 
 class Target:
@@ -256,6 +258,11 @@ class Target:
     def gradient(self) -> Field | None:
         """The gradient of `logp`, with zeros for discrete coordinates. None for a black box."""
         return None if self._gradient is None else self._gradient_at
+
+    def gradient_for_many_calls(self) -> Field:
+        """`gradient`, which is compiled once it has been called often enough to repay that."""
+        calls = itertools.count()
+        return lambda z: self._gradient_at(z, often=next(calls) > _MANY_CALLS)
 
     @final()
     def _gradient_at(self, z: np.ndarray, often: bool = False) -> np.ndarray:

@@ -23,6 +23,8 @@ class Reparametrization:
         #: The coordinate of the flat space that each coordinate of the reparametrization stands
         #: for.
         self.order = np.argsort(mask, kind="stable")
+        #: The noise at which the other coordinates' marginal is measured, as columns.
+        self.probes = np.zeros((self.size, 1))
 
     def to_flat(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points of the flat space, and what a log density on the reparametrization gains there."""
@@ -35,6 +37,26 @@ class Reparametrization:
     def started_at(self, others: np.ndarray) -> Self:
         """The reparametrization, prepared for these typical values of the other coordinates."""
         return self
+
+
+class Chained(Reparametrization):
+    """`outer`, with its other coordinates first mapped by `inner`, which has no noise."""
+
+    def __init__(self, inner: Reparametrization, outer: Reparametrization) -> None:
+        super().__init__(outer.mask)
+        self._inner, self._outer, self.probes = inner, outer, outer.probes
+        self.exact, self.description = outer.exact, outer.description
+        self.work = inner.work + outer.work
+
+    def to_flat(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        others, first = self._inner.to_flat(points[: self.n_others])
+        z, second = self._outer.to_flat(np.vstack([others, points[self.n_others :]]))
+        return z, first + second
+
+    def from_flat(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, second = self._outer.from_flat(z)
+        points[: self.n_others], first = self._inner.from_flat(points[: self.n_others])
+        return points, first + second
 
 
 def log_normal(noise: np.ndarray) -> np.ndarray:

@@ -1,0 +1,141 @@
+"""A latent field: many coordinates that are nearly Gaussian given a few scales, as in INLA (Rue,
+Martino and Chopin, 2009). Their Gaussian at given scales, and the search along the scales."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymc_is.adaptation.laplace import NEGLIGIBLE
+from pymc_is.adaptation.objective import Field, Pilot
+from pymc_is.targets.reparametrization import log_normal
+
+_NEWTON_STEPS = 40
+_LENGTHS = 0.3 ** np.arange(8)  # of a Newton step, the best of which is taken
+_ARRIVED = 0.05  # a step's mean square, in sds
+_QUADRATIC = 1e-6  # the skew below which one Newton step is exact
+_FIRST_SD = 1e-3
+_LONGEST_SHIFT = 1.0  # root mean square, in sds: beyond, the expansion that gives it fails
+#: Along a scale, which is a logarithm: the first step, the longest, and the most steps.
+_FIRST_STEP, _LONGEST_STEP, _MOST_STEPS = 1.0, 2.0, 60
+_RESOLVED = 1.5  # the second difference of the log marginal, once a step is about one sd
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The latents at the given `scales`. `factor` is upper triangular, and times its transpose is
+    the covariance. `log_mass` is Laplace's marginal of the scales, less a constant."""
+
+    scales: np.ndarray
+    mode: np.ndarray
+    mean: np.ndarray
+    factor: np.ndarray
+    log_mass: float
+
+    @cached_property
+    def parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, the log sds of the axes, and the axes. A funnel is linear in all three."""
+        sds = np.diag(self.factor)
+        return self.mean, np.log(sds), self.factor / sds
+
+
+@dataclass(frozen=True)
+class LatentField:
+    logp: Field
+    gradient: Field
+    mask: np.ndarray
+
+    def points(self, scales: np.ndarray, latents: np.ndarray) -> np.ndarray:
+        z = np.empty((len(self.mask), latents.shape[-1]))
+        z[self.mask], z[~self.mask] = latents, scales[:, None]
+        return z
+
+    def rough(self, point: np.ndarray) -> Gaussian:
+        """A start for `at`."""
+        latents = point[self.mask]
+        factor = _FIRST_SD * np.eye(len(latents))
+        return Gaussian(point[~self.mask], latents, latents, factor, -np.inf)
+
+    def at(self, scales: np.ndarray, near: Gaussian) -> Gaussian:
+        """By Newton's method from `near`, whose shape it keeps if that fails."""
+        mode, factor = near.mode, near.factor
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                if (local := self._differences(scales, mode, factor)) is None:
+                    break
+                factor, slope, skew, change = local
+                step = factor.T @ slope
+                trials = mode[:, None] + np.outer(factor @ step, _LENGTHS)
+                heights = np.nan_to_num(self.logp(self.points(scales, trials)), nan=-np.inf)
+                mode, shift = trials[:, heights.argmax()], factor.T @ skew
+                size = float(np.sqrt(np.mean(shift**2)))
+                settled = np.mean(step**2) < _ARRIVED and change < 1
+                if settled or (size < _QUADRATIC and change < 3 and heights.argmax() == 0):
+                    mean = mode + factor @ shift / max(size / _LONGEST_SHIFT, 1)
+                    log_mass = heights.max() + np.log(np.diag(factor)).sum()
+                    return Gaussian(scales, mode, mean, factor, float(log_mass))
+        return Gaussian(scales, near.mode, near.mean, near.factor, -np.inf)
+
+    def _differences(
+        self, scales: np.ndarray, centre: np.ndarray, factor: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
+        """From gradients one sd out along each axis: the new factor, the gradient, what skewness
+        adds to its mean, and the largest change of a log sd. None unless it is concave there."""
+        d = len(centre)
+        for reach in (1.0, 1e-3):
+            moves = np.hstack([np.zeros((d, 1)), reach * factor, -reach * factor])
+            slopes = self.gradient(self.points(scales, centre[:, None] + moves))[self.mask]
+            up, down = slopes[:, 1 : d + 1], slopes[:, d + 1 :]
+            bend = factor.T @ (down - up) / (4 * reach)
+            upper, failed = lapack.dpotrf(bend + bend.T)
+            if not failed and np.isfinite(upper).all():
+                skew = ((up + down).sum(axis=1) / 2 - d * slopes[:, 0]) / reach**2
+                change = float(np.abs(np.log(np.diag(upper))).max())
+                return factor @ lapack.dtrtri(upper)[0], slopes[:, 0], skew, change
+        return None
+
+    def is_concave_at(self, latents: np.ndarray, near: Gaussian) -> bool:
+        """At each of these points where it has a gradient. If it is everywhere, it has one mode."""
+        with np.errstate(all="ignore"):
+            slopes = self.gradient(self.points(near.scales, latents))
+            sound = latents[:, np.isfinite(slopes).all(axis=0)]
+            return all(self._differences(near.scales, x, near.factor) for x in sound.T)
+
+    def efficiency(self, gaussian: Gaussian, n: int) -> float:
+        """Of `n` draws of the latents alone."""
+        noise = np.random.default_rng(0).standard_normal((len(gaussian.mean), n))
+        z = self.points(gaussian.scales, gaussian.mean[:, None] + gaussian.factor @ noise)
+        return Pilot(z, log_normal(noise), np.fmax(self.logp(z), -np.inf)).efficiency
+
+    def summit(self, start: Gaussian, known: Gaussian | None = None) -> tuple[Gaussian, np.ndarray]:
+        """The top of the scales' marginal by a pattern search, and steps of about one sd there.
+
+        It ends early where it comes near the summit that is `known`.
+        """
+        top, steps = start, np.full(len(start.scales), _FIRST_STEP)
+        for _ in range(_MOST_STEPS):
+            if known and np.abs(top.scales - known.scales).max() < _FIRST_STEP:
+                return known, steps
+            before = top, steps.copy()
+            for axis, move in enumerate(np.diag(steps)):
+                sides = [self.at(top.scales + sign * move, top) for sign in (1, -1)]
+                best = max(sides, key=lambda side: side.log_mass)
+                if best.log_mass > top.log_mass:
+                    top, steps[axis] = best, min(1.5 * steps[axis], _LONGEST_STEP)
+                elif (bend := 2 * top.log_mass - sum(x.log_mass for x in sides)) > _RESOLVED:
+                    steps[axis] /= np.clip(np.sqrt(bend), 1.5, 4)
+            if top is before[0] and np.array_equal(steps, before[1]):
+                break
+        return top, steps
+
+    def has_other_summit(self, top: Gaussian, starts: np.ndarray) -> bool:
+        """Whether one of these values of the scales leads to mass beyond a valley."""
+        for scales in starts.T:
+            other = self.summit(self.at(scales, top), top)[0]
+            if other is not top and other.log_mass > top.log_mass - NEGLIGIBLE:
+                way = np.linspace(top.scales, other.scales, 5)[1:-1]
+                lowest = min(self.at(between, top).log_mass for between in way)
+                if lowest < other.log_mass - _ARRIVED or other.log_mass > top.log_mass + 1:
+                    return True
+        return False

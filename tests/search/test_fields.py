@@ -1,0 +1,76 @@
+"""Latent fields on a grid of their scales, against quadrature over those scales."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_is as pmis
+from common import assert_close, sample
+from pymc_is.search import fields
+from pymc_is.targets.cache import target_of
+
+TIMES = np.arange(1, 41)
+WALK = np.minimum.outer(TIMES, TIMES) - 1.0
+
+
+def local_level(noise):
+    """The model, and by quadrature its log evidence and the mean and mean square of log sigma."""
+    rng = np.random.default_rng(1)
+    y = rng.normal(0, 0.4, 40).cumsum() + rng.normal(0, noise, 40)
+    with pm.Model() as model:
+        step, start = pm.HalfNormal("step"), pm.Normal.dist(0, 2)
+        level = pm.GaussianRandomWalk("level", sigma=step, init_dist=start, shape=40)
+        pm.Normal("y", level, pm.HalfNormal("sigma"), observed=y)
+    log_step, log_sigma = np.linspace(-4, 1, 126), np.linspace(-18, 1.5, 651)
+    logs = []
+    for a in np.exp(log_step):
+        sizes, axes = np.linalg.eigh(4 + a**2 * WALK)
+        sds = np.sqrt(sizes + np.exp(2 * log_sigma)[:, None])
+        priors = stats.halfnorm.logpdf(a) + np.log(a) + stats.halfnorm.logpdf(np.exp(log_sigma))
+        logs.append(stats.norm.logpdf(y @ axes, 0, sds).sum(axis=1) + priors + log_sigma)
+    shares = special.softmax(logs).sum(axis=0)
+    evidence = special.logsumexp(logs) + np.log(0.04 * 0.03)
+    return model, evidence, shares @ np.column_stack([log_sigma, log_sigma**2])
+
+
+@pytest.mark.parametrize("noise", [0.05, 0.45, 1.0], ids=["in a neck", "beside one", "far from it"])
+def test_a_random_walk_is_exact(noise):
+    model, evidence, moments = local_level(noise)
+    idata = sample(model=model)
+    assert "on a grid" in pmis.diagnose(idata).proposal
+    assert_close(pmis.log_evidence(idata), evidence)
+    assert_close(pmis.expect(lambda sigma: np.log(sigma)[:, None] ** [1, 2], idata), moments)
+    assert pmis.expect("level", idata).ess.min() > 20_000
+
+
+def test_the_map_has_its_inverse_and_its_jacobian():
+    target = target_of(local_level(0.45)[0])
+    grid = fields._grid(target, target.space.starts(None))
+    points = np.random.default_rng(0).normal(0, [[3.0]] * 2 + [[1.0]] * 40, (42, 50))
+    z, gain = grid.to_flat(points)
+    back, same = grid.from_flat(z)
+    np.testing.assert_allclose([*back, same], [*points, gain], atol=1e-6)
+    for point, own in zip(points.T[:5], gain, strict=False):
+        moved = grid.to_flat(point[:, None] + np.eye(42, 43))[0][grid.mask]
+        assert np.linalg.slogdet(moved[:, 2:42] - moved[:, 42:])[1] == pytest.approx(-own, abs=1e-6)
+
+
+def test_latents_that_can_have_two_modes_are_left_to_the_search():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0.3, pm.HalfNormal("scale"), shape=16)
+        pm.Normal("y", x.sum() ** 2, 1, observed=[16.0])
+    target = target_of(model)
+    assert fields._grid(target, target.space.starts(None)) is None
+
+
+def test_a_scale_with_two_modes_keeps_both():
+    y, logs = np.random.default_rng(0).normal(0, 1.2, 20), np.linspace(-8, 4, 4001)
+    with pm.Model():
+        scale = pm.HalfFlat("scale")
+        pm.Potential("prior", -4 * (pm.math.log(scale) + 1) ** 2 * (pm.math.log(scale) + 4) ** 2)
+        pm.Normal("y", scale * pm.Normal("z", shape=20), 1, observed=y)
+        idata = sample()
+    likelihood = stats.norm.logpdf(y, 0, np.hypot(1, np.exp(logs))[:, None]).sum(axis=1)
+    shares = special.softmax(likelihood + logs - 4 * (logs + 1) ** 2 * (logs + 4) ** 2)
+    assert_close(pmis.expect(lambda scale: np.log(scale), idata), shares @ logs)
