@@ -152,7 +152,7 @@ def _halved(
     if not times or share < (allowed := _DIVERGENCE * len(first.scales)):
         return [last]
     middle = field.at((first.scales + last.scales) / 2, first)
-    mean, log_sds, axes = (sum(pair) / 2 for pair in zip(first.parts, last.parts, strict=True))
+    mean, log_sds, axes = ((a + b) / 2 for a, b in zip(first.parts, last.parts, strict=True))
     both = np.column_stack([axes * np.exp(log_sds), mean - middle.mean])
     white = solve_triangular(middle.factor, both, check_finite=False)
     divergence = (np.square(white).sum() - len(mean)) / 2 - np.log(np.diag(white)).sum()

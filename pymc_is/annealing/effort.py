@@ -1,5 +1,5 @@
 """How long annealing goes on: its particles, when its schedule is lengthened, and when its
-particles move further. docs/annealing.md tells the same in words."""
+particles move further. docs/methods/annealing.md tells the same in words."""
 
 from dataclasses import dataclass
 

@@ -62,8 +62,11 @@ def extend(
     Examples
     --------
     >>> with pm.Model():
-    ...     pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
-    ...     pmis.extend(pmis.sample(256), target_ess=10_000_000)
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    ...     longer = pmis.extend(idata, 1024, random_seed=1)
+    >>> longer.posterior["p"].shape
+    (4, 5120)
     """
     began, target = time.perf_counter(), target_of(model)
     result, contents, z = _checked(target, idata)

@@ -37,6 +37,12 @@ def from_density(logp: Callable[[Any], Any], lower: float = -np.inf, upper: floa
     Examples
     --------
     >>> quartic = pmis.from_density(lambda x: -(x**4))
+    >>> with pm.Model():
+    ...     x = pm.Flat("x")
+    ...     _ = pm.Potential("density", -(x**4) - x**2)
+    ...     idata = pmis.sample(proposal=quartic, random_seed=1)
+    >>> round(pmis.expect(lambda x: x**2, idata).value, 2)
+    0.23
     """
     lower, upper = float(lower), float(upper)
     if not lower < upper:

@@ -44,8 +44,9 @@ def integrate(
     Examples
     --------
     >>> with pm.Model():
-    ...     x = pm.Uniform("x", 0, 1)
-    ...     pmis.integrate(pm.math.exp(x**2))
+    ...     area = pmis.integrate(pm.math.exp(pm.Uniform("x", 0, 1) ** 2), random_seed=1)
+    >>> round(area.value, 2)
+    1.46
     """
     settings = Settings.checked(
         draws, chains, method, strata, allocation, target_ess, max_draws, proposal

@@ -61,9 +61,13 @@ def lfo(
 
     Examples
     --------
+    >>> y = [0.1, 0.4, 1.3, 1.2, 2.1, 2.4]
     >>> with pm.Model():
-    ...     pm.Normal("y", pm.Normal("slope") * np.arange(6), observed=[0, 0.4, 1.3, 1.2, 2.1, 2.4])
-    ...     pmis.lfo(pmis.sample(), start=3)
+    ...     _ = pm.Normal("y", pm.Normal("slope") * np.arange(6), observed=y)
+    ...     idata = pmis.sample(random_seed=1)
+    ...     ahead = pmis.lfo(idata, start=3, random_seed=1)
+    >>> ahead.reliable_i["time"].values
+    array([3, 4, 5])
     """
     seed, target = _arguments.seed_sequence(random_seed), target_of(model)
     horizon = _arguments.count(horizon, "horizon")

@@ -70,6 +70,16 @@ def loo(
     -----
     ImportanceWarning
         If `idata` is doubtful, or a fold stays so.
+
+    Examples
+    --------
+    >>> y = [0.1, 0.4, 1.3, 1.2, 2.1, 2.4]
+    >>> with pm.Model():
+    ...     _ = pm.Normal("y", pm.Normal("slope") * np.arange(6), observed=y)
+    ...     idata = pmis.sample(random_seed=1)
+    ...     folds = pmis.loo(idata, random_seed=1)
+    >>> folds.reliable_i.values
+    array([ True,  True,  True,  True,  True,  True])
     """
     seed, root = _arguments.seed_sequence(random_seed), stand_in(model_from(model).root)
     rvs = observed_named(root, var_name)

@@ -27,8 +27,10 @@ def patch_pymc(**options: Any) -> Iterator[None]:
     Examples
     --------
     >>> with pmis.patch_pymc(random_seed=1), pm.Model():
-    ...     pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
     ...     idata = pm.sample(tune=2000, target_accept=0.9)
+    >>> pmis.diagnose(idata).reliable
+    True
     """
     ignored_among({k: x for k, x in options.items() if k not in _OURS}, _OURS)
     original, active = pm.sample, True

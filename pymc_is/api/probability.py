@@ -59,8 +59,9 @@ def probability(
     Examples
     --------
     >>> with pm.Model():
-    ...     x = pm.Normal("x")
-    ...     pmis.probability(x > 8)
+    ...     tail = pmis.probability(pm.Normal("x") > 8, random_seed=1)
+    >>> f"{tail.value:.1e}"
+    '6.2e-16'
     """
     settings = Settings.checked(
         draws, chains, method, strata, allocation, target_ess, max_draws, proposal

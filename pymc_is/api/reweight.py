@@ -79,6 +79,17 @@ def reweight(
     -------
     InferenceData or DataTree
         A result like `sample`'s, with the new model's Deterministics and data.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 5, 5), observed=7)
+    ...     sceptical = pmis.reweight(idata, random_seed=1)
+    >>> round(pmis.expect("p", sceptical).value, 2)
+    0.6
     """
     began, seed = time.perf_counter(), _arguments.seed_sequence(random_seed)
     rng = np.random.default_rng(seed)

@@ -107,6 +107,14 @@ def sample(
     -----
     ImportanceWarning
         If the result is doubtful. `diagnose` repeats the reasons.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> idata.posterior["p"].shape
+    (4, 4096)
     """
     began = time.perf_counter()
     if (ignored := ignored_among(for_nuts, inspect.signature(sample).parameters)) and not quiet:

@@ -69,7 +69,11 @@ def tune(
 
     Examples
     --------
-    >>> pmis.tune(lambda rate: pm.Exponential.dist(rate), grid=np.linspace(0.1, 5, 50))
+    >>> with pm.Model():
+    ...     _ = pm.HalfNormal("x")
+    ...     best = pmis.tune(lambda rate: pm.Exponential.dist(rate), grid=[0.5, 1.2, 2])
+    >>> best.params
+    {'rate': 1.2}
     """
     if (grid is None) == (start is None):
         raise ValueError("Give either grid, the values to try, or start, to optimize from.")

@@ -5,6 +5,8 @@ import numpy as np
 from pymc_is.mcmc.path import Field
 from pymc_is.targets.density import Target
 
+IMPROPER = "The target appears to be improper"
+
 
 def among_draws(target: Target, logp: Field, best: np.ndarray, z: np.ndarray) -> tuple[str, ...]:
     """`along_axes` from the point `best`, with the direction in which the draws `z` spread most."""
@@ -49,7 +51,7 @@ def along_axes(
         if along[-1] > values[0] - 12 or (improper[moved].any() and np.ptp(along) < 3):
             names = ", ".join(map(repr, dict.fromkeys(space.name_of(i) for i in moved)))
             return (
-                f"The target appears to be improper: its density does not fall off along {names}, "
+                f"{IMPROPER}: its density does not fall off along {names}, "
                 "so it has no mean and no evidence. Give these variables proper priors.",
             )
     return ()

@@ -1,6 +1,6 @@
 """When an estimate cannot be trusted, in sentences that give the cause and the cure.
 
-Every threshold of the package's `reliable` flags is here. docs/diagnostics.md explains them.
+Every threshold of the package's `reliable` flags is here. docs/methods/checks.md explains them.
 """
 
 import numpy as np

@@ -1,1 +1,1 @@
-"""Find a density's modes, and how much may still be unseen. docs/modes.md explains how."""
+"""Find a density's modes, and how much may still be unseen. docs/methods/modes.md explains how."""

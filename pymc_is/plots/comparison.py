@@ -21,7 +21,23 @@ def plot_comparison(
     *,
     ax: Any = None,
 ) -> Any:
-    """Plot both methods' means with 95% error bars, in posterior sds from the weighted mean."""
+    """Plot both methods' means with 95% error bars, in posterior sds from the weighted mean.
+
+    Parameters
+    ----------
+    idata, reference, var_names
+        As in `compare`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    ...     other = pmis.sample(proposal="annealed", random_seed=2)  # or pm.sample()
+    >>> axes = pmis.plot_comparison(idata, other)
+    """
     table = compare(idata, reference, var_names)
     (panel,) = panels(1, ax, height=min(1.6 + 0.28 * len(table), 18.0))
     rows, unit = np.arange(len(table)), table["sd_is"].where(table["sd_is"] > 0)

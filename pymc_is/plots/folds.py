@@ -8,7 +8,24 @@ from pymc_is.plots.panels import panels
 
 
 def plot_folds(result: Any, *, ax: Any = None) -> Any:
-    """Plot each fold's plain Pareto k and its final error, marked by the method that scored it."""
+    """Plot each fold's plain Pareto k and its final error, marked by the method that scored it.
+
+    Parameters
+    ----------
+    result
+        A result of `loo` or `lfo`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure.
+
+    Examples
+    --------
+    >>> y = [0.1, 0.4, 1.3, 1.2, 2.1, 2.4]
+    >>> with pm.Model():
+    ...     _ = pm.Normal("y", pm.Normal("slope") * np.arange(6), observed=y)
+    ...     idata = pmis.sample(random_seed=1)
+    ...     folds = pmis.loo(idata, random_seed=1)
+    >>> axes = pmis.plot_folds(folds)
+    """
     if not hasattr(result, "method_i"):
         raise TypeError(
             f"result must come from pmis.loo or pmis.lfo, not be a {type(result).__name__}."

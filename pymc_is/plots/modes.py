@@ -14,7 +14,24 @@ _BINS = 80
 
 
 def plot_modes(idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
-    """Plot each mode's probability with its 95% error bar, and its part of each histogram."""
+    """Plot each mode's probability with its 95% error bar, and its part of each histogram.
+
+    Parameters
+    ----------
+    idata
+        A result of `sample`.
+    var_names
+        The variables to show, as in `summary`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Normal("y", pm.Normal("x", 0.5, 2) ** 2, 0.3, observed=4.0)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> axes = pmis.plot_modes(idata)
+    """
     table, result = modes(idata, var_names), read(idata)
     columns = columns_of(idata, var_names, None)[:_MOST_ELEMENTS]
     first, *axes = every = panels(1 + len(columns), ax)

@@ -19,7 +19,24 @@ from pymc_is.results.record import WeightedDraws, read
 def plot_proposal(
     idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
 ) -> Any:
-    """Plot each element's proposal against its target, with the edges of any strata."""
+    """Plot each element's proposal against its target, with the edges of any strata.
+
+    Parameters
+    ----------
+    idata
+        A result of `sample`.
+    var_names
+        The variables to show, as in `summary`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> axes = pmis.plot_proposal(idata)
+    """
     result = read(idata)
     columns, axes = element_panels(idata, var_names, ax)
     even = np.ones(result.labels.size)

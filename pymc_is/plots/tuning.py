@@ -15,7 +15,24 @@ from pymc_is.results.reports import Tuning
 
 
 def plot_tuning(tuning: Tuning, var_names: VarNames = None, *, ax: Any = None) -> Any:
-    """Plot the criterion against each parameter, at the best values of the others."""
+    """Plot the criterion against each parameter, at the best values of the others.
+
+    Parameters
+    ----------
+    tuning
+        A result of `tune`.
+    var_names
+        The parameters to show.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.HalfNormal("x")
+    ...     best = pmis.tune(lambda rate: pm.Exponential.dist(rate), grid=[0.5, 1.2, 2])
+    >>> axes = pmis.plot_tuning(best)
+    """
     if not isinstance(tuning, Tuning):
         raise TypeError(f"tuning must be the result of pmis.tune, not {type(tuning).__name__}.")
     known = list(tuning.params)

@@ -26,6 +26,13 @@ def plot_weights(
     An annealed result has a fourth panel, with their spread along the schedule, unless `ax` has no
     room for it. With `var_names`, a further panel for each element shows where the large weights
     are.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> axes = pmis.plot_weights(idata)
     """
     result = read(idata)
     weights = result.units

@@ -75,6 +75,14 @@ def expect(
         density as written, normalized or not.
     model
         Needed only if `f` uses observed variables, or names a Deterministic that was not stored.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> round(pmis.expect(lambda p: p**2, idata).value, 2)  # two more heads
+    0.46
     """
     result = read(idata)
     values, label = evaluated(f, idata, result, model)
@@ -112,7 +120,16 @@ def _is_variable(values: np.ndarray, draws: np.ndarray, held: np.ndarray) -> boo
 
 
 def log_evidence(idata: _compat.InferenceData) -> Estimate:
-    """Estimate the log of the target's integral: with proper priors, the marginal likelihood."""
+    """Estimate the log of the target's integral: with proper priors, the marginal likelihood.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> round(pmis.log_evidence(idata).value, 2)  # the log of 1/11
+    -2.4
+    """
     estimate = _log_evidence(read(idata, for_weights=True))
     _arguments.warn(estimate.problems)
     return estimate
@@ -155,6 +172,17 @@ def log_bayes_factor(a: _compat.InferenceData, b: _compat.InferenceData) -> Esti
     """Estimate the log evidence of `a` less that of `b`, with both errors.
 
     The two runs must be independent, have proper priors, and be fitted to the same data.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, 0.5, observed=7)
+    ...     fair = pmis.sample()
+    >>> round(pmis.log_bayes_factor(idata, fair).value, 2)
+    -0.25
     """
     first, second = comparable_evidences({"a": a, "b": b})
     estimate = combined(first.value - second.value, first, second)
@@ -180,7 +208,16 @@ def combined(value: float, first: Estimate, second: Estimate) -> Estimate:
 
 
 def diagnose(idata: _compat.InferenceData) -> Diagnostics:
-    """Describe a result's weights, and say whether it can be trusted."""
+    """Describe a result's weights, and say whether it can be trusted.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> pmis.diagnose(idata).reliable
+    True
+    """
     result = read(idata, for_weights=True)
     weights = result.units
     return Diagnostics(

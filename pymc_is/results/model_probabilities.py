@@ -9,6 +9,7 @@ from scipy import special
 
 from pymc_is import _arguments, _compat
 from pymc_is.results.estimates import comparable_evidences
+from pymc_is.results.reports import with_plain_names
 
 
 def model_probabilities(
@@ -32,6 +33,18 @@ def model_probabilities(
         By name: `log_evidence` and its `mcse`, `probability` and its `probability_mcse`, and
         `reliable`. Each probability rests on all the evidences, so a doubt about one makes every
         row unreliable, unless that model's prior is zero. The warning names the model.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, 0.5, observed=7)
+    ...     fair = pmis.sample()
+    >>> table = pmis.model_probabilities({"any": idata, "fair": fair})
+    >>> table["probability"].round(2).tolist()
+    [0.44, 0.56]
     """
     if not isinstance(results, Mapping) or _compat.is_inference_data(results):
         raise TypeError(
@@ -65,7 +78,7 @@ def model_probabilities(
         "probability_mcse": probability * np.hypot.reduce(parts, axis=1),
         "reliable": sound & sound[odds > 0].all(),
     }
-    return pd.DataFrame(columns, index=names)
+    return with_plain_names(pd.DataFrame(columns, index=names))
 
 
 def _prior_odds(prior: Any, names: list[str]) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_is import _arguments, _compat
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.results.record import read, result_groups
+from pymc_is.results.reports import with_plain_names
 from pymc_is.results.tables import default_names, elements
 
 
@@ -34,8 +35,11 @@ def modes(
     Examples
     --------
     >>> with pm.Model():
-    ...     pm.Normal("y", pm.Normal("x", 0.5, 2) ** 2, 0.3, observed=4.0)
-    ...     pmis.modes(pmis.sample())
+    ...     _ = pm.Normal("y", pm.Normal("x", 0.5, 2) ** 2, 0.3, observed=4.0)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> pmis.modes(idata)[["probability", "x"]].round(2).values
+    array([[ 0.62,  1.99],
+           [ 0.38, -1.99]])
     """
     result = read(idata)
     if result.record.n_modes is None:
@@ -69,4 +73,4 @@ def modes(
             means[label] = np.bincount(labels, terms, len(region)) / totals
     _arguments.warn(result.problems)
     table = pd.concat([pd.DataFrame(columns), pd.DataFrame(means)], axis=1).rename_axis("mode")
-    return table.sort_values("probability", ascending=False, kind="stable")
+    return with_plain_names(table.sort_values("probability", ascending=False, kind="stable"))

@@ -31,6 +31,14 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
     Estimate
         The least value with at least `q` of the weight at or below it. The axes of `q` come before
         those of `f`, as in NumPy. `ess`, `pareto_k` and `strata` describe that share of weight.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> pmis.quantile("p", [0.1, 0.9], idata).value.round(1)
+    array([0.5, 0.8])
     """
     levels = _levels(q)
     result = read(idata)

@@ -1,4 +1,4 @@
-"""A result's weighted draws in memory, and their stored form. docs/result.md gives the layout."""
+"""A result's weighted draws in memory, and their stored form: see docs/reference/result.md."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_is import _compat
-from pymc_is.checks import reliability
+from pymc_is.checks import propriety, reliability
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import unit_weights
 from pymc_is.estimators.variance import Design
@@ -33,7 +33,7 @@ class Record:
     `looped` names the operations that ran one point at a time, and `fallbacks` the short cuts that
     failed, which both cost only time. `given` has the log probability of an event that the draws
     are conditional on, and its error. `integrated` names the latents that were integrated out.
-    `modes` is empty unless there are several: see docs/result.md. `free` names the free variables.
+    `modes` is empty unless there are several. `free` names the free variables.
     """
 
     method: str
@@ -151,6 +151,8 @@ class WeightedDraws:
     def common_problems(self) -> tuple[str, ...]:
         """Those that bear on every estimate."""
         known = (*self.record.problems, *self.record.reach_problems)
+        if any(problem.startswith(propriety.IMPROPER) for problem in known):
+            return known  # the weights' doubts only follow from it, and their cures would mislead
         return (*known, *reliability.weight_problems(self.units, bool(self.record.annealing)))
 
     def draws_of(self, name: str) -> np.ndarray:

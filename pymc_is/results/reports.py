@@ -15,6 +15,8 @@ from pymc_is.checks.reliability import K_NO_VARIANCE
 from pymc_is.estimators.means import Mean
 
 _MOST_SHOWN = 12
+#: These classes keep a notebook from reading dollar signs as mathematics.
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -207,11 +209,22 @@ def rounded(value: float, error: float) -> str:
 def _table(rows: Iterable[tuple[str, str]], problems: Sequence[str]) -> str:
     rows = [*rows, ("reliable", "no" if problems else "yes"), *(("problem", p) for p in problems)]
     cells = "".join(
-        f'<tr><th>{html.escape(a)}</th><td style="text-align:left">{html.escape(b)}</td></tr>'
+        f'<tr><th style="text-align:right;white-space:nowrap">{html.escape(a)}</th>'
+        f'<td style="text-align:left;max-width:36em">{html.escape(b)}</td></tr>'
         for a, b in rows
     )
-    # These classes keep a notebook from reading dollar signs as mathematics.
-    return f'<table class="tex2jax_ignore mathjax_ignore">{cells}</table>'
+    return f'<table class="dataframe {_NO_MATHEMATICS}">{cells}</table>'
+
+
+def with_plain_names(table: pd.DataFrame) -> pd.DataFrame:
+    """The same DataFrame, whose labels a notebook shows as they are written."""
+
+    def as_html() -> str | None:
+        text = type(table)._repr_html_(table)
+        return text and text.replace('class="dataframe', f'class="{_NO_MATHEMATICS} dataframe', 1)
+
+    vars(table)["_repr_html_"] = as_html
+    return table
 
 
 def _unboxed(array: Any) -> Any:

@@ -35,6 +35,14 @@ def resample(
     -------
     InferenceData or DataTree
         With `posterior` and the data groups, and no weights.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> pmis.resample(idata, 100, random_seed=1).posterior["p"].shape
+    (4, 100)
     """
     result, count = read(idata), _arguments.count(draws, "draws")
     rng = np.random.default_rng(_arguments.seed_sequence(random_seed))

@@ -19,6 +19,7 @@ from pymc_is.estimators.quantiles import Quantiles
 from pymc_is.results.conditional_means import means_of
 from pymc_is.results.equal_weights import large_among
 from pymc_is.results.record import is_ours, read, result_groups
+from pymc_is.results.reports import with_plain_names
 
 _log = logging.getLogger("pymc.pymc_is")
 
@@ -82,6 +83,15 @@ def summary(
         bound it: for an sd that may not exist, or an end that lies among the last few draws.
         `ess_mean` can exceed the draws, since evenly spread points beat independent ones.
         `pareto_k` is a doubt only where a warning says so: few draws must also hold much weight.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    >>> pmis.summary(idata)[["mean", "sd"]].round(2)
+       mean    sd
+    p  0.67  0.13
     """
     result = read(idata)
     checked = None if ci_prob is None else _arguments.probability(ci_prob, "ci_prob")
@@ -110,7 +120,7 @@ def summary(
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
     if not result.problems and table["ess_mean"].max() > _SURPRISING * weights.n:
         _explain_ess()
-    return table
+    return with_plain_names(table)
 
 
 @cache
@@ -139,6 +149,16 @@ def compare(
     -----
     ImportanceWarning
         Naming the elements whose means disagree by more than chance allows.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = pm.Binomial("heads", 10, pm.Beta("p", 1, 1), observed=7)
+    ...     idata = pmis.sample(random_seed=1)
+    ...     other = pmis.sample(proposal="annealed", random_seed=2)  # or pm.sample()
+    >>> pmis.compare(idata, other)[["mean_is", "mean_mcmc"]].round(1)
+       mean_is  mean_mcmc
+    p      0.7        0.7
     """
     if not _compat.is_inference_data(reference) or "posterior" not in _compat.groups_of(reference):
         raise TypeError("reference must be InferenceData with a posterior, as from pm.sample.")
@@ -177,7 +197,7 @@ def compare(
                 "converged, and that neither missed a mode."
             ]
         )
-    return table
+    return with_plain_names(table)
 
 
 def _mcmc_summary(trace: xr.Dataset, names: list[str]) -> pd.DataFrame:

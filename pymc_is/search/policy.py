@@ -1,4 +1,4 @@
-"""Which method is tried when, and what ends the search. docs/method.md tells the same in words.
+"""Which method is tried when, and what ends the search. docs/methods/search.md has it in words.
 
 A fitted density comes first, since Sobol points then give far smaller errors than Markov chains.
 Each method is tried only where it is cheap, and annealing takes whatever they leave. A pilot's
