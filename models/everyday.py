@@ -24,7 +24,7 @@ from scipy.special import expit
 MODELS: dict[str, Callable[[], pm.Model]] = {}
 
 #: By quadrature over the two hyperparameters.
-LOG_EVIDENCES = {"baseball": -56.4210, "rat_tumours": -165.2015, "local_level": -115.6136}
+LOG_EVIDENCES = {"baseball": -56.4210, "rat_tumours": -165.2015, "local_level": -115.6088}
 
 
 def reference(name):

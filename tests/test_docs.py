@@ -44,13 +44,18 @@ def test_the_code_runs_with_just_the_warnings_that_are_shown(page, tmp_path, mon
     assert all(x.reliable for x in names.values() if isinstance(x, pmis.Estimate))
 
 
+class WithoutProgress(doctest.OutputChecker):
+    def check_output(self, want, got, flags):
+        return super().check_output(want, re.sub(r".*━.*\n?", "", got), flags)
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_docstrings_example_gives_what_it_shows(name):
     function = getattr(pmis, name)
     names = {"np": np, "pm": pm, "pmis": pmis}
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(function), names, name, None, 0)
     assert any(f"pmis.{name}(" in step.source for step in example.examples)
-    assert doctest.DocTestRunner().run(example).failed == 0
+    assert doctest.DocTestRunner(WithoutProgress()).run(example).failed == 0
     plt.close("all")
 
 

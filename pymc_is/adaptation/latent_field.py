@@ -15,6 +15,11 @@ _NEWTON_STEPS = 40
 _LENGTHS = 0.3 ** np.arange(8)  # of a Newton step, the best of which is taken
 _ARRIVED = 0.05  # a step's mean square, in sds
 _QUADRATIC = 1e-6  # the skew below which one Newton step is exact
+#: Shares of the way along a line: even ones, and more near the mode in case the end is very far.
+_ALONG = np.concatenate([[0.0], 2.0 ** np.arange(-14, -4), np.arange(1, 17) / 16])
+_ROUNDING = 1e-8  # of a log density, relative to its size
+#: Whole Hessians that are tested, at ends whose fall in log density leaves them their digits.
+_HESSIANS, _SOUND = 6, 1e8
 _FIRST_SD = 1e-3
 _LONGEST_SHIFT = 1.0  # root mean square, in sds: beyond, the expansion that gives it fails
 #: Along a scale, which is a logarithm: the first step, the longest, and the most steps.
@@ -95,12 +100,19 @@ class LatentField:
                 return factor @ lapack.dtrtri(upper)[0], slopes[:, 0], skew, change
         return None
 
-    def is_concave_at(self, latents: np.ndarray, near: Gaussian) -> bool:
-        """At each of these points where it has a gradient. If it is everywhere, it has one mode."""
+    def is_concave(self, top: Gaussian, ends: np.ndarray) -> bool:
+        """Along the line from the mode to each of `ends`, and in every direction at a few of them.
+        A density that is concave everywhere has one mode."""
+        lines = top.mode[:, None, None] + (ends - top.mode[:, None])[:, :, None] * _ALONG
         with np.errstate(all="ignore"):
-            slopes = self.gradient(self.points(near.scales, latents))
-            sound = latents[:, np.isfinite(slopes).all(axis=0)]
-            return all(self._differences(near.scales, x, near.factor) for x in sound.T)
+            logs = self.logp(self.points(top.scales, lines.reshape(len(ends), -1)))
+            logs = logs.reshape(lines.shape[1:])
+            slopes = np.diff(logs) / np.diff(_ALONG)
+            rounding = _ROUNDING * (1 + np.abs(logs[:, 2:])) / np.diff(_ALONG)[:-1]
+            if (np.diff(slopes) > rounding).any():
+                return False
+            near = ends[:, logs[:, -1] > logs[:, 0] - _SOUND].T[:_HESSIANS]
+            return all(self._differences(top.scales, x, top.factor) for x in near)
 
     def efficiency(self, gaussian: Gaussian, n: int) -> float:
         """Of `n` draws of the latents alone."""

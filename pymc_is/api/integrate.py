@@ -37,7 +37,7 @@ def integrate(
     """Estimate the integral of `f` times the model's density, normalized or not.
 
     `f` is a variable's name, a PyTensor expression of the model's variables, or a NumPy function
-    whose parameters are named after variables. The automatic proposal aims at |f| times the
+    whose parameters are named after variables. The automatic proposal aims at `abs(f)` times the
     density, and `proposal="prior"` is basic Monte Carlo. The other arguments are `sample`'s.
     No draw is stored.
 

@@ -198,8 +198,10 @@ class Search:
             known = (*modes, *self._modes[:_MOST_MODES])
             if all(_region(mode).distance(_region(x)) > _DISTINCT for x in known):
                 modes.append(mode)
+        # Rays can lose all of a mode that lies deep in a funnel's neck.
+        modes = [mode for mode in modes if np.isfinite(mode.log_mass)] or self._modes[:1]
         modes.sort(key=lambda mode: -mode.log_mass)
-        kept = [mode for mode in modes if mode.log_mass > modes[0].log_mass - NEGLIGIBLE]
+        kept = [mode for mode in modes if not mode.log_mass < modes[0].log_mass - NEGLIGIBLE]
         return Landscape(kept, self._symmetry, unseen)
 
     def _is_tails(self, base: Mode, modes: list[Mode]) -> bool:

@@ -20,7 +20,8 @@ _MOST_WORK, _MOST_NUMBERS = 1.2e10, 5e7
 _WORK_A_CALL = 1e6  # as which Python's own time for a node counts
 _PILOT, _PROMISING = 256, 0.3  # the efficiency of the latents alone
 _STARTS, _FARTHEST_START = 3, 6.0  # of the scales' prior, and how far from the summit
-_WIDE = 3.0  # sds of the latents at which the density must be concave, beside the prior's draws
+#: The density must be concave towards so many draws of the prior, and draws this many sds wide.
+_LINES, _WIDE = 32, 3.0
 
 
 def fit(task: Task, objective: Objective) -> fitting.Findings:
@@ -52,11 +53,12 @@ def _grid(target: Target, starts: np.ndarray) -> Interpolated | None:
     top, steps = field.summit(first)
     if field.efficiency(top, _PILOT) < _PROMISING:
         return None
-    prior = Priors.of(target.whole).scattered(_STARTS, rng)[target.shared]
+    prior = Priors.of(target.whole).scattered(_LINES, rng)[target.shared]
     wide = top.mean[:, None] + _WIDE * top.factor @ rng.standard_normal((mask.sum(), _STARTS))
-    if not field.is_concave_at(np.hstack([wide, prior[mask], starts[mask]]), top):
+    mirrored = -np.column_stack([top.mode, wide])
+    if not field.is_concave(top, np.hstack([wide, mirrored, starts[mask], prior[mask]])):
         return None
-    away = (prior[~mask] - top.scales[:, None]).clip(-_FARTHEST_START, _FARTHEST_START)
+    away = (prior[~mask, :_STARTS] - top.scales[:, None]).clip(-_FARTHEST_START, _FARTHEST_START)
     if field.has_other_summit(top, np.hstack([top.scales[:, None] + away, starts[~mask, 1:]])):
         return None
     try:

@@ -37,7 +37,9 @@ class Formula:
 
         inner, centres = pymc_model(model), {}
         free = {v.name for v in inner.free_RVs}
-        for part in model.distributional_components.values():
+        newer = hasattr(model, "conditional_parameters")
+        parts = model.conditional_parameters if newer else model.distributional_components
+        for part in parts.values():
             # An intercept that is no free variable has been moved back by the model itself.
             name = part.intercept_term and get_aliased_name(part.intercept_term)
             if model.center_predictors and part.common_terms and name in free:

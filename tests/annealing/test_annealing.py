@@ -39,14 +39,14 @@ def schools():
     return case, sample(model=case.model, **ANNEALED)
 
 
-@pytest.mark.parametrize("name", ["baseball", "rat_tumours", "coal_mining", "bym"])
+@pytest.mark.parametrize("name", ["baseball", "rat_tumours", "coal_mining", "bym", "irt_2pl"])
 def test_everyday_models_are_right(name):
     idata = sample(model=everyday.MODELS[name]())
     assert is_right(everyday.reference(name), idata)
     assert pmis.log_evidence(idata).mcse < 0.1
     if name in everyday.LOG_EVIDENCES:
         assert_close(pmis.log_evidence(idata), everyday.LOG_EVIDENCES[name])
-    if name == "bym":
+    if name == "irt_2pl":
         assert pmis.diagnose(idata).proposal.startswith("auto: annealed, as a fitted density")
 
 
@@ -60,7 +60,8 @@ def test_hard_targets(name):
     assert pmis.summary(idata)["ess_mean"].min() >= 1000
 
 
-def test_a_random_walk_with_two_free_scales():
+@pytest.mark.parametrize("proposal", ["auto", "annealed"])
+def test_a_random_walk_with_two_free_scales(proposal):
     model, grid = everyday.MODELS["local_level"](), np.linspace(-14, 2, 801)
     logs = np.reshape(np.meshgrid(grid, grid), (2, -1))
     step, noise = np.exp(2 * logs)
@@ -74,9 +75,9 @@ def test_a_random_walk_with_two_free_scales():
     known = everyday.reference("local_level")
     np.testing.assert_allclose([known["step"]["sd"], known["sigma"]["sd"]], spread**0.5, 1e-3)
 
-    idata = sample(model=model)
+    idata = sample(model=model, proposal=proposal)
     assert_close(pmis.expect(lambda step, sigma: np.log([step, sigma]).T, idata), centre)
-    # The noise's neck, where the walk runs through the data, has 1% of the mass.
+    # The noise's neck, where the walk runs through the data, has 0.5% of the mass.
     assert_close(
         pmis.expect(model["sigma"] < np.exp(-2.01), idata),
         (logs[1] < -2.01) @ special.softmax(logp),

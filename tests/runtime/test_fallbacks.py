@@ -73,7 +73,8 @@ POSTERIORS = {
     ("weighing modes",): (conjugate, "annealed"),
     ("non-centring",): (conjugate, "annealed"),
     ("integrating out",): (hard.labels, "auto"),
-    ("integrating out", "conditioning"): (hard.random_intercepts, "auto"),
+    ("interpolating",): (hard.random_intercepts, "auto"),
+    ("interpolating", "integrating out", "conditioning"): (hard.random_intercepts, "auto"),
 }
 OTHERS = {"batching", "annealing", "cross-entropy", "design points", "fitting to the given draws"}
 OTHERS |= {"seeking new mass", "integrating folds", "moment matching"}

@@ -22,11 +22,12 @@ def local_level(noise):
         step, start = pm.HalfNormal("step"), pm.Normal.dist(0, 2)
         level = pm.GaussianRandomWalk("level", sigma=step, init_dist=start, shape=40)
         pm.Normal("y", level, pm.HalfNormal("sigma"), observed=y)
-    log_step, log_sigma = np.linspace(-4, 1, 126), np.linspace(-18, 1.5, 651)
+    log_step, log_sigma = np.linspace(-18, 1, 476), np.linspace(-18, 1.5, 651)
     logs = []
     for a in np.exp(log_step):
         sizes, axes = np.linalg.eigh(4 + a**2 * WALK)
-        sds = np.sqrt(sizes + np.exp(2 * log_sigma)[:, None])
+        # No eigenvalue is below a quarter of the steps' variance, but for rounding.
+        sds = np.sqrt(sizes.clip(min=a**2 / 5) + np.exp(2 * log_sigma)[:, None])
         priors = stats.halfnorm.logpdf(a) + np.log(a) + stats.halfnorm.logpdf(np.exp(log_sigma))
         logs.append(stats.norm.logpdf(y @ axes, 0, sds).sum(axis=1) + priors + log_sigma)
     shares = special.softmax(logs).sum(axis=0)
