@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 
 import pymc as pm
 
@@ -41,8 +42,9 @@ def main(names):
         cold[name] = pairs[0]
         ratios.append([a / b for a, b in pairs])
         row(name, *(figure for a, b in pairs for figure in (a, b, a / b)))
-    means = map(geometric_mean, zip(*ratios, strict=True))
-    row("geometric mean", *(cell for mean in means for cell in ("", "", mean)))
+    for label, summary in {"geometric mean": geometric_mean, "median": median, "most": max}.items():
+        figures = map(summary, zip(*ratios, strict=True))
+        row(label, *(cell for figure in figures for cell in ("", "", figure)))
     if cold.keys() == everyday.MODELS.keys():
         draw(cold)
 

@@ -79,5 +79,6 @@ def main(names):
             (seconds, ess), rate = ours(model, known, draws, seeds), theirs(model, known)
             ratios.append(ess / seconds / rate)
             row(name, seconds, ess, ess / seconds, rate, ratios[-1])
-        if ratios:
-            row("geometric mean", "", "", "", "", geometric_mean(ratios))
+        summaries = {"geometric mean": geometric_mean, "median": np.median, "least": min}
+        for label, summary in summaries.items() if ratios else ():
+            row(label, "", "", "", "", float(summary(ratios)))

@@ -19,6 +19,7 @@ _LEAST_ESS, _MASS_GAP, _MASS_ERRORS = 30, 0.02, 5
 _SATURATED = 0.8  # above this, efficiency shows the defensive part and no longer the fit
 #: Of two: the least and the most share of a calm run's defensive part.
 _DEFENSIVE_EXPONENTS = -7, -3
+_LIGHTER_DF = 10.0
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ class Candidate:
         # Draws beyond the fit make most of a close fit's error. Were there only one or two in a
         # run, the error bar would often miss them, so a small defensive part is a wide one.
         reach = 1 + np.sqrt(2.0 ** _DEFENSIVE_EXPONENTS[0] / share / objective.dim)
-        return Defensive(share, 1 + 0.25 * spare, 1 + 0.5 * spare, reach=reach)
+        # A share that is large only for the replicates' sake can have lighter tails.
+        df = _LIGHTER_DF if share >= 8 * 2.0 ** max(exponent, least) else Defensive.df
+        return Defensive(share, 1 + 0.25 * spare, 1 + 0.5 * spare, df, reach)
 
 
 @dataclass(frozen=True)

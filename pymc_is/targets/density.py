@@ -44,6 +44,8 @@ _USUAL_POINTS, _USUAL_GRADIENTS = 40_000, 8_000
 #: Where this many points of a Markov move need extra care, the next moves' will too, and the
 #: careful program is compiled.
 _MANY_AWKWARD = 6
+#: Checkpoints come this many times nearer, while even there the log density changes so many times.
+_SHRINKING, _MOST_SHRINKINGS = 100.0, 4
 _MANY_CALLS = 250  # of a gradient on a small batch, which take about as long as compiling it
 
 
@@ -70,10 +72,28 @@ class Target:
             self.written_terms = terms if self.model is model else None
             self.space = space = Space(self.model)
             self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
-            offsets = np.random.default_rng(0).normal(0, 0.3, (space.dim, 2))
-            self.checkpoints = space.initial_point[:, None] + offsets
+            self.checkpoints = self._checkpoints()
             self.terms.verify(*space.split(self.checkpoints))
             self._prepare()
+
+    def _checkpoints(self) -> np.ndarray:
+        """Two points near the initial one. With data on a vast scale, the usual distance overflows,
+        and PyMC's own values then mean nothing."""
+        start = self.space.initial_point[:, None]
+        offsets = np.random.default_rng(0).normal(0, 0.3, (len(start), 2))
+
+        def totals(z: np.ndarray) -> np.ndarray:
+            terms = self.terms(*self.space.split(z))
+            return np.sum([x.reshape(-1, z.shape[-1]).sum(axis=0) for x in terms], axis=0)
+
+        with np.errstate(all="ignore"):
+            if np.isnan(totals(start + offsets)).any() and np.isfinite(level := totals(start)):
+                for _ in range(_MOST_SHRINKINGS):
+                    change = np.abs(totals(start + offsets / _SHRINKING) - level)
+                    if (change < _SHRINKING * (1 + np.abs(level))).all():
+                        break
+                    offsets = offsets / _SHRINKING
+        return start + offsets
 
     def _prepare(self) -> None:
         """Make the log density from `terms`."""

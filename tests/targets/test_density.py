@@ -13,7 +13,7 @@ import pymc_is as pmis
 from common import assert_close, sample
 from pymc_is.engine.autodiff.reverse_mode import NoGradient, gradient
 from pymc_is.engine.lowering import pytensor_rewrites
-from pymc_is.targets import density
+from pymc_is.targets import cache, density
 from pymc_is.targets.density import Target
 
 DOSE = np.tile([0.0, 0.5, 1.0, 3.0], 15)
@@ -206,3 +206,12 @@ def test_a_refit_on_new_data_rewrites_nothing_and_is_right(monkeypatch):
             new, y = rng.normal(size=(2, 20))
             pm.set_data({"x": new, "seen": y})
             assert_close(pmis.expect("slope", sample(256)), new @ y / (1 + new @ new))
+
+
+def test_data_on_a_vast_scale_leave_the_density_batched():
+    x = np.random.default_rng(0).normal(0, 1e5, 30)
+    with pm.Model() as model:
+        scale = pt.exp(7 + pm.Normal("b", 0, 2e-5) * x)
+        lifetime = pm.Weibull.dist(pm.InverseGamma("s", 3, 3), scale)
+        pm.Truncated("y", lifetime, upper=2e5, observed=np.linspace(1e4, 1.9e5, 30))
+    assert not cache.target_of(model).terms.looped
