@@ -2,11 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_observations
+from pytensor.compile.mode import Mode
 
 from pymc_is import _compat
 from pymc_is.proposals.priors import Priors
@@ -88,7 +90,7 @@ def _problem(variable: FreeVariable, constant: Constant) -> str | None:
     if "LKJ" in kind and not _lkj_is_normalized(variable):
         return (
             f"This version of PyMC does not normalize the LKJ prior of {name!r}, so the "
-            "evidence is off by a constant. Use PyMC 6 and positive priors for the scales."
+            "evidence is off by a constant. Use PyMC 6.4 and positive priors for the scales."
         )
     if "Wishart" in kind and variable.transform is None:
         return (
@@ -115,7 +117,22 @@ def _lkj_is_normalized(variable: FreeVariable) -> bool:
     has_scales = "Cov" in type(variable.rv.owner.op).__name__ and scales.owner is not None
     if has_scales and _compat.default_transform(scales) is None:
         return False  # the scales' prior has mass below zero, which is cut off
-    return _compat.PYMC_6
+    return _compat.PYMC_6 and _lkj_is_exact(has_scales)
+
+
+@cache
+def _lkj_is_exact(has_scales: bool) -> bool:
+    """Whether this PyMC's LKJ(2) density of order 3 is the closed form, at one Cholesky factor."""
+    factor = np.array([[1, 0, 0], [0.6, 0.8, 0], [0, 0.8, 0.6]])
+    # The determinant integrates to 3π²/16, and 0.8 is the Jacobian from the factor.
+    exact = np.log(np.linalg.det(factor) ** 2 * 0.8 / (3 * np.pi**2 / 16))
+    if has_scales:
+        options = {"sd_dist": pm.Uniform.dist(0.5, 1.5), "compute_corr": False}
+        found = pm.logp(pm.LKJCholeskyCov.dist(2, 3, **options), factor[np.tril_indices(3)])
+        exact += np.log(0.8 * 0.6)  # the Jacobian of each row's length and direction
+    else:
+        found = pm.logp(pm.LKJCorr.dist(n=3, eta=2), factor)
+    return bool(np.isclose(found.eval(mode=Mode("py", None)), exact))
 
 
 def data_digest(model: pm.Model) -> str:

@@ -3,12 +3,12 @@
 import numpy as np
 import pymc as pm
 import pytest
+from packaging.version import Version
 from pymc.distributions import transforms
 
 import pymc_is as pmis
 from common import assert_close, sample
 from models.small import normal_mean, prior, unnormalized
-from pymc_is._compat import PYMC_6
 
 COV = np.array([[2.0, 0.8], [0.8, 1.0]])
 ORDERED = {"shape": 3, "transform": transforms.ordered, "initval": [0.2, 0.5, 0.7]}
@@ -55,7 +55,7 @@ def test_a_prior_integrates_to_one(name, searched):
         if searched:  # so that the prior itself is not taken as the proposal
             pm.Potential("nothing", pm.math.constant(0.0))
         idata = sample()
-    if "LKJ" in name and not PYMC_6:
+    if "LKJ" in name and Version(pm.__version__) < Version("6.4"):
         with pytest.warns(pmis.ImportanceWarning, match="LKJ prior of 'x'"):
             assert not pmis.log_evidence(idata).reliable
     else:
