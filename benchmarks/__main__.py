@@ -1,4 +1,4 @@
-"""Run the named benchmarks, or all of them. `speed kidiq wells` runs one on some of its cases."""
+"""Run the named benchmark, or all of them. `speed kidiq wells` runs one on some of its cases."""
 
 import sys
 from importlib import import_module
@@ -30,7 +30,9 @@ NAMES = (
 
 if __name__ == "__main__":
     quiet()
-    chosen = [name for name in sys.argv[1:] if name in NAMES]
-    for name in chosen or NAMES:
+    first, *cases = sys.argv[1:] or [None]
+    if first not in (None, *NAMES):
+        sys.exit(f"There is no benchmark {first!r}. Choose from: {', '.join(NAMES)}.")
+    for name in [first] if first else NAMES:
         print(f"\n## {name}")
-        import_module(f"benchmarks.{name}").main([a for a in sys.argv[1:] if a not in NAMES])
+        import_module(f"benchmarks.{name}").main(cases)

@@ -1,6 +1,6 @@
 """What a second core and a second Dask worker gain, in warm calls, and whether the answer changes.
 
-`parallel cores` and `parallel dask` run one table. A number scales the long runs' draws.
+`parallel cores` and `parallel dask` run one table. A number scales the long Dask run's draws.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -10,12 +10,11 @@ import numpy as np
 
 import pymc_is as pmis
 from benchmarks import doubts, header, row, timed
-from models import everyday, posteriors, reach
+from models import everyday, reach
 from pymc_is.targets.cache import target_of
 
-MODELS = everyday.MODELS | posteriors.MODELS | {"large horseshoe": reach.MODELS["horseshoe"]}
-DEFAULT_DRAWS, REPEATS = 4096, 5
-LONG_DRAWS = {"gauss_mix": 65_536, "irt_2pl": 16_384}
+MODELS = everyday.MODELS | {"large horseshoe": reach.MODELS["horseshoe"]}
+DEFAULT_DRAWS, REPEATS, SLOW = 4096, 3, 2.0
 #: One worker anneals irt_2pl for about this long, with draws chosen from a run of the default size.
 DASK_SECONDS = 60
 
@@ -34,17 +33,17 @@ def compared(one, two):
     return one[0], two[0], one[0] / two[0], "yes" if same else "NO"
 
 
-def cores(scale):
-    header("model", "draws a chain", "one core, seconds", "two", "gain", "same answer")
-    for name, long in LONG_DRAWS.items():
+def cores(_):
+    """Default runs of the everyday models that take over `SLOW` seconds on one core."""
+    header("model", "one core, seconds", "two", "gain", "same answer")
+    for name in everyday.MODELS:
         sample = sampler(name)
-        sample(64)
-        for draws in (DEFAULT_DRAWS, int(scale * long)):
+        if all(timed(sample, cores=1)[0] > SLOW for _ in ("cold", "warm")):
             # In turns, so that a busy spell of the machine slows both.
-            turns = [[timed(sample, draws, cores=n) for n in (1, 2)] for _ in range(REPEATS)]
+            turns = [[timed(sample, cores=n) for n in (1, 2)] for _ in range(REPEATS)]
             best = (min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True))
-            row(name, f"{draws:,}", *compared(*best))
-    row("one compiled call a thread", "", *ceiling())
+            row(name, *compared(*best))
+    row("one compiled call a thread", *ceiling())
 
 
 def ceiling():

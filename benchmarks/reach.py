@@ -32,7 +32,7 @@ CHAINS = {
 }
 #: From the prior's scale of 36 for a log sd, most chains diverge at every step.
 STARTS = {"hsgp": {"g_scale": 1.0}}
-TUNE, FEWEST_CHAINS, SECONDS = 500, 4, 75
+TUNE, FEWEST_CHAINS, SECONDS, SEEDS = 500, 4, 75, 3
 
 
 def scores(name, idata):
@@ -83,20 +83,20 @@ def remake(name, seconds):
     print(name, {key: value for key, value in made.items() if key != "variables"}, flush=True)
 
 
-def in_fresh_process(sampler, name):
+def in_fresh_process(sampler, name, seed=0):
     with tempfile.TemporaryDirectory() as cache:
         caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-m", "benchmarks.reach", sampler, name]
+        command = [sys.executable, "-m", "benchmarks.reach", sampler, name, str(seed)]
         done = subprocess.run(command, env=os.environ | caches, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{sampler} failed on {name}:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def measure(sampler, name):
+def measure(sampler, name, seed):
     with reach.MODELS[name]():
         if sampler == "ours":
-            seconds, idata = timed(pmis.sample, random_seed=0)
+            seconds, idata = timed(pmis.sample, random_seed=int(seed))
             return seconds, bool(pmis.diagnose(idata).reliable), *scores(name, idata)
         seconds, idata = timed(pm.sample, chains=4, cores=2, random_seed=0, nuts_sampler="nutpie")
         return seconds, int(idata.sample_stats["diverging"].sum())
@@ -109,10 +109,12 @@ def main(names):
             remake(name, next((int(word) for word in names if word.isdigit()), SECONDS))
         return
     theirs = () if "ours" in names else ("nutpie", "its divergences", "ratio")
-    header("model", "reliable", "worst z", "worst sd", "least ESS", "seconds", *theirs)
+    header("model", "reliable runs", "worst z", "worst sd", "least ESS", "seconds", *theirs)
     for name in chosen:
-        seconds, reliable, z, sd, ess = in_fresh_process("ours", name)
-        cells = ["yes" if reliable else "no", f"{z:.1f}", f"{sd:.1%}", ess, seconds]
+        runs = [in_fresh_process("ours", name, seed) for seed in range(SEEDS)]
+        times, reliable, z, sd, ess = np.transpose(runs)
+        seconds = np.median(times)
+        cells = [int(reliable.sum()), f"{z.max():.1f}", f"{sd.max():.1%}", ess.min(), seconds]
         if theirs:
             other, divergences = in_fresh_process("nuts", name)
             cells += [other, divergences, seconds / other]

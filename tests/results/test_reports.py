@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -47,3 +49,13 @@ def test_each_estimate_is_judged_by_its_own_terms():
     tail = pmis.expect(lambda x: x > 5, aimed, self_normalized=False)
     assert tail.reliable
     assert abs(tail.value - 2.866516e-7) < 4 * tail.mcse
+
+
+def test_a_name_stays_text_in_a_notebooks_table():
+    with pm.Model() as model:
+        pm.Normal("<b>$x$")
+    table = pmis.summary(sample(model=model))
+    shown = table._repr_html_()
+    assert "&lt;b&gt;$x$" in shown and "<b>" not in shown
+    assert "tex2jax_ignore" in shown.partition(">\n  <thead>")[0]
+    assert pickle.loads(pickle.dumps(table)).equals(table)
