@@ -74,7 +74,7 @@ def one_of(value: Any, name: str, options: tuple[str, ...]) -> str:
 def unknown_name(name: object, known: Iterable[str], where: str) -> ValueError:
     known = list(known)
     nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else " Choose one of those."
     return ValueError(f"{where} names {name!r}, which is not among {known[:20]}.{hint}")
 
 

@@ -29,9 +29,8 @@ def ignored_among(given: Mapping[str, Any], ours: Iterable[str]) -> list[str]:
     for name in given:
         if name not in _PYMCS or name == "kwargs":
             close = difflib.get_close_matches(name, [*ours, *_PYMCS], 1)
-            raise TypeError(
-                f"pmis.sample takes no {name}." + "".join(f" Did you mean {x}?" for x in close)
-            )
+            cure = f"Did you mean {close[0]}?" if close else "Nor does pm.sample: leave it out."
+            raise TypeError(f"pmis.sample takes no {name}. {cure}")
     return [name for name, value in given.items() if value is not None and name not in _HARMLESS]
 
 

@@ -125,4 +125,4 @@ class Fitted:
 
     @property
     def description(self) -> str:
-        return self.route + f", {len(self.fit.mixture.parts)} components" * self.is_mixture
+        return self.route + f" in {len(self.fit.mixture.parts)} pieces" * self.is_mixture

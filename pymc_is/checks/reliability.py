@@ -125,8 +125,8 @@ def mean_problems(mean: Mean, label: str) -> list[str]:
     if may_not_exist(mean):
         return [
             f"The mean of {label} rests on a few extreme draws (Pareto k = {mean.pareto_k:.2f}) "
-            "and may not exist. Report quantiles, or the mean of a logarithm. If its tails are "
-            "known to be light, a few large weights are the cause: take more draws."
+            "and may not exist. Report quantiles, or the mean of a logarithm if it is positive. If "
+            "its tails are known to be light, a few large weights are the cause: take more draws."
         ]
     if 0 < mean.n_terms < FEWEST_EFFECTIVE / 2:
         return [

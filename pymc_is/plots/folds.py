@@ -49,8 +49,8 @@ def plot_folds(result: Any, *, ax: Any = None) -> Any:
                 ms=10,
                 label="doubtful",
             )
-        panel.set(xlabel="fold", ylabel=label)
-    axes[0].axhline(result.good_k, color="0.5", ls="--")
+        panel.set(xlabel="fold, from 0", ylabel=label)
+    axes[0].axhline(result.good_k, color="0.5", ls="--", label="ArviZ warns above")
     axes[1].set_yscale("log")
     axes[0].legend(fontsize="small")
     return axes

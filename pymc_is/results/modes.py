@@ -29,8 +29,9 @@ def modes(
     DataFrame
         A row for each mode, the likeliest first. Its index is what `weighted_stats.mode` has for
         the mode's draws. `probability` and `mcse` come first, and then the means within the mode.
-        `copies` is 1, unless a row stands for symmetric modes that are too many to list, or in
-        which two components coincide.
+        `copies` counts the symmetric copies that the row stands for: 1, unless they are too many
+        to list. If some rows are copies of others, a last column, `solution`, has one number for
+        each such set, so that `groupby("solution").probability.sum()` adds them up.
 
     Examples
     --------
@@ -73,4 +74,6 @@ def modes(
             means[label] = np.bincount(labels, terms, len(region)) / totals
     _arguments.warn(result.problems)
     table = pd.concat([pd.DataFrame(columns), pd.DataFrame(means)], axis=1).rename_axis("mode")
+    if len(listed) < len(region):
+        table.insert(table.shape[1], "solution", region, allow_duplicates=True)
     return with_plain_names(table.sort_values("probability", ascending=False, kind="stable"))

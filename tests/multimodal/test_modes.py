@@ -233,3 +233,16 @@ def test_reweight_mends_a_trace_that_kept_to_one_mode():
     found = pmis.reweight(trace, source=model(0.0), model=model(0.5), random_seed=1)
     share = special.softmax(stats.norm.logpdf([4, -4], 0.5, np.hypot(3, 0.2)))[0]
     assert_close(pmis.expect(lambda x: x > 0, found), share)
+
+
+def test_copies_of_each_mode_add_up_to_its_mass():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 5)
+        branches = [
+            np.log(w) + pm.logp(pm.Normal.dist(c, 0.2), abs(x)) for w, c in [(7, 2), (3, 6)]
+        ]
+        pm.Potential("hills", pm.math.logaddexp(*branches))
+    table = pmis.modes(sample(model=model))
+    masses = [7, 3] * stats.norm.pdf([2, 6], 0, np.hypot(5, 0.2))
+    found = table.groupby("solution", sort=False).probability.sum()
+    assert len(table) == 4 and list(found) == pytest.approx(masses / masses.sum(), abs=0.005)
