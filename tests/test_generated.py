@@ -22,6 +22,13 @@ def test_a_generated_model_is_right(seed):
     assert judged(case, idata)[:2] == ("right", []), case.description
 
 
+def test_latents_with_a_kink_are_not_drawn_by_laplaces_method():
+    case = generate(3067)
+    idata = pmis.sample(model=case.model, random_seed=0, progressbar=False)
+    assert "given the rest" not in pmis.diagnose(idata).proposal
+    assert judged(case, idata, False)[:2] == ("right", [])
+
+
 def test_the_quadrature_finds_a_gamma_posterior_far_from_its_start():
     prior = Prior("rate", "Gamma", {}, stats.gamma(2), near=1e-3)
     found = posterior([prior], lambda v, _: (stats.poisson.logpmf(40, v["rate"][:, 0]), {}))

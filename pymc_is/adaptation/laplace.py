@@ -13,6 +13,9 @@ from pymc_is.proposals.flow import Flow
 _STEP_LENGTHS = np.array([1.0, 3.0, 0.4, 0.1, 0.02, 1e-3, 1e-5])
 _REACHES = (0.5, 0.05)
 _LONGEST_LOG_STEP = 6.0
+#: Where a step promises this gain and makes none, as on a straight slope beside a steep wall,
+#: these lengths along the gradient are tried, in units of the point's size.
+_PROMISED, _STEEPEST = 100.0, np.array([0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4])
 _MOST_ITERATIONS = 120
 _PATIENCE = 30  # iterations that the others get once the best start has converged
 NEGLIGIBLE = 12.0  # in log mass
@@ -98,7 +101,7 @@ def climb(
         if not len(active) or waited > _PATIENCE or (iteration and objective.budget.left < floor):
             break
         with np.errstate(all="ignore"):
-            step, scales[active], roots[active], sound = _newton(
+            step, slope, scales[active], roots[active], sound = _newton(
                 objective, z[active], scales[active]
             )
             # A coordinate with almost no curvature would spoil the step of all the others.
@@ -106,12 +109,11 @@ def climb(
             moves = [step * t for t in _STEP_LENGTHS] + [
                 step.clip(-reach * t, reach * t) for t in _REACHES
             ]
-            trials = z[active, None] + _bounded(np.stack(moves, axis=1), objective.logs)
-            reached = objective.logp(trials.reshape(-1, d).T).reshape(len(active), -1)
-            best = np.arange(len(active)), reached.argmax(axis=1)
-            gain = reached[best] - values[active]
-            z[active[gain > 0]] = trials[best][gain > 0]
-            values[active] = np.maximum(values[active], reached[best])
+            gain = _take_best(objective, z, values, active, np.stack(moves, axis=1))
+            if (stalled := (gain < _CONVERGED) & ((slope * step).sum(axis=1) > _PROMISED)).any():
+                unit = slope * (reach.max(axis=1) / np.abs(slope).max(axis=1))[:, None]
+                ladder = unit[stalled, None] * _STEEPEST[:, None]
+                gain[stalled] = _take_best(objective, z, values, active[stalled], ladder)
             converged[active] = (gain < _CONVERGED) & (sound | (iteration > _DISTRUST))
             _merge(z, values, roots, hits)
         waited += converged[np.where(hits > 0, values, -np.inf).argmax()]
@@ -132,6 +134,19 @@ def climb(
     modes, summits = distinct(objective, modes), int(converged[kept].sum())
     held = sum(mode.hits for mode in modes)
     return modes, max(summits - len(modes), 0) if hits[kept].sum() > held else 0
+
+
+def _take_best(
+    objective: Objective, z: np.ndarray, values: np.ndarray, rows: np.ndarray, moves: np.ndarray
+) -> np.ndarray:
+    """Move these rows of `z` and `values` by each one's best move if that goes up; the gains."""
+    trials = z[rows, None] + _bounded(moves, objective.logs)
+    reached = objective.logp(trials.reshape(-1, z.shape[1]).T).reshape(len(rows), -1)
+    best = np.arange(len(rows)), reached.argmax(axis=1)
+    gain = reached[best] - values[rows]
+    z[rows[gain > 0]] = trials[best][gain > 0]
+    values[rows] = np.maximum(values[rows], reached[best])
+    return gain
 
 
 def _bounded(moves: np.ndarray, logs: np.ndarray) -> np.ndarray:
@@ -166,10 +181,8 @@ def _is_same(objective: Objective, heavier: Mode, mode: Mode) -> bool:
     return bool(between.min() >= min(mode.logp, heavier.logp) - _CONVERGED)
 
 
-def _newton(
-    objective: Objective, z: np.ndarray, scales: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Uphill steps, new scales, roots of the precisions, and whether the derivatives were sound."""
+def _newton(objective: Objective, z: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Uphill steps, gradients, new scales, roots of the precisions, and whether they are sound."""
     slope, hessian = _derivatives(objective, z, scales)
     curvature = np.abs(np.einsum("sii->si", hessian))
     finite = np.isfinite(curvature)
@@ -184,7 +197,7 @@ def _newton(
     sizes = np.maximum(sizes, np.where(sizes < 1e-10, np.abs(pull) / 100, 0))
     step = found * np.einsum("sij,sj->si", axes, pull / sizes)
     roots = (axes * np.sqrt(sizes)[:, None, :] / found[:, :, None]).swapaxes(1, 2)
-    return step, found.clip(max=1e8), roots, sound
+    return step, np.nan_to_num(slope, posinf=0, neginf=0), found.clip(max=1e8), roots, sound
 
 
 def _derivatives(

@@ -25,6 +25,10 @@ _QUICK_STEPS = 64  # coordinates; beyond, a Newton step is so dear that there is
 #: The unseen share at which a search that has many modes gives up: at first, and after a retry.
 _HOPELESS = (0.9, 0.2)
 _MOST_IMAGES = 32  # of one round's new modes, as starts
+#: The prior is screened in up to so many coordinates, as beyond no draw lands near a mode: for
+#: this work and with at most these draws, and then with so many times both once it is rugged.
+_SCREENED, _SCREEN_WORK, _SCREEN_DRAWS, _CLOSER = 8, 4e6, 8192, 8
+_SCREEN_DF = 3.0  # tails so heavy that a density above them has another source
 _TEMPERED = 32  # particles, as starts
 _PROBES = 16  # points near a mode, and as many of the prior, at which a symmetry must hold
 _TAILS_DF = 6.0  # of the Student-t that bounds what a mode adds far from its centre
@@ -93,6 +97,7 @@ class Search:
             self._climb(starts, credit=_LONELY)
         branches = self._branches(starts[:, :1])
         self._reflect()
+        self._screen(count)
         for retry in range(_RETRIES if self.objective.dim <= _QUICK_STEPS else 1):
             crowded = len(self._modes) > _MOST_MODES / 2 and self._unseen() > _HOPELESS[retry > 0]
             if self.objective.budget.spent or crowded:
@@ -117,6 +122,26 @@ class Search:
             found = [replace(mode, hits=credit) for mode in found]
         self._elsewhere += elsewhere
         self._merge(found)
+
+    def _screen(self, count: int) -> None:
+        """Climb from those of many prior draws whose density the known modes explain least.
+
+        Beside a mode with heavy tails, nearly every start leads there and few to the others.
+        """
+        if self.target is None or self.objective.dim > _SCREENED:
+            return
+        draws = int(np.clip(_SCREEN_WORK / self.objective.work, count, _SCREEN_DRAWS))
+        for _ in range(_RETRIES):
+            if not 0 < (known := len(self._modes)) <= _MOST_MODES or self.objective.budget.spent:
+                return
+            z = self.scattered(draws * _CLOSER ** (known > 1))
+            with np.errstate(all="ignore"):
+                excess = self._above_tails(z, self._modes, _SCREEN_DF)
+            best = np.argsort(-excess)[:count]
+            if (best := best[excess[best] > 0]).size:
+                self._climb(z[:, best])
+            if len(self._modes) <= known:
+                return
 
     def _merge(self, found: list[Mode]) -> None:
         modes = self._modes + found
@@ -206,13 +231,18 @@ class Search:
 
     def _is_tails(self, base: Mode, modes: list[Mode]) -> bool:
         """Whether the density that looks like a base is only the tails of the `modes`."""
-        d = len(base.centre)
-        z = base.centre[:, None] + base.factor @ self.rng.standard_normal((d, _PROBES))
-        known = Landscape(modes, self._symmetry).partition
-        z = known.applied(known.nearest(z), z)
-        tails = [StudentT(x.centre, x.factor, _TAILS_DF).logpdf(z) + x.log_mass for x in modes]
-        explained = special.logsumexp(tails, axis=0) + d / 2 * np.log(2 * np.pi)
-        return bool(np.median(self.objective.logp(z) - explained) < 1)
+        noise = self.rng.standard_normal((len(base.centre), _PROBES))
+        z = base.centre[:, None] + base.factor @ noise
+        return bool(np.median(self._above_tails(z, modes, _TAILS_DF)) < 1)
+
+    def _above_tails(self, z: np.ndarray, modes: list[Mode], df: float) -> np.ndarray:
+        """The log density, less that of a Student-t at each mode with that mode's mass."""
+        if self._symmetry:
+            known = Landscape(modes, self._symmetry).partition
+            z = known.applied(known.nearest(z), z)
+        tails = [StudentT(x.centre, x.factor, df).logpdf(z) + x.log_mass for x in modes]
+        explained = special.logsumexp(tails, axis=0) + len(z) / 2 * np.log(2 * np.pi)
+        return self.objective.logp(z) - explained
 
 
 def _key(mode: Mode) -> bytes:

@@ -24,8 +24,9 @@ from pymc_is.proposals.modes import Dealt
 from pymc_is.proposals.priors import Priors
 from pymc_is.search import modes
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.reparametrization import Chained, Reparametrization
+from pymc_is.targets.reparametrization import Chained, Reparametrization, log_normal
 
+_TRIAL_POINTS = 32  # of the prior, where conditioning must be quick; or about a mode
 _BY_SMC = "tempering, then a fitted flow"
 _QUICK_ITERATIONS, _QUICK_PILOT = 30, 256
 #: Past this many coordinates steps are dear, and a nearly Gaussian target needs only these.
@@ -192,6 +193,8 @@ def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrizati
     """Fit the marginal of the coordinates that `reparam` leaves, and add its noise."""
     task.show(description="Fitting latents")
     others, rng, doubts = ~reparam.mask, task.rng, tuple[str, ...]()
+    if not (reparam.exact or reparam.is_quick_at(task.scattered(_TRIAL_POINTS)[others])):
+        return Findings()
     mixture = FlowMixture((Component(None),), np.ones(1))
     if reparam.n_others:
         marginal = objective.reparametrized(reparam, marginal=True)
@@ -296,3 +299,18 @@ def leak(task: Task, fitted: Fitted) -> float:
     z = missed_mass.wander(objective.logp, objective.gradient, z, steps, task.rng)
     logq = fit.mixture.proposal(objective, fit.defensive(objective, 0)).logpdf(z)
     return missed_mass.unseen_share(objective.logp(z) - logq - fit.pilot.weights.log_mean)
+
+
+def lost_at_modes(task: Task, fitted: Fitted, landscape: Landscape) -> float:
+    """The mass at known modes where a fit that was not made at them almost never draws, over the
+    mass that it has."""
+    objective, fit, lost = fitted.objective, fitted.fit, 0.0
+    proposal = fit.mixture.proposal(objective, fit.defensive(objective, 0))
+    for mode in landscape.modes:
+        noise = task.rng.standard_normal((objective.dim, _TRIAL_POINTS))
+        z = mode.centre[:, None] + mode.factor @ noise
+        logp = objective.logp(z) - fit.pilot.weights.log_mean
+        # The median, as a summit in a funnel's neck has far less mass than its Gaussian.
+        log_mass = np.median(logp - log_normal(noise)) + mode.log_mass - mode.logp
+        lost += np.exp(min(log_mass, 0.0)) * missed_mass.unseen_share(logp - proposal.logpdf(z))
+    return float(lost)

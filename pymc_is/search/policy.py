@@ -243,6 +243,9 @@ def _reason_to_anneal(task: Task, found: Findings) -> str | None:
         found.efficiency >= (GOOD_MIXTURE if best.is_mixture else GOOD) and not found.by_smc
     )
     with optional("checking a fit"):
+        seen = found.landscape if found.centres and not (best.modes or best.reparam) else None
+        if seen and (lost := fitting.lost_at_modes(task, best, seen)) > LEAK_LIMIT:
+            return f"a fit left out modes with {lost / (1 + lost):.1%} of the mass"
         if convincing or (leak := fitting.leak(task, best)) < LEAK_LIMIT:
             return None
         return f"Markov chains found {leak:.1%} of the mass beyond a fit"

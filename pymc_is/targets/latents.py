@@ -17,6 +17,7 @@ from pymc_is.targets.density import Target
 from pymc_is.targets.reparametrization import Reparametrization
 
 _NEWTON_STEPS = 40
+_SLOW_STEPS = 25  # on average; a smooth density needs under 10, and at a kink they never end
 _POINTS = 40_000  # of a search and a default run; each takes a few Newton steps
 
 
@@ -61,6 +62,10 @@ class Latents(Reparametrization):
         curvature = self._derivatives(*self._arguments(x, self._given(others.repeat(3, 1))))[2]
         return bool(np.allclose(curvature, curvature[:, :1], rtol=1e-9, atol=0))
 
+    def is_quick_at(self, others: np.ndarray) -> bool:
+        with np.errstate(all="ignore"):
+            return self._solve(others)[2] < _SLOW_STEPS
+
     def started_at(self, others: np.ndarray) -> Self:
         twin = copy.copy(self)
         twin._start = self._solve(others[:, None])[0][:, 0]
@@ -90,34 +95,34 @@ class Latents(Reparametrization):
         for start in range(0, others.shape[-1], step):
             span = slice(start, start + step)
             with np.errstate(all="ignore"):
-                mode, factor = self._solve(others[:, span])
+                mode, factor, _ = self._solve(others[:, span])
                 gain[span] = np.log(np.einsum("kiib->kib", factor)).sum(axis=(0, 1))
                 yield span, mode, factor
 
-    def _solve(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The modes, and Cholesky factors of the blocks' precisions.
+    def _solve(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The modes, Cholesky factors of the blocks' precisions, and the mean number of steps.
 
         Each point stops on its own, so its result does not depend on its neighbours in the batch.
         """
         n, (count, width) = others.shape[-1], self._blocks.shape
-        given, active = self._given(others), np.arange(n)
+        given, active, steps = self._given(others), np.arange(n), 0
         modes, factors = self._start[:, None].repeat(n, 1), np.empty((count, width, width, n))
         for _ in range(_NEWTON_STEPS):
-            x = modes[:, active]
+            x, steps = modes[:, active], steps + len(active)
             value, slope, columns = self._derivatives(*self._arguments(x, given))
             factor = self._factor(columns.reshape(width, self.size, -1))
             half = linalg.solve_triangular(factor, self._blocked(slope)[:, :, None])
             step = linalg.solve_triangular(factor.swapaxes(1, 2), half, lower=False)[:, :, 0]
             step = np.nan_to_num(self._unblocked(step), posinf=0, neginf=0)
             if self.exact:
-                return x + step, factor
+                return x + step, factor, 1.0
             going = np.einsum("kimb,kimb->b", half, half) > 1e-4
             going &= self._shorten(x, step, value, given, np.flatnonzero(going))
             modes[:, active], factors[..., active] = x + step, factor
             if not going.any():
                 break
             active, given = active[going], [array[..., going] for array in given]
-        return modes, factors
+        return modes, factors, steps / n
 
     def _shorten(
         self, x: np.ndarray, step: np.ndarray, value: np.ndarray, given: list, tried: np.ndarray

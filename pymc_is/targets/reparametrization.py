@@ -34,6 +34,10 @@ class Reparametrization:
         """The inverse of `to_flat`, with the same gain."""
         raise NotImplementedError
 
+    def is_quick_at(self, others: np.ndarray) -> bool:
+        """Whether `work` holds, roughly, at these values of the other coordinates."""
+        return True
+
     def started_at(self, others: np.ndarray) -> Self:
         """The reparametrization, prepared for these typical values of the other coordinates."""
         return self

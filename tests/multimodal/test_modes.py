@@ -18,6 +18,7 @@ from common import as_trace, assert_close, probability, sample
 from models import harder, multimodal
 from models.small import Y
 from pymc_is.proposals.modes import Modes, Region
+from pymc_is.search import fitting
 from pymc_is.targets.branches import forcings
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.symmetry import Symmetry, images
@@ -59,10 +60,35 @@ def test_mirrored_loadings(proposal, lean):
     assert_exact(case, sample(model=case.model, proposal=proposal), 2)
 
 
-@pytest.mark.parametrize("seed", [0, 8, 13, 17])
+@pytest.mark.parametrize("seed", [0, 8, 13, 25])
 def test_generated_targets(seed):
     case = multimodal.generated(seed)
     assert_exact(case, sample(model=case.model))
+
+
+def test_a_small_basin_beside_a_heavy_tail_is_found_among_prior_draws():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 3, shape=4)
+        wide = pm.logp(pm.MvStudentT.dist(5, mu=np.zeros(4), scale=0.25 * np.eye(4)), x)
+        narrow = pm.logp(pm.Normal.dist([3, -3, 2, 2], 0.25), x).sum()
+        # A sum that the graph does not show as a mixture.
+        low, high = pt.sort(pt.stack([wide, narrow]))
+        hills = high + pt.log1p(pt.exp(low - high))
+        pm.Potential("hills", hills - pm.logp(pm.Normal.dist(0, 3), x).sum())
+    assert_close(pmis.log_evidence(sample(model=model)), np.log(2))
+
+
+def test_a_fit_that_loses_a_known_mode_gives_way_to_annealing(monkeypatch):
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 5)
+        hills = [pm.logp(pm.Normal.dist(c, sd), x) for c, sd in [(0, 1), (9, 1e-4)]]
+        pm.Potential("hills", pm.math.logaddexp(*hills))
+    # Tempering then takes over, and no particle meets the narrow hill.
+    monkeypatch.setattr(
+        fitting, "laplace_then_pmc", lambda task, objective, _: fitting.modes_of(task, objective)
+    )
+    masses = stats.norm.pdf([0, 9], 0, np.hypot(5, [1, 1e-4]))
+    assert_close(pmis.log_evidence(sample(model=model)), np.log(masses.sum()))
 
 
 def test_summits_that_no_structure_shows():
