@@ -48,7 +48,7 @@ def main(names):
             error = found["log_evidence_mcse"]
             right = is_right(everyday.reference(name), idata)
             runs.append((right, *scores(name, idata), error, gap / error, seconds))
-            routes.add("annealed" if "particle" in idata.weighted_stats else "fitted")
+            routes.add(pmis.diagnose(idata).proposal.removeprefix("auto: "))
         right, z, sd, ess, error, off, seconds = np.array(runs).T
         exact = f"{off.max():.1f}" if name in everyday.LOG_EVIDENCES else ""
         figures = (f"{z.max():.1f}", f"{sd.max():.1%}", ess.min(), error.max(), exact)
