@@ -34,7 +34,7 @@ _LIGHT = 9.0  # in log mass: a stratum so far below the heaviest is within the e
 _SAME, _NOISE = 0.5, 0.02
 #: The unseen share, and the temperatures for one mode, beyond which modes are not counted.
 MOST_UNSEEN, _MOST_TEMPERATURES = 0.05, 500
-_OVERLAP = 0.01  # the share of the states that may lie in the other's region
+_OVERLAP = 1.5 / CHAINS  # the share of states in the other's region: more than one stray chain's
 _FAR = 4.5  # sds, in a coordinate or in the log density, and the mean square of all of them
 _MOSTLY = 0.7  # the share of some points that must be so far out, for them to be no mere tail
 _IMAGE_SPREAD = 0.1  # of the chains' own, about an image, which is a typical point already
@@ -193,12 +193,14 @@ def annealed_singly(
 
 
 def _separate(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether the states of two warm-ups hardly overlap. If they do, chains pass between them."""
+    """Whether two warm-ups are of different modes, unless chains pass between them both ways.
+
+    Traffic one way shows only that some chains fell into the other mode, not that it is weighed.
+    """
     both = Modes((_plain(Region.of(a)), _plain(Region.of(b))))
     strays = (np.exp(both.log_shares(z)[1 - k]).mean() for k, z in enumerate((a, b)))
-    return max(strays) < _OVERLAP and both.regions[0].distance(
-        both.regions[1]
-    ) > _SAME + _NOISE * len(a)
+    distance = both.regions[0].distance(both.regions[1])
+    return min(strays) < _OVERLAP and distance > _SAME + _NOISE * len(a)
 
 
 def _plain(region: Region) -> Region:

@@ -19,6 +19,7 @@ from models import harder, multimodal
 from models.small import Y
 from pymc_is.proposals.modes import Modes, Region
 from pymc_is.search import fitting
+from pymc_is.search.modes import _separate
 from pymc_is.targets.branches import forcings
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.symmetry import Symmetry, images
@@ -272,3 +273,15 @@ def test_copies_of_each_mode_add_up_to_its_mass():
     masses = [7, 3] * stats.norm.pdf([2, 6], 0, np.hypot(5, 0.2))
     found = table.groupby("solution", sort=False).probability.sum()
     assert len(table) == 4 and list(found) == pytest.approx(masses / masses.sum(), abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("strays", "separate"),
+    [((0, 0), True), ((0, 1), True), ((1, 1), True), ((0, 16), True), ((16, 16), False)],
+)
+def test_stray_chains_do_not_join_two_modes(strays, separate):
+    """Of 64 chains that were started in each mode, so many lie in the other."""
+    a, b = np.random.default_rng(0).standard_normal((2, 8, 50, 64))
+    a[..., : strays[0]] += 8
+    b[..., strays[1] :] += 8
+    assert _separate(a.reshape(8, -1), b.reshape(8, -1)) == separate
