@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.mode import Mode
 
 from pymc_is.engine.autodiff.reverse_mode import gradient
@@ -115,3 +116,15 @@ def test_a_wrong_lowering_is_caught_and_replaced(monkeypatch):
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         function.verify(points[:, :2])
     np.testing.assert_allclose(function(points)[0], expected)
+
+
+def test_a_row_that_is_filled_and_then_repeated_is_batched():
+    with pm.Model() as model:
+        pm.Normal("effects", 1, pm.HalfNormal("sds", shape=2), shape=(5, 2))
+    start = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+    )
+    _, effects = Batched([], start, [])(n=1)
+    np.testing.assert_array_equal(effects, np.ones((5, 2, 1)))

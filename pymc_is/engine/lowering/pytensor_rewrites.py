@@ -23,6 +23,9 @@ from pymc_is.runtime.locks import FOREIGN_CODE
 #: PyTensor's rewrites take about a millisecond a node, and more on long chains. Past this, as for a
 #: long loop written in Python, the engine's own stable forms have to do.
 _MOST_REWRITTEN = 4000
+#: `operations` has faster forms than the first two. The last asserts that an axis is not broadcast
+#: unless its length is the constant 1, and lengths are not folded to constants here.
+_LEFT_OUT = ("local_log_sum_exp", "local_log_add_exp", "local_merge_alloc")
 
 
 def stabilized(
@@ -53,8 +56,7 @@ def _rewritten(
     graph = FunctionGraph([*inputs, *generators], list(outputs), clone=True)
     with FOREIGN_CODE, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        # `operations` has faster forms than those left out.
-        rewrite_graph(graph, include=tags, exclude=("local_log_sum_exp", "local_log_add_exp"))
+        rewrite_graph(graph, include=tags, exclude=_LEFT_OUT)
     return graph.inputs[: len(inputs)], graph.outputs
 
 
