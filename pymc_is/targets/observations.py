@@ -48,7 +48,7 @@ class Observed:
         if not self.frees_coordinates:
             return np.zeros(self.node.size, bool)
         assert self._filled is not None
-        return (self._filled.reshape(self.node.size, -1) >= 0).any(axis=1)
+        return np.asarray((self._filled.reshape(self.node.size, -1) >= 0).any(axis=1))
 
     def without(self, mask: np.ndarray) -> Node:
         """Its term, less the observations `mask`. An entry that is missing from one of those gets a
