@@ -25,6 +25,12 @@ def test_a_harder_model_is_right_and_batched(name):
     assert not pmis.diagnose(idata).looped
 
 
+@pytest.mark.parametrize("seed", [8, 9])
+def test_the_far_end_of_a_ridge_counts_in_the_sds(seed):
+    idata = sample(model=harder.MODELS["media_mix_ridge"](), random_seed=seed)
+    assert is_right(harder.reference("media_mix_ridge"), idata)
+
+
 def test_named_dims_with_a_parent_give_the_exact_evidence():
     y = np.array([0.3, 1.9, -1.2, 0.7])
     with pm.Model(coords={"group": range(4)}):

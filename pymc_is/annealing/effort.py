@@ -124,6 +124,11 @@ class Reached:
         margin = _LENGTH_MARGIN if every < _PATIENCE else 1.0
         return int(min(np.ceil(margin * need), _PATIENCE, affordable))
 
+    def is_held_by_a_tail(self, goal: float) -> bool:
+        """Whether an sd is further from its goal than any mean. Particles then enter some tail
+        seldom and stay long, and finer steps reach further into it than more moves do."""
+        return bool((self.sd_bound / _SD_ERROR) ** 2 > max(goal, _DEFAULT_ESS) / self.ess)
+
     def shortfall(self, goal: float) -> list[str]:
         goal, cure = min(goal, _DEFAULT_ESS), "Take more draws, or reparametrize the model."
         if self.ess < goal:

@@ -83,13 +83,20 @@ class Annealed:
             show(advance=each * hmc.n_steps)
         return now, np.cumsum(rises, axis=0)
 
-    def sample(self, now: Particles, count: int, every: int, rng: np.random.Generator) -> States:
-        """Keep `count` states, `every` moves apart."""
+    def sample(
+        self, now: Particles, count: int, every: int, rng: np.random.Generator, fine: bool = False
+    ) -> States:
+        """Keep `count` states, `every` moves apart.
+
+        If `fine`, each pair of moves gives way to one with twice the steps, half as long.
+        """
+        splits = [2] * (every // 2) + [1] * (every % 2) if fine else [1] * every
         z = np.empty((len(now.z), count, len(now.logp)))
         logp, counts, hmc = np.empty(z.shape[1:]), TransitionCounts(), self.hmc
         for kept in range(count):
-            for _ in range(every):
-                now, info = self.path.move(now, 1.0, hmc.step_size, hmc.n_steps, rng, hmc.stiff)
+            for split in splits:
+                steps = hmc.step_size / split, hmc.n_steps * split
+                now, info = self.path.move(now, 1.0, *steps, rng, hmc.stiff)
                 counts += TransitionCounts.of(info)
             z[:, kept], logp[kept] = now.z, now.logp
         return States(z, logp, now, counts)

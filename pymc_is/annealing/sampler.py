@@ -193,12 +193,15 @@ class Annealing:
         buffer: DrawBuffer,
         every: int,
         seed: np.random.SeedSequence,
+        fine: bool = False,
     ) -> ParticleBlock:
         """Fill the rest of the block's share of the buffer, with states `every` moves apart."""
         for stretch, done in enumerate(range(part.n_states, self.n_states, FEWEST_STATES)):
             size = min(FEWEST_STATES, self.n_states - done)
             moving, keeping = replace(part.block, chain=1 + stretch).generator(seed).spawn(2)
-            states = self._submit(Annealed.sample, annealed, part.particles, size, every, moving)
+            states = self._submit(
+                Annealed.sample, annealed, part.particles, size, every, moving, fine
+            )
             z = states.z.swapaxes(1, 2).reshape(len(states.z), -1)
             buffer.write(part, states.z, states.logp, self.keep(z, states.logp.T.ravel(), keeping))
             part.particles, part.counts = states.particles, part.counts + states.counts
@@ -229,7 +232,10 @@ class Annealing:
             every, seed = now.every * factor, self.seed.spawn(1)[0]
             total = self.n_particles * (self.n_states - count)
             self.show(description="Drawing further", total=total)
-            further = partial(self._sample, annealed, buffer=buffer, every=every, seed=seed)
+            fine = reached.is_held_by_a_tail(self.goal) and len(now.parts[0].particles.gradient) > 0
+            further = partial(
+                self._sample, annealed, buffer=buffer, every=every, seed=seed, fine=fine
+            )
             parts = self.runner.map(further, [replace(x, n_states=count) for x in now.parts])
             now = Population(list(parts), buffer, now.points, every)
 
