@@ -25,6 +25,9 @@ _FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 8, 2000
 #: The fewest for a path of length 1 or more. With less, particles have no time to enter the
 #: target's tails, which the pilot is too small to see, and the evidence tends to be low.
 _ENOUGH_FOR_TAILS = 32
+#: A whole number that moves in turn with what it is tied to takes several moves to forget itself,
+#: and so many times longer to reach its tails. This is the most that is allowed for.
+_SLOWEST = 6.0
 #: At the target, trajectories are this much longer unless a boundary would stop them. Successive
 #: states then fall on opposite sides of the mean, and slow directions move further for the work.
 _OVERSHOOT = 1.4
@@ -33,10 +36,10 @@ _LONGEST_RISE = 0.2
 _MOST_PILOT_TEMPERATURES = 300
 
 
-def temperature_count(pilot: PilotRun) -> int:
+def temperature_count(pilot: PilotRun, slowness: float = 1.0) -> int:
     wanted = pilot.lengths[-1] ** 2 / LOG_WEIGHT_VARIANCE
     wanted = max(min(wanted, LONG), pilot.lengths[-1] ** 2 / MOST_VARIANCE)
-    wanted = max(wanted, _ENOUGH_FOR_TAILS * min(pilot.lengths[-1], 1))
+    wanted = max(wanted, slowness * _ENOUGH_FOR_TAILS * min(pilot.lengths[-1], 1))
     return int(np.clip(wanted, _FEWEST_TEMPERATURES, _MOST_TEMPERATURES))
 
 
@@ -90,9 +93,17 @@ def _correlation_time(before: np.ndarray, after: np.ndarray) -> float:
     return float((1 + rho) / (1 - rho))
 
 
+def _slowness(warm: Warm) -> float:
+    """The longest correlation time of a discrete coordinate that is more than a label."""
+    states = warm.states[warm.path.discrete]
+    counts = states[np.ptp(states, axis=(1, 2)) > 1]
+    times = [_correlation_time(k[:-1].ravel(), k[1:].ravel()) for k in counts]
+    return min(max(times, default=1.0), _SLOWEST)
+
+
 def frozen(warm: Warm, rng: np.random.Generator, aimed: bool = False) -> Annealed:
     pilot = pilot_run(warm, rng)
-    z, count = warm.chains.z, temperature_count(pilot)
+    z, count = warm.chains.z, temperature_count(pilot, _slowness(warm))
     chains = np.vstack([z, warm.chains.logp])
     hmc = replace(warm.hmc, time=warm.hmc.time * (_OVERSHOOT if warm.hmc.reach == 1 else 1))
     return Annealed(warm.path, pilot, count, hmc, z[:, :TYPICAL_POINTS], aimed, chains)

@@ -324,3 +324,11 @@ def test_what_needs_a_density_is_refused(schools):
 @pytest.mark.parametrize("fault", study.FAULTS)
 def test_a_rushed_run_is_never_wrong_in_silence(fault):
     assert study.study("poisson intercepts", range(2), fault)[2] == 0
+
+
+def test_a_count_that_is_tied_to_a_rate_gets_time_to_reach_its_tails():
+    case = hard.unknown_count()
+    runs = [sample(model=case.model, proposal="annealed", random_seed=seed) for seed in range(8)]
+    errors = [pmis.log_evidence(idata).value - case.log_evidence for idata in runs]
+    assert np.sqrt(np.mean(np.square(errors))) < 0.03
+    assert np.median([pmis.log_evidence(idata).mcse for idata in runs]) < 0.017
