@@ -104,7 +104,7 @@ def test_reweighting_keeps_a_doubt_about_reach():
     model = unnormalized(lambda x: -(x**2) / 2)
     with pytest.warns(pmis.ImportanceWarning):
         idata = sample(model=model, proposal=pm.Normal.dist(0, 0.3))
-        again = pmis.reweight(idata, source=model, model=model, moment_match=False)
+        again = pmis.reweight(idata, source=model, model=model, moment_match=False, random_seed=1)
     assert "almost never draws" in " ".join(pmis.diagnose(again).problems)
 
 

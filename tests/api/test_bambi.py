@@ -70,7 +70,7 @@ def test_loo_and_reweight_read_bambis_scales():
         for idata, own in ((ours, model), (inner, model.backend.model))
     ]
     np.testing.assert_allclose(*found, rtol=1e-4)
-    again = pmis.reweight(ours, source=model, model=model)
+    again = pmis.reweight(ours, source=model, model=model, random_seed=1)
     assert pmis.expect("Intercept", again).value == pytest.approx(
         pmis.expect("Intercept", ours).value
     )

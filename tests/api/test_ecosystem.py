@@ -27,7 +27,10 @@ def test_a_nuts_trace_gets_its_evidence_agrees_and_is_reweighted():
     assert table["z"].abs().max() < 4
     np.testing.assert_allclose(table["sd_ratio"], 1, atol=0.1)
     other, other_mean, *_ = normal_mean(2, 1)
-    assert_close(pmis.expect("mu", pmis.reweight(trace, source=model, model=other)), other_mean)
+    assert_close(
+        pmis.expect("mu", pmis.reweight(trace, source=model, model=other, random_seed=1)),
+        other_mean,
+    )
     trace.posterior["mu"].values[:] += 0.2
     with pytest.warns(pmis.ImportanceWarning, match="means of mu differ"):
         assert pmis.compare(idata, trace).loc["mu", "z"] < -4

@@ -28,7 +28,7 @@ def test_a_changed_prior_and_added_data(change, kind):
     idata = as_trace(mu=MEAN + SD * chains())
     if kind != "trace":
         idata = sample(model=SOURCE, strata=5 if kind == "strata" else None)
-    result = pmis.reweight(idata, source=SOURCE, model=model)
+    result = pmis.reweight(idata, source=SOURCE, model=model, random_seed=1)
     assert_close(pmis.expect("mu", result), mean)
     assert_close(pmis.expect("shift", result), mean - change.get("prior_mean", 0))
     assert result.observed_data["y"].size == len(change.get("y", Y))
@@ -41,7 +41,9 @@ def test_a_changed_prior_and_added_data(change, kind):
 
 def test_errors_allow_for_autocorrelation():
     results = (
-        pmis.reweight(as_trace(mu=MEAN + SD * chains(s, 0.9)), source=SOURCE, model=SOURCE)
+        pmis.reweight(
+            as_trace(mu=MEAN + SD * chains(s, 0.9)), source=SOURCE, model=SOURCE, random_seed=1
+        )
         for s in range(20)
     )
     errors = [pmis.expect("mu", result).mcse for result in results]
@@ -54,8 +56,8 @@ def test_moment_matching_saves_a_shift_that_plain_weights_fail(shift, kind):
     source, model = prior(pm.Normal, shape=5), prior(pm.Normal, shift, shape=5)
     idata = as_trace(x=chains(shape=(5,))) if kind == "trace" else sample(model=source)
     with pytest.warns(pmis.ImportanceWarning):
-        pmis.reweight(idata, source=source, model=model, moment_match=False)
-    result = pmis.reweight(idata, source=source, model=model)
+        pmis.reweight(idata, source=source, model=model, moment_match=False, random_seed=1)
+    result = pmis.reweight(idata, source=source, model=model, random_seed=1)
     assert_close(pmis.expect("x", result), shift)
     assert "moment matched" in pmis.diagnose(result).proposal
 
@@ -110,7 +112,7 @@ def test_the_change_in_evidence_from_a_trace_with_a_wall():
 
 def test_a_narrower_support_with_another_transform():
     result = pmis.reweight(
-        as_trace(x=chains()), source=prior(pm.Normal), model=prior(pm.HalfNormal)
+        as_trace(x=chains()), source=prior(pm.Normal), model=prior(pm.HalfNormal), random_seed=1
     )
     assert_close(pmis.expect("x", result), np.sqrt(2 / np.pi))
 
@@ -126,15 +128,15 @@ def test_a_narrower_support_with_another_transform():
 def test_what_cannot_be_reweighted_is_refused_by_name(model, message):
     source = prior(pm.Gamma, 100, 10)
     with pytest.raises(ValueError, match=message):
-        pmis.reweight(sample(model=source), source=source, model=model)
+        pmis.reweight(sample(model=source), source=source, model=model, random_seed=1)
 
 
 def test_a_wrong_source_is_noticed():
     idata = sample(model=SOURCE)
     with pytest.raises(ValueError, match="data of 'y'"):
-        pmis.reweight(idata, source=normal_mean(y=Y + 1)[0], model=SOURCE)
+        pmis.reweight(idata, source=normal_mean(y=Y + 1)[0], model=SOURCE, random_seed=1)
     with pytest.warns(pmis.ImportanceWarning, match="not those of source"):
-        pmis.reweight(idata, source=normal_mean(0, 0.5)[0], model=SOURCE)
+        pmis.reweight(idata, source=normal_mean(0, 0.5)[0], model=SOURCE, random_seed=1)
 
 
 def all_heads(a, b):

@@ -235,7 +235,7 @@ def test_reweight_finds_the_slab_of_a_new_prior():
     found = pmis.reweight(idata, source=old, model=new, random_seed=1)
     assert_close(pmis.expect("m", found), share @ (4 * v / (1 + v)))
     with pytest.warns(pmis.ImportanceWarning, match="mass where there are no draws"):
-        pmis.reweight(idata, source=old, model=new, moment_match=False)
+        pmis.reweight(idata, source=old, model=new, moment_match=False, random_seed=1)
 
 
 def test_reweight_finds_a_label_that_has_become_likely():

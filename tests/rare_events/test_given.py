@@ -71,7 +71,7 @@ def test_conditional_draws_are_not_taken_for_the_whole_posterior():
     model = normal_mean()[0]
     idata = sample(256, given=model["mu"] > 2, model=model)
     with pytest.raises(ValueError, match="given an event"):
-        pmis.reweight(idata, source=model, model=model)
+        pmis.reweight(idata, source=model, model=model, random_seed=1)
     with pytest.raises(ValueError, match="given an event"):
         pmis.loo(idata, model=model)
     with pytest.raises(ValueError, match="given an event"):

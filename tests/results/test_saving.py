@@ -100,7 +100,7 @@ def test_groups_of_different_runs_are_refused():
         with pytest.raises(ValueError, match="replaced or changed"):
             pmis.expect("mu", changed)
         with pytest.raises(ValueError, match="replaced or changed"):
-            pmis.reweight(changed, source=MODEL, model=MODEL)
+            pmis.reweight(changed, source=MODEL, model=MODEL, random_seed=1)
 
 
 def test_a_posterior_may_be_extended_thinned_reordered_or_dropped():

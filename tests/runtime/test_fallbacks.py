@@ -193,5 +193,7 @@ def test_loo_refits_where_its_short_cuts_fail(fail, monkeypatch):
 def test_reweight_goes_on_where_its_search_fails(fail):
     (old, *_), (new, mean, *_) = normal_mean(), normal_mean(0.5)
     idata, entered = sample(model=old), fail("seeking new mass")
-    assert_close(pmis.expect("mu", pmis.reweight(idata, source=old, model=new)), mean)
+    assert_close(
+        pmis.expect("mu", pmis.reweight(idata, source=old, model=new, random_seed=1)), mean
+    )
     assert entered

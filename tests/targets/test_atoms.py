@@ -131,7 +131,12 @@ def test_reweighting():
         idata = sample()
     with pm.Model() as model:
         pm.Normal("y", spike_and_slab(), 1, observed=0.8)
-    check(pmis.reweight(idata, model=model, source=source), 0.0, 0.8, *PRIORS["spike"][2:])
+    check(
+        pmis.reweight(idata, model=model, source=source, random_seed=1),
+        0.0,
+        0.8,
+        *PRIORS["spike"][2:],
+    )
 
 
 def hurdle_logp(x):

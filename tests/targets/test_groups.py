@@ -178,7 +178,9 @@ def test_reweight_and_loo():
     (old, _, left_out), (new, mean, _) = model(0.0), model(0.5)
     idata = sample(model=old)
     assert pmis.diagnose(idata).integrated == ("rate",)
-    assert_close(pmis.expect("theta", pmis.reweight(idata, model=new, source=old)), mean)
+    assert_close(
+        pmis.expect("theta", pmis.reweight(idata, model=new, source=old, random_seed=1)), mean
+    )
     found = pmis.loo(idata, model=old, **QUIET)
     np.testing.assert_allclose(found["elpd_i" if _compat.ARVIZ_1 else "loo_i"], left_out, atol=0.1)
 
