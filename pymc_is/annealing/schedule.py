@@ -36,7 +36,7 @@ _LONGEST_RISE = 0.2
 _MOST_PILOT_TEMPERATURES = 300
 
 
-def temperature_count(pilot: PilotRun, slowness: float = 1.0) -> int:
+def temperature_count(pilot: PilotRun, slowness: float) -> int:
     wanted = pilot.lengths[-1] ** 2 / LOG_WEIGHT_VARIANCE
     wanted = max(min(wanted, LONG), pilot.lengths[-1] ** 2 / MOST_VARIANCE)
     wanted = max(wanted, slowness * _ENOUGH_FOR_TAILS * min(pilot.lengths[-1], 1))
