@@ -43,16 +43,20 @@ class Dependence:
     @staticmethod
     def of_element(target: Target, names: Collection[str], term: Node) -> sparse.csr_array:
         """The coordinates that each element of `term` uses, apart from its parameter checks."""
-        inputs = _inputs(target, names)
-        (term,) = rewritten([term], replaced=_passed([term], inputs))
-        none = sparse.csr_array((term.size, sum(x.size for x in inputs)))
-        return _links([term], inputs, np.inf).get(term, none)
+        return used_by(term, _inputs(target, names))
 
     @property
     def neighbours(self) -> sparse.csr_array:
         """Which coordinates meet in some element, each with itself too."""
         uses = sparse.vstack(self.uses)
         return (uses.T @ uses).tocsr()
+
+
+def used_by(term: Node, inputs: list[Node]) -> sparse.csr_array:
+    """As (element of `term`, element of `inputs`)."""
+    (term,) = rewritten([term], replaced=_passed([term], inputs))
+    none = sparse.csr_array((term.size, sum(x.size for x in inputs)))
+    return _links([term], inputs, np.inf).get(term, none)
 
 
 def _inputs(target: Target, names: Collection[str]) -> list[Node]:
