@@ -16,12 +16,13 @@ from pymc_is.engine.backends.llvm.routine import Routine
 from pymc_is.engine.backends.llvm.steps import subroutine
 from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.function import Batched, as_tensor, data_of, is_opaque
-from pymc_is.engine.ir import linalg, nodes
+from pymc_is.engine.identity import has_black_box, structure, variables_in
+from pymc_is.engine.ir import linalg, nodes, strays
 from pymc_is.engine.ir.lookups import take_by_point
 from pymc_is.engine.ir.nodes import Node, apply, const
 from pymc_is.engine.ir.rewriting import rewritten
 from pymc_is.engine.loops import State, recurrence
-from pymc_is.engine.lowering.indexing import INDEX_CURE, out_of_range
+from pymc_is.engine.lowering.indexing import INDEX_CURE
 from pymc_is.engine.passes.sums import grand_total
 
 __all__ = [
@@ -42,14 +43,17 @@ __all__ = [
     "data_of",
     "gradient",
     "grand_total",
+    "has_black_box",
     "is_opaque",
     "joined_gradient",
     "linalg",
     "nodes",
-    "out_of_range",
     "recurrence",
     "rewritten",
     "rounding",
+    "strays",
+    "structure",
     "subroutine",
     "take_by_point",
+    "variables_in",
 ]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +18,9 @@ from pymc_is.engine import verification
 from pymc_is.engine.backends.jax_function import Jaxed
 from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.backends.pytensor_function import Compiled
-from pymc_is.engine.ir import nodes
+from pymc_is.engine.ir import nodes, strays
 from pymc_is.engine.ir.nodes import Node
-from pymc_is.engine.lowering import indexing, pointwise
+from pymc_is.engine.lowering import pointwise
 from pymc_is.engine.lowering.graph import Lowering
 from pymc_is.engine.lowering.pytensor_rewrites import stabilized
 from pymc_is.engine.reference import Reference
@@ -99,7 +100,6 @@ class Batched:
         self.inputs = [nodes.placeholder(x.shape, x.astype(float)) for x in self._examples]
         lowering = Lowering(may_compile)
         self._generator = lowering.generator
-        self._lookups = lowering.lookups
         self._lowered = False
         self.outputs: list[Node] = []
         fault = None
@@ -125,12 +125,21 @@ class Batched:
         verification.refuse_bad_index(reference, reference(self._examples))
         if backend == "jax":
             jaxed = Jaxed.of(self._variables, self._graph, self._examples)
-            self.outputs, self._lowered = jaxed.outputs(self.inputs), True
+            self.outputs, self._lowered = self._with_strays(jaxed.outputs(self.inputs)), True
         else:
             self.outputs = self._one_point_nodes()
         if fault is not None:  # PyTensor got through, so the fault was not the model's
             with optional("batching"):
                 raise fault
+
+    def _with_strays(self, outputs: list[Node]) -> list[Node]:
+        """JAX reads the nearest element for an index out of range, so nodes have to watch those."""
+        with suppress(pointwise.Unsupported):
+            variables, graph = stabilized(self._variables, self._graph)
+            own = Lowering().lower(graph, dict(zip(variables, self.inputs, strict=True)))
+            found = (strays.spoilt([x], strays.indices_in([x])) for x in own)
+            return [strays.marked(*pair) for pair in zip(outputs, found, strict=True)]
+        return outputs
 
     def with_outputs(self, outputs: Mapping[int, Node]) -> "Batched":
         """With other nodes of the same inputs in these places."""
@@ -140,7 +149,7 @@ class Batched:
         return other
 
     def _forget(self) -> None:
-        for stale in ("program", "lookups", "_strays"):
+        for stale in ("_program", "indices", "lookups", "_strays"):
             self.__dict__.pop(stale, None)
 
     @property
@@ -149,33 +158,38 @@ class Batched:
         return pointwise.names_in(self.outputs)
 
     @cached_property
-    def lookups(self) -> list[list[tuple[Node, int]]]:
-        """For each output, the indices in it that vary, with the lengths of their axes."""
-        if not self._lookups:
+    def indices(self) -> list[list[Node]]:
+        """For each output, the indices in it that vary."""
+        if not strays.indices_in(self.outputs):
             return [[] for _ in self.outputs]
-        used = (nodes.in_order([output]) for output in self.outputs)
-        return [[pair for x in order for pair in self._lookups.get(x, ())] for order in used]
+        return [strays.indices_in([x]) for x in self.outputs]
 
     @cached_property
-    def program(self) -> Program:
-        """A real output is NaN where one of its indices is out of range."""
+    def lookups(self) -> list[list[tuple[Node, int]]]:
+        """Those of `indices` that no branch guards, with the lengths of their axes."""
+        pairs = zip(self.outputs, self.indices, strict=True)
+        return [strays.unguarded(x) if indices else [] for x, indices in pairs]
+
+    @cached_property
+    def _program(self) -> Program:
+        """A real output is NaN where it is read at an index out of range."""
         outputs = [
-            nodes.apply("where", indexing.out_of_range(ranges), np.nan, output)
-            if ranges and variable.type.dtype.startswith("float")
+            nodes.apply("where", strays.spoilt([output], indices), np.nan, output)
+            if indices and variable.type.dtype.startswith("float")
             else output
-            for output, variable, ranges in zip(
-                self.outputs, self._graph, self.lookups, strict=True
+            for output, variable, indices in zip(
+                self.outputs, self._graph, self.indices, strict=True
             )
         ]
         return Program([*self.inputs, self._generator], outputs)
 
     @cached_property
     def _strays(self) -> Program:
-        found = indexing.out_of_range([pair for ranges in self.lookups for pair in ranges])
+        found = strays.spoilt(self.outputs, strays.indices_in(self.outputs))
         return Program([*self.inputs, self._generator], [found])
 
     def strays(self, *arrays: np.ndarray) -> np.ndarray:
-        """Whether an index is out of range, at each point."""
+        """Whether an output is read at an index out of range, at each point."""
         generator = np.array(np.random.default_rng(0), dtype=object)
         return self._strays(*arrays, np.broadcast_to(generator, arrays[0].shape[-1:]))[0]
 
@@ -184,7 +198,7 @@ class Batched:
     ) -> list[np.ndarray]:
         """Evaluate at `n` points. `rng` feeds the graph's random variables, if it has any."""
         n = arrays[0].shape[-1] if n is None else n
-        return self.program(*arrays, np.broadcast_to(np.array(rng, dtype=object), (n,)))
+        return self._program(*arrays, np.broadcast_to(np.array(rng, dtype=object), (n,)))
 
     def verify(self, *arrays: np.ndarray) -> None:
         """Compare with PyMC's own evaluation at a few points; use that if they differ."""

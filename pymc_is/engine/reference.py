@@ -81,7 +81,7 @@ class Reference:
 
     def _step(self, step: Apply, values: list[Any]) -> list[Any]:
         op, n = step.op, len(step.outputs)
-        if "IfElse" in type(op).__name__ and not isinstance(values[0], Failure):
+        if type(op).__name__ == "IfElse" and not isinstance(values[0], Failure):
             return values[1 : 1 + n] if values[0] else values[1 + n :]
         for value in values:
             if isinstance(value, Failure):

@@ -107,6 +107,8 @@ class Remote:
                 "their files and connections when they are called, or leave executor out."
             ) from None
         self._caller, self._key = uuid.uuid4().hex, hashlib.sha256(self._model).hexdigest()
+        if target.has_black_box:  # a worker's target holds its results from an earlier call
+            self._key = self._caller
         _CALLERS[os.getpid(), self._caller] = target
         self._executor, self._lock = executor, threading.Lock()
         self._spares: Spares | None = None

@@ -1,4 +1,7 @@
-"""One `Target` for each model, rebuilt when the model or its data change."""
+"""One `Target` for each model, rebuilt when the model or its data change.
+
+A model with a black box is rebuilt for every call, since nothing shows whether that has changed.
+"""
 
 import weakref
 from collections.abc import Iterable
@@ -9,37 +12,38 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from scipy import sparse
 
 from pymc_is import _compat
+from pymc_is.engine import structure, variables_in
 from pymc_is.targets.density import Target
 from pymc_is.targets.formulas import Formula, is_bambi, pymc_model
+from pymc_is.targets.placeholders import refuse_own_steps
 
 
 @dataclass
 class _Entry:
     parts: list[Any]
-    #: The values that users' own log densities put in the graph when they were last called.
-    written: list[Any]
+    #: What users' own functions wrote when they were last called, and the initial values.
+    written: tuple
     #: Shared variables and constants, each with a copy. A constant may be a view of a user's array.
     data: dict[Any, Any]
     targets: dict[str | None, Target]
     #: PyMC's terms of the log density. They still hold after `pm.set_data`.
     terms: list[Any] | None = None
 
-    def watch(self, sources: Iterable[Any]) -> None:
-        for source in sources:
+    def watch(self, graph: Iterable[Any]) -> None:
+        for source in variables_in([x for x in graph if isinstance(x, Variable)]):
             if source not in self.data and (value := _value(source)) is not None:
                 self.data[source] = value.copy()
 
-    def has_same_graph(self, parts: list[Any], written: list[Any]) -> bool:
+    def has_same_graph(self, parts: list[Any], written: tuple) -> bool:
         return (
             len(parts) == len(self.parts)
             and all(a is b for a, b in zip(parts, self.parts, strict=True))
-            and len(written) == len(self.written)
-            and all(map(_same, written, self.written))
+            and written == self.written
             and self.has_same(Constant)
         )
 
@@ -79,51 +83,61 @@ def target_of(model: Any, backend: str | None = None) -> Target:
     model = model_from(model).root
     if not model.free_RVs:
         raise ValueError("The model has no free variable to sample. Add one, such as pm.Flat.")
+    refuse_own_steps(model)
     parts = [
         *model.named_vars.values(),
         *model.rvs_to_values.values(),
         *model.rvs_to_transforms.values(),
         *model.rvs_to_initial_values.values(),
         *model.coords.values(),
+        *model.free_RVs,
+        *model.potentials,
+        *model.deterministics,
     ]
-    entry, written = _ENTRIES.get(model), _written_by_users(model)
+    terms, starts = _written_by_users(model), model.rvs_to_initial_values.values()
+    written = (
+        structure([], terms),
+        [x for x in graph_inputs(terms) if isinstance(x, SharedVariable)],
+        [np.asarray(x).tobytes() for x in starts if isinstance(x, np.ndarray | list)],
+    )
+    entry = _ENTRIES.pop(model, None)
     if entry is not None and not entry.has_same_graph(parts, written):
         entry = None
     if entry is None or not entry.has_same(SharedVariable):
-        terms = entry.terms if entry else None
-        entry = _Entry(parts, [value.copy() for value in written], {}, {}, terms)
-        entry.watch(graph_inputs([*model.named_vars.values(), *model.rvs_to_values.values()]))
-        _ENTRIES[model] = entry
+        entry = _Entry(parts, written, {}, {}, entry.terms if entry else None)
+        entry.watch(parts)
     if backend not in entry.targets:
         entry.targets[backend] = target = Target(stand_in(model), backend, entry.terms)
         entry.terms = target.written_terms
-        entry.watch(target.terms.sources)
+        entry.watch([*target.terms.sources, *(entry.terms or ())])
+    if not entry.targets[backend].has_black_box:
+        _ENTRIES[model] = entry
     return entry.targets[backend]
 
 
 def _written_by_users(model: pm.Model) -> list[Any]:
-    """The data in the terms that a user's function writes, which can read any Python variable."""
-    custom = [rv for rv in dict.fromkeys(model.basic_RVs) if _is_custom(rv, model.basic_RVs)]
+    """The terms that a user's function writes, which can read any Python variable."""
+    custom = [rv for rv in dict.fromkeys(model.basic_RVs) if _is_custom(rv, model)]
     try:
-        terms = model.logp(custom, sum=False) if custom else []
+        return model.logp(custom, sum=False) if custom else []
     except (ValueError, NotImplementedError, RuntimeError):
         return []  # `Target` says what is wrong
-    return [value for value in map(_value, graph_inputs(terms)) if value is not None]
 
 
-def _is_custom(rv: Any, others: list[Any]) -> bool:
+def _is_custom(rv: Any, model: pm.Model) -> bool:
+    others, transform = model.basic_RVs, model.rvs_to_transforms.get(rv)
     steps = [x.owner for x in ancestors(rv.owner.inputs, others) if x.owner and x not in others]
     ops = [getattr(step.op, "base_rv_op", step.op) for step in (rv.owner, *steps)]
-    return any(
-        "CustomDist" in type(op).__name__
-        or type(op).__module__.partition(".")[0] not in ("pymc", "pytensor", "abc")
-        for op in ops
+    links = getattr(transform, "transform_list", [transform] if transform else [])
+    code = [*map(type, [*ops, *links]), *(x.args_fn for x in links if hasattr(x, "args_fn"))]
+    return any("CustomDist" in type(op).__name__ for op in ops) or any(
+        x.__module__.partition(".")[0] not in ("pymc", "pytensor", "abc") for x in code
     )
 
 
 def _value(source: Any) -> Any:
     """The array in a shared variable or constant, not copied; None if it holds something else."""
-    if not hasattr(source.type, "dtype") or not isinstance(source, SharedVariable | Constant):
+    if not isinstance(source, SharedVariable | Constant) or not hasattr(source.type, "dtype"):
         return None
     value = source.data if isinstance(source, Constant) else source.get_value(borrow=True)
     return value if sparse.issparse(value) else np.asarray(value)

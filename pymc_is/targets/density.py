@@ -20,14 +20,16 @@ from pymc_is.engine import (
     Program,
     Routine,
     grand_total,
+    has_black_box,
     is_opaque,
     joined_gradient,
     nodes,
-    out_of_range,
     rounding,
+    strays,
 )
 from pymc_is.runtime.fallbacks import final, optional, recording
 from pymc_is.targets.atoms import without_atoms
+from pymc_is.targets.placeholders import refuse_placeholders
 from pymc_is.targets.space import Space, Values
 from pymc_is.targets.terms import exact_terms
 
@@ -70,7 +72,10 @@ class Target:
             self.model, self.backend = without_atoms(model), backend
             terms = terms if terms and self.model is model else exact_terms(self.model)
             self.written_terms = terms if self.model is model else None
+            #: Whether the model runs a user's code, whose results may change between calls.
+            self.has_black_box = has_black_box([*terms, *model.named_vars.values()])
             self.space = space = Space(self.model)
+            refuse_placeholders(space)
             self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
             self.checkpoints = self._checkpoints()
             self.terms.verify(*space.split(self.checkpoints))
@@ -129,8 +134,8 @@ class Target:
 
     def _program_of(self, total: nodes.Node) -> Accelerated:
         """The total, the size of what may cancel in it, and whether an index is out of range."""
-        strays = out_of_range([pair for pairs in self.terms.lookups for pair in pairs])
-        outputs = [total, rounding.magnitude(total), strays]
+        outside = strays.out_of_range(strays.indices_in(self.terms.outputs))
+        outputs = [total, rounding.magnitude(total), outside]
         probes = self.space.split(self.checkpoints)
         return Accelerated(self.terms.inputs, outputs, _USUAL_POINTS, probes)
 
@@ -161,15 +166,14 @@ class Target:
             logp = np.full(z.shape[-1], -np.inf)
             logp[~outside] = self.logp(z[:, ~outside], often) if not outside.all() else []
             return logp
-        logp, magnitude, strays = (self._fast.compiled if often else self._fast)(
+        logp, magnitude, astray = (self._fast.compiled if often else self._fast)(
             *self.space.split(z)
         )
         unclear = np.flatnonzero(~(logp < np.inf))
         if len(unclear):
             logp[unclear] = self._careful(*self.space.split(z[:, unclear]))[0]
-        if strays.any():
-            self._refuse_strays(z[:, strays])
-            logp[strays] = -np.inf
+        if len(points := np.flatnonzero(astray)):
+            logp[points[self._excluded_by_index(z[:, points])]] = -np.inf
         # Where vast terms cancel, as the log gammas of a Beta(1e20, 1e20) do, what is left is
         # rounding error, and that can outshine every mode.
         allowed = _LEAST_ALLOWED + _SHARE_ALLOWED * np.abs(logp)
@@ -184,29 +188,30 @@ class Target:
     def is_lanewise(self, often: bool) -> bool:
         return self._fast.is_lanewise(often)
 
-    def _refuse_strays(self, z: np.ndarray) -> None:
-        """An index is out of range at each point. Raise unless they are all outside the support."""
-        excluded, *strays = self._exclusions(*self.space.split(z))
-        if not excluded.all():
-            point = int(np.argmin(excluded))
-            names = (name for name, x in zip(self._names, strays, strict=False) if x[point])
+    def _excluded_by_index(self, z: np.ndarray) -> np.ndarray:
+        """Where a term is read at an index out of range. Raise unless that is off the support."""
+        excluded, *spoilt = self._exclusions(*self.space.split(z))
+        found = np.any(spoilt, axis=0)
+        if len(points := np.flatnonzero(found & ~excluded)):
+            names = (name for name, x in zip(self._names, spoilt, strict=False) if x[points[0]])
             raise _stray_index(f"the log density of {next(names, 'the model')!r}")
+        return found
 
     @cached_property
     def _exclusions(self) -> Program:
-        """Whether a term rules the point out, and for each whether an index is out of range."""
-        excluded, strays = nodes.const(False), []
+        """Whether a term rules the point out, and for each whether an index spoils it."""
+        excluded, spoilt = nodes.const(False), []
         values = iter(self.terms.inputs)
-        for term, ranges in zip(self.terms.outputs, self.terms.lookups, strict=True):
-            strays.append(out_of_range(ranges))
+        for term, indices in zip(self.terms.outputs, self.terms.indices, strict=True):
+            spoilt.append(strays.spoilt([term], indices))
             is_zero = nodes.reduce("any", nodes.apply("eq", term, -np.inf))
-            is_zero = nodes.apply("and", is_zero, nodes.apply("not", strays[-1]))
+            is_zero = nodes.apply("and", is_zero, nodes.apply("not", spoilt[-1]))
             # A distribution that looks up its own value has no mass beyond its table.
             value = next(values, None)
-            own = [pair for pair in ranges if value in nodes.in_order(pair[:1])]
-            is_zero = nodes.apply("or", is_zero, out_of_range(own))
+            own = [index for index in indices if value in nodes.in_order([index])]
+            is_zero = nodes.apply("or", is_zero, strays.spoilt([term], own))
             excluded = nodes.apply("or", excluded, is_zero)
-        return Program(self.terms.inputs, [excluded, *strays])
+        return Program(self.terms.inputs, [excluded, *spoilt])
 
     @property
     def _names(self) -> list[str]:
@@ -340,10 +345,10 @@ class Target:
         if wanted:
             function = self.keep(wanted, partial(self._deterministics, wanted))
             arrays = [values[name] for name in self.space.variables]
-            if any(function.lookups) and (strays := function.strays(*arrays)).any():
-                there = {name: values[name][..., strays] for name in self.space.variables}
+            if any(function.indices) and (astray := function.strays(*arrays)).any():
+                there = {name: values[name][..., astray] for name in self.space.variables}
                 if (self.natural_logp(there) > -np.inf).any():
-                    name = next(n for n, x in zip(wanted, function.lookups, strict=True) if x)
+                    name = next(n for n, x in zip(wanted, function.indices, strict=True) if x)
                     raise _stray_index(f"a Deterministic such as {name!r}")
             results = function(*arrays, rng=rng)
             values = values | dict(zip(wanted, results, strict=True))

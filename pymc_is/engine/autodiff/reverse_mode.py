@@ -20,7 +20,7 @@ class NoGradient(Exception):
 
 
 _TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)
-_STEPS = ("sign", "floor", "ceil", "trunc", "floordiv", "float", "pivot")
+_STEPS = ("sign", "floor", "ceil", "trunc", "floordiv", "wrapped", "float", "pivot")
 
 # The derivative of y = f(x), from x and y.
 _UNARY: dict[str, Callable[[Node, Node], Node]] = {

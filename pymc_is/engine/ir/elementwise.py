@@ -68,6 +68,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "trunc": np.trunc,
     "floordiv": np.floor_divide,
     "mod": np.mod,
+    "wrapped": np.mod,  # of whole numbers: see `strays`
     "maximum": np.maximum,
     "minimum": np.minimum,
     "exp": np.exp,

@@ -24,7 +24,7 @@ from scipy import sparse
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node, apply, as_node
 from pymc_is.engine.lowering import indexing, operations, pointwise, scans, stopping
-from pymc_is.engine.lowering.indexing import DynamicShape, Lookups, rearrangement
+from pymc_is.engine.lowering.indexing import DynamicShape, rearrangement
 from pymc_is.engine.lowering.pointwise import (
     Deferred,
     Unsupported,
@@ -39,10 +39,12 @@ _PASS_FIRST_INPUT = {
     *("SpecifyShape", "SpecifyAssumptions", "ViewOp", "DeepCopyOp", "ScalarFromTensor"),
     *("TensorFromScalar", "DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "CpuContiguous"),
     *("TensorFromXTensor", "XTensorFromTensor", "XRNGToRNG", "RNGToXRNG"),
+    "MinibatchRandomVariable",
 }
 _SHAPE_FOLLOWS_VALUES = {"Nonzero", "Unique", "ARange", "Eye", "AllocEmpty", "MakeSlice"}
 _LARGEST_STACK = 512  # of arrays that are lowered one by one, at some nodes each
 _NO_FORM = (DynamicShape, NotImplementedError, Unsupported)
+_BAD_VALUES = (ArithmeticError, AssertionError, IndexError, ValueError)
 
 
 class Lowering:
@@ -55,7 +57,6 @@ class Lowering:
     def __init__(self, may_compile: bool = False) -> None:
         #: An extra input for graphs with random variables: the generator, once for each point.
         self.generator = nodes.placeholder((), np.array(np.random.default_rng(0)))
-        self.lookups: Lookups = {}
         self._may_compile, self._may_loop = may_compile, True
 
     def lower(self, outputs: Sequence[Variable], given: Mapping[Variable, Node]) -> list[Node]:
@@ -90,10 +91,14 @@ class Lowering:
                     operations.cast(result, variable.type.dtype) if is_node else result
                 )
 
-        for step in toposort(outputs, blockers=list(given)):
-            results = self._apply_or_defer(step, [value_of(variable) for variable in step.inputs])
+        steps = list(toposort(outputs, blockers=list(given)))
+        lazy = _in_branches(steps, outputs)
+        for step in steps:
+            arguments = [value_of(variable) for variable in step.inputs]
+            results = self._apply_or_defer(step, arguments, step in lazy)
             keep({x: y for x, y in zip(step.outputs, results, strict=True) if x not in given})
-            if waiting := [x for x in step.outputs if type(values[x]) is Deferred]:
+            waiting = [x for x in step.outputs if type(values[x]) is Deferred]
+            if waiting and step not in lazy:
                 if not self._may_compile:
                     raise Unsupported(", ".join(values[waiting[0]].causes))
                 keep(pointwise.enclosed(waiting, values))
@@ -104,7 +109,11 @@ class Lowering:
             raise Unsupported("a result that is no real array of one shape")
         return [value_of(variable) for variable in outputs]
 
-    def _apply_or_defer(self, step: Apply, values: list[Any]) -> list[Any]:
+    def _apply_or_defer(self, step: Apply, values: list[Any], lazy: bool) -> list[Any]:
+        """A `lazy` step may fail, as its `ifelse` may be there to keep it from running."""
+        if _is_ifelse(step) and not (isinstance(values[0], Deferred) or varies(values[0])):
+            n = len(step.outputs)
+            return values[1 : 1 + n] if plain(values[0], "bool") else values[1 + n :]
         deferred = [value for value in values if isinstance(value, Deferred)]
         try:
             if not deferred or type(step.op).__name__ in _PASS_FIRST_INPUT:
@@ -113,6 +122,9 @@ class Lowering:
                 return results
         except _NO_FORM:
             pass
+        except _BAD_VALUES:
+            if not lazy:
+                raise
         causes = [name for value in deferred for name in value.causes]
         if not causes or isinstance(step.op, Scan):
             causes = ["complex numbers" if _is_complex(step) else pointwise.name_of(step.op)]
@@ -159,14 +171,12 @@ class Lowering:
 
         if name in _SHAPE_FOLLOWS_VALUES:
             raise Unsupported(name)
-        if name in ("IfElse", "LazyIfElse"):
+        if _is_ifelse(step):
             pairs = list(zip(arrays[1 : 1 + op.n_outs], arrays[1 + op.n_outs :], strict=True))
-            if not varies(values[0]):
-                return [pair[0 if arrays[0].param else 1] for pair in pairs]
             if any(a.shape != b.shape for a, b in pairs):
                 raise Unsupported(name)
             return [apply("where", arrays[0], a, b) for a, b in pairs]
-        moved = rearrangement(op, args, rearrange, self.lookups)
+        moved = rearrangement(op, args, rearrange)
         if not moved and indexing.is_write(op):
             moved = self._write(step, values, args)
         if not moved and isinstance(op, Blockwise) and len(arrays) == len(args):
@@ -187,14 +197,14 @@ class Lowering:
         def read(replaced: dict[int, np.ndarray]) -> list[Any]:
             return _perform_on_positions(lookup, [values[0], *values[2:]], replaced)
 
-        result = indexing.write(op, args, read, self.lookups)
+        result = indexing.write(op, args, read)
         return [] if result is None else [result]
 
     def _stack(self, step: Apply, args: list[Node]) -> list[Node]:
         """A `Blockwise` without a rule for stacks, one array at a time. Empty if it has no form."""
         op, ndim = step.op, step.op.batch_ndim(step)
         if type(op.core_op).__name__ == "Subtensor":
-            read = indexing.read_stack(op.core_op, ndim, args, self.lookups)
+            read = indexing.read_stack(op.core_op, ndim, args)
             if read is not None:
                 return [read]
         batch = np.broadcast_shapes(*(x.shape[:ndim] for x in args))
@@ -245,9 +255,22 @@ class Lowering:
     def _scan(self, op: Scan, values: list[Any]) -> list[Any]:
         loop = scans.Loop(op, values, self._repeated(may_loop=True)._graph)
         try:
-            return loop.rolled(self.lookups, self.generator)
+            return loop.rolled(self.generator)
         except _NO_FORM:
             return loop.unrolled()
+
+
+def _is_ifelse(step: Apply) -> bool:
+    return type(step.op).__name__ == "IfElse"
+
+
+def _in_branches(steps: list[Apply], outputs: Sequence[Variable]) -> set[Apply]:
+    """The steps that PyTensor runs only if an `ifelse` takes their branch."""
+    needed = {x.owner for x in outputs}
+    for step in reversed(steps):
+        if step in needed:
+            needed.update(x.owner for x in step.inputs[: 1 if _is_ifelse(step) else None])
+    return set(steps) - needed
 
 
 def _is_complex(step: Apply) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.lookups import ScatterByPoint, take_by_point
 from pymc_is.engine.ir.nodes import Node, apply
+from pymc_is.engine.ir.strays import wrapped
 
 #: Runs the Op with some inputs replaced, by their number.
 Perform = Callable[[dict[int, np.ndarray]], list[Any]]
@@ -29,21 +30,15 @@ INDEX_CURE = (
     "the largest index needs."
 )
 
-#: For each array read at indices that vary, those indices with the lengths of their axes.
-Lookups = dict[Node, list[tuple[Node, int]]]
-
 
 class DynamicShape(Exception):
     """The shape of a result differs from point to point."""
 
 
-def rearrangement(
-    op: Any, args: Sequence[Node | None], perform: Perform, lookups: Lookups
-) -> list[Node] | None:
+def rearrangement(op: Any, args: Sequence[Node | None], perform: Perform) -> list[Node] | None:
     """The outputs of `op`, or None if it does more than move elements.
 
-    `args` has None for an input that is no array. An index that varies is wrapped into its range,
-    because a point outside the support may have any, and is noted in `lookups`.
+    `args` has None for an input that is no array.
     """
     name = type(op).__name__
     if name in _MOVES_FIRST_INPUT:
@@ -58,8 +53,7 @@ def rearrangement(
     varying = {i: arg for i, arg in arrays.items() if i not in data and not arg.constant}
     if varying:
         if name in _READS and _keeps_shape(op, args[1:]):
-            place, ranges = _places(arrays[0], varying, perform)
-            return [_noted(pick(arrays[0], place), ranges, lookups)]
+            return [pick(arrays[0], _places(arrays[0], varying, perform))]
         if name in _WRITES:
             return None
         raise DynamicShape(name)
@@ -91,14 +85,14 @@ def is_write(op: Any) -> bool:
     return type(op).__name__ in _WRITES
 
 
-def write(op: Any, args: Sequence[Node | None], read: Perform, lookups: Lookups) -> Node | None:
+def write(op: Any, args: Sequence[Node | None], read: Perform) -> Node | None:
     """A write at indices that repeat or vary. `read` looks the first input up at the same ones."""
     arrays = {i: arg for i, arg in enumerate(args) if arg is not None}
     x, y = nodes.numeric(arrays.pop(0)), nodes.numeric(arrays.pop(1))
     varying = {i - 1: arg for i, arg in arrays.items() if not arg.constant}
     if not _keeps_shape(op, args[2:]):
         return None
-    place, ranges = _places(x, varying, read)
+    place = _places(x, varying, read)
     y = nodes.reshape(y, y.shape[max(len(y.shape) - len(place.shape), 0) :])
     y, place = nodes.flatten(nodes.broadcast(y, place.shape)), nodes.flatten(place)
     if op.set_instead_of_inc or getattr(op, "ignore_duplicates", False):
@@ -108,8 +102,8 @@ def write(op: Any, args: Sequence[Node | None], read: Perform, lookups: Lookups)
         result = nodes.flatten(x) + nodes.scatter(y, place.param.astype(np.intp), x.size)
     else:
         result = nodes.call(ScatterByPoint(x.size), [y, place], (x.size,))
-        return x + nodes.reshape(_noted(result, ranges, lookups), x.shape)
-    return nodes.reshape(_noted(result, ranges, lookups), x.shape)
+        return x + nodes.reshape(result, x.shape)
+    return nodes.reshape(result, x.shape)
 
 
 def _last_written(place: Node, size: int) -> Node:
@@ -147,25 +141,21 @@ def parts_of(entry: Any) -> tuple[Any, ...]:
     return (entry.start, entry.stop, entry.step) if isinstance(entry, slice) else (entry,)
 
 
-def read_stack(op: Any, batch: int, args: Sequence[Node], lookups: Lookups) -> Node | None:
+def read_stack(op: Any, batch: int, args: Sequence[Node]) -> Node | None:
     """A `Subtensor` with other integers for each array of a stack, which has `batch` axes."""
     x, entries = args[0], written_out(op.idx_list, args[1:])
     if any(isinstance(entry, slice) and entry != slice(None) for entry in entries):
         return None
     chosen = (entry if isinstance(entry, slice) else 0 for entry in entries)
     base = nodes.positions(x)[(*[slice(None)] * batch, *chosen)]
-    place, ranges = nodes.const(base), []
+    place = nodes.const(base)
     for axis, index in enumerate(entries, batch):
         if isinstance(index, slice):
             continue
-        index = index if isinstance(index, Node) else nodes.const(index)
-        if not index.constant:
-            ranges.append((index, x.shape[axis]))
-        elif out_of_range([(index, x.shape[axis])]).equals(True):
-            raise IndexError(f"an index is out of bounds for an axis of length {x.shape[axis]}")
+        index = wrapped(nodes.as_node(index), x.shape[axis])
         index = nodes.reshape(index, (*index.shape, *[1] * (base.ndim - batch)))
-        place = place + apply("mod", index, x.shape[axis]) * np.prod(x.shape[axis + 1 :])
-    return _noted(pick(x, place), ranges, lookups)
+        place = place + index * np.prod(x.shape[axis + 1 :])
+    return pick(x, place)
 
 
 def pick(x: Node, place: Node) -> Node:
@@ -175,42 +165,26 @@ def pick(x: Node, place: Node) -> Node:
     return nodes.call(take_by_point, [nodes.flatten(nodes.numeric(x)), place], place.shape)
 
 
-def _noted(result: Node, ranges: list[tuple[Node, int]], lookups: Lookups) -> Node:
-    if ranges:
-        lookups[result] = ranges
-    return result
-
-
-def _places(
-    x: Node, indices: dict[int, Node], perform: Perform
-) -> tuple[Node, list[tuple[Node, int]]]:
-    """The places in `x` of integer `indices` that vary, as in `mean[label]`, and their ranges."""
+def _places(x: Node, indices: dict[int, Node], perform: Perform) -> Node:
+    """The places in `x` of integer `indices` that vary, as in `mean[label]`."""
     zeros = {i: np.zeros(index.shape, int) for i, index in indices.items()}
     base = perform({0: nodes.positions(x), **zeros})[0]
 
     def shift(i: int, index: np.ndarray) -> np.ndarray:
         return np.asarray(perform({0: nodes.positions(x), **zeros, i: index})[0] - base, int)
 
-    place, ranges = nodes.const(base), []
+    place = nodes.const(base)
     for i, index in indices.items():
         span = shift(i, zeros[i] - 1).max()
-        if span == 0:
-            ranges.append((index, 1))
+        if span == 0:  # an axis of one, whose index can still be out of range
+            zeros_here = wrapped(index, 1)
+            fits = index.shape == place.shape
+            place = place + (zeros_here if fits else nodes.reduce("sum", zeros_here))
             continue
         stride = shift(i, zeros[i] + 1).max()
-        ranges.append((index, span // stride + 1))
         # Which element of the index serves which element of the result, found bit by bit.
         owner = np.zeros(np.shape(base), int)
         for bit in range((index.size - 1).bit_length()):
             owner += (shift(i, (nodes.positions(index) >> bit) & 1) // stride) << bit
-        place = place + float(stride) * nodes.take(apply("mod", index, span // stride + 1), owner)
-    return place, ranges
-
-
-def out_of_range(ranges: Sequence[tuple[Node, int]]) -> Node:
-    """Whether any of the indices is outside an axis of its length."""
-    found = nodes.const(False)
-    for index, length in ranges:
-        outside = apply("or", apply("ge", index, length), apply("lt", index, -length))
-        found = apply("or", found, nodes.reduce("any", outside))
-    return found
+        place = place + float(stride) * nodes.take(wrapped(index, span // stride + 1), owner)
+    return place

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 
+from pymc_is.engine.identity import has_black_box, structure
 from pymc_is.runtime.locks import FOREIGN_CODE
 
 Graph = tuple[list[Variable], list[Variable]]  # its inputs and outputs
@@ -27,9 +28,13 @@ def remembered(
     """What `rewrite` gives for this graph, or gave for an equal one."""
     leaves = [x for x in graph_inputs(outputs, inputs) if x not in inputs]
     arrays = [x for x in leaves if isinstance(x, Constant) and type(x.data) is np.ndarray]
-    if sum(x.data.nbytes for x in arrays) > _MOST_BYTES or not all(map(_is_known, leaves)):
+    is_large = sum(x.data.nbytes for x in arrays) > _MOST_BYTES
+    # The rewrites fold a black box's results into constants.
+    if is_large or not all(map(_is_known, leaves)) or has_black_box(outputs):
         return rewrite(list(inputs), list(outputs))
-    key = _structure(inputs, leaves, outputs)
+    # The constants inside an Op cannot be copied, so its graph serves that Op alone.
+    ops = [step.op for step in toposort(outputs, blockers=list(inputs))]
+    key = structure(inputs, outputs), tuple((id(op), op) for op in ops if not _is_plain(op))
     with FOREIGN_CODE:
         if key not in _GRAPHS:
             # A constant may be a view of a user's array, which can change.
@@ -42,35 +47,15 @@ def remembered(
 
 
 def _is_known(leaf: Variable) -> bool:
-    """Whether `_value` tells it from any other. The lowering never reads a shared generator."""
+    """Whether `structure` tells it from any other. The lowering never reads a shared generator."""
     if isinstance(leaf, SharedVariable):
         return isinstance(leaf.get_value(borrow=True), np.random.Generator)
     plain = (np.ndarray, np.generic, int, float, type(None))
     return isinstance(leaf, Constant) and isinstance(leaf.data, plain)
 
 
-def _value(leaf: Any) -> Hashable:
-    if isinstance(leaf, SharedVariable) or leaf.data is None:
-        return None
-    return np.shape(leaf.data), np.asarray(leaf.data).tobytes()
-
-
-def _structure(
-    inputs: Sequence[Variable], leaves: list[Variable], outputs: Sequence[Variable]
-) -> Hashable:
-    """Equal only for graphs with the same steps on the same constants."""
-    numbers = {x: i for i, x in enumerate([*inputs, *leaves])}
-    parts: list[Any] = [x.type for x in inputs] + [(x.type, _value(x)) for x in leaves]
-    for step in toposort(outputs, blockers=list(inputs)):
-        parts.append((_identity(step.op), *(numbers[x] for x in step.inputs)))
-        for x in step.outputs:
-            numbers[x] = len(numbers)
-            parts.append(x.type)
-    return tuple(parts), tuple(numbers[x] for x in outputs)
-
-
-def _identity(op: Any) -> Hashable:
-    """A user's Op, or one with a graph inside, may equal another that computes something else."""
+def _is_plain(op: Any) -> bool:
+    """A user's Op may equal another that draws something else."""
     core = getattr(op, "core_op", getattr(op, "scalar_op", op))
-    is_plain = type(core).__module__.partition(".")[0] in ("pytensor", "pymc")
-    return op if is_plain and not hasattr(core, "fgraph") else (id(op), op)
+    is_known = type(core).__module__.partition(".")[0] in ("pytensor", "pymc")
+    return is_known and not hasattr(core, "fgraph")

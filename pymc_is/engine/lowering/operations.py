@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
-from pymc_is.engine.ir import nodes
+from pymc_is.engine.ir import nodes, strays
 from pymc_is.engine.ir.elementwise import FUNCTIONS
 from pymc_is.engine.ir.nodes import Foreign, Node, apply
 from pymc_is.engine.lowering import indexing, matrices, ordering
@@ -54,6 +54,8 @@ def scalar_operation(op: Any, args: list[Node], dtypes: list[str], result: str) 
         return cast(stable_forms.product(args), result)
     if name == "div":
         return stable_forms.quotient(*args)
+    if name in ("floordiv", "mod") and "int" in result:  # NumPy gives 0 for a zero divisor
+        return apply("where", apply("eq", args[1], 0), 0.0, apply(name, *args))
     if name in ("add", "maximum", "minimum"):
         return cast(fold(partial(apply, name), args), result)
     if (stable := matrices.of_determinant(name, args[0])) is not None:
@@ -178,7 +180,7 @@ def _sort(op: Any, cores: list[int], x: Node, *given: Node) -> Node | None:
 
 def _searchsorted(op: Any, cores: list[int], table: Node, x: Node, *sorter: Node) -> Node:
     if sorter:
-        order = apply("mod", sorter[0], table.shape[-1])
+        order = strays.wrapped(sorter[0], table.shape[-1])
         table = indexing.pick(table, order + nodes.positions(table)[..., :1])
     table = nodes.reshape(table, (*table.shape[:-1], *[1] * cores[1], table.shape[-1]))
     return ordering.searchsorted(table, x, op.side)

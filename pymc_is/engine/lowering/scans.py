@@ -7,13 +7,12 @@ import numpy as np
 from pytensor.scan.op import Scan
 
 from pymc_is.engine.backends.numpy_program import Program
-from pymc_is.engine.ir import nodes
+from pymc_is.engine.ir import nodes, strays
 from pymc_is.engine.ir.lookups import take_by_point
 from pymc_is.engine.ir.nodes import Node, apply, as_node
 from pymc_is.engine.ir.rewriting import rewritten
 from pymc_is.engine.loops import State, recurrence
-from pymc_is.engine.lowering import indexing, operations
-from pymc_is.engine.lowering.indexing import Lookups
+from pymc_is.engine.lowering import operations
 from pymc_is.engine.lowering.pointwise import Unsupported, is_real_array, plain, varies
 from pymc_is.engine.lowering.stopping import Stopped
 
@@ -50,7 +49,7 @@ class Loop:
         }
         return self._lower(self._op.inner_outputs, typed)
 
-    def rolled(self, lookups: Lookups, generator: Node) -> list[Any]:
+    def rolled(self, generator: Node) -> list[Any]:
         """The outputs, from one step that stands for all."""
         sequences = {_row_of(x): x for x in self._sequences}
         tapped = [
@@ -86,16 +85,15 @@ class Loop:
 
         own = [*sequences, *(x.now for x in states)]
         inside = nodes.dependents(outputs, [*own, generator])
-        order = [x for x in nodes.in_order(outputs) if x in inside]
-        stray = indexing.out_of_range([pair for x in order for pair in lookups.get(x, ())])
+        stray = strays.spoilt(outputs, [x for x in strays.indices_in(outputs) if x in inside])
         *outputs, stray = _with_data_worked_out([*outputs, stray], sequences, inside)
         states = [x._replace(next=y) for x, y in zip(states, outputs, strict=False)]
-        stacks, strays = outputs[len(states) :], [] if stray.equals(False) else [stray]
+        stacks, sums = outputs[len(states) :], [] if stray.equals(False) else [stray]
         outside = [x for x in self._fixed if isinstance(x, Node)]
         draws = [x for x in nodes.in_order(outputs, nodes.in_order(outside)) if generator in x.args]
-        node, parts = recurrence(self._n, states, sequences, stacks, strays, anew=draws)
-        if strays:
-            lookups[node] = [(parts[-1], 1)]  # a count, which is out of that range unless it is 0
+        _, parts = recurrence(self._n, states, sequences, stacks, sums, anew=draws)
+        if sums:
+            parts = [strays.marked(x, parts[-1]) for x in parts]
 
         histories = [
             parts[sum(map(len, self._taps[:i])) + taps.index(min(taps))]

@@ -117,9 +117,15 @@ def _log1mexp(x: Value) -> Value:
     return far.only_if(x < -math.log(2), code.shared("log", log, -_expm1(x)))
 
 
-def _mod(a: Value, b: Value) -> Value:
-    rest = (-(a / b).intrinsic("floor")).times_plus(b, a)
-    return rest.unless(rest * b < 0.0, rest + b)
+def _divided(a: Value, b: Value) -> tuple[Value, Value]:
+    """NumPy's `divmod`. It starts from the exact remainder, as a / b may round up to an integer."""
+    rest = _by_lane("fmod", a, b)
+    crosses = rest.test("one", 0.0) & (b < 0.0).op("xor", rest < 0.0)
+    near = (a - rest) / b - a.like(1.0).only_if(crosses, 0.0)
+    whole = near.intrinsic("floor")
+    quotient = whole.unless(near - whole > 0.5, whole + 1.0).intrinsic("copysign", ratio := a / b)
+    rest = rest.unless(crosses, rest + b).intrinsic("copysign", b)
+    return quotient.unless(b.test("oeq", 0.0), ratio), rest
 
 
 def _rising(x: Value) -> tuple[Value, Value, Value]:
@@ -198,8 +204,7 @@ _SHORT: dict[Any, Callable[..., Value]] = {
     "neg": Value.__neg__,
     "square": lambda x: x * x,
     "sign": lambda x: x.unless(x > 0.0, 1.0).unless(x < 0.0, -1.0),
-    "floordiv": lambda a, b: (a / b).intrinsic("floor"),
-    "mod": _mod,
+    "wrapped": lambda a, b: (-(a / b).intrinsic("floor")).times_plus(b, a),
     "one_plus_decay": _one_plus_decay,
     "maximum": maximum,
     "minimum": minimum,
@@ -217,6 +222,8 @@ _LONG: dict[Any, Callable[..., Value]] = {
     "softplus": lambda x: maximum(x, x.like(0.0)) + _log1p(exp(-x.intrinsic("fabs"))),
     "logaddexp": _logaddexp,
     "log1mexp": _log1mexp,
+    "floordiv": lambda a, b: _divided(a, b)[0],
+    "mod": lambda a, b: _divided(a, b)[1],
     "gammaln": _gammaln,
     "digamma": _digamma,
 }

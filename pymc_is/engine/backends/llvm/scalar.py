@@ -9,7 +9,8 @@ from scipy import special
 
 #: By the name of the node or of NumPy's function.
 _IN_LIBM = {
-    **{name: name for name in ("pow", "sin", "cos", "tan", "sinh", "cosh", "log2", "log10")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "log2", "log10")},
+    **{name: name for name in ("pow", "fmod")},
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
 }
 _name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(

@@ -1,0 +1,58 @@
+"""A variable whose prior is in a step method, and not in the log density, is refused by name."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.step_methods.arraystep import BlockedStep
+from pymc.step_methods.compound import Competence
+
+from common import sample
+from models.small import Y
+from pymc_is.targets.cache import target_of
+
+
+def flat(value):
+    return pt.zeros_like(value)
+
+
+class OwnStep(BlockedStep):
+    def __init__(self, vars):
+        self.vars = vars
+
+    def step(self, point):
+        return point, []
+
+    @staticmethod
+    def competence(var, has_grad):
+        return Competence.IDEAL if var.name == "trees" else Competence.INCOMPATIBLE
+
+
+def test_bart():
+    bart = pytest.importorskip("pymc_bart")
+    with pm.Model(), pytest.raises(ValueError, match="'f' needs its own step method, PGBART"):
+        pm.Normal("y", bart.BART("f", np.arange(6.0)[:, None], Y, m=3), 1, observed=Y)
+        sample()
+
+
+def test_a_flat_density_with_draws_is_a_placeholder():
+    with pm.Model(), pytest.raises(ValueError, match="'f' is a placeholder"):
+        f = pm.CustomDist("f", logp=flat, random=lambda rng, size: rng.normal(size=size))
+        pm.Normal("y", f, 1, observed=Y)
+        sample()
+
+
+def test_a_flat_density_without_draws_is_a_flat_prior():
+    with pm.Model():
+        pm.Normal("y", pm.CustomDist("f", logp=flat), 1, observed=Y)
+        assert target_of(None).space.dim == 1
+
+
+def test_a_step_that_claims_a_variable(monkeypatch):
+    monkeypatch.setattr(pm.step_methods, "STEP_METHODS", [*pm.step_methods.STEP_METHODS, OwnStep])
+    with pm.Model():
+        pm.Normal("x")
+        target_of(None)
+        pm.Normal("trees")
+        with pytest.raises(ValueError, match="'trees' needs its own step method, OwnStep"):
+            sample()
