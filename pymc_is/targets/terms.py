@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.variational.minibatch_rv import get_scaling
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_is.engine import Batched
+
+_SCALED = "MinibatchRandomVariable"  # PyMC's Op for `total_size`, with or without minibatches
 
 
 def exact_terms(model: pm.Model) -> list[Any]:
@@ -20,12 +23,11 @@ def exact_terms(model: pm.Model) -> list[Any]:
                 "need an exact one: use pm.sample_smc for this model."
             )
         data = [model.rvs_to_values[rv], *rv.owner.inputs]
-        if "MinibatchRandomVariable" in kinds or any(
-            v.owner and "Minibatch" in type(v.owner.op).__name__ for v in ancestors(data)
-        ):
+        steps = {type(v.owner.op).__name__ for v in ancestors(data) if v.owner} - {_SCALED}
+        if any("Minibatch" in name for name in steps):
             raise ValueError(
-                f"{rv.name!r} uses pm.Minibatch or total_size, which makes the log density "
-                "random. Importance weights need an exact one: give the model all its data."
+                f"{rv.name!r} uses pm.Minibatch, which makes the log density random. Importance "
+                "weights need an exact one: give the model all its data."
             )
     try:
         terms = model.logp(sum=False)
@@ -41,6 +43,16 @@ def exact_terms(model: pm.Model) -> list[Any]:
                 "random draw. Make that a named variable of the model."
             )
     return terms
+
+
+def rescaled(model: pm.Model) -> list[str]:
+    """The observed variables whose `total_size` is not that of their data. Their terms are powers
+    of densities."""
+    names = []
+    for rv in [x for x in model.observed_RVs if type(x.owner.op).__name__ == _SCALED]:
+        power = get_scaling(rv.owner.inputs[1:], model.rvs_to_values[rv].shape)
+        names += [rv.name] * (not np.isclose(evaluated(model, [power])[0].item(), 1, 1e-12, 0))
+    return names
 
 
 def _shapes_in(term: Any) -> list[Any]:
