@@ -36,7 +36,9 @@ _WORK_PER_THREAD = 600_000  # of compiled code: less takes no longer than waking
 class Runner:
     """The threads, forks and executor of one call. Leaving it waits for all of its own to end."""
 
-    def __init__(self, target: Target, cores: Any = None, executor: Any = None) -> None:
+    def __init__(
+        self, target: Target, cores: Any = None, executor: Any = None, mp_ctx: Any = None
+    ) -> None:
         self.cores = machine.cores() if cores is None else _arguments.count(cores, "cores")
         self.target = target
         self.n_evaluations = 0
@@ -46,7 +48,7 @@ class Runner:
         self._pool = ThreadPoolExecutor(self.cores, "pymc_is")
         self._in_flight = self._remote.width if self._remote else 1
         self._senders = ThreadPoolExecutor(self._in_flight, "pymc_is")  # they mostly wait
-        self._forks = Forks(self.cores if executor is None else 1, self._check)
+        self._forks = Forks(self.cores if executor is None else 1, self._check, mp_ctx)
         self._exits = ExitStack()
 
     def on(self, marginal: Marginal) -> "Runner":

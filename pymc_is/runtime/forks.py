@@ -1,13 +1,16 @@
 """Code that takes one point at a time, shared with forked copies of this process when it is slow.
 
-Threads would not do: such code may hold Python's lock, or keep state. A fork, as `pm.sample` uses,
-needs no import and no pickling. The copies only save time. A point's value is the same wherever it
-is computed, which is spot-checked, and what a copy fails to deliver is computed here.
+Threads would not do: such code may hold Python's lock, or keep state. A fork needs no import and
+no pickling, and is made only where `pm.sample` would make one. The copies only save time. A point's
+value is the same wherever it is computed, which is spot-checked, and what a copy fails to deliver
+is computed here.
 """
 
 import gc
 import logging
+import multiprocessing
 import os
+import platform
 import signal
 import time
 import warnings
@@ -15,7 +18,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from multiprocessing import Pipe
 from typing import Any
 
 import numpy as np
@@ -78,11 +80,23 @@ class _Record:
     was_shared: bool = False
 
 
+def start_method(mp_ctx: Any = None) -> str:
+    """How `pm.sample` would start its processes."""
+    if isinstance(mp_ctx, multiprocessing.context.BaseContext):
+        return mp_ctx.get_start_method()
+    methods = multiprocessing.get_all_start_methods()  # the default comes first
+    if mp_ctx is not None:
+        return _arguments.one_of(mp_ctx, "mp_ctx", tuple(methods))
+    if platform.system() == "Darwin":
+        return "fork" if platform.processor() == "arm" else "forkserver"
+    return multiprocessing.get_start_method(allow_none=True) or methods[0]
+
+
 class Forks:
     """Up to `cores - 1` copies for one call. `FOREIGN_CODE` guards all but `check`."""
 
-    def __init__(self, cores: int, check: Callable[[], None]) -> None:
-        self._cores, self._check = cores if hasattr(os, "fork") else 1, check
+    def __init__(self, cores: int, check: Callable[[], None], mp_ctx: Any = None) -> None:
+        self._cores, self._check, self._method = cores, check, start_method(mp_ctx)
         self._records: dict[Loop, _Record] = {}
         self._copies: list[_Copy] = []
         self._owner: int | None = os.getpid()
@@ -131,6 +145,9 @@ class Forks:
 
     def _shared(self, loop: Loop, arrays: Sequence[np.ndarray], parts: int) -> np.ndarray | None:
         """None if the copies failed. An error that one met is then raised here in its turn."""
+        if self._method != "fork" or not hasattr(os, "fork"):
+            self._give_up(f"needs an executor where processes start by {self._method}")
+            return None
         record, results = self._records[loop], np.empty((loop.size, arrays[0].shape[-1]))
         own, *others = (slice(first, None, parts) for first in range(parts))
         try:
@@ -202,7 +219,7 @@ class _Copy:
     """A forked process, which knows the `loops` so far by their numbers."""
 
     def __init__(self, loops: list[Loop]) -> None:
-        self.n_loops, (self.pipe, theirs) = len(loops), Pipe()
+        self.n_loops, (self.pipe, theirs) = len(loops), multiprocessing.Pipe()
         self.is_busy = True  # and still so after an error here, when its reply is of no use
         with theirs, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of a hang, which `reply` does not wait for

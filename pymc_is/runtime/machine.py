@@ -1,24 +1,47 @@
-"""The memory and cores that this process may use: the machine's, within its cgroups' limits."""
+"""The memory and cores that this process may use: the machine's, within the limits set on it."""
 
+import ctypes
 import math
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
-_UNKNOWN_MEMORY = 256e9  # Windows does not say
+_UNKNOWN_MEMORY = 8e9  # a small laptop's, where the system does not say
+#: Beyond `memory.high` a process is not killed, but slowed until it hardly moves.
+_CGROUP_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
 
 def memory() -> float:
     """In bytes."""
+    files = [group / name for group in _cgroups("memory") for name in _CGROUP_LIMITS]
+    return min([_physical(), *_left_by_rlimits(), *(x for file in files for x in _numbers(file))])
+
+
+def _physical() -> float:
+    with suppress(AttributeError, ValueError, OSError):
+        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
+            return float(pages * os.sysconf("SC_PAGE_SIZE"))
+    # Windows' MEMORYSTATUSEX: its own length, then the physical memory, then six more figures.
+    status = (ctypes.c_uint64 * 8)(64)
+    windows = getattr(ctypes, "windll", None)
+    if windows and windows.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
+        return float(status[1])
+    return _UNKNOWN_MEMORY
+
+
+def _left_by_rlimits() -> Iterator[float]:
+    """These count address space, of which libraries and threads have already taken gigabytes."""
     try:
-        limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    except (AttributeError, ValueError, OSError):
-        limits = [_UNKNOWN_MEMORY]
-    for group in _cgroups("memory"):
-        limits += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
-    return min(limits)
+        import resource
+    except ImportError:
+        return
+    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            taken = re.search(rf"^{field}:\s*(\d+) kB", _text(_PROCESS / "status"), re.MULTILINE)
+            yield max(limit - (1024 * int(taken[1]) if taken else 0), 0)
 
 
 def cores() -> int:

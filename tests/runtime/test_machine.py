@@ -1,6 +1,8 @@
 """A container's or a batch job's limits, in made-up cgroup trees."""
 
+import ctypes
 import os
+from types import SimpleNamespace
 
 import pytest
 
@@ -32,6 +34,7 @@ def v2(folder, size, quota):
 CASES = {
     "own": (V2, "/", "0::/jobs/7", v2("jobs/7", 5000, 250_000) | v2("jobs/8", 1, 1)),
     "ancestor": (V2, "/", "0::/jobs/7", v2("jobs", 5000, 300_000) | v2("jobs/7", "max", "max")),
+    "throttled": (V2, "/", "0::/", v2(".", 9000, 300_000) | {"memory.high": 5000}),
     "namespace": (V2, "/", "0::/", v2(".", 5000, 300_000)),
     "mounted part": (V2, "/jobs", "0::/jobs/7", v2("7", 5000, 300_000) | v2(".", 9000, 900_000)),
     "version 1": (V1, "/", V1_GROUPS, v1("jobs", 5000, 300_000) | v1("jobs/7", 2**63 - 4096, -1)),
@@ -61,3 +64,24 @@ def test_the_tightest_limit_on_the_way_to_the_process_holds(process, case):
 
 def test_without_cgroups_the_machine_is_the_limit(process):
     assert machine.memory() > 1e8 and machine.cores() == 64
+
+
+@pytest.mark.parametrize(("name", "left"), [("RLIMIT_AS", 2**20), ("RLIMIT_DATA", 2**21)])
+def test_an_rlimit_leaves_what_is_not_yet_taken(process, monkeypatch, name, left):
+    resource = pytest.importorskip("resource")
+    (process / "status").write_text("VmPeak:\t 9999 kB\nVmSize:\t 3072 kB\nVmData:\t 2048 kB\n")
+    limits, none = {getattr(resource, name): 2**22}, resource.RLIM_INFINITY
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, none), none))
+    assert machine.memory() == left
+
+
+def test_windows_is_asked(process, monkeypatch):
+    def fill(pointer):
+        words = ctypes.cast(pointer, ctypes.POINTER(ctypes.c_uint32))
+        words[1], words[2], words[3] = 50, 5000, 0  # the load, and the halves of the total
+        return words[0] == 64
+
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    windows = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.setattr(ctypes, "windll", windows, raising=False)
+    assert machine.memory() == 5000
