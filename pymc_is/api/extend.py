@@ -14,15 +14,23 @@ from pymc_is.importance.stored_draws import Drawing, least_ess
 from pymc_is.options import MAX_DRAWS, Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.results import memory
-from pymc_is.results.building import Contents, build_result
+from pymc_is.results.building import Contents, build_result, model_data
 from pymc_is.results.joining import joined, shifted
-from pymc_is.results.record import WeightedDraws, read
-from pymc_is.results.sources import check_data, checked_source
+from pymc_is.results.record import WeightedDraws, digests_of, read
+from pymc_is.results.sources import (
+    check_data,
+    checked_source,
+    is_drawn_from,
+    mismatch_of,
+    same_numbers,
+)
 from pymc_is.search.request import choose
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
 from pymc_is.targets.formulas import formula_of
+
+_SAME_LEVEL = 1e-6  # of two log densities: above their rounding, and below any evidence's error
 
 
 def extend(
@@ -131,7 +139,7 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
             "would not be of the same kind. Call sample again, with more draws."
         )
     check_data(target, idata, "model")
-    groups, z = _compat.groups_of(idata), None
+    groups = _compat.groups_of(idata)
     options: dict[str, Any] = {
         k: list(groups[k].data_vars) for k in ("log_likelihood", "log_prior") if k in groups
     }
@@ -146,30 +154,40 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
     contents, values = Contents.checked(target, names, options), dict(result.values)
     stats = dict(result.stats)
     stats["lp"] = stats["log_target"] - normalization_of(target).log_constant
-    if is_bambi or free.keys() <= result.values.keys():
-        source = checked_source(target, idata)
-        z = source.flat(target)[0]
-        logp = target.logp(z)
-        own = contents.stats(z, logp, np.zeros(len(logp)))
-        stats["lp"], gaps = (
-            own["lp"].reshape(result.labels.shape),
-            own["log_target"] - stats["log_target"].ravel(),
+    digests, now = result.record.known_digests, digests_of(target)
+    stale = [k for k in contents.names if is_bambi or digests.get(k) != now["variables"][k]]
+    if not (is_bambi or free.keys() <= result.values.keys()):
+        same = now["density"] == result.record.digests.get("density") and not stale
+        if not (same if digests else _has_same_data(target, groups)):
+            raise ValueError(mismatch_of("model"))
+        return replace(result, stats=stats), contents, None
+    source = checked_source(target, idata)
+    z = source.flat(target)[0]
+    own = contents.stats(z, target.logp(z), np.zeros(z.shape[-1]))
+    stats["lp"], gaps = (
+        own["lp"].reshape(result.labels.shape),
+        own["log_target"] - stats["log_target"].ravel(),
+    )
+    # Earlier formats left out some priors' constants. In another model, a prior that is lower by a
+    # constant has mass elsewhere.
+    gap = np.median(gaps[np.isfinite(gaps)])
+    if digests and abs(gap) > _SAME_LEVEL and not is_drawn_from(target, result.record):
+        raise ValueError(mismatch_of("model"))
+    # Data that only a Deterministic uses may have changed.
+    anew = target.derived(source.values, tuple(stale), np.random.default_rng(0))
+    for name, x in anew.items():
+        x = np.moveaxis(x, -1, 0).reshape(*result.labels.shape, *x.shape[:-1])
+        values[name] = (
+            np.nan_to_num(x).astype(kind)
+            if "float" not in (kind := target.model[name].type.dtype)
+            else x
         )
-        if is_bambi:
-            inner = target.derived(source.values, contents.names, np.random.default_rng(0))
-            values = {
-                k: np.moveaxis(x, -1, 0).reshape(*result.labels.shape, *x.shape[:-1])
-                for k, x in inner.items()
-            }
-        # Earlier formats left out some priors' constants.
-        return (
-            shifted(
-                replace(result, values=values, stats=stats), np.median(gaps[np.isfinite(gaps)])
-            ),
-            contents,
-            z,
-        )
-    return replace(result, stats=stats), contents, z
+    return shifted(replace(result, values=values, stats=stats), gap), contents, z
+
+
+def _has_same_data(target: Target, groups: dict[str, Any]) -> bool:
+    then, now = groups.get("constant_data", {}), model_data(target.model)[1]
+    return all(same_numbers(x, then[name].values) for name, x in now.items() if name in then)
 
 
 def _labelled(result: WeightedDraws, choice: FrozenProposal, z: np.ndarray | None) -> WeightedDraws:

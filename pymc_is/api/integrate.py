@@ -56,7 +56,7 @@ def integrate(
     with Job.started(runner, root, initvals, progressbar) as job:
         choice = choose(job.task(integrand), settings)
         sums = job.run(choice, integrand, settings, lambda means: min(m.ess for m in means))
-    problems = [*sums.problems, *normalization_of(target).problems]
+    problems = [*integrand.function.problems, *sums.problems, *normalization_of(target).problems]
     estimate = estimate_of(sums.means, sums.shape, problems, sums.strata)
     runner.raise_if_lost(estimate)
     _arguments.warn([*estimate.problems[:3], *sums.notes])

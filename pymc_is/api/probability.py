@@ -82,6 +82,7 @@ def probability(
     elif estimate.value > 1 - 0.5 / estimate.n_draws:  # no draw fell outside, yet the next might
         mcse = max(estimate.mcse, 1 / estimate.n_draws)
         estimate = replace(estimate, value=min(estimate.value, 1.0), mcse=mcse)
+    estimate = replace(estimate, problems=(*parts[0].function.problems, *estimate.problems))
     runner.raise_if_lost(estimate)
     _arguments.warn([*estimate.problems, *notes])
     return estimate

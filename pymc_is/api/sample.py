@@ -153,7 +153,7 @@ def sample(
             events = Events.of(job, settings)
             task = events.task(event)
             result, finished = drawing.run(task, events.proposals_given(event), settings)
-            result = events.with_probability(result, finished)
+            result = events.with_probability(result, finished).doubted([*event.function.problems])
         result = contents.completed(result, runner, rng)
 
     result = replace(result, record=replace(result.record, n_evaluations=runner.n_evaluations))
@@ -161,19 +161,20 @@ def sample(
     idata = build_result(result, target.model, contents.options, rng, seconds, cores=runner.cores)
     runner.raise_if_lost(idata)
     if not quiet:
-        _log.info(_closing_line(result, seconds))
+        _log.info(_closing_line(result, seconds, finished))
     notes = [] if finished else [reliability.interrupted(result.record.n_draws)]
     _arguments.warn([*result.problems, *notes])
     return idata if return_inferencedata else as_multitrace(idata, target.model)
 
 
-def _closing_line(result: WeightedDraws, seconds: float) -> str:
+def _closing_line(result: WeightedDraws, seconds: float, finished: bool) -> str:
     """Pareto k is left to the warning, which names it where it decides something."""
     record, weights = result.record, result.units
     pooled = result.design.particles is not None
     count = f"{weights.n:,} {'particles' if pooled else 'draws'}"
     states = f", and their states are the {result.weights.n:,} draws" * pooled
-    verdict = "Unreliable: see the warning." if result.problems else "No check failed."
+    verdict = "No check failed." if finished else "Interrupted before its checks: see the warning."
+    verdict = "Unreliable: see the warning." if result.problems else verdict
     modes = f" It weighed {record.n_modes} modes." * ((record.n_modes or 1) > 1)
     if names := record.modes.get("exchangeable"):
         modes += f" {exchangeable_note(names)}"

@@ -18,7 +18,7 @@ from pymc_is.estimators.means import plain_mean
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block
 from pymc_is.results.equal_weights import equally_weighted, large_among, picked, resampled
-from pymc_is.results.record import WeightedDraws
+from pymc_is.results.record import WeightedDraws, moment_dims
 from pymc_is.targets.density import Target
 from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.space import Values
@@ -326,14 +326,11 @@ def build_result(
 
 
 def _moments_group(result: WeightedDraws, weighted: xr.Dataset) -> xr.Dataset:
-    variables = {
-        name: (("replicate", "moment", *weighted[name].dims[2:]), x)
-        for name, x in result.moments.items()
-    }
+    leading = moment_dims(weighted)
+    variables = {k: ((*leading, *weighted[k].dims[2:]), x) for k, x in result.moments.items()}
+    labels = dict(zip(leading, (np.unique(result.labels), [1, 2]), strict=True))
     labelled = weighted[list(variables)].drop_dims(["chain", "draw"])
-    return labelled.assign_coords(replicate=np.unique(result.labels), moment=[1, 2]).assign(
-        variables
-    )
+    return labelled.assign_coords(labels).assign(variables)
 
 
 def _dataset(

@@ -5,57 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pytensor.graph.basic import Variable
 
 from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
 from pymc_is.estimators.means import plain_mean, self_normalized_mean
 from pymc_is.results.conditional_means import means_of
+from pymc_is.results.evaluation import evaluated
 from pymc_is.results.record import WeightedDraws, read
 from pymc_is.results.reports import Diagnostics, Estimate, estimate_of
-from pymc_is.targets.cache import model_from, target_of
-from pymc_is.targets.formulas import formula_of
-from pymc_is.targets.functions import function_of
-from pymc_is.targets.traces import free_values, is_on_bambis_scales
-
-
-def evaluated(
-    f: Any, idata: _compat.InferenceData, result: WeightedDraws, model: Any = None
-) -> tuple[np.ndarray, str]:
-    """`f` at each weighted draw of `result`, which was read from `idata`, and what to call it."""
-    model = pm.Model.get_context(error_if_none=False) if model is None else model_from(model)
-    draws = {name: result.draws_of(name) for name in result.values}
-    best = int(result.weights.relative.argmax())
-    examples = {name: np.asarray(x[best]) for name, x in draws.items()}
-    observed = {}
-    if model is not None:
-        observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        if isinstance(f, str) and f not in draws and f in [v.name for v in model.deterministics]:
-            f = model[f]
-    if isinstance(f, Variable) and is_on_bambis_scales(idata):
-        draws = _inner_draws(idata, model)
-        examples = {name: np.asarray(x[best]) for name, x in draws.items()}
-    function = function_of(f, examples, "f", observed)
-    held = result.weights.relative > 0
-    if held.all():
-        return function(draws, len(held)), function.label
-    # A draw of no weight may lie where f is undefined, so f never sees it.
-    some = function({name: draws[name][held] for name in function.names}, int(held.sum()))
-    values = np.zeros((len(held), *some.shape[1:]), some.dtype)
-    values[held] = some
-    return values, function.label
-
-
-def _inner_draws(idata: _compat.InferenceData, model: Any) -> dict[str, np.ndarray]:
-    """An expression belongs to the PyMC model inside a Bambi one, whose scales differ."""
-    if model is None or formula_of(model) is None:
-        raise ValueError(
-            "The result is on Bambi's scales, and the expression is not. Pass the Bambi model as "
-            "model=, or write f as a name or a NumPy function."
-        )
-    values = free_values(target_of(model).space, idata, "weighted_draws", "idata")
-    return {name: np.moveaxis(x, -1, 0) for name, x in values.items()}
+from pymc_is.results.sources import same_observations
 
 
 def expect(
@@ -74,7 +32,10 @@ def expect(
         If False, the plain mean of f·w, which estimates the integral of `f` times the target's
         density as written, normalized or not.
     model
-        Needed only if `f` uses observed variables, or names a Deterministic that was not stored.
+        The model whose variables `f` names. After `pm.set_data`, or for a model from `pm.do`, a
+        Deterministic is computed again from the draws of the free variables. Otherwise it is
+        needed only for observed variables, which stand for their data, and for a Deterministic
+        that was not stored.
 
     Examples
     --------
@@ -85,13 +46,12 @@ def expect(
     0.46
     """
     result = read(idata)
-    values, label = evaluated(f, idata, result, model)
+    found = evaluated(f, idata, result, model)
+    values, label = found.values, found.label
     columns, weights = values.reshape(len(values), -1).T, result.weights
     if self_normalized:
-        held = np.flatnonzero(weights.relative > 0)
-        same = (k for k in result.moments if _is_variable(values, result.draws_of(k), held))
-        if name := next(same, None):
-            means = list(means_of(result, name))
+        if found.variable in result.moments:
+            means = list(means_of(result, found.variable))
         else:
             means = [self_normalized_mean(x, weights, result.design) for x in columns]
         problems = [
@@ -109,14 +69,11 @@ def expect(
             problems += result.record.reach_problems
         problems += reliability.nan_problems(weights.n_nan, weights.n)
         problems += [p for mean in means for p in reliability.plain_problems(mean, label)]
-    estimate = estimate_of(means, values.shape[1:], problems, result.record.strata)
+    estimate = estimate_of(
+        means, values.shape[1:], [*found.problems, *problems], result.record.strata
+    )
     _arguments.warn(estimate.problems[:3])
     return estimate
-
-
-def _is_variable(values: np.ndarray, draws: np.ndarray, held: np.ndarray) -> bool:
-    """Whether a function only returned these draws. The first one usually settles it."""
-    return all(np.array_equal(values[some], draws[some]) for some in (held[:1], held))
 
 
 def log_evidence(idata: _compat.InferenceData) -> Estimate:
@@ -160,7 +117,8 @@ def comparable_evidences(given: Mapping[str, _compat.InferenceData]) -> list[Est
                 "its evidence holds an arbitrary constant. Give them proper priors."
             )
     for name, result in results.items():
-        if result.record.data_digest != results[first].record.data_digest:
+        same = result.record.data_digest == results[first].record.data_digest
+        if not (same and same_observations(given[name], given[first])):
             raise ValueError(
                 f"{first} and {name} were fitted to different data, so their evidences cannot be "
                 "compared. Fit both models to the same observed values, on the same scale."

@@ -9,7 +9,7 @@ from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles, Ranked
-from pymc_is.results.estimates import evaluated
+from pymc_is.results.evaluation import evaluated
 from pymc_is.results.record import read
 from pymc_is.results.reports import Estimate, estimate_of, shaped
 
@@ -42,9 +42,10 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
     """
     levels = _levels(q)
     result = read(idata)
-    values, label = evaluated(f, idata, result, model)
+    given = evaluated(f, idata, result, model)
+    values, label = given.values, given.label
     quantiles, found, shares = Quantiles(result.weights, result.design), {}, {}
-    problems = list(result.common_problems)
+    problems = [*given.problems, *result.common_problems]
     for j, column in enumerate(values.reshape(len(values), -1).T):
         ranked = Ranked.of(column, result.weights)
         problems += result.problems_of(column, label)

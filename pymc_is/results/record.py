@@ -16,11 +16,13 @@ from pymc_is.estimators.means import unit_weights
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.runtime import fallbacks
+from pymc_is.targets.atoms import stand_ins
 from pymc_is.targets.density import Target
+from pymc_is.targets.digests import WRITER, Digests, observed_by_name
+from pymc_is.targets.functions import settled_by
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 NO_PROPOSAL = "none, as the model has no free variable"
-_SAME_MEAN = 0.2  # sds: the draws of a reliable run come far closer to their conditional means
 _TRACED_DRAWS = 4  # of `posterior`, sought among the weighted draws: one could be there by chance
 
 
@@ -33,7 +35,8 @@ class Record:
     `looped` names the operations that ran one point at a time, and `fallbacks` the short cuts that
     failed, which both cost only time. `given` has the log probability of an event that the draws
     are conditional on, and its error. `integrated` names the latents that were integrated out.
-    `modes` is empty unless there are several. `free` names the free variables.
+    `modes` is empty unless there are several. `free` names the free variables. `digests` tell the
+    model that the draws are of: see `digests_of`.
     """
 
     method: str
@@ -54,6 +57,7 @@ class Record:
     integrated: tuple[str, ...] = ()
     modes: dict[str, Any] = field(default_factory=dict)
     free: tuple[str, ...] = ()
+    digests: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
@@ -61,7 +65,13 @@ class Record:
         facts = (known.problems, known.improper, known.data_digest)
         taken = tuple(dict.fromkeys([*target.fallbacks, *fallbacks.recorded()]))
         record = cls(method, proposal, tuple(problems), *facts, looped=target.terms.looped)
-        return replace(record, fallbacks=taken, free=tuple(target.space.variables))
+        free, digests = tuple(target.space.variables), digests_of(target)
+        return replace(record, fallbacks=taken, free=free, digests=digests)
+
+    @property
+    def known_digests(self) -> dict[str, str]:
+        """Those of the variables, if they can be compared with any that are made now."""
+        return self.digests["variables"] if self.digests.get("writer") == WRITER else {}
 
     @property
     def n_modes(self) -> int | None:
@@ -92,6 +102,8 @@ class Record:
         if int(attrs.get("format_version", 0)) < 3:
             attrs = {"looped": "[]", "fallbacks": "[]", "integrated": "[]", **attrs}
             attrs = {"given": "{}", "modes": "{}", "free": "[]", **attrs}
+        if int(attrs.get("format_version", 0)) < 4:
+            attrs = {"digests": "{}", **attrs}
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(
@@ -103,6 +115,27 @@ class Record:
             kind, value = type(getattr(blank, one.name)), attrs[one.name]
             read[one.name] = kind(value if kind in (str, int, float) else json.loads(value))
         return cls(**read)
+
+
+def digests_of(target: Target) -> dict[str, Any]:
+    """Of the log density and of each variable as the user wrote it, with the libraries' versions.
+
+    `of_data` has the Deterministics that an observed variable alone settles, with its name.
+    """
+
+    def made() -> dict[str, Any]:
+        model, observed = target.model, observed_by_name(target.model)
+        digests, as_written = Digests(observed), {v: k for k, v in stand_ins(model).items()}
+        written = {x.name: as_written.get(x, x) for x in (*model.free_RVs, *model.deterministics)}
+        settled = {x.name: settled_by(x, written, observed) for x in model.deterministics}
+        return {
+            "writer": WRITER,
+            "density": digests.of_density(model),
+            "variables": {name: digests.of_variable(x) for name, x in written.items()},
+            "of_data": {name: by for name, by in settled.items() if by},
+        }
+
+    return target.keep(digests_of, made)
 
 
 @dataclass(frozen=True)
@@ -239,24 +272,25 @@ def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> Weig
     return result
 
 
+def moment_dims(draws: xr.Dataset) -> tuple[str, str]:
+    """The leading dims of `conditional_moments`, under names that the model does not use."""
+
+    def unused(name: str) -> str:
+        return unused(f"{name}_") if name in draws.variables or name in draws.dims else name
+
+    return unused("replicate"), unused("moment")
+
+
 def _moments(group: xr.Dataset, draws: xr.Dataset, result: WeightedDraws) -> dict[str, np.ndarray]:
-    """Those that still go with their draws. The others are estimated from the draws alone."""
-    replicates, found = np.unique(result.labels), {}
-    if not np.array_equal(group.get("replicate", ()), replicates):
+    """Those that are still labelled as their draws are."""
+    leading, found = moment_dims(draws), {}
+    if not np.array_equal(group.get(leading[0], ()), np.unique(result.labels)):
         return {}
     for name in map(str, group.data_vars.keys() & result.values.keys()):
         dims = [dim for dim in draws[name].dims if dim not in ("chain", "draw")]
-        same = set(group[name].dims) == {"replicate", "moment", *dims}
+        same = set(group[name].dims) == {*leading, *dims}
         if same and all(np.array_equal(group[dim], draws[dim]) for dim in dims):
-            moments = group[name].transpose("replicate", "moment", *dims).values
-            # A variable that was changed in place no longer has its mean.
-            first: Any = (..., *[0] * len(dims))
-            own, (mean, square) = result.draws_of(name)[first], moments[first].mean(axis=0)
-            gap = np.average(np.nan_to_num(own), weights=result.weights.relative) - mean
-            if gap**2 <= _SAME_MEAN**2 * max(square - mean**2, 0) + 1e-12 * square + 1e-4 * (
-                own.dtype.kind != "f"
-            ):
-                found[name] = moments
+            found[name] = group[name].transpose(*leading, *dims).values
     return found
 
 

@@ -1,23 +1,30 @@
 """Existing draws of a model as weighted draws, from a result of `sample` or an MCMC trace."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import arviz as az
 import numpy as np
+import pymc as pm
 from pymc.backends.arviz import find_observations
 
 from pymc_is import _compat
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.checks.stein import stein_problems
 from pymc_is.estimators.variance import Design
-from pymc_is.results.record import Record, WeightedDraws, is_ours, read
+from pymc_is.results.record import Record, WeightedDraws, digests_of, is_ours, read
 from pymc_is.targets.density import Target
+from pymc_is.targets.digests import has_black_box
 from pymc_is.targets.space import Values
 from pymc_is.targets.traces import free_values
 
 _STATES_A_DRAW = 4  # annealed states that are typically worth one independent draw
 _NEGLIGIBLE_DRAWS = 0.1  # a weight of fewer average draws is below any error bar
+#: Two log densities are the same within this, which is below any error bar, and so many times
+#: their rounding error. A density that is off by the last figure would spoil a draw's weight.
+_SAME, _ROUNDINGS, _SPOILT = 1e-8, 30.0, 0.01
+_INWARD = 1e-6  # of the way to the initial point, which even single precision can show
 ROUNDED = (
     "Some draws lie so near a bound of their variable that they were rounded when stored, and "
     "cannot be weighed again. Use priors with less mass there, or reweight with moment_match=True."
@@ -98,9 +105,13 @@ def _from_result(target: Target, idata: _compat.InferenceData, argument: str) ->
     theirs = result.record
     known = (*theirs.problems, *theirs.reach_problems)
     computed, recorded = target.natural_logp(values), result.stats["log_target"]
-    wrong = _mismatch(computed, recorded, argument)
-    weights = result.weights.relative
-    lost = weights[~_agree(computed, recorded)].sum() / weights.mean()
+    weights, gaps = result.weights.relative, _gaps(computed, recorded)
+    precision = _precision(result.values[k] for k in values if k in result.values)
+    same = is_drawn_from(target, theirs) or _is_rounding(
+        target, values, np.where(weights > 0, gaps, 0.0), max(precision, _precision([recorded]))
+    )
+    wrong = [] if same else [mismatch_of(argument)]
+    lost = weights[~(gaps < _SPOILT)].sum() / weights.mean()
     rounded = [ROUNDED] if lost > _NEGLIGIBLE_DRAWS and not wrong else []
     return Source(
         values,
@@ -128,7 +139,10 @@ def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> 
     exact = not any(v.circular or v.discrete for v in target.space.variables.values())
     for name in ("lp", "logp"):
         if name in stats and gradient_only and exact and stats[name].shape == (chains, draws):
-            problems += _mismatch(target.logp(z), stats[name].values, argument)
+            stored = [stats[name], *(groups["posterior"].get(k, logq) for k in values)]
+            gaps = _gaps(target.logp(z), stats[name].values)
+            if not _is_rounding(target, values, gaps, _precision(stored)):
+                problems.append(mismatch_of(argument))
     series = [x.reshape(chains, draws) for x in np.nan_to_num([*z[:100], logq]) if np.ptp(x) > 0]
     sizes = [float(np.squeeze(az.ess(x, method="mean"))) for x in series] or [0.0]
     if not (ess := min(sizes)) >= 100:
@@ -151,20 +165,50 @@ def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> 
     )
 
 
-def _agree(computed: np.ndarray, recorded: np.ndarray) -> np.ndarray:
-    """Where two log densities are the same, up to one constant."""
+def is_drawn_from(target: Target, record: Record) -> bool:
+    """Whether the graphs show that a result is of this very density."""
+    model, own = target.model, digests_of(target)
+    same = all(record.digests.get(key) == own[key] for key in ("writer", "density"))
+    return same and not has_black_box([*model.basic_RVs, *model.potentials])
+
+
+def _precision(arrays: Iterable[Any]) -> float:
+    kinds = [np.float64, *(x.dtype for x in arrays if x.dtype.kind == "f")]
+    return max(float(np.finfo(kind).eps) for kind in kinds)
+
+
+def _gaps(computed: np.ndarray, recorded: np.ndarray) -> np.ndarray:
+    """How far two log densities are apart at each draw, beyond one constant."""
     with np.errstate(invalid="ignore"):
-        gap = computed - recorded.ravel()
-    if not (finite := np.isfinite(gap)).any():
-        return finite
-    size = abs(np.median(recorded.ravel()[finite]))
-    return np.abs(gap - np.median(gap[finite])) < 0.01 + 1e-6 * size
+        gaps = computed - recorded.ravel()
+        finite = np.isfinite(gaps)
+        return np.abs(gaps - np.median(gaps[finite])) if finite.any() else np.abs(gaps)
 
 
-def _mismatch(computed: np.ndarray, recorded: np.ndarray, argument: str) -> list[str]:
-    comparable = np.isfinite(computed) & np.isfinite(recorded.ravel())
-    same = _agree(computed, recorded).sum() > comparable.sum() / 2
-    return [] if same else [mismatch_of(argument)]
+def _is_rounding(target: Target, values: Values, gaps: np.ndarray, precision: float) -> bool:
+    """Whether rounding explains every gap: that of the density, or of the draws when stored."""
+    if not len(odd := np.flatnonzero(~(gaps <= _SAME))):
+        return True
+    some, rng = {name: x[..., odd] for name, x in values.items()}, np.random.default_rng(0)
+    z, here = target.space.flatten(some), target.natural_logp(some)
+    inside = np.isfinite(here)
+    error = np.where(inside, precision * np.abs(here), 0.0)
+    if inside.any():
+        error[inside] += target.rounding(z[:, inside])
+    variables = target.space.variables
+    steps = {k: x * precision * rng.choice([-1, 1], x.shape) for k, x in some.items()}
+    for sign in (-1, 1):
+        moved = {k: x + sign * steps[k] * (not variables[k].discrete) for k, x in some.items()}
+        change = np.nan_to_num(np.abs(target.natural_logp(moved) - np.nan_to_num(here)), nan=np.inf)
+        # The median too, as the steps of one draw may cancel by chance.
+        error[inside] += change[inside] + (np.median(change[inside]) if inside.any() else 0.0)
+    # A draw that was rounded onto a bound has a density just inside it.
+    centre = {k: x[..., None] for k, x in target.space.examples.items()}
+    inward = {k: x + _INWARD * (centre[k] - x) for k, x in some.items()}
+    on_bound = ~inside & np.isfinite(target.natural_logp(inward))
+    for x in some.values():
+        on_bound |= np.isinf(x).reshape(-1, len(odd)).any(axis=0)
+    return bool(((gaps[odd] <= _ROUNDINGS * error) | on_bound).all())
 
 
 def mismatch_of(argument: str) -> str:
@@ -175,11 +219,31 @@ def mismatch_of(argument: str) -> str:
 
 
 def check_data(target: Target, idata: _compat.InferenceData, argument: str) -> None:
-    recorded: Any = _compat.groups_of(idata).get("observed_data", {})
-    for name, now in find_observations(target.model).items():
-        then = np.ravel(recorded[name]) if name in recorded else np.ravel(now)
-        if then.size != np.size(now) or not np.allclose(then, np.ravel(now), equal_nan=True):
-            raise ValueError(
-                f"The data of {name!r} in {argument} are not those that idata was fitted to. After "
-                f"pm.set_data, build a second model with the old data to pass as {argument}."
-            )
+    for name in changed_observations(target.model, idata):
+        raise ValueError(
+            f"The data of {name!r} in {argument} are not those that idata was fitted to. After "
+            f"pm.set_data, build a second model with the old data to pass as {argument}."
+        )
+
+
+def changed_observations(model: pm.Model, idata: _compat.InferenceData) -> list[str]:
+    then: Any = _compat.groups_of(idata).get("observed_data", {})
+    now = find_observations(model).items()
+    return [name for name, x in now if name in then and not same_numbers(x, then[name].values)]
+
+
+def same_observations(a: _compat.InferenceData, b: _compat.InferenceData) -> bool:
+    """Whether two results were fitted to the same numbers, in any order, as far as they show."""
+    groups = [_compat.groups_of(idata).get("observed_data") for idata in (a, b)]
+    if any(group is None for group in groups):
+        return True
+    arrays = [[x.values for x in group.data_vars.values()] for group in groups]
+    first, second = (np.sort(np.concatenate([np.ravel(x) for x in own])) for own in arrays)
+    return same_numbers(first, second, _precision([*arrays[0], *arrays[1]]))
+
+
+def same_numbers(a: Any, b: Any, precision: float = 0.0) -> bool:
+    """To the rounding of the coarser, whatever their units."""
+    a, b = np.ravel(a), np.ravel(b)
+    relative = _ROUNDINGS * max(_precision([a, b]), precision)
+    return a.size == b.size and np.allclose(a, b, relative, 0, equal_nan=True)

@@ -2,7 +2,9 @@
 
 import copy
 import threading
+import zlib
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,43 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_is.runtime.fallbacks import final
+from pymc_is.targets.atoms import stand_ins
 from pymc_is.targets.density import Field, Target
+from pymc_is.targets.digests import Digests, is_drawn, observed_by_name
 from pymc_is.targets.formulas import formula_of
-from pymc_is.targets.functions import function_of
+from pymc_is.targets.functions import Function, function_of, is_computable, of_other_model
 from pymc_is.targets.margins import margins_of
 from pymc_is.targets.space import Values
 
 _NO_UNIT = -1e300
+_SEEDING = 64  # draws of a batch that seed its noise: enough to differ where all are discrete
+
+
+def _resolved(target: Target, f: Any, argument: str) -> Function:
+    """An expression means its own graph, also where the target has a variable of the same name."""
+    model, observed = target.model, observed_by_name(target.model)
+    as_written = {new: old for old, new in stand_ins(model).items()}
+    digests, free = Digests(observed), target.examples
+
+    def is_own(x: Variable) -> bool:
+        own = model[x.name]
+        same = digests(x) == digests(as_written.get(own, own))
+        return same or is_drawn(x) or not is_computable(x, free, observed)
+
+    if isinstance(f, str) and f in target.examples:
+        own = as_written.get(model[f], model[f])
+        problems = function_of(own, target.examples, argument, observed, is_own).problems
+        return replace(function_of(f, target.examples, argument), problems=problems)
+    function = function_of(f, target.examples, argument, observed, is_own)
+    others = of_other_model(f, model, digests) if isinstance(f, Variable) else []
+    doubts = [
+        f"{argument} has {x.name!r} from another model, with other data or another definition, "
+        f"and it was computed as written there. For this model's, write model[{x.name!r}]. For the "
+        "other's under this posterior, use expect on a result."
+        for x in others
+        if not is_own(x)
+    ]
+    return replace(function, problems=(*function.problems, *doubts[:1]))
 
 
 class Integrand:
@@ -26,7 +58,7 @@ class Integrand:
         self._padded: Field = lambda z: z
         #: For a part of an event: the margins of all its branches, and which one this is.
         self._branch: tuple[Field, int] | None = None
-        self.function = function_of(f, target.examples, argument, target.space.observed)
+        self.function = _resolved(target, f, argument)
         self.label = "the event" if is_event else self.function.label
         self._lock = threading.Lock()  # a user's function may keep state
         # An odd count, so that a function that indexes the wrong axis cannot pass by chance.
@@ -47,7 +79,11 @@ class Integrand:
         if not held.all():
             values = {name: x[..., held] for name, x in values.items()}
         target, n = self.target, int(held.sum())
-        derived = target.derived(values, self.function.names, np.random.default_rng(0))
+        # A Deterministic may be random. Each batch then needs noise of its own.
+        rng = np.random.default_rng(
+            [zlib.crc32(x[..., -_SEEDING:].tobytes()) for x in values.values()]
+        )
+        derived = target.derived(values, self.function.names, rng)
         # A name means what it does in a result. An expression belongs to the PyMC model.
         if (formula := formula_of(target.model)) and not isinstance(self._f, Variable):
             moved = formula.shifted(values, -1)

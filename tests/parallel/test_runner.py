@@ -116,10 +116,12 @@ def ctrl_c(monkeypatch):
 @pytest.mark.parametrize(
     "options", [{"cores": 1}, {"cores": 2}, {"strata": 5, "progressbar": True}]
 )
-def test_ctrl_c_returns_the_finished_draws(ctrl_c, options):
+def test_ctrl_c_returns_the_finished_draws(ctrl_c, options, caplog):
     model, mean, _, evidence = normal_mean()
+    caplog.set_level("INFO", "pymc.pymc_is")
     with pytest.warns(pmis.ImportanceWarning, match="interrupted"):
         idata = sample(500_000, model=model, **options)
+    assert "Interrupted" in caplog.text and "No check failed" not in caplog.text
     assert 0 < idata.posterior.sizes["draw"] < 500_000
     assert_close(pmis.expect("mu", idata), mean)
     assert_close(pmis.log_evidence(idata), evidence)

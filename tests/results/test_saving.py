@@ -29,7 +29,7 @@ def test_a_file_gives_the_same_reports(tmp_path, options):
 
 
 @pytest.mark.parametrize("writer", ["arviz0", "arviz1"])
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_opens_whichever_stack_wrote_it(version, writer):
     idata = az.from_netcdf(Path(__file__).parents[1] / "data" / f"format{version}_{writer}.nc")
     recorded, evidence = idata.weighted_stats.attrs, pmis.log_evidence(idata)
