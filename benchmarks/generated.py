@@ -1,6 +1,7 @@
 """Generated models with default arguments: `generated FIRST COUNT`.
 
-"quick" skips the comparison of densities and gradients with PyMC's.
+"quick" skips the comparison of densities and gradients with PyMC's, and "loo" adds
+cross-validation of each model that was right.
 """
 
 import signal
@@ -18,10 +19,11 @@ import pymc_is as pmis
 from benchmarks import header, row
 from models.generated import generate
 from models.generated.checks import judged
+from models.generated.sequels import loo_verdict
 from pymc_is.targets.cache import target_of
 
 FIRST, COUNT = 0, 500
-CPU_SECONDS = 60
+CPU_SECONDS, LOO_SECONDS = 60, 15
 
 
 class OutOfTime(BaseException):
@@ -49,8 +51,16 @@ def last_lines(error):
     return [f"{type(error).__name__}: {error}", " > ".join(places)]
 
 
-def run(seed, density):
-    """Print a model's row. Return its verdict, the CPU seconds of `sample`, and its ranks."""
+def cross_validated(case, idata):
+    try:
+        with cpu_limit(LOO_SECONDS):
+            return loo_verdict(case, idata)
+    except (OutOfTime, Exception) as error:
+        return "slow" if isinstance(error, OutOfTime) else "CRASHED", last_lines(error)
+
+
+def run(seed, density, loo):
+    """Print a model's row. Return its verdict, `sample`'s CPU seconds, ranks and loo's verdict."""
     case, route, looped, seconds = generate(seed), "", (), None
     began = time.process_time()
     try:
@@ -65,21 +75,26 @@ def run(seed, density):
         verdict = "slow" if isinstance(error, OutOfTime) else "CRASHED"
         reasons, ranks = ["in the checks"] * bool(route) + last_lines(error), {}
     seconds = seconds or time.process_time() - began
+    folds, more = cross_validated(case, idata) if loo and verdict == "right" else ("", [])
+    reasons += more
     notes = "; ".join(" ".join(reason.split())[:200] for reason in reasons)
-    row(seed, case.description, route, seconds, verdict, ", ".join(looped), notes)
-    return verdict, seconds, ranks
+    row(seed, case.description, route, seconds, verdict, folds, ", ".join(looped), notes)
+    return verdict, seconds, ranks, folds
 
 
 def main(names):
     numbers = [int(name) for name in names if name.isdigit()]
     first, count = numbers + [FIRST, COUNT][len(numbers) :]
-    header("seed", "model", "route", "CPU seconds", "verdict", "looped", "notes")
+    header("seed", "model", "route", "CPU seconds", "verdict", "loo", "looped", "notes")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        runs = [run(seed, "quick" not in names) for seed in range(first, first + count)]
-    verdicts, seconds, all_ranks = zip(*runs, strict=True)
+        options = "quick" not in names, "loo" in names
+        runs = [run(seed, *options) for seed in range(first, first + count)]
+    verdicts, seconds, all_ranks, folds = zip(*runs, strict=True)
     totals = ", ".join(f"{n} {verdict}" for verdict, n in Counter(verdicts).most_common())
     print(f"\nOf {count} models: {totals}.")
+    if counts := Counter(filter(None, folds)).most_common():
+        print(f"Their loo: {', '.join(f'{n} {verdict}' for verdict, n in counts)}.")
     print(f"CPU seconds: mean {np.mean(seconds):.1f}, most {max(seconds):.1f}.")
     ranks = defaultdict(list)
     for found in all_ranks:

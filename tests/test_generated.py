@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
-from models.generated import generate
+from models.generated import generate, multilevel, regression
 from models.generated.checks import judged, posterior_faults
 from models.generated.priors import Prior
 from models.generated.quadrature import TOLERANCE, posterior
@@ -23,7 +23,7 @@ def test_a_generated_model_is_right(seed):
 
 
 def test_latents_with_a_kink_are_not_drawn_by_laplaces_method():
-    case = generate(3067)
+    case = generate(3067, multilevel)
     idata = pmis.sample(model=case.model, random_seed=0, progressbar=False)
     assert "given the rest" not in pmis.diagnose(idata).proposal
     assert judged(case, idata, False)[:2] == ("right", [])
@@ -39,7 +39,7 @@ def test_the_quadrature_finds_a_gamma_posterior_far_from_its_start():
 
 
 def test_a_wrong_mean_sd_and_evidence_are_each_noticed():
-    case = generate(2)
+    case = generate(2, regression)
     idata = pmis.sample(model=case.model, random_seed=0, progressbar=False)
     exact = case.reference()
     name, (mean, sd) = next(iter(exact.moments.items()))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from models.generated.awkward import abundances, bounded_effects
 from models.generated.case import Case
 from models.generated.hierarchies import group_effects, linear_gaussian, multilevel
 from models.generated.regressions import ordinal, regression, shares
@@ -9,16 +10,19 @@ from models.generated.series import series
 
 #: How often each kind is drawn.
 KINDS = {
-    regression: 0.32,
-    ordinal: 0.04,
-    shares: 0.04,
-    linear_gaussian: 0.20,
-    group_effects: 0.14,
-    multilevel: 0.10,
-    series: 0.16,
+    regression: 0.28,
+    ordinal: 0.03,
+    shares: 0.03,
+    abundances: 0.08,
+    linear_gaussian: 0.17,
+    bounded_effects: 0.07,
+    group_effects: 0.12,
+    multilevel: 0.08,
+    series: 0.14,
 }
 
 
-def generate(seed) -> Case:
+def generate(seed, kind=None) -> Case:
     rng = np.random.default_rng(seed)
-    return rng.choice(list(KINDS), p=list(KINDS.values()))(rng)
+    drawn = rng.choice(list(KINDS), p=list(KINDS.values()))
+    return (kind or drawn)(rng)

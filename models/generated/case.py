@@ -2,18 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import pymc as pm
 
 
 @dataclass(frozen=True)
 class Case:
-    """A model with its exact posterior, or else with the `truth` that was drawn from its prior."""
+    """A model with its exact posterior, or else with the `truth` that was drawn from its prior.
+
+    `leaving_out(row)` is the exact posterior without a row. `change` has new data by name, and the
+    matrices that then give the Deterministic `eta` from each variable.
+    """
 
     model: pm.Model
     ingredients: list
     reference: Callable | None = None
     truth: dict | None = None
+    leaving_out: Callable | None = None
+    change: tuple[dict, dict] | None = None
+
+    @cached_property
+    def exact(self):
+        return self.reference and self.reference()
 
     @property
     def description(self):

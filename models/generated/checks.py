@@ -9,6 +9,7 @@ from scipy import stats
 import pymc_is as pmis
 from models.distributions import AS_IT_IS, REWRITTEN, no_compiler
 from models.generated.quadrature import USABLE_ERROR
+from models.generated.sequels import change_faults
 from pymc_is.targets.cache import target_of
 
 #: The chance that a right result has a mean judged wrong, if its errors are normal.
@@ -105,10 +106,11 @@ def judged(case, idata, density=True):
     if not (diagnostics := pmis.diagnose(idata)).reliable:
         return "flagged", list(diagnostics.problems), {}
     if case.reference:
-        reference, ranks = case.reference(), {}
+        reference, ranks = case.exact, {}
         if not reference.error <= USABLE_ERROR:
             return "unchecked", [f"the reference's error is {reference.error:.2g}"], {}
         found, ess = posterior_faults(reference, idata)
+        found += change_faults(case, idata, reference) if case.change else []
     else:
         found, ess, ranks = calibration_faults(case.truth, idata)
     if found:

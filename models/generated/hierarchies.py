@@ -74,23 +74,30 @@ def linear_gaussian(rng):
                 eta = eta + w[index] * library.Data("x", x, dims="row")
             else:
                 eta = eta + w[library.Data("other", other, dims="row")]
+        change = None
+        if kind != "ridge" and not two and rng.random() < 0.6:
+            eta, new = library.Deterministic("eta", eta), rng.permutation(group)
+            change = {"index": new}, {"mu": np.ones((n, 1)), "u": np.eye(k)[new]}
         writing.observe(library, LIKELIHOODS[0], eta, sigma, y)
 
     columns = np.hstack([np.ones((n, 1)), design, *[second] * two])
     places = {"mu": slice(1), "u": slice(1, k + 1)} | ({"w": slice(k + 1, None)} if two else {})
 
-    def log_likelihood(v, _):
+    def log_likelihood(v, rows):
         root = np.zeros((len(v["tau"]), *[columns.shape[1]] * 2))
         root[:, 0, 0] = wide
         root[:, places["u"], places["u"]] = v["tau"][..., None] * shape
         if two:
             root[:, places["w"], places["w"]] = v["omega"][..., None] * np.eye(k)
-        logp, mean, var = _gaussian(columns, y, root, v["sigma"])
+        logp, mean, var = _gaussian(columns[rows], y[rows], root, v["sigma"])
         return logp, {name: (mean[:, at], var[:, at]) for name, at in places.items()}
+
+    def reference(without=None):
+        return posterior(unknown, lambda v, _: log_likelihood(v, np.arange(n) != without))
 
     words = [f"normal {kind}", _form(centred), f"{k} latents", f"{n} rows", f"unit {unit:g}"]
     words += [*map(str, unknown), writing.label(library)]
-    return Case(model, words, lambda: posterior(unknown, log_likelihood))
+    return Case(model, words, reference, leaving_out=reference, change=change)
 
 
 def group_effects(rng):
@@ -109,14 +116,16 @@ def group_effects(rng):
         index = library.Data("index", np.repeat(np.arange(k), each), dims="row")
         writing.observe(library, likelihood, effect[index], extra and np.float64(extra), y.ravel())
 
-    values, counts = y[:, None], 1
-    if likelihood.family == "Bernoulli":
-        values, counts = np.arange(2), (y[:, None, :, None] == np.arange(2)).sum(2)
+    def reference(without=None):
+        values, counts = y[:, None], (np.arange(y.size) != without).reshape(k, 1, each)
+        if likelihood.family == "Bernoulli":
+            values = np.arange(2)
+            counts = ((y[:, None, :, None] == values) * counts[..., None]).sum(2)
 
-    def of_groups(effects):
-        return (counts * log_density(likelihood.law(effects[..., None], extra), values)).sum(-1)
+        def of_groups(effects):
+            law = likelihood.law(effects[..., None], extra)
+            return np.where(counts, counts * log_density(law, values), 0).sum(-1)
 
-    def reference():
         # A normal in place of each group's likelihood tells where to put its nodes.
         line = level + change * np.linspace(-5, 5, 501)
         w = special.softmax(of_groups(line[None]), axis=1)
@@ -140,7 +149,8 @@ def group_effects(rng):
         return posterior(unknown, log_likelihood)
 
     words = [f"groups {likelihood}", _form(centred), f"{k} of {each} rows", f"unit {unit:g}"]
-    return Case(model, [*words, *map(str, unknown), writing.label(library)], reference)
+    words += [*map(str, unknown), writing.label(library)]
+    return Case(model, words, reference, leaving_out=reference)
 
 
 def multilevel(rng):

@@ -30,6 +30,7 @@ class Reference:
     logs: frozenset
     log_evidence: float
     error: float
+    log_integral: float = np.nan  # also where a prior is not normalized
 
 
 @cache
@@ -98,4 +99,4 @@ def posterior(priors, likelihood):
         gaps = [np.abs(np.subtract(v, before[k]) / v[1]).max() for k, v in moments.items()]
         error = np.max([*gaps, abs(total - earlier), on_rim])
     evidence = total if all(p.normalized for p in priors) else np.nan
-    return Reference(moments, logs, evidence, float(error))
+    return Reference(moments, logs, evidence, float(error), total)

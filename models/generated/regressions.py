@@ -61,7 +61,7 @@ def regression(rng):
             data = np.ma.masked_array(y, ~seen) if flaw else y
             writing.observe(library, likelihood, eta, v.get("s"), data)
 
-    def log_likelihood(v, _):
+    def log_likelihood(v, without):
         eta = v["a"] + sum(v[f"b{j}"] * x[:, j] for j in range(slopes))
         law = likelihood.law(eta, v.get("s"))
         terms = log_density(law, y)
@@ -75,12 +75,19 @@ def regression(rng):
         if flaw == "missing" and likelihood.units != "log":  # whose variance can be infinite
             law = likelihood.law(np.broadcast_to(eta, terms.shape)[:, ~seen], v.get("s"))
             imputed["y_unobserved"] = law.mean(), law.var()
-        return terms[:, seen].sum(1), imputed
+        return terms[:, seen][:, np.arange(seen.sum()) != without].sum(1), imputed
+
+    def reference(without=None):
+        return posterior(unknown, lambda v, _: log_likelihood(v, without))
+
+    new = x + rng.normal(1, 1, x.shape) * x_units
+    weights = {"a": np.ones((n, 1))} | {f"b{j}": new[:, [j]] for j in range(slopes)}
+    change = ({f"x{j}": new[:, j] for j in range(slopes)}, weights) if stored and slopes else None
 
     words = [f"regression {likelihood}", flaw, f"{n} rows", f"unit {unit:g}", *map(str, unknown)]
     words += [f"x unit {u:g}" for u in x_units if u != 1]
     words += [writing.label(library), "Deterministic" * stored]
-    return Case(model, words, lambda: posterior(unknown, log_likelihood))
+    return Case(model, words, reference, leaving_out=reference, change=change)
 
 
 def ordinal(rng):
