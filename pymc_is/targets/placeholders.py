@@ -61,7 +61,7 @@ def refuse_placeholders(space: Space) -> None:
     for variable in space.variables.values():
         op = type(variable.rv.owner.op)
         if (
-            ("Custom" in op.__name__ or not op.__module__.startswith("pymc."))
+            ("Custom" in op.__name__ or not op.__module__.startswith(("pymc.", "pytensor.")))
             and isinstance(variable.transform, LogTransform | None)
             and owners[variable.rv.owner] == 1  # else one term may hold the density of them all
             and _is_flat(space, variable)
@@ -75,9 +75,8 @@ def refuse_placeholders(space: Space) -> None:
 
 
 def _is_flat(space: Space, variable: FreeVariable) -> bool:
-    rv = variable.rv
     try:
-        density = space.natural_function([pm.logp(rv, rv, warn_rvs=False)])
+        density = space.flat_function(space.model.logp([variable.rv], jacobian=False, sum=False))
     except (NotImplementedError, TypeError, ValueError, RuntimeError):
         return False  # it has a density only together with other variables
     own = density.inputs[list(space.variables).index(variable.name)]
