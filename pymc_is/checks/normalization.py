@@ -15,6 +15,7 @@ from pymc_is.proposals.priors import Priors
 from pymc_is.targets.density import Target
 from pymc_is.targets.distributions.constants import Constant, added_transforms, constant_of
 from pymc_is.targets.space import FreeVariable
+from pymc_is.targets.terms import rescaled
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ def _inspect(target: Target) -> Normalization:
         else:
             log_constant -= constant.log_mass or 0.0
         bare &= not problems and constant.log_mass == 0
+    problems += [
+        f"The total_size of {name!r} is not the size of its data, so the evidence is the integral "
+        "of a power of the likelihood, and no marginal likelihood. Leave total_size out."
+        for name in rescaled(model)
+    ]
     improper = tuple(variable.name for variable in variables if variable.improper)
     is_prior = bare and Priors.of(target).faithful
     return Normalization(log_constant, tuple(problems), improper, is_prior, data_digest(model))

@@ -19,6 +19,9 @@ def test_the_likelihood_is_raised_to_a_power(data, total_size, power):
     assert_close(pmis.expect("mu", idata), power * Y.sum() / (6 * power + 0.25))
     if power == 1:
         assert_close(pmis.log_evidence(idata), normal_mean()[3])
+    else:
+        with pytest.warns(pmis.ImportanceWarning, match="total_size of 'y'"):
+            assert not pmis.log_evidence(idata).reliable
 
 
 def test_a_minibatch_of_predictors_is_still_refused():
