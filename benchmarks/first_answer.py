@@ -29,42 +29,42 @@ def in_fresh_process(sampler, name, cache):
 
 
 def main(names):
-    """With the name "empty", the filled cache is left out."""
-    caches = ["empty"] if "empty" in names else ["empty", "filled"]
+    caches = ["empty", "filled"]
     header("model", *(text for cache in caches for text in (f"{cache} cache", "nutpie", "ratio")))
-    ratios, cold = [], {}
-    for name in [name for name in names if name != "empty"] or everyday.MODELS:
+    ratios, seconds = [], {}
+    for name in names or everyday.MODELS:
         with tempfile.TemporaryDirectory() as mine, tempfile.TemporaryDirectory() as other:
             pairs = [
                 (in_fresh_process("ours", name, mine), in_fresh_process("nuts", name, other))
                 for _ in caches
             ]
-        cold[name] = pairs[0]
+        seconds[name] = pairs[0][0], pairs[0][1], pairs[1][1]
         ratios.append([a / b for a, b in pairs])
         row(name, *(figure for a, b in pairs for figure in (a, b, a / b)))
     for label, summary in {"geometric mean": geometric_mean, "median": median, "most": max}.items():
         figures = map(summary, zip(*ratios, strict=True))
         row(label, *(cell for figure in figures for cell in ("", "", figure)))
-    if cold.keys() == everyday.MODELS.keys():
-        draw(cold)
+    if seconds.keys() == everyday.MODELS.keys():
+        draw(seconds)
 
 
 def draw(seconds):
-    """`seconds` has ours and pm.sample's for each model."""
+    """`seconds` has ours for each model, and pm.sample's with empty and with filled caches."""
     from matplotlib.figure import Figure
 
     names = sorted(seconds, key=lambda name: -seconds[name][0])
-    ours, theirs = zip(*(seconds[name] for name in names), strict=True)
+    ours, theirs, again = zip(*(seconds[name] for name in names), strict=True)
     figure = Figure((7.5, 5.6), layout="constrained")
     ax = figure.subplots()
     ax.hlines(names, ours, theirs, color="0.85", zorder=1)
     ax.scatter(ours, names, color="C0", label="pmis.sample()")
-    ax.scatter(theirs, names, color="C1", marker="s", label="pm.sample(), with nutpie")
-    ax.set(xscale="log", xlabel="seconds to a first answer: fresh process, empty cache, 2 cores")
+    ax.scatter(theirs, names, color="C1", marker="s", label="pm.sample() with nutpie")
+    ax.scatter(again, names, facecolor="white", edgecolor="C1", marker="s", label="its second run")
+    ax.set(xscale="log", xlabel="seconds to a first answer: fresh process, 2 cores")
     ticks = [t for t in (0.3, 1, 3, 10, 30, 100) if min(ours) / 2 < t < 2 * max(theirs)]
     ax.set_xticks(ticks, [f"{t:g}" for t in ticks])
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
     figure.savefig(PICTURE, dpi=110)
 
 

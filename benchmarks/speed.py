@@ -31,12 +31,14 @@ def means_of(idata, known):
     return np.concatenate([np.average(x, 0, weights[weights > 0]).ravel() for x in draws])
 
 
-def ours(model, known, draws, seeds):
-    """The mean time of a warm call, and the least ESS that the errors across seeds show."""
+def ours(build, known, draws, seeds):
+    """The mean time of a call, and the least ESS that the errors across seeds show.
+
+    Each call gets a model that is built anew, so nothing that an earlier one found is at hand.
+    """
     times, means = [], []
-    options = {"model": model, "cores": 2, "progressbar": False}
-    pmis.sample(256, random_seed=seeds, **options)
     for seed in range(seeds):
+        options = {"model": build(), "cores": 2, "progressbar": False}
         seconds, idata = timed(pmis.sample, draws, random_seed=seed, **options)
         times.append(seconds)
         means.append(means_of(idata, known))
@@ -75,8 +77,8 @@ def main(names):
         header("model", "seconds", "ESS", "ESS/s", "nutpie's ESS/s", "ratio")
         ratios = []
         for name in [name for name in source.MODELS if name in chosen or not chosen]:
-            model, known = source.MODELS[name](), source.reference(name)
-            (seconds, ess), rate = ours(model, known, draws, seeds), theirs(model, known)
+            build, known = source.MODELS[name], source.reference(name)
+            (seconds, ess), rate = ours(build, known, draws, seeds), theirs(build(), known)
             ratios.append(ess / seconds / rate)
             row(name, seconds, ess, ess / seconds, rate, ratios[-1])
         summaries = {"geometric mean": geometric_mean, "median": np.median, "least": min}
