@@ -76,8 +76,10 @@ def lfo(
     for part in parts:
         if part.node.size < 2:
             raise joint_density(part.name)
-        part.check_past(rvs, reordered=times is not None)
     numbers, labels, first = _times(layouts_of(parts), times, start)
+    own = np.split(numbers, np.cumsum([part.node.size for part in parts])[:-1])
+    for part in parts:
+        part.check_past(dict(zip(parts, own, strict=True)), reordered=times is not None)
     earliest = max(getattr(part, "first", 0) for part in parts)
     if not earliest <= first <= len(labels) - horizon:
         raise ValueError(
@@ -111,6 +113,11 @@ def _times(layouts: list[Layout], times: Any, start: Any) -> tuple[np.ndarray, p
     if times is None:
         if isinstance(start, bool) or not isinstance(start, int | np.integer):
             raise TypeError(f"start must be an index, not {start!r}. For a label, also pass times.")
+        if start < 0:
+            raise ValueError(
+                f"start={start} is negative, and steps count from 0. To predict the last k of n "
+                "steps, pass start=n - k."
+            )
         steps = np.concatenate([np.argwhere(layout.present)[:, 0] for layout in layouts])
         array = max((layout.array for layout in layouts), key=len)
         held, numbers = np.unique(steps, return_inverse=True)

@@ -32,7 +32,8 @@ def observed_named(model: pm.Model, var_name: Any) -> list[Any]:
             f"The model has several observed variables, {list(known)}. Choose one, or a list of "
             "them, with var_name."
         )
-    names = [f"{name}_observed" if f"{name}_observed" in known else name for name in names]
+    own = {name.removesuffix("_observed"): name for name in known} | {name: name for name in known}
+    names = [own.get(name, name) for name in names]
     for name in names:
         if name not in known:
             raise _arguments.unknown_name(name, known, "var_name")
@@ -49,8 +50,8 @@ class Layout:
     present: np.ndarray
 
     @classmethod
-    def of(cls, model: pm.Model, name: str, present: np.ndarray) -> "Layout":
-        named = [*model.named_vars_to_dims.get(name, ()), *[None] * present.ndim]
+    def of(cls, model: pm.Model, name: str, present: np.ndarray, dims: Any = None) -> "Layout":
+        named = [*(dims or model.named_vars_to_dims.get(name, ())), *[None] * present.ndim]
         dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named[: present.ndim])]
         coords = {}
         for dim, length in zip(dims, present.shape, strict=True):
@@ -107,7 +108,7 @@ def _aligned(given: xr.DataArray, array: xr.DataArray, argument: str) -> xr.Data
 
 
 def layouts_of(parts: list[Observed]) -> list[Layout]:
-    return [Layout.of(part.target.model, part.name, part.present) for part in parts]
+    return [Layout.of(part.target.model, part.name, part.present, part.dims) for part in parts]
 
 
 def labels_for(layouts: list[Layout], given: Any, argument: str) -> np.ndarray:

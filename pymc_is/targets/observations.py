@@ -1,6 +1,6 @@
 """The observations that cross-validation scores, and the target without some of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,10 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_is.engine import Accelerated, Node, apply, nodes, rewritten
+from pymc_is.targets.atoms import is_custom
 from pymc_is.targets.density import Target
 from pymc_is.targets.dependence import pieces_of
+from pymc_is.targets.spills import Rule, in_order_of, spills
 from pymc_is.targets.terms import evaluated
 
 _HELD, _CHUNK = 1 << 25, 1 << 21  # elements: of the folds' likelihoods, and of one evaluation
@@ -32,15 +34,39 @@ class Observed:
     def __init__(self, target: Target, rv: Any) -> None:
         self.target, self.rv = target, rv
         self.place = len(target.model.free_RVs) + target.model.observed_RVs.index(rv)
-        self.node = target.terms.outputs[self.place]
+        self.node, self.dims = target.terms.outputs[self.place], None
+        if hasattr(rv.type, "dims"):
+            (term,) = target.model.logp([rv], sum=False)
+            self.dims = in_order_of(rv, term).type.dims
+            axes = [term.type.dims.index(dim) for dim in self.dims]
+            self.node = nodes.take(self.node, nodes.positions(self.node).transpose(axes))
         self.shape, self.present = self.node.shape, np.ones(self.node.shape, bool)
         self.name, self._filled = rv.name, None
         whole = rv.name.removesuffix("_observed")
-        if whole != rv.name and f"{whole}_unobserved" in target.space.variables:
+        joined = whole != rv.name and whole in [x.name for x in target.model.deterministics]
+        if type(rv.owner.op).__name__ == "MinibatchRandomVariable":
+            self._check_unscaled()
+        if joined and f"{whole}_unobserved" in target.space.variables:
             self.name, self._filled = whole, _filled_from(target, whole)
             missing = self._filled >= 0
             self.frees_coordinates = is_rows = rv.owner.op.ndim_supp > 0
             self.present = self.present if is_rows else ~missing
+        elif twins := [
+            x.name for x in target.model.basic_RVs if x.owner is rv.owner and x is not rv
+        ]:
+            raise ValueError(
+                f"{rv.name!r} has one joint log density with {twins}, as after marginalize, so it "
+                "cannot be scored apart. Use the model with the latent variable, which pmis.sample "
+                "integrates out by itself."
+            )
+
+    def _check_unscaled(self) -> None:
+        pairs = zip(self.rv.owner.inputs[1:], self.data.shape, strict=False)
+        if any(hasattr(total.type, "dtype") and total.eval() != n for total, n in pairs):
+            raise ValueError(
+                f"The total_size of {self.name!r} is not the size of its data, so its terms are no "
+                "densities of observations. Leave total_size out."
+            )
 
     @property
     def freeing(self) -> np.ndarray:
@@ -65,54 +91,67 @@ class Observed:
     def check_apart(self) -> None:
         """Refuse if a left-out value would stay in some other term."""
         self._check_unused([self.rv])
-        n = self.present.sum()
-        changed = np.random.default_rng(0).permutation(n) < n // 3
-        changed[0], changed[-1] = True, False
-        if n > 1 and self._spills(changed):
+        ranks = np.arange(self.node.size)
+        if len(ranks) > 1 and self._is_composed and self._spills({self: ranks}, np.not_equal):
             raise ValueError(
                 f"Each value of {self.name!r} also enters the terms of other observations, as in "
                 "an autoregression, so one that is left out would still inform the posterior. "
-                "For a series, use pmis.lfo."
+                "For a series, use pmis.lfo. Give any other variable its observations on the "
+                "first axes."
             )
 
-    def check_past(self, scored: Sequence[Any], reordered: bool) -> None:
-        """Refuse if a future value would stay in some term. It may be in those of `scored`."""
-        self._check_unused(scored)
+    def check_past(self, steps: Mapping["Observed", np.ndarray], reordered: bool) -> None:
+        """Refuse if a future value would stay in some term. `steps` has the variables that are
+        scored, with the step of each observation."""
+        self._check_unused([part.rv for part in steps])
         if reordered and isinstance(self, Series):
             raise ValueError(f"{self.name!r} is a series in its own order. Leave times out.")
-        steps = np.argwhere(self.present)[:, 0]
-        if not isinstance(self, Series) and self._spills(steps > steps.max() // 2):
+        readers = [
+            part
+            for part in steps
+            if not isinstance(part, Series)
+            and (self._is_composed if part is self else self._enters(part.rv))
+        ]
+        if readers and self._spills(steps, np.less, readers):
             raise ValueError(
-                f"Later values of {self.name!r} enter the terms of earlier ones, so the future "
-                "cannot be left out. Write each term given only earlier values of the first axis."
+                f"Later values of {self.name!r} enter the terms of earlier observations, so the "
+                "future cannot be left out. Write each term given only earlier values, with time "
+                "on the first axis."
             )
 
     def _check_unused(self, allowed: Sequence[Any]) -> None:
         model = self.target.model
         others = [x for x in (*model.basic_RVs, *model.potentials) if x.owner and x not in allowed]
         others = [x for x in others if x.owner is not self.rv.owner]
-        if users := [
-            x.name for x in others if self.rv in ancestors(x.owner.inputs, model.basic_RVs)
-        ]:
+        if users := [x.name for x in others if self._enters(x)]:
             raise ValueError(
                 f"The values of {self.name!r} also enter {users}, so one that is left out would "
                 "still inform the posterior. Score only variables that nothing depends on, or pass "
                 "those values to the others as plain data."
             )
 
-    def _spills(self, changed: np.ndarray) -> bool:
-        """Whether changing these observations changes the terms of the others."""
-        op = self.rv.owner.op
-        is_plain = isinstance(op, RandomVariable) and "Custom" not in type(op).__name__
-        if is_plain or is_joint_normal(self.rv) or self._filled is not None:
-            return False
-        space, data = self.target.space, self.data
-        rows = data.reshape(len(changed), -1)
-        other = np.where(changed[:, None], np.roll(rows, len(rows) // 2, axis=0), rows)
-        logps = [pm.logp(self.rv, x.reshape(data.shape), warn_rvs=False) for x in (rows, other)]
-        values = space.natural(self.target.checkpoints).values()
-        before, after = (x.reshape(len(rows), -1) for x in space.natural_function(logps)(*values))
-        return not np.allclose(before[~changed], after[~changed], 1e-9, 1e-9, equal_nan=True)
+    def _enters(self, other: Any) -> bool:
+        return self.rv in ancestors(other.owner.inputs, self.target.model.basic_RVs)
+
+    @property
+    def _is_composed(self) -> bool:
+        """False for a plain family, whose observations are independent by its signature."""
+        rv = self.rv.owner.inputs[0] if self.frees_coordinates else self.rv
+        op = getattr(rv.owner.op, "core_op", rv.owner.op)
+        return is_custom(rv) or not isinstance(op, RandomVariable)
+
+    def _spills(
+        self, ranks: Mapping["Observed", np.ndarray], rule: Rule, readers: Sequence["Observed"] = ()
+    ) -> bool:
+        if self.frees_coordinates:  # the data are the entries that are not missing
+            assert self._filled is not None
+            owners = ranks[self][np.argwhere(self._filled.reshape(self.node.size, -1) < 0)[:, :1]]
+        elif self.data.size % self.node.size:
+            return True
+        else:
+            owners = ranks[self][:, None].repeat(self.data.size // self.node.size, 1)
+        theirs = [(part.rv, ranks[part]) for part in readers or [self]]
+        return spills(self.target, self.rv, self.data, owners, theirs, rule)
 
     @cached_property
     def data(self) -> np.ndarray:
@@ -194,7 +233,7 @@ def joint_density(name: str) -> ValueError:
     return ValueError(
         f"{name!r} has one joint log density, so no part of it can be left out. Write it as "
         "observations that are independent given the free variables, and do not sum its logp. "
-        "For a series such as pm.AR, use pmis.lfo."
+        "For a series of numbers such as pm.AR, use pmis.lfo."
     )
 
 
