@@ -1,6 +1,7 @@
 """Importance sampling for PyMC."""
 
 from pymc_is._arguments import ImportanceWarning
+from pymc_is._version import __version__ as __version__
 from pymc_is.api.extend import extend
 from pymc_is.api.from_density import from_density
 from pymc_is.api.integrate import integrate
@@ -25,8 +26,6 @@ from pymc_is.results.quantiles import quantile
 from pymc_is.results.reports import Diagnostics, Estimate, Tuning
 from pymc_is.results.resampling import resample
 from pymc_is.results.tables import compare, summary
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Diagnostics",

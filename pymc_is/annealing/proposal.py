@@ -20,10 +20,14 @@ _FURTHER_MOVES = 24  # after which copies of a chain are independent in all that
 
 @dataclass(frozen=True)
 class States:
-    """Kept states as (coordinate, state, particle), and the particles where they then stood."""
+    """Kept states as (coordinate, state, particle), and the particles where they then stood.
+
+    `diverged` says of each state whether the last move to it did.
+    """
 
     z: np.ndarray
     logp: np.ndarray
+    diverged: np.ndarray
     particles: Particles
     counts: TransitionCounts
 
@@ -93,13 +97,15 @@ class Annealed:
         splits = [2] * (every // 2) + [1] * (every % 2) if fine else [1] * every
         z = np.empty((len(now.z), count, len(now.logp)))
         logp, counts, hmc = np.empty(z.shape[1:]), TransitionCounts(), self.hmc
+        diverged = np.zeros(logp.shape, bool)
         for kept in range(count):
             for split in splits:
                 steps = hmc.step_size / split, hmc.n_steps * split
                 now, info = self.path.move(now, 1.0, *steps, rng, hmc.stiff)
                 counts += TransitionCounts.of(info)
+                diverged[kept] = info.diverged
             z[:, kept], logp[kept] = now.z, now.logp
-        return States(z, logp, now, counts)
+        return States(z, logp, diverged, now, counts)
 
 
 class Continued(Annealed):

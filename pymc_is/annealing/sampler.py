@@ -203,7 +203,9 @@ class Annealing:
                 Annealed.sample, annealed, part.particles, size, every, moving, fine
             )
             z = states.z.swapaxes(1, 2).reshape(len(states.z), -1)
-            buffer.write(part, states.z, states.logp, self.keep(z, states.logp.T.ravel(), keeping))
+            kept: dict = self.keep(z, states.logp.T.ravel(), keeping)
+            kept["diverging",] = states.diverged.T.ravel()
+            buffer.write(part, states.z, states.logp, kept)
             part.particles, part.counts = states.particles, part.counts + states.counts
             part.n_states += size
             self.show(advance=states.logp.size)

@@ -27,6 +27,7 @@ from pymc_is.search.request import choose
 from pymc_is.search.task import Task
 from pymc_is.targets.cache import model_from, target_of
 from pymc_is.targets.integrand import Integrand
+from pymc_is.targets.placeholders import refuse_own_steps
 
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it
 
@@ -53,6 +54,7 @@ def sample(
     model: Any = None,
     quiet: bool = False,
     return_inferencedata: bool = True,
+    mp_ctx: Any = None,
     **for_nuts: Any,
 ) -> Any:
     """Draw from a model's posterior by importance sampling.
@@ -93,9 +95,11 @@ def sample(
         it with PyTensor and go point by point. The default is nearly always faster on a CPU.
     quiet, return_inferencedata
         As in `pm.sample`. A doubt is still a warning, and a `MultiTrace` has no weights.
+    mp_ctx
+        As in `pm.sample`. A slow black-box Op is shared among processes only if they are forked.
     **for_nuts
         The other arguments of `pm.sample`, such as `tune` and `target_accept`. They are ignored,
-        with a notice.
+        with a notice. A `step` that is none of PyMC's samplers is refused.
 
     Returns
     -------
@@ -133,6 +137,7 @@ def sample(
         return build_result(exact, model, checked_options(idata_kwargs), rng, seconds, terms)
 
     # What the result is to hold, and whether that fits in memory.
+    refuse_own_steps(model, for_nuts.get("step"))
     target = target_of(model, backend)
     contents = Contents.checked(target, var_names, idata_kwargs)
     if draws is None:
@@ -142,7 +147,7 @@ def sample(
 
     # Search for a proposal, freeze it, and weigh its draws.
     with Job.started(
-        runner := Runner(target, cores, executor), root, initvals, progressbar and not quiet
+        runner := Runner(target, cores, executor, mp_ctx), root, initvals, progressbar and not quiet
     ) as job:
         drawing = Drawing(runner, contents, root, rng, job.show)
         if event is None:

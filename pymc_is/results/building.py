@@ -13,11 +13,12 @@ import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 
 from pymc_is import _arguments, _compat
+from pymc_is._version import __version__
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block
-from pymc_is.results.equal_weights import equally_weighted, large_among, picked, resampled
+from pymc_is.results.equal_weights import SOURCE, equally_weighted, large_among, picked, resampled
 from pymc_is.results.record import WeightedDraws, moment_dims
 from pymc_is.targets.density import Target
 from pymc_is.targets.formulas import formula_of
@@ -245,6 +246,7 @@ def laid_out(
         log_target, weights, np.zeros(weights.shape), where=weights > -np.inf
     )
     stats = dict(zip(_STATS, (weights, log_target, log_proposal, stored(("lp",))), strict=True))
+    stats["diverging"] = stored(("diverging",))
     if ("mode",) in kept:
         stats["mode"] = stored(("mode",)).astype(np.int32)
     return values, stats | {"particle": particle.astype(np.int32)}, labels[particle]
@@ -265,9 +267,13 @@ def build_result(
     index = resampled(result, draws, rng)
     stats = dict(result.stats)
     lp = picked(stats.pop("lp"), index)
+    # Only annealing has trajectories that can diverge. It has no chain of energies, as NUTS does.
+    diverging = picked(stats.get("diverging", np.zeros(lp.shape, bool)), index)
+    of_draws = {"lp": lp, "diverging": diverging, SOURCE: index}
     attrs = {
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "pymc_is",
+        "inference_library_version": __version__,
         "pymc_version": pm.__version__,
         "sampling_time": seconds,
     }
@@ -293,7 +299,7 @@ def build_result(
     stats[result.record.label_name] = result.labels
     groups = {
         "posterior": weighted.copy(deep=False, data=equally_weighted(result, index, cores)),
-        "sample_stats": _dataset({"lp": lp}, frame, {}, attrs, (chains, draws)),
+        "sample_stats": _dataset(of_draws, frame, {}, attrs | {"tuning_steps": 0}, (chains, draws)),
         "weighted_draws": weighted,
         "weighted_stats": _dataset(
             stats, frame, {}, attrs | figures | result.record.to_attrs(), (chains, draws)
@@ -319,9 +325,8 @@ def build_result(
             names = None if options[key] is True else options[key]
             compute(idata, var_names=names, model=model, progressbar=False)
     if formula := formula_of(model):
-        groups = _compat.groups_of(idata)
-        groups |= {name: formula.shown(groups[name]) for name in ("posterior", "weighted_draws")}
-        return _compat.from_groups({k: x.assign_attrs(formula.attrs) for k, x in groups.items()})
+        groups = formula.with_shown(_compat.groups_of(idata), "posterior", "weighted_draws")
+        return _compat.from_groups(groups)
     return idata
 
 

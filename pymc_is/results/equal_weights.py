@@ -13,6 +13,8 @@ from xarray.core import indexing
 from pymc_is.estimators.resampling import systematic
 from pymc_is.results.record import WeightedDraws
 
+#: In `sample_stats`: the flat index of the weighted draw that each draw of `posterior` copies.
+SOURCE = "weighted_draw"
 #: Elements a draw that may be held twice. In a default run, each copy of them is a quarter of a GB.
 _MOST_COPIED = 2000
 _PICKED_PER_THREAD = 250_000  # elements: fewer take no longer than starting a thread

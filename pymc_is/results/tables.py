@@ -16,6 +16,7 @@ from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
 from pymc_is.estimators.means import sd_error
 from pymc_is.estimators.quantiles import Quantiles
+from pymc_is.results.added import Added
 from pymc_is.results.conditional_means import means_of
 from pymc_is.results.equal_weights import large_among
 from pymc_is.results.record import is_ours, read, result_groups
@@ -45,7 +46,7 @@ def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarra
             yield f"{name}[{', '.join(f'{part}' for part in label)}]" if label else name, column
 
 
-def default_names(draws: Mapping[str, np.ndarray]) -> list[str]:
+def default_names(draws: Mapping[str, Any]) -> list[str]:
     """All variables but those that would make a table too long."""
     large = large_among({name: math.prod(x.shape[2:]) for name, x in draws.items()}, _MOST_ROWS)
     if large:
@@ -71,7 +72,8 @@ def summary(
         A result of `sample` or `reweight`.
     var_names
         The variables to show, or with a leading "~" to leave out. By default all, but for the
-        largest where the table would have over 20,000 rows.
+        largest where the table would have over 20,000 rows. One that a library has added to
+        `posterior` is estimated from the resampled draws, and so has a larger error.
     ci_prob
         The probability of the credible interval. Its default and its kind are ArviZ's.
 
@@ -96,29 +98,36 @@ def summary(
     result = read(idata)
     checked = None if ci_prob is None else _arguments.probability(ci_prob, "ci_prob")
     prob, shortest, ends = _compat.interval_style(checked)
-    weights, design = result.weights, result.design
-    quantiles, rows, doubts = Quantiles(weights, design), {}, []
-    group = result_groups(idata)["weighted_draws"]
+    groups, rows, doubts = result_groups(idata), {}, []
+    added, quantiles = Added(groups, result), Quantiles(result.weights, result.design)
+    known = {**result.values, **added.variables}
     if var_names is None:
-        group = group[default_names(result.values)]
-    means = (mean for name in chosen(group, var_names) for mean in means_of(result, name))
-    for (label, column), mean in zip(elements(group, var_names), means, strict=True):
-        values = column.ravel()
-        mcse_sd, variance = sd_error(values, mean, weights, design)
-        if reliability.may_not_exist(variance):
-            mcse_sd = np.inf
-        bounds, errors = quantiles.interval(values, prob, shortest)
-        of_mean = (mean.mcse, mean.ess, mean.pareto_k)
-        rows[label] = (mean.value, mean.sd, *bounds, *of_mean, mcse_sd, *errors)
-        doubts += result.problems_of(values, label)
-        if values.dtype.kind == "f" or np.ptp(values[weights.relative > 0].astype(float)) > 1:
-            doubts += reliability.mean_problems(mean, label)  # but not for a label's rare value
+        names = default_names(known)
+    else:
+        names = _arguments.names(var_names, list(known), "var_names")
+    for name in names:
+        group, own, finder = groups["weighted_draws"], result, quantiles
+        if name in added.variables:
+            group, own = added.weighted(name)
+            finder = Quantiles(own.weights, own.design)
+        for (label, column), mean in zip(elements(group, name), means_of(own, name), strict=True):
+            values = column.ravel()
+            mcse_sd, variance = sd_error(values, mean, own.weights, own.design)
+            if reliability.may_not_exist(variance):
+                mcse_sd = np.inf
+            bounds, errors = finder.interval(values, prob, shortest)
+            of_mean = (mean.mcse, mean.ess, mean.pareto_k)
+            rows[label] = (mean.value, mean.sd, *bounds, *of_mean, mcse_sd, *errors)
+            doubts += own.problems_of(values, label)
+            held = own.weights.relative > 0
+            if values.dtype.kind == "f" or np.ptp(values[held].astype(float)) > 1:
+                doubts += reliability.mean_problems(mean, label)  # but not for a label's rare value
     more = [f"The same doubts hold for {len(doubts) - 3} more."] * (len(doubts) > 3)
     _arguments.warn(result.common_problems or doubts[:3] + more)
     columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
     columns += [f"mcse_{name}" for name in ("sd", *ends)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-    if not result.problems and table["ess_mean"].max() > _SURPRISING * weights.n:
+    if not result.problems and table["ess_mean"].max() > _SURPRISING * result.weights.n:
         _explain_ess()
     return with_plain_names(table)
 

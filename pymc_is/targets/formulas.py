@@ -78,9 +78,13 @@ class Formula:
         )
         return draws.transpose("chain", "draw", *dims, ...)
 
-    @property
-    def attrs(self) -> dict[str, str]:
-        return {INTERFACE: "bambi", f"{INTERFACE}_version": self.version}
+    def with_shown(self, groups: dict[str, xr.Dataset], *names: str) -> dict[str, xr.Dataset]:
+        """The groups of a result, with `names` as `fit` would return them, and Bambi's marks."""
+        groups = groups | {name: self.shown(groups[name]) for name in names}
+        if (key := "conditional_moments") in groups:  # an intercept's are on the inner scale
+            groups[key] = groups[key].drop_vars(list(self.centres), errors="ignore")
+        attrs = {INTERFACE: "bambi", f"{INTERFACE}_version": self.version}
+        return {name: group.assign_attrs(attrs) for name, group in groups.items()}
 
 
 def pymc_model(model: Any) -> Any:

@@ -1,6 +1,8 @@
 """A slow Op on several cores, and the locks around it."""
 
+import multiprocessing
 import os
+import platform
 import signal
 import threading
 import time
@@ -161,3 +163,22 @@ def test_a_fork_samples_though_another_thread_held_the_locks():
                 os._exit(1)
         forked.set()
     assert os.waitpid(pid, 0)[1] == 0
+
+
+@pytest.mark.parametrize(
+    ("system", "processor", "mp_ctx", "forked"),
+    [
+        ("Darwin", "i386", None, False),
+        ("Darwin", "arm", None, True),
+        ("Darwin", "i386", "fork", True),
+        ("Linux", "", "spawn", False),
+        ("Linux", "", multiprocessing.get_context("spawn"), False),
+    ],
+)
+def test_a_fork_is_made_only_where_pymc_makes_one(system, processor, mp_ctx, forked, monkeypatch):
+    monkeypatch.setattr(platform, "system", lambda: system)
+    monkeypatch.setattr(platform, "processor", lambda: processor)
+    fork, made = os.fork, []
+    monkeypatch.setattr(os, "fork", lambda: made.append(1) or fork())
+    assert_close(pmis.expect("t", fit(likelihood, mp_ctx=mp_ctx)), 0.5)
+    assert bool(made) == forked

@@ -7,7 +7,8 @@ import pytest
 from pymc.step_methods.arraystep import BlockedStep
 from pymc.step_methods.compound import Competence
 
-from common import sample
+import pymc_is as pmis
+from common import assert_close, sample
 from models.small import Y
 from pymc_is.targets.cache import target_of
 
@@ -46,6 +47,14 @@ def test_a_flat_density_without_draws_is_a_flat_prior():
     with pm.Model():
         pm.Normal("y", pm.CustomDist("f", logp=flat), 1, observed=Y)
         assert target_of(None).space.dim == 1
+
+
+def test_a_step_that_is_given():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        assert_close(pmis.expect("x", sample(256, step=pm.Metropolis())), 0)
+        with pytest.raises(ValueError, match="'x' needs its own step method.*leave out step"):
+            sample(step=[OwnStep([model.rvs_to_values[x]])])
 
 
 def test_a_step_that_claims_a_variable(monkeypatch):
