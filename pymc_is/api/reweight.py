@@ -120,9 +120,8 @@ def reweight(
         if rounded := ROUNDED in drawn.weight_problems:
             result = result.doubted([ROUNDED])
         task = Task(runner, new.space.starts(None), rng.spawn(1)[0], joint=True)
-        if _lacks_mass(
-            task, old, draws if matched is None else Pilot(matched.z, matched.logq, matched.logp)
-        ):
+        final = draws if matched is None else Pilot(matched.z, matched.logq, matched.logp)
+        if _lacks_mass(task, final, drawn, same_support=True):
             result = (
                 _anew(task, contents, drawn.labels.shape, _is_relative(drawn), seed)
                 if moment_match
@@ -145,7 +144,7 @@ def _updated(
     began: float,
 ) -> _compat.InferenceData:
     """With no source, the old density is known only at the draws. They serve while their weights
-    are even and chains find nothing beyond them, and else they are the starts of a new fit."""
+    are even and no mass is found beyond them, and else they are the starts of a new fit."""
     rng, contents, stored = np.random.default_rng(seed), Contents.checked(new), read(idata)
     drawn, result = stored_source(new, idata), None
     with Runner(new, cores) as runner:
@@ -157,7 +156,7 @@ def _updated(
                 result = _weighted(runner, contents, drawn, draws, None, rng)
                 task = task.also_from(list(z[:, systematic(draws.weights.relative, 1, rng)].T))
                 poor = result.problems or result.units.ess < _KEPT * stored.units.n
-                if (may_refit and poor) or _lacks_mass(task, None, draws):
+                if (may_refit and poor) or _lacks_mass(task, draws, drawn, same_support=False):
                     result = None if may_refit else result.doubted([_LACKING])
         if result is None and not may_refit:
             raise ValueError(
@@ -222,15 +221,11 @@ def _weighted(
     return WeightedDraws(values, stats, labels, record)
 
 
-def _lacks_mass(task: Task, old: Target | None, draws: Pilot) -> bool:
-    def log_ratio(z: np.ndarray) -> np.ndarray:
-        assert old is not None
-        values = task.target.space.natural(z)
-        return task.target.natural_logp(values) - old.natural_logp(values)
-
+def _lacks_mass(task: Task, draws: Pilot, source: Source, same_support: bool) -> bool:
+    """A search that fails has shown nothing."""
     with optional("seeking new mass"):
-        return lacks_mass(task, draws, log_ratio if old else None)
-    return old is None
+        return lacks_mass(task, draws, source.design, same_support)
+    return True
 
 
 def _anew(

@@ -3,78 +3,117 @@
 Their weights cannot show it: they are even wherever the draws are.
 """
 
-from dataclasses import replace
-
 import numpy as np
+from scipy import stats
 
 from pymc_is.adaptation import laplace
 from pymc_is.adaptation.candidates import Candidate
 from pymc_is.adaptation.objective import Pilot
-from pymc_is.checks.missed_mass import unseen_share
+from pymc_is.checks.balance import is_cut_short
+from pymc_is.estimators.means import self_normalized_mean, unit_weights
 from pymc_is.estimators.resampling import systematic
-from pymc_is.mcmc.path import Field, GeometricPath
+from pymc_is.estimators.variance import Design
+from pymc_is.estimators.weights import Weights
 from pymc_is.proposals.modes import Region
 from pymc_is.search import fitting, groups
 from pymc_is.search.policy import FEW
+from pymc_is.search.scouts import Scouts
 from pymc_is.search.task import Task
 from pymc_is.targets.branches import forcings
+from pymc_is.targets.supports import small_supports
 from pymc_is.targets.symmetry import images
 
-_DRAWS, _CHAINS, _MOVES = 2048, 256, 12
-_MATTERS = 0.01  # the share of the mass
+_DRAWS, _ORIGINS, _PRIOR_DRAWS, _GAUGED = 2048, 8, 32, 3
+_FALSE_ALARMS = 0.001  # the chance, for sound draws, of each test
 _SHORT = 0.5  # a mode is lacking if the draws give it less than this share of its mass
-#: A pilot's effective draws from which its shares count, and from which its moments do.
-_ROUGH, _CLOSE = 50, 500
+_ERRORS = 3.0  # and if the gap is so many of its errors
+_CLOSE = 500  # a pilot's effective draws from which its moments count
 _ELSEWHERE = 1.0  # Bhattacharyya's distance
+_SPARE = 3.0  # times Good and Turing's estimate of the mass in values that were never drawn
 
 
-def lacks_mass(task: Task, draws: Pilot, log_ratio: Field | None) -> bool:
-    """`log_ratio` is that of the target's density to the one that the draws were made for, if that
-    is known. Without it the target's support may also be wider."""
-    z = draws.z[:, task.rng.permutation(systematic(draws.weights.relative, _DRAWS, task.rng))]
-    discrete = task.target.space.discrete.any()
-    if log_ratio is None and _is_beyond(_wandered(task, z), draws.z[:, draws.weights.relative > 0]):
+def lacks_mass(task: Task, draws: Pilot, design: Design, same_support: bool) -> bool:
+    """Enough to show beside the draws' error bars. `same_support` is for one that is known to be no
+    wider than that which they were made for."""
+    weights, target = draws.weights, task.target
+    z = np.where(weights.relative > 0, draws.z, draws.z[:, weights.relative.argmax(), None])
+    if not same_support and is_cut_short(
+        target, task.logp, z, draws.logp, weights, design, _FALSE_ALARMS
+    ):
         return True
-    if not discrete:
-        return _lacks_a_mode(task, z)
-    if log_ratio and unseen_share(log_ratio(_wandered(task, z)) - np.max(log_ratio(z))) > _MATTERS:
-        return True
-    found = groups.discrete(task)
-    if found is None or not found.integrator.groups.space.dim:
+    typical = task.rng.permutation(systematic(weights.relative, _DRAWS, task.rng))
+    if target.space.discrete.any():
+        if _lacks_a_value(task, z, typical[:_ORIGINS], weights, design):
+            return True
+        found = groups.discrete(task)
+        if found is None or not found.integrator.groups.space.dim:
+            return False
+        task, z = task.on(found.integrator.marginal), z[found.integrator.marginal.shared]
+    return _lacks_a_mode(task, z, z[:, typical], weights, design)
+
+
+def _lacks_a_value(
+    task: Task, z: np.ndarray, typical: np.ndarray, weights: Weights, design: Design
+) -> bool:
+    """Whether values of discrete coordinates that no draw has should have had many.
+
+    A value's mass is the mean of its odds against a draw's own value, times the mass of that one.
+    """
+    (lowest, sizes), prior = small_supports(task.target), task.scattered(_PRIOR_DRAWS)
+    unseen, seen_once = [], 0
+    for row in np.flatnonzero(task.target.space.discrete):
+        seen, counts = np.unique(z[row], return_counts=True)
+        tried = np.r_[seen - 1, seen + 1, 0, prior[row].round()]
+        tried = lowest[row] + np.arange(sizes[row]) if sizes[row] else tried
+        unseen += [(row, value) for value in np.setdiff1d(tried, seen)]
+        seen_once += (counts == 1).sum()
+    if not unseen:
         return False
-    return _lacks_a_mode(task.on(found.integrator.marginal), z[found.integrator.marginal.shared])
+    (rows, values), due = map(np.array, zip(*unseen, strict=True)), np.zeros(len(unseen))
+    origins = z[:, typical[: max(_ORIGINS * _DRAWS // len(unseen), 1)]].T
+    for origin in origins:
+        masses = np.einsum("ij,j", z == origin[:, None], weights.relative) / weights.n
+        for some in np.array_split(np.arange(len(unseen)), -(-len(unseen) // _DRAWS)):
+            points = np.repeat(origin[:, None], len(some) + 1, axis=1)
+            points[rows[some], np.arange(len(some))] = values[some]
+            logp = np.fmax(task.logp(points), -np.inf)
+            due[some] += masses[rows[some]] * np.exp(np.minimum(logp[:-1] - logp[-1], 0.0))
+    due *= unit_weights(weights, design).ess / len(origins)
+    most = stats.poisson.isf(_FALSE_ALARMS, _SPARE * (seen_once + 1))
+    return bool(due.max() > np.log(len(due) / _FALSE_ALARMS) or due.sum() > most)
 
 
-def _wandered(task: Task, z: np.ndarray) -> np.ndarray:
-    """Chains soon reach a discrete value that has become likely, or cross a bound that has gone."""
-    path = GeometricPath.among(task.runner.density(z[:, :8]), z, task.target.space.discrete)
-    path = replace(path, brief=True)
-    chains = path.at(z[:, :_CHAINS])
-    for _ in range(_MOVES):
-        chains = path.move(chains, 1.0, 0.3, 3, task.rng)[0]
-    return chains.z
-
-
-def _is_beyond(chains: np.ndarray, z: np.ndarray) -> bool:
-    """Whether several chains lie outside the range of the draws `z` in one coordinate."""
-    outside = (chains < z.min(axis=1, keepdims=True)) | (chains > z.max(axis=1, keepdims=True))
-    return bool(outside.mean(axis=1).max() > _MATTERS / 2)
-
-
-def _lacks_a_mode(task: Task, z: np.ndarray) -> bool:
-    objective, target = task.objective(), task.target
+def _lacks_a_mode(
+    task: Task, z: np.ndarray, typical: np.ndarray, weights: Weights, design: Design
+) -> bool:
+    objective, target, starts = task.objective(), task.target, [typical[:, 0]]
     if not fitting.can_seek_modes(objective):
         return False
-    if objective.dim > FEW and not (forcings(target) or images(target, objective.logp, z[:, 0])[0]):
-        return False
-    landscape = fitting.modes_of(task.also_from([z[:, 0]]), objective).landscape
+    # The least error of a mean, in sds.
+    error = min(self_normalized_mean(x, weights, design).ess ** -0.5 for x in z[:_GAUGED])
+    if objective.dim > FEW and not (
+        forcings(target) or images(target, objective.logp, starts[0])[0]
+    ):
+        starts += list(Scouts.sent(task, typical).beyond_valleys(error).T[:_ORIGINS])
+        if len(starts) == 1:
+            return False
+    landscape = fitting.modes_of(task.also_from(starts), objective).landscape
     if landscape is None:
         return False
     pilot = Candidate.tried(objective, laplace.at_modes(landscape.modes), _DRAWS, task.rng).pilot
-    if pilot.weights.ess < _ROUGH:
-        return False
-    own = pilot.z[:, systematic(pilot.weights.relative, _DRAWS, task.rng)]
+    bulk, own = Region.of(typical), pilot.weights
     if len(landscape.modes) == 1:
-        return pilot.weights.ess > _CLOSE and Region.of(own).distance(Region.of(z)) > _ELSEWHERE
-    due, given = (np.exp(landscape.partition.log_shares(x)).mean(axis=1) for x in (own, z))
-    return bool(((due > _MATTERS) & (given < _SHORT * due)).any())
+        return (
+            own.ess > _CLOSE
+            and bulk.distance(Region.of(pilot.z[:, systematic(own.relative, _DRAWS, task.rng)]))
+            > _ELSEWHERE
+        )
+    shares = (np.exp(landscape.partition.log_shares(x)) for x in (pilot.z, z))
+    for mode, theirs, ours in zip(landscape.partition.regions, *shares, strict=True):
+        due = self_normalized_mean(theirs, own, Design.independent(own.n))
+        given = self_normalized_mean(ours, weights, design)
+        reach = np.max((np.abs(mode.centre - bulk.centre) + mode.sd) / bulk.sd)
+        least = max(_ERRORS * np.hypot(due.mcse, given.mcse), error / max(reach, 1.0))
+        if given.value < _SHORT * due.value and due.value - given.value > least:
+            return True
+    return False

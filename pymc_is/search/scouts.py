@@ -1,0 +1,76 @@
+"""Far points that are weighed along with a target's draws, and show when a factor on the density
+gives mass to a place where no draw is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_is.search.task import Task
+
+_SCOUTS, _ORIGINS = 384, 8
+_MOST_FOLLOWED = 100  # coordinates; beyond, their regressions on each other are mostly noise
+#: Halfway to a mere tail, the log density is at most this far below the mean of the ends'.
+_SAG = 2.0
+_SELDOM = 30.0  # a place where fewer draws are expected may have none
+_LIFT = 2.0  # in log mass: a place that gains less matters no more than it did to the fit
+
+
+@dataclass(frozen=True)
+class Scouts:
+    """`z` has some typical points, then the scouts, then a point halfway to each.
+
+    A scout is a typical point with the coordinate of its `rows` moved, or all of them if that is
+    -1. Its place is about exp(`log_width`) times as wide as the bulk.
+    """
+
+    z: np.ndarray
+    logp: np.ndarray
+    rows: np.ndarray
+    log_width: np.ndarray
+    is_jump: np.ndarray
+
+    @classmethod
+    def sent(cls, task: Task, typical: np.ndarray) -> "Scouts":
+        """To prior draws, and to the next values of discrete coordinates."""
+        rng, discrete, each = task.rng, task.target.space.discrete, np.arange(_SCOUTS)
+        origins, prior = typical[:, each % _ORIGINS], task.scattered(_SCOUTS)
+        rows = np.resize(rng.permutation(len(typical)), _SCOUTS)
+        jumps, kind = discrete[rows], rng.integers(4, size=_SCOUTS)
+        steps = np.where(jumps & (kind < 2), 2 * kind - 1, (prior - origins)[rows, each])
+        moves, sd = np.zeros_like(origins), typical.std(axis=1) + 1e-100
+        with np.errstate(all="ignore"):
+            if len(typical) <= _MOST_FOLLOWED:
+                slopes = np.atleast_2d(np.cov(typical, bias=True)) / sd**2 * ~discrete[:, None]
+                moves = np.where(~jumps & (kind == 1), slopes[:, rows] * steps, 0.0)
+            moves[rows, each] = steps
+            whole = ~jumps & (kind == 0)
+            moves[:, whole] = ((prior - origins) * ~discrete[:, None])[:, whole]
+            halfway = origins + moves * np.where(discrete, 0.0, 0.5)[:, None]
+            z = np.hstack([typical[:, :_ORIGINS], origins + moves, halfway])
+            log_width = np.log(np.maximum(np.abs(steps) / sd[rows], 1.0)) * ~jumps
+        z = np.where(np.isfinite(z), z, typical[:, :1])
+        return cls(z, task.logp(z), np.where(whole, -1, rows), log_width, jumps)
+
+    def lifted(self, log_factor: np.ndarray, ess: float, error: float) -> np.ndarray:
+        """Which are in a place that `ess` draws may lack, and to which the factor gives a share of
+        the mass above `error`. `log_factor` is at `z`, and over its mean under the target."""
+        with np.errstate(invalid="ignore"):
+            origin, far, halfway = _parts(self.logp + log_factor)
+            (before, there, _), lift = _parts(self.logp), _parts(log_factor)[1]
+            apart = self.is_jump | (halfway < (origin + far) / 2 - _SAG)
+            share = there - before + self.log_width
+            was_rare = there - before < np.log(_SELDOM / ess)
+            return apart & was_rare & (lift > _LIFT) & (share + lift > np.log(error + 1e-300))
+
+    def beyond_valleys(self, error: float) -> np.ndarray:
+        """The scouts that have crossed one, to a place whose share may be above `error`."""
+        origin, far, halfway = _parts(self.logp)
+        with np.errstate(invalid="ignore"):
+            high = far - origin + self.log_width > np.log(error + 1e-300)
+            return _parts(self.z)[1][:, high & (halfway < np.minimum(origin, far) - _SAG)]
+
+
+def _parts(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each scout: at its origin, at itself, and halfway."""
+    far, halfway = np.split(x[..., _ORIGINS:], 2, axis=-1)
+    return x[..., np.arange(_SCOUTS) % _ORIGINS], far, halfway
