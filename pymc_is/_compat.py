@@ -104,9 +104,13 @@ def elpd_data(
     n_samples: int,
     good_k: float,
     warning: bool,
+    own: Mapping[str, Any],
     **extras: Any,
 ) -> Any:
-    """What `az.loo(pointwise=True)` returns, and `extras`. `fitted` is the score on seen data."""
+    """What `az.loo(pointwise=True)` returns, and `extras`. `fitted` is the score on seen data.
+
+    `own` are fields that ArviZ 1 has for LOO alone, or else for leave-future-out.
+    """
     elpd, n = float(elpd_i.values.sum()), elpd_i.size
     se, p = float((n * elpd_i.values.var()) ** 0.5), fitted - elpd
     shared = {"n_samples": n_samples, "n_data_points": n, "warning": warning}
@@ -117,7 +121,8 @@ def elpd_data(
         entries |= {"scale": "log", "good_k": good_k, **extras}
         return home.ELPDData(data=list(entries.values()), index=list(entries))
     # Earlier releases have one class for every kind.
-    build = getattr(home, "ELPDDataLOO", None) or partial(home.ELPDData, kind="loo")
+    kind = getattr(home, "ELPDDataLFO" if "forecast_horizon" in own else "ELPDDataLOO", None)
+    build = partial(kind, **own) if kind else partial(home.ELPDData, kind="loo")
     data = build(
         elpd=elpd,
         se=se,
@@ -128,7 +133,7 @@ def elpd_data(
         pareto_k=pareto_k,
         **shared,
     )
-    vars(data).update(extras)
+    vars(data).update(own, **extras)
     return data
 
 

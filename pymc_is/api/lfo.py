@@ -11,6 +11,7 @@ from scipy import sparse
 from pymc_is import _arguments
 from pymc_is.cross_validation.folds import Folds, Layout, labels_for, layouts_of, observed_named
 from pymc_is.cross_validation.forward import carried
+from pymc_is.cross_validation.refitting import known_evidence
 from pymc_is.cross_validation.scores import Draws, reported
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import Weights
@@ -58,6 +59,7 @@ def lfo(
     -------
     ELPDData
         As from `loo`, along the dim `time`, which ends where the horizon reaches the last time.
+        It is ArviZ's class for leave-future-out, where ArviZ has one.
 
     Examples
     --------
@@ -96,16 +98,30 @@ def lfo(
         show(description="Cross-validating", total=len(steps))
         draws, rng = Draws.of(runner, source), np.random.default_rng(seed.spawn(1)[0])
         starts, found = draws.z[:, systematic(draws.weights.relative, 1, rng)], []
-        for pair in carried(runner, observations, numbers, steps, horizon, starts, seed):
+        whole = known_evidence(target, source, draws.weights)
+        for pair in carried(runner, observations, numbers, steps, horizon, starts, whole, seed):
             found.append(pair)
             show(advance=1)
         lags = numbers - np.array(steps)[:, None]
         windows = sparse.csr_array(((lags >= 0) & (lags < horizon)).astype(float))
         seen = observations.log_likelihoods(windows, draws.z)
-        fitted = sum(Weights.from_log(draws.log_weight + x).log_mean for x in seen)
-    fitted -= len(steps) * draws.weights.log_mean
-    scores, influences = zip(*found, strict=True)
-    return reported(Folds(numbers, array), scores, influences, fitted, source.labels.size, ())
+        fitted = np.array([Weights.from_log(draws.log_weight + x).log_mean for x in seen])
+    fitted -= draws.weights.log_mean
+    (scores, influences), folds = zip(*found, strict=True), Folds(numbers, array)
+    refits = [t for t, x in zip(steps, scores, strict=True) if x.method == "refit" and t > first]
+    return reported(
+        folds,
+        scores,
+        influences,
+        float(fitted.sum()),
+        source.labels.size,
+        (),
+        forecast_horizon=horizon,
+        min_observations=first,
+        refits=np.array(refits, int),
+        n_refits=len(refits),
+        p_lfo_i=folds.pointwise(list(fitted - [x.elpd for x in scores]), "p_lfo_i"),
+    )
 
 
 def _times(layouts: list[Layout], times: Any, start: Any) -> tuple[np.ndarray, pd.Index, int]:

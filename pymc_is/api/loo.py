@@ -10,6 +10,7 @@ import pymc as pm
 from pymc_is import _arguments, _compat
 from pymc_is.cross_validation.folds import Folds, Layout, layouts_of, observed_named
 from pymc_is.cross_validation.leaving_out import LeavingOut
+from pymc_is.cross_validation.log_weights import log_weights
 from pymc_is.cross_validation.scores import Score, reported
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.sources import checked_source
@@ -64,7 +65,8 @@ def loo(
     ELPDData
         ArviZ's, pointwise. It also has each fold's `method_i`, `mcse_i` and `reliable_i`, and
         `influence_pareto_k`, the k of its plain weights. `pareto_k` is that of the method used.
-        `mcse` is the Monte Carlo error of the total.
+        `mcse` is the Monte Carlo error of the total. On ArviZ 1, `log_weights` are for the draws in
+        `idata.posterior`, and NaN for a fold that those cannot stand for.
 
     Warns
     -----
@@ -93,9 +95,13 @@ def loo(
         progress(progressbar, "Cross-validating") as show,
     ):
         show(description="Cross-validating", total=folds.array.size)
-        found = LeavingOut(runner, source, observe, folds, seed, show).scores()
+        scores, influences, fitted, sound = LeavingOut(
+            runner, source, observe, folds, seed, show
+        ).scores()
     problems = (*source.record.problems, *source.weight_problems)
-    return reported(folds, *found, source.labels.size, problems)
+    weights = log_weights(observe(target), folds, sound, idata)
+    n_draws = source.labels.size
+    return reported(folds, scores, influences, fitted, n_draws, problems, log_weights=weights)
 
 
 def _observations(target: Target, names: tuple[str, ...]) -> Observations:

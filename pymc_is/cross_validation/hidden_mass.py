@@ -12,8 +12,8 @@ from pymc_is.targets.observations import Observations
 
 _NEGLIGIBLE = 30.0  # a fall in log density beyond which a likelihood may merely underflow
 _STEPS, _ORIGINS = (-3, -2, -1, 1, 2, 3), 4  # tried along each discrete coordinate, and from where
-#: A value is hidden if fewer draws than the first are expected there, though without the fold it
-#: has the second's share of the mass, which would show beside an elpd's error.
+#: A value is hidden if fewer draws than the first are expected there, though without the fold its
+#: share of the mass is above the fold's error, or above the second.
 _SELDOM, _MATERIAL = 30.0, 0.02
 
 
@@ -35,7 +35,7 @@ def beyond_support(
 
 
 def among_labels(
-    observations: Observations, folds: Folds, typical: np.ndarray, ess: float
+    observations: Observations, folds: Folds, typical: np.ndarray, ess: float, errors: list[float]
 ) -> set[int]:
     """The folds that all but rule out a value of a discrete coordinate, as an observation does a
     far component of a mixture."""
@@ -58,7 +58,8 @@ def among_labels(
             change = own[_ORIGINS:] - own[origin]
             # A value outside a label's own support can spoil the likelihood of every fold.
             used = np.isfinite(fall) & (np.abs(change) > 1e-9)
-            hides = used & (fall < np.log(_SELDOM / ess)) & (fall - change > np.log(_MATERIAL))
+            material = np.log(min(_MATERIAL, errors[fold]) + 1e-300)
+            hides = used & (fall < np.log(_SELDOM / ess)) & (fall - change > material)
         # A fall that the rest of the model also has, nearly, hides nothing.
         if (hides & (change < -1)).any() or (
             (own[_ORIGINS:] == -np.inf) & (np.abs(steps) == 1) & allowed

@@ -6,19 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_is.checks.normalization import normalization_of
+from pymc_is.checks.reliability import K_NO_ERROR_BAR
 from pymc_is.cross_validation import hidden_mass
 from pymc_is.cross_validation.folds import Folds
 from pymc_is.cross_validation.integrated import Integrals
 from pymc_is.cross_validation.local_matching import Matching
-from pymc_is.cross_validation.refitting import evidence_of, ratio, refit
-from pymc_is.cross_validation.scores import PRECISE, Draws, Score
+from pymc_is.cross_validation.refitting import known_evidence, ratio, refit
+from pymc_is.cross_validation.scores import PRECISE, VAGUE, Draws, Score
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.sources import Source
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.runtime.progress import Show
+from pymc_is.search.scouts import Scouts
 from pymc_is.search.task import Task
 from pymc_is.targets.branches import has_mixture_prior
 from pymc_is.targets.density import Target
@@ -62,15 +63,19 @@ class LeavingOut:
         chosen = systematic(self._draws.weights.relative, _TYPICAL, self._rng)
         self._typical = self._draws.z[:, self._rng.permutation(chosen)]
 
-    def scores(self) -> tuple[list[Score], list[float], float]:
-        """Each fold's score, and the k of its plain weights; and their score on seen data."""
+    def scores(self) -> tuple[list[Score], list[float], float, np.ndarray]:
+        """Each fold's score, and the k of its plain weights; their score on seen data; and whether
+        each one's plain weights stand for the posterior without it."""
         draws, scores, fitted = self._draws, [], 0.0
         for own in self._observations.log_likelihoods(self._folds.members, draws.z):
             scores.append(draws.left_out(own))
             fitted += Weights.from_log(draws.log_weight + own).log_mean - draws.weights.log_mean
-        influences, hidden = [score.pareto_k for score in scores], self._hiding()
+        influences, lifted = [score.pareto_k for score in scores], self._lifted(scores)
+        hidden = self._bound | self._labelled(scores) | set(lifted)
+        sound = np.array([x.serves(most_k=K_NO_ERROR_BAR, most_error=VAGUE) for x in scores])
+        sound[list(hidden)] = False
         with optional("integrating folds"):
-            for fold, score in self._integrated(scores, hidden - self._bound):
+            for fold, score in self._integrated(scores, hidden - self._bound, lifted):
                 hidden = hidden - {fold} if score else hidden | {fold}
                 scores[fold] = score or scores[fold]
         poor = [f for f, score in enumerate(scores) if f in hidden or not score.serves(_LEAST)]
@@ -92,7 +97,7 @@ class LeavingOut:
                 found if np.isfinite(found.elpd) else replace(found, elpd=scores[fold].elpd)
             )
             self._show(advance=1)
-        return scores, influences, fitted
+        return scores, influences, fitted, sound
 
     @cached_property
     def _bound(self) -> set[int]:
@@ -107,13 +112,24 @@ class LeavingOut:
             return found
         return found | hidden_mass.beyond_support(observations, folds, self._typical, self._rng)
 
-    def _hiding(self) -> set[int]:
-        labelled = hidden_mass.among_labels(
-            self._observations, self._folds, self._typical, self._source.ess
+    def _labelled(self, scores: list[Score]) -> set[int]:
+        errors = [score.mcse for score in scores]
+        return hidden_mass.among_labels(
+            self._observations, self._folds, self._typical, self._source.ess, errors
         )
-        return self._bound | labelled
 
-    def _integrated(self, scores: list[Score], hidden: set[int]) -> list[tuple[int, Score | None]]:
+    def _lifted(self, scores: list[Score]) -> dict[int, np.ndarray]:
+        """The folds without which a far place gains mass, each with the scouts' `rows`."""
+        scouts = Scouts.sent(Task(self._runner, self._starts, self._rng), self._typical)
+        owns, found = self._observations.log_likelihoods(self._folds.members, scouts.z), {}
+        for fold, (own, score) in enumerate(zip(owns, scores, strict=True)):
+            if (lifted := scouts.lifted(score.elpd - own, self._source.ess, score.mcse)).any():
+                found[fold] = scouts.rows[lifted]
+        return found
+
+    def _integrated(
+        self, scores: list[Score], hidden: set[int], lifted: dict[int, np.ndarray]
+    ) -> list[tuple[int, Score | None]]:
         """None for a fold that frees more of its groups than can be integrated."""
         efficiencies = np.array([score.efficiency for score in scores])
         wanted = [f for f, x in enumerate(scores) if f in hidden or not x.serves(_AMPLE)]
@@ -123,8 +139,10 @@ class LeavingOut:
             return []
         if (integrals := Integrals.found(task, self._observations, self._folds)) is None:
             return []
+        inside = np.append(integrals.integrator.groups.mask, False)
+        shared = {fold for fold, rows in lifted.items() if not inside[rows].all()}
         wanted = sorted(
-            {*wanted, *integrals.emptying.tolist()} - self._bound,
+            {*wanted, *integrals.emptying.tolist()} - self._bound - shared,
             key=lambda f: (f not in hidden, efficiencies[f]),
         )
         pairs = integrals.log_likelihoods(task, self._draws, wanted, self._typical)
@@ -144,14 +162,12 @@ class LeavingOut:
 
     @cached_property
     def _whole(self) -> Score:
-        """The log evidence with every fold, which a sound result of `sample` may know already."""
-        source, weights, target = self._source, self._all.weights, self._runner.target
-        known = normalization_of(target)
-        own = set(source.record.evidence_problems) - set(known.problems)
-        doubted = own or source.record.problems or source.weight_problems
-        found = evidence_of(weights, source.design)
-        if source.record.method != "mcmc" and not doubted and found.mcse < PRECISE / 2:
-            return replace(found, elpd=found.elpd + known.log_constant)
+        """The log evidence with every fold."""
+        target = self._runner.target
+        if (known := known_evidence(target, self._source, self._all.weights)) and (
+            known.mcse < PRECISE / 2
+        ):
+            return known
         return refit(target, self._starts, self._seed.spawn(1)[0], self._runner.cores).evidence
 
 

@@ -19,6 +19,7 @@ from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.results import memory
 from pymc_is.results.building import Contents
+from pymc_is.results.sources import Source
 from pymc_is.runtime.progress import silent
 from pymc_is.search.policy import automatic
 from pymc_is.search.task import Task
@@ -34,6 +35,7 @@ _SLOWER = 4
 class Refit:
     """`evidence` has the log evidence as its elpd, and every doubt. `problems` are of the draws."""
 
+    target: Target
     evidence: Score
     draws: Draws | None = None
     problems: tuple[str, ...] = ()
@@ -57,21 +59,31 @@ def refit(
                 task, [(choice, None)], _SETTINGS
             )
         except NoMass as error:
-            return Refit(Score(np.nan, np.inf, np.inf, "refit", (str(error),)), None, (str(error),))
+            failed = Score(np.nan, np.inf, np.inf, "refit", (str(error),))
+            return Refit(target, failed, None, failed.problems)
     if not finished:
         raise KeyboardInterrupt
     # Doubts about the priors' constants are the same with and without a fold.
     own = [x for x in result.record.evidence_problems if x not in normalization_of(target).problems]
     evidence = evidence_of(result.weights, result.design, (*result.problems, *own))
     if not keep:
-        return Refit(evidence)
+        return Refit(target, evidence)
     z = target.space.flatten(
         {k: np.moveaxis(result.draws_of(k), 0, -1).astype(float) for k in variables}
     )
     log_weight = np.where(np.isfinite(z).all(axis=0), result.stats["log_weight"].ravel(), -np.inf)
-    return Refit(
-        evidence, Draws.held(z, np.fmax(log_weight, -np.inf), result.design), result.problems
-    )
+    draws = Draws.held(z, np.fmax(log_weight, -np.inf), result.design)
+    return Refit(target, evidence, draws, result.problems)
+
+
+def known_evidence(target: Target, source: Source, weights: Weights) -> Score | None:
+    """With all the observations, which a sound result of `sample` knows already."""
+    known = normalization_of(target)
+    own = set(source.record.evidence_problems) - set(known.problems)
+    if source.record.method == "mcmc" or own or source.record.problems or source.weight_problems:
+        return None
+    found = evidence_of(weights, source.design)
+    return replace(found, elpd=found.elpd + known.log_constant)
 
 
 def ratio(whole: Score, rest: Score) -> Score:

@@ -39,12 +39,15 @@ class Score:
     shared: Mapping[Any, np.ndarray] = field(default_factory=dict)
 
     def serves(
-        self, least_efficiency: float = 0.0, most_k: float = reliability.K_NO_VARIANCE
+        self,
+        least_efficiency: float = 0.0,
+        most_k: float = reliability.K_NO_VARIANCE,
+        most_error: float = PRECISE,
     ) -> bool:
         """Where the true k is high, a fitted one is often too low. So it gets less room than usual,
         unless the weights are so even that it means nothing."""
         light = self.pareto_k <= most_k or self.efficiency > _EVEN
-        return light and self.mcse <= PRECISE and self.efficiency >= least_efficiency
+        return light and self.mcse <= most_error and self.efficiency >= least_efficiency
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +147,10 @@ def reported(
     fitted: float,
     n_draws: int,
     problems: Sequence[str],
+    **own: Any,
 ) -> Any:
-    """Also warns of `problems`, and of doubtful folds. `fitted` is the score on seen data."""
+    """Also warns of `problems`, and of doubtful folds. `fitted` is the score on seen data, and
+    `own` are the fields of ArviZ's class for this kind of cross-validation."""
     problems = [*problems, *_doubts(scores, folds)]
     _arguments.warn(problems)
     return _compat.elpd_data(
@@ -155,6 +160,7 @@ def reported(
         n_draws,
         good_k(n_draws),
         bool(problems),
+        own,
         mcse=total_error(scores),
         method_i=folds.pointwise([score.method for score in scores], "method_i"),
         mcse_i=folds.pointwise([score.mcse for score in scores], "mcse_i"),

@@ -16,7 +16,7 @@ from pymc_is.targets.atoms import is_custom
 from pymc_is.targets.density import Target
 from pymc_is.targets.dependence import pieces_of
 from pymc_is.targets.spills import Rule, in_order_of, spills
-from pymc_is.targets.terms import evaluated
+from pymc_is.targets.terms import evaluated, rescaled
 
 _HELD, _CHUNK = 1 << 25, 1 << 21  # elements: of the folds' likelihoods, and of one evaluation
 _POINTS = 16_000  # of a default run
@@ -44,8 +44,11 @@ class Observed:
         self.name, self._filled = rv.name, None
         whole = rv.name.removesuffix("_observed")
         joined = whole != rv.name and whole in [x.name for x in target.model.deterministics]
-        if type(rv.owner.op).__name__ == "MinibatchRandomVariable":
-            self._check_unscaled()
+        if rv.name in rescaled(target.model):
+            raise ValueError(
+                f"The total_size of {rv.name!r} is not the size of its data, so its terms are no "
+                "densities of observations. Leave total_size out."
+            )
         if joined and f"{whole}_unobserved" in target.space.variables:
             self.name, self._filled = whole, _filled_from(target, whole)
             missing = self._filled >= 0
@@ -58,14 +61,6 @@ class Observed:
                 f"{rv.name!r} has one joint log density with {twins}, as after marginalize, so it "
                 "cannot be scored apart. Use the model with the latent variable, which pmis.sample "
                 "integrates out by itself."
-            )
-
-    def _check_unscaled(self) -> None:
-        pairs = zip(self.rv.owner.inputs[1:], self.data.shape, strict=False)
-        if any(hasattr(total.type, "dtype") and total.eval() != n for total, n in pairs):
-            raise ValueError(
-                f"The total_size of {self.name!r} is not the size of its data, so its terms are no "
-                "densities of observations. Leave total_size out."
             )
 
     @property

@@ -148,6 +148,15 @@ def test_a_name_that_only_looks_like_that_of_imputed_data():
     assert sizes == [6, 3]
 
 
+def test_total_size_must_be_that_of_the_data():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("m"), 1, observed=Y, total_size=6)
+        assert_both_right(normal(Y[:, None], M))
+    with pm.Model(), pytest.raises(ValueError, match="total_size of 'y'"):
+        pm.Normal("y", pm.Normal("m"), 1, observed=Y, total_size=9)
+        pmis.loo(sample(256))
+
+
 START = {"init_dist": pm.Normal.dist(0, 2)}
 SERIES = {
     "AR": lambda m: {"rho": [m, 0.2], "init_dist": pm.Normal.dist(0, 2, shape=2)},

@@ -109,6 +109,7 @@ def test_bad_input():
     idata = sample(256, model=model)
     for options, error, message in [
         ({"start": 10}, ValueError, "from step 0 to 9"),
+        ({"start": -1}, ValueError, "start=-1 is negative"),
         ({"start": 8, "horizon": 3}, ValueError, "from step 0 to 7"),
         ({"start": 3, "horizon": 0}, ValueError, "horizon"),
         ({"start": "May"}, TypeError, "also pass times"),
