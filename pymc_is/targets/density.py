@@ -75,8 +75,8 @@ class Target:
             #: Whether the model runs a user's code, whose results may change between calls.
             self.has_black_box = has_black_box([*terms, *model.named_vars.values()])
             self.space = space = Space(self.model)
-            refuse_placeholders(space)
             self.terms = space.flat_function([*terms, *space.circular_jacobians()], backend)
+            refuse_placeholders(space, self.terms if backend is None else None)
             self.checkpoints = self._checkpoints()
             self.terms.verify(*space.split(self.checkpoints))
             self._prepare()

@@ -10,7 +10,7 @@ from pymc.logprob.transforms import LogTransform
 from pymc.step_methods.compound import BlockedStep
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_is.engine import nodes
+from pymc_is.engine import Batched, nodes
 from pymc_is.targets.space import FreeVariable, Space
 
 
@@ -55,8 +55,11 @@ def _own_step(name: str, method: type, other_cure: str = "") -> ValueError:
     )
 
 
-def refuse_placeholders(space: Space) -> None:
-    """A variable that can be drawn has a proper prior, which cannot be flat on an endless range."""
+def refuse_placeholders(space: Space, terms: Batched | None) -> None:
+    """A variable that can be drawn has a proper prior, which cannot be flat on an endless range.
+
+    `terms` are those of the log density, if each has nodes of its own.
+    """
     owners = Counter(rv.owner for rv in space.model.basic_RVs)
     for variable in space.variables.values():
         op = type(variable.rv.owner.op)
@@ -64,7 +67,7 @@ def refuse_placeholders(space: Space) -> None:
             ("Custom" in op.__name__ or not op.__module__.startswith(("pymc.", "pytensor.")))
             and isinstance(variable.transform, LogTransform | None)
             and owners[variable.rv.owner] == 1  # else one term may hold the density of them all
-            and _is_flat(space, variable)
+            and _is_flat(space, variable, terms)
             and _can_be_drawn(space, variable)
         ):
             raise ValueError(
@@ -74,13 +77,17 @@ def refuse_placeholders(space: Space) -> None:
             )
 
 
-def _is_flat(space: Space, variable: FreeVariable) -> bool:
-    try:
-        density = space.flat_function(space.model.logp([variable.rv], jacobian=False, sum=False))
-    except (NotImplementedError, TypeError, ValueError, RuntimeError):
-        return False  # it has a density only together with other variables
-    own = density.inputs[list(space.variables).index(variable.name)]
-    return bool(own.size) and own not in nodes.in_order(density.outputs)
+def _is_flat(space: Space, variable: FreeVariable, terms: Batched | None) -> bool:
+    place = list(space.variables).index(variable.name)
+    if terms is not None and variable.transform is None:
+        own, density = terms.inputs[place], terms.outputs[place]
+    else:
+        try:
+            bare = space.flat_function(space.model.logp([variable.rv], jacobian=False, sum=False))
+        except (NotImplementedError, TypeError, ValueError, RuntimeError):
+            return False  # it has a density only together with other variables
+        own, density = bare.inputs[place], bare.outputs[0]
+    return bool(own.size) and own not in nodes.in_order([density])
 
 
 def _can_be_drawn(space: Space, variable: FreeVariable) -> bool:

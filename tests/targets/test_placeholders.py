@@ -36,9 +36,11 @@ def test_bart():
         sample()
 
 
-def test_a_flat_density_with_draws_is_a_placeholder():
+@pytest.mark.parametrize("transform", [None, pm.distributions.transforms.log])
+def test_a_flat_density_with_draws_is_a_placeholder(transform):
     with pm.Model(), pytest.raises(ValueError, match="'f' is a placeholder"):
-        f = pm.CustomDist("f", logp=flat, random=lambda rng, size: rng.normal(size=size))
+        options = {"transform": transform, "initval": 1.0}
+        f = pm.CustomDist("f", logp=flat, random=lambda rng, size: rng.gamma(2, 1, size), **options)
         pm.Normal("y", f, 1, observed=Y)
         sample()
 
