@@ -20,6 +20,9 @@ _SATURATED = 0.8  # above this, efficiency shows the defensive part and no longe
 #: Of two: the least and the most share of a calm run's defensive part.
 _DEFENSIVE_EXPONENTS = -7, -3
 _LIGHTER_DF = 10.0
+#: Below this misfit, the defensive part follows the fit's shape. Above, that shape is in doubt, and
+#: the defensive draws are so many that their errors are symmetric.
+_FOLLOWED = 0.02
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,9 @@ class Candidate:
         reach = 1 + np.sqrt(2.0 ** _DEFENSIVE_EXPONENTS[0] / share / objective.dim)
         # A share that is large only for the replicates' sake can have lighter tails.
         df = _LIGHTER_DF if share >= 8 * 2.0 ** max(exponent, least) else Defensive.df
-        return Defensive(share, 1 + 0.25 * spare, 1 + 0.5 * spare, df, reach)
+        return Defensive(
+            share, 1 + 0.25 * spare, 1 + 0.5 * spare, df, reach, self.misfit < _FOLLOWED
+        )
 
 
 @dataclass(frozen=True)

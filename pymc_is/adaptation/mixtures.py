@@ -7,7 +7,7 @@ import numpy as np
 from pymc_is.adaptation.objective import Objective
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.elliptical import StudentT
-from pymc_is.proposals.flow import Flow
+from pymc_is.proposals.flow import Flow, Normal, Pushed
 from pymc_is.proposals.joined import Categorical, Joined
 
 
@@ -37,6 +37,11 @@ class Defensive:
     `share` is the share of a Student-t with `df` degrees of freedom, `reach` times as wide as the
     fit. It bounds the weights wherever the fit's tails are too light (Hesterberg, 1995). The fit
     itself is `scale` times as wide, and its tails are `tail` times as heavy.
+
+    If it `follows` the fit, the t is that of the flow's noise, and bends and tapers with the flow.
+    A straight t gives one draw of a mirrored pair a weight and the other none wherever the target
+    is skewed, as a noise scale's is. A few such pairs, all on one side, would then make most of a
+    close fit's error, and a run that happened to have none would understate it.
     """
 
     share: float = 1 / 16
@@ -44,6 +49,7 @@ class Defensive:
     tail: float = 1.0
     df: float = 4.0
     reach: float = 1.0
+    follows: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,17 +65,26 @@ class FlowMixture:
         return Mixture([part.density(objective.tabled) for part in self.parts], self.shares)
 
     def proposal(self, objective: Objective, defensive: Defensive) -> Proposal:
+        # A light component's defensive part is made more likely, in case its mass was
+        # underestimated.
+        even = np.sqrt(self.shares) / np.sqrt(self.shares).sum()
+        shares = np.array([(1 - defensive.share) * self.shares, defensive.share * even])
+        flows = [part.flow for part in self.parts if part.flow and not (part.table or part.df)]
+        if defensive.follows and len(flows) == len(self.parts):
+            pushed = [
+                _guarded(flow, objective.heavy, defensive, own)
+                for flow, own in zip(flows, shares.T, strict=True)
+            ]
+            return Mixture(pushed, shares.sum(axis=0)) if pushed[1:] else pushed[0]
         fits, wide_parts = [], []
         for part in self.parts:
             flow, table = part.flow, part.table
             fits.append(part.density(objective.tabled, defensive))
-            heavy = flow and _heavy_tailed(flow, objective.heavy, defensive)
+            heavy = flow and _heavy_tailed(
+                flow.centre, flow.factor * flow.stretch, objective.heavy, defensive
+            )
             wide_parts.append(joined(objective.tabled, table and table.flattened(0.4), heavy))
-        # A light component's defensive part is made more likely, in case its mass was
-        # underestimated.
-        even = np.sqrt(self.shares) / np.sqrt(self.shares).sum()
-        shares = np.concatenate([(1 - defensive.share) * self.shares, defensive.share * even])
-        return Mixture(fits + wide_parts, shares)
+        return Mixture(fits + wide_parts, shares.ravel())
 
     def inflated(self, scale: float) -> "FlowMixture":
         parts = [
@@ -90,12 +105,21 @@ def joined(tabled: np.ndarray, table: Proposal | None, rest: Proposal | None) ->
     return only
 
 
-def _heavy_tailed(flow: Flow, heavy: int, defensive: Defensive) -> Proposal:
+def _guarded(flow: Flow, heavy: int, defensive: Defensive, shares: np.ndarray) -> Proposal:
+    """The flow with a t in its noise, which is so wide that it reaches as far as a straight one."""
+    flow, origin = flow.widened(defensive.scale, defensive.tail), np.zeros(len(flow.centre))
+    wide = _heavy_tailed(origin, np.diag(flow.squeeze), heavy, defensive)
+    return Pushed(flow, Mixture([Normal(origin), wide], shares))
+
+
+def _heavy_tailed(
+    centre: np.ndarray, factor: np.ndarray, heavy: int, defensive: Defensive
+) -> Proposal:
     """A t in many dimensions is far out in all of them or in none, so keep it to those in need."""
-    dim, factor = len(flow.centre), flow.factor * flow.stretch * defensive.reach
+    dim, factor = len(centre), factor * defensive.reach
     if heavy in (0, dim):
-        return StudentT(flow.centre, factor, defensive.df)
-    light = Flow.gaussian(flow.centre[heavy:], np.eye(dim - heavy) * (1 + 1 / np.sqrt(dim)))
+        return StudentT(centre, factor, defensive.df)
+    light = Normal(centre[heavy:], 1 + 1 / np.sqrt(dim))
     return Joined(
-        StudentT(flow.centre[:heavy], factor[:heavy], defensive.df), light, np.arange(dim) < heavy
+        StudentT(centre[:heavy], factor[:heavy], defensive.df), light, np.arange(dim) < heavy
     )

@@ -9,6 +9,7 @@ curve (Jones and Pewsey, 2009). This holds a banana and a funnel exactly, and th
 smooth posterior to first order. With all parameters at zero it is the Gaussian.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,7 +21,12 @@ from pymc_is.proposals.elliptical import lower_inverse
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _REACH = 8.0  # polynomials stop growing here, in standard deviations
+_FAR = 4.0  # in standard deviations: about as far out as a run's draws go
 _BEND = 3.0  # where a shape turns from its centre to its tails, before fitting
+
+
+def _log_normal(x: np.ndarray) -> np.ndarray:
+    return -0.5 * np.einsum("ib,ib->b", x, x) - len(x) * _LOG_ROOT_TWO_PI
 
 
 @dataclass(frozen=True)
@@ -149,9 +155,18 @@ class Flow(Proposal):
         """How much farther than a normal's each whitened coordinate's tails reach, if at all."""
         far, shaped = np.ones(len(self.centre)), self.layout.shaped
         with np.errstate(all="ignore"):
-            ends = Shapes(self.shape_parameters).from_noise(np.tile([-4.0, 4.0], (shaped, 1)))[0]
-        far[:shaped] = np.abs(ends).max(axis=1) / 4 * np.exp(self.coefficients[1, :shaped, 0])
+            ends = Shapes(self.shape_parameters).from_noise(np.tile([-_FAR, _FAR], (shaped, 1)))[0]
+        far[:shaped] = np.abs(ends).max(axis=1) / _FAR * np.exp(self.coefficients[1, :shaped, 0])
         return far.clip(1, 1e3)
+
+    @property
+    def squeeze(self) -> np.ndarray:
+        """How much more noise than a normal needs takes each whitened coordinate as far out."""
+        shaped = self.layout.shaped
+        with np.errstate(all="ignore"):
+            ends = np.exp(-self.coefficients[1, :, :1]) * [-_FAR, _FAR]
+            ends[:shaped] = Shapes(self.shape_parameters).to_noise(ends[:shaped])[0]
+        return (np.abs(ends).max(axis=1) / _FAR).clip(1, 1e3)
 
     @cached_property
     def inverse(self) -> np.ndarray:
@@ -160,7 +175,7 @@ class Flow(Proposal):
 
     @cached_property
     def _log_constant(self) -> float:
-        return -np.linalg.slogdet(self.factor)[1] - len(self.centre) * _LOG_ROOT_TWO_PI
+        return -np.linalg.slogdet(self.factor)[1]
 
     def whiten(self, z: np.ndarray) -> np.ndarray:
         return self.inverse @ (z - self.centre[:, None])
@@ -179,11 +194,11 @@ class Flow(Proposal):
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
         return self.from_noise(_normal_scores(u))
 
-    def from_noise(self, x: np.ndarray) -> Draws:
-        """Overwrites `x`."""
+    def from_noise(self, x: np.ndarray, density: np.ndarray | None = None) -> Draws:
+        """Overwrites `x`. `density` is its log density, unless it is standard normal."""
         layout = self.layout
         head, known, mixing = self._body
-        logq = self._log_constant - 0.5 * np.einsum("ib,ib->b", x, x)
+        logq = self._log_constant + (_log_normal(x) if density is None else density)
         with np.errstate(all="ignore"):
             if layout.shaped:
                 x[: layout.shaped], slope = Shapes(self.shape_parameters).from_noise(
@@ -207,8 +222,10 @@ class Flow(Proposal):
     def logpdf(self, z: np.ndarray) -> np.ndarray:
         return self.to_noise(z)[1]
 
-    def to_noise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The noise that gives `z`, and the log density there."""
+    def to_noise(
+        self, z: np.ndarray, density: Callable[[np.ndarray], np.ndarray] = _log_normal
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The noise that gives `z`, and the log density there if the noise's is `density`."""
         with np.errstate(all="ignore"):
             x = self.whiten(z)
             location, log_scale = self.coefficients @ self.layout.features(x)
@@ -217,7 +234,48 @@ class Flow(Proposal):
             if shaped := self.layout.shaped:
                 noise[:shaped], slope = Shapes(self.shape_parameters).to_noise(noise[:shaped])
                 logq += slope
-            return noise, np.fmax(logq - 0.5 * np.einsum("ib,ib->b", noise, noise), -np.inf)
+            return noise, np.fmax(logq + density(noise), -np.inf)
+
+
+class Normal(Proposal):
+    """Independent normal coordinates of one `scale`."""
+
+    mirror_from = 0
+
+    def __init__(self, centre: np.ndarray, scale: float = 1.0) -> None:
+        self.centre, self.scale, self.n_uniform = centre[:, None], scale, len(centre)
+
+    def uniform_for(self, coordinate: int) -> int | None:
+        return coordinate
+
+    def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
+        x = _normal_scores(u)
+        logq = _log_normal(x) - len(x) * np.log(self.scale)
+        x *= self.scale
+        x += self.centre
+        return Draws(x, logq)
+
+    def logpdf(self, z: np.ndarray) -> np.ndarray:
+        return _log_normal((z - self.centre) / self.scale) - len(z) * np.log(self.scale)
+
+
+class Pushed(Proposal):
+    """A flow that is fed other `noise` than the standard normal."""
+
+    def __init__(self, flow: Flow, noise: Proposal) -> None:
+        self.flow, self.noise = flow, noise
+        self.n_uniform, self.mirror_from = noise.n_uniform, noise.mirror_from
+
+    def uniform_for(self, coordinate: int) -> int | None:
+        own = self.flow.uniform_for(coordinate)
+        return None if own is None else self.noise.uniform_for(own)
+
+    def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
+        noise = self.noise.draw(u, rng)
+        return self.flow.from_noise(noise.z, noise.logq)
+
+    def logpdf(self, z: np.ndarray) -> np.ndarray:
+        return self.flow.to_noise(z, self.noise.logpdf)[1]
 
 
 def _normal_scores(u: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """A proposal's density must be that of its draws, or every estimate is silently wrong."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from models import hard
+from pymc_is.adaptation.mixtures import Component, Defensive, FlowMixture
 from pymc_is.proposals.base import Mixture
 from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.elliptical import StudentT
@@ -58,3 +60,16 @@ def test_a_mixture_weighs_its_draws_to_any_covered_density():
     np.testing.assert_allclose(drawn.logq, mixture.logpdf(drawn.z), atol=1e-7)
     w = np.exp(stats.norm.logpdf(drawn.z).sum(axis=0) - drawn.logq)
     assert abs(w.mean() - 1) < 4 * stats.sem(w)
+
+
+@pytest.mark.parametrize(("heavy", "count"), [(5, 1), (2, 1), (5, 2)])
+def test_a_defensive_part_that_follows_the_fit_has_the_density_of_its_draws(heavy, count):
+    rng = np.random.default_rng(0)
+    flows = [random_flow(Layout(5, 5, 2, 2, 5)), random_flow(Layout(5, 2, 1, 1, 3))][:count]
+    mixture = FlowMixture(tuple(map(Component, flows)), np.full(count, 1 / count))
+    objective = SimpleNamespace(heavy=heavy, tabled=np.zeros(5, bool))
+    proposal = mixture.proposal(objective, Defensive(0.25, follows=True))
+    drawn = proposal.draw(rng.random((proposal.n_uniform, 50_000)), rng)
+    w = np.exp(flows[0].widened(1.2).logpdf(drawn.z) - drawn.logq)
+    assert abs(w.mean() - 1) < 4 * stats.sem(w)
+    np.testing.assert_allclose(drawn.logq[w > 1e-6], proposal.logpdf(drawn.z)[w > 1e-6], atol=1e-5)
