@@ -5,7 +5,7 @@ Every threshold of the package's `reliable` flags is here. docs/methods/checks.m
 
 import numpy as np
 
-from pymc_is.estimators.means import Mean
+from pymc_is.estimators.means import FEWEST_TERMS, Mean
 from pymc_is.estimators.quantiles import Quantile
 from pymc_is.estimators.variance import Design, lasting_share
 from pymc_is.estimators.weights import Weights
@@ -122,13 +122,15 @@ def mean_problems(mean: Mean, label: str) -> list[str]:
     """The doubts about a self-normalized mean, beyond those about its weights."""
     if not np.isfinite(mean.value):
         return [_not_finite(label)]
+    if mean.nearly_certain:
+        return []  # its error allows for how few draws failed
     if may_not_exist(mean):
         return [
             f"The mean of {label} rests on a few extreme draws (Pareto k = {mean.pareto_k:.2f}) "
             "and may not exist. Report quantiles, or the mean of a logarithm if it is positive. If "
             "its tails are known to be light, a few large weights are the cause: take more draws."
         ]
-    if 0 < mean.n_terms < FEWEST_EFFECTIVE / 2:
+    if 0 < mean.n_terms < FEWEST_TERMS:
         return [
             f"The mean of {label} rests on about {mean.n_terms:.0f} draws. Take more draws, or "
             "for a rare event use probability()."

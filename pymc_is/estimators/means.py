@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_is.estimators.pareto import Tail, fit_tail, largest, tail_length
+from pymc_is.estimators.pareto import NO_TAIL, Tail, fit_tail, largest, tail_length
 from pymc_is.estimators.quantiles import Ranked
 from pymc_is.estimators.variance import Design, GroupSums
 from pymc_is.estimators.weights import Weights
@@ -12,6 +12,19 @@ from pymc_is.estimators.weights import Weights
 #: With fewer effective draws than this, their own spread says nothing of their error.
 _TOO_FEW = 5.0
 _ROUNDING = 8 * np.finfo(float).eps
+#: With fewer effective terms, a mean's measured error is too often far below its true one.
+FEWEST_TERMS = 25.0
+_ENOUGH_FOR_A_TAIL = 100  # values; the k of fewer is often high by chance
+#: Above this, a probability is wanted to an absolute error, and not to a share of its complement.
+_CERTAIN = 0.99
+#: A tail that no more particles than this have entered may go on further than any has been.
+_FEW_VISITORS = 16
+#: Terms have a long tail from the first skewness, an exponential's, and fully so from the second.
+_SKEWED = 2.0, 4.0
+#: The most times that such a tail's part of a mean may be missing, where particles stay in it.
+_MOST_MISSING = 1.5
+#: If a larger share of a variance may be missing, the states set no bound on it.
+_UNBOUNDED = 0.2
 
 
 @dataclass(frozen=True)
@@ -21,7 +34,8 @@ class Mean:
     `value`, `mcse` and `sd` are in units of exp(`log_unit`). The estimate is an average of
     terms: `pareto_k` is their tail's shape, `peak` the largest over their root mean square, and
     `n_terms` the number of equal terms that would do as well. `parts` are the groups' parts of
-    the value.
+    the value. `unseen` is what `mcse` allows for values that no draw took, beyond the error that
+    was measured. A probability is `nearly_certain` if so few draws failed that this matters.
     """
 
     value: float
@@ -36,12 +50,19 @@ class Mean:
     parts: np.ndarray
     log_unit: float = 0.0
     most_ess: float = np.inf
+    unseen: float = 0.0
+    nearly_certain: bool = False
 
     @property
     def ess(self) -> float:
         if self.sd <= _ROUNDING * 8 * abs(self.value) or self.mcse == 0:
             return min(float(self.n_draws), self.most_ess)
-        return min((self.sd / self.mcse) ** 2, self.most_ess)
+        # As where no draw failed: the allowance for failures says nothing of the draws' worth.
+        error = self.mcse - self.unseen * self.nearly_certain
+        return min((self.sd / error) ** 2, self.most_ess)
+
+    def allowing(self, unseen: float) -> "Mean":
+        return replace(self, mcse=self.mcse + unseen, unseen=unseen)
 
 
 def _weighted(values: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -52,8 +73,48 @@ def _weighted(values: np.ndarray, w: np.ndarray) -> np.ndarray:
 
 def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -> Mean:
     """Σ w f / Σ w, with the delta method's error: that of the mean of w·(f - estimate)."""
-    if design.particles is not None:
-        return _over_particles(values, weights, design)
+    values = np.asarray(values)
+    estimator = _over_draws if design.particles is None else _over_particles
+    mean = estimator(values, weights, design)
+    if not (0 < mean.sd < np.inf and 0 < mean.mcse < np.inf):
+        return mean
+    few_failed = mean.value > _CERTAIN and 0 < mean.n_terms < FEWEST_TERMS
+    if few_failed and np.isin(values[weights.relative > 0], (0, 1)).all():
+        # A small count's error is that of the count which was to be expected, and may be larger.
+        return replace(mean.allowing(1 / unit_weights(weights, design).ess), nearly_certain=True)
+    if design.particles is None or design.replicated:
+        return mean
+    missing = _beyond_few_particles(values, mean, weights, design.particles)
+    return mean.allowing(float(np.hypot(mean.mcse, missing)) - mean.mcse)
+
+
+def _beyond_few_particles(
+    values: np.ndarray, mean: Mean, weights: Weights, particles: np.ndarray
+) -> float:
+    """What a mean may lack from a long tail that moves seldom enter and slowly leave.
+
+    Most runs see too little of such a tail, and the particles' spread then understates the error
+    just when it is largest. So the part of the mean that few particles hold is taken to be in
+    doubt, the more so the more skewed the terms are, and the more a particle's states are alike.
+    """
+    gaps = (_weighted(values, weights.relative) - mean.value) / mean.sd
+    terms = weights.relative * gaps / weights.n
+    slow = min((mean.mcse / mean.sd) ** 2 / (terms @ terms) - 1, _MOST_MISSING)
+    skew = (terms * gaps) @ gaps
+    if not (slow > 0 and abs(skew) > _SKEWED[0]):
+        return 0.0
+    gaps *= np.sign(skew) * (weights.relative > 0)
+    farthest = np.zeros(particles.max() + 1)
+    np.maximum.at(farthest, particles, gaps)
+    if np.count_nonzero(farthest == farthest.max()) > 1:
+        return 0.0  # a bound, such as a label's last value
+    level = largest(farthest, min(_FEW_VISITORS, int(np.sqrt(len(farthest)))) + 1).min()
+    return float(
+        abs(terms[gaps > level].sum()) * slow * np.interp(abs(skew), _SKEWED, [0, mean.sd])
+    )
+
+
+def _over_draws(values: np.ndarray, weights: Weights, design: Design) -> Mean:
     w = weights.relative
     given, whole = np.asarray(values, float), np.asarray(values).dtype.kind in "biu"
     single = np.asarray(values).dtype == np.float32
@@ -73,8 +134,8 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
         k, peak, n_terms = (tail.k, *_spread(sizes)) if tail else (np.inf, np.inf, 0.0)
         if tail and design.replicated:
             error = _with_unseen_tail(error, tail, sums)
-        if k > weights.tail.k and _is_bounded(np.abs(centred, centred), w):
-            k = weights.tail.k  # a rare value of a bounded f only looks like a tail
+        if k > weights.tail.k:  # a rare value of a bounded f only looks like a tail
+            k = min(k, max(weights.tail.k, _most_k(np.abs(centred, centred), w)))
     rounding = float(np.finfo(np.float32).eps) if single else _ROUNDING
     mcse = max(error, rounding * (abs(value) + sd)) if sd > 0 else error
     mcse, most_ess = float(np.hypot(mcse, weights.rounding * sd)), np.inf
@@ -97,15 +158,13 @@ def self_normalized_mean(values: np.ndarray, weights: Weights, design: Design) -
 
 def _over_particles(values: np.ndarray, weights: Weights, design: Design) -> Mean:
     """The error and the tail are those of the particles' own means."""
-    states = self_normalized_mean(values, weights, Design.independent(weights.n))
+    states = _over_draws(values, weights, Design.independent(weights.n))
     units = unit_weights(weights, design)
     with np.errstate(all="ignore"):
         gaps = design.pooled(
             weights.relative * (_weighted(values, weights.relative) - states.value)
         )
-        mean = self_normalized_mean(
-            states.value + gaps / units.relative, units, design.of_particles
-        )
+        mean = _over_draws(states.value + gaps / units.relative, units, design.of_particles)
     # Whether a mean exists, or rests on a rare value, shows in the states and not in their means.
     n_terms = min(mean.n_terms, states.n_terms) if mean.n_terms else states.n_terms
     mcse = float(np.hypot(mean.mcse, max(_ROUNDING, weights.rounding) * states.sd))
@@ -126,6 +185,8 @@ def sd_error(
     with np.errstate(all="ignore"):
         squares = np.square((np.asarray(values, float) - mean.value) / mean.sd)
     variance = self_normalized_mean(squares, weights, design)
+    if variance.unseen > _UNBOUNDED and values.dtype.kind == "f":
+        return np.inf, variance
     # The mean's error enters at second order, which is all there is for a fair coin.
     second_order = np.sqrt(2) * (mean.mcse / mean.sd) ** 2
     return float(mean.sd * np.hypot(variance.mcse, second_order) / 2), variance
@@ -154,9 +215,17 @@ def with_rounding(mean: Mean, rounding: float) -> Mean:
     return replace(mean, mcse=float(np.hypot(mean.mcse, rounding * size)))
 
 
-def _is_bounded(sizes: np.ndarray, w: np.ndarray) -> bool:
-    at_top = np.count_nonzero(sizes == sizes.max(where=w > 0, initial=0.0))
-    return bool(at_top > 2 or np.count_nonzero(sizes == sizes[0]) > len(w) / 2)
+def _most_k(sizes: np.ndarray, w: np.ndarray) -> float:
+    """The heaviest tail that `sizes` may have, if a bound or an atom says more than their fit."""
+    at_top = np.flatnonzero(sizes == sizes.max(where=w > 0, initial=0.0))
+    if np.count_nonzero(np.diff(at_top) > 1) > 1:  # adjacent ones may be a chain that stood still
+        return NO_TAIL
+    some = sizes[:: len(sizes) // _ENOUGH_FOR_A_TAIL | 1]
+    others = sizes != np.partition(some, len(some) // 2)[len(some) // 2]
+    if np.count_nonzero(others) >= len(sizes) / 2:
+        return np.inf
+    rest = sizes[others & (w > 0)]
+    return fit_tail(rest).k if len(rest) >= _ENOUGH_FOR_A_TAIL else NO_TAIL
 
 
 def _spread(sizes: np.ndarray) -> tuple[float, float]:
