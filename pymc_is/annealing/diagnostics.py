@@ -34,6 +34,12 @@ _DEPENDENT = 3.0
 _BEYOND, _VALLEY = 0.5, 10.0
 _CACHED = 1 << 15  # elements
 
+MISWEIGHED = (
+    "Separate modes, or branches of an event, were annealed apart and are weighed by their "
+    "evidences, of which one may be low. Means that differ between them may then be off. "
+    "log_evidence gives the cause and the cure."
+)
+
 
 @dataclass(frozen=True)
 class Precision:

@@ -4,11 +4,11 @@ A block of particles runs on one thread or worker, in stretches with seeds of th
 answer does not depend on who computes it, and Ctrl-C loses no finished stretch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,8 @@ class AnnealingResult:
 def joined(runs: list[AnnealingResult], order: np.ndarray) -> AnnealingResult:
     """The particles of equal runs for disjoint parts of a density, in the given `order`."""
     counts = {k: sum(run.record[k] for run in runs) for k in ("moves", "divergences")}
+    of_evidence = _each_once(run.evidence_problems for run in runs)
+    of_shares = (diagnostics.MISWEIGHED,) * bool(of_evidence and runs[1:])
     return replace(
         runs[0],
         kept={
@@ -69,10 +71,16 @@ def joined(runs: list[AnnealingResult], order: np.ndarray) -> AnnealingResult:
         },
         log_weight=np.concatenate([run.log_weight for run in runs])[order] + np.log(len(runs)),
         labels=np.concatenate([run.labels for run in runs])[order],
-        problems=tuple(dict.fromkeys(problem for run in runs for problem in run.problems)),
-        evidence_problems=max(run.evidence_problems for run in runs),
+        problems=_each_once(run.problems for run in runs) + of_shares,
+        evidence_problems=of_evidence,
+        finished=all(run.finished for run in runs),
+        drifted=any(run.drifted for run in runs),
         record=runs[0].record | counts,
     )
+
+
+def _each_once(doubts: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(chain.from_iterable(doubts)))
 
 
 @dataclass(frozen=True)
@@ -255,9 +263,9 @@ class Annealing:
             return problems, bool(drift)
         moves = end.every * states.shape[1]
         problems += diagnostics.disagreement_problems(end.moments, moves, name_of)
-        if finished and not problems and annealed.chains is not None:
+        if finished and annealed.chains is not None:
             states = diagnostics.alive(states, end.weights)
-            problems = diagnostics.left_out_problems(
+            problems += diagnostics.left_out_problems(
                 states, annealed.chains, annealed.path, name_of
             )
         return problems, bool(drift)
@@ -279,7 +287,7 @@ class Annealing:
             "log_weight_sd": np.ma.masked_invalid(along).std(axis=1).filled(0.0).tolist(),
         }
         draws = end.buffer.kept, end.log_weight, end.labels, end.points
-        doubts, of_evidence = problems or shortfall, diagnostics.evidence_problems(end.counts)
+        doubts, of_evidence = problems + shortfall, diagnostics.evidence_problems(end.counts)
         return AnnealingResult(
             *draws, tuple(doubts), record, finished, bool(drifted), tuple(of_evidence)
         )

@@ -6,10 +6,11 @@ import numpy as np
 
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
-from pymc_is.importance.running_sums import Job, Sums
+from pymc_is.importance.running_sums import Job, Sums, is_ratio
 from pymc_is.options import Settings
 from pymc_is.proposals.priors import Priors
 from pymc_is.results.record import WeightedDraws
+from pymc_is.results.reports import Estimate
 from pymc_is.search.events import MOST_BRANCHES
 from pymc_is.search.request import choose
 from pymc_is.search.task import FrozenProposal, Task
@@ -17,6 +18,7 @@ from pymc_is.targets.integrand import Integrand
 
 #: Below this share annealing is aimed at a given event, and each branch needs its own particles.
 _UNCOMMON = 0.1
+_AGREE = 4.0  # errors, within which one estimate bears out another
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,31 @@ class Events:
         assert self.whole is not None
         one = Integrand(self.job.runner.target, lambda: 1.0, "the density")
         return self.job.run(self.whole, one, self.settings.for_whole_target)
+
+    def borne_out(self, event: Integrand, doubted: Estimate) -> Estimate:
+        """A likely event's probability, whose complement was `doubted`, with an error that holds.
+
+        Such doubts concern the complement's few digits. Draws of the whole target measure the event
+        itself, more coarsely. If they agree, and raise no doubt of their own, their error serves.
+        """
+        settings = self.settings.for_whole_target
+        whole = self.whole or choose(self.job.task(None), settings)
+        runs = [self.job.run(whole, event, settings)]
+        if self.whole is not None and not is_ratio(whole, event):
+            runs.append(self.total_mass())
+        if any(run.problems or run.notes for run in runs):
+            return doubted
+        means = [run.means[0] for run in runs]
+        value = np.exp(runs[0].log_value - sum(run.log_value for run in runs[1:]))
+        error = value * np.linalg.norm([mean.mcse / mean.value for mean in means])
+        one = 1 / means[0].sums.n  # few draws failed, if any, yet the next might
+        error = max(error, one) if is_ratio(whole, event) else error + one  # a ratio's counts it
+        if not abs(value - doubted.value) <= _AGREE * error:
+            return doubted
+        mcse = float(np.hypot(error, value - doubted.value))
+        ess = max(doubted.value * (1 - doubted.value) / mcse**2, 1 / mcse)
+        dof, k = min(mean.dof for mean in means), means[0].pareto_k
+        return replace(doubted, mcse=mcse, ess=ess, dof=dof, pareto_k=k, problems=())
 
     def with_probability(self, result: WeightedDraws, finished: bool) -> WeightedDraws:
         """Draws given an event, with its probability: their mass over that of the whole target."""

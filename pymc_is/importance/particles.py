@@ -36,7 +36,8 @@ def annealed(
         return labels | annealing.keep(z, np.where(logp > -np.inf, whole.logp(z), logp), rng)
 
     own = replace(annealing, runner=runner, keep=keep) if integrator or outer.modes else annealing
-    rounding = rounding_at(runner, outer.proposal.typical, outer.proposal.typical)
+    parts = outer.strata or (outer.proposal,)
+    rounding = max(rounding_at(runner, part.typical, part.typical) for part in parts)
     if len(outer.strata) < 2:
         return own.run(outer.proposal, settings), rounding
     count, room = len(outer.strata), own.n_particles * own.n_states

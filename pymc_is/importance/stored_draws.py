@@ -153,11 +153,12 @@ class Drawing:
 
     def annealed(self, parts: Parts, settings: Settings) -> tuple[WeightedDraws, bool]:
         """The states of annealed particles. Several `parts` are for disjoint events."""
-        runs, (choice, _) = [], parts[0]
+        runs, (choice, _), rounding = [], parts[0], 0.0
         for own, event in parts:
             choice = choice.doubted(own.problems)
-            run, rounding = annealed(self.annealing(settings, event), own, settings)
+            run, own_rounding = annealed(self.annealing(settings, event), own, settings)
             runs.append(run)
+            rounding = max(rounding, own_rounding)
             if not runs[-1].finished and len(parts) > 1:
                 raise KeyboardInterrupt  # some of the parts are no sample of the event
         particles = runs[0]
