@@ -16,7 +16,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.lowering import operations
@@ -41,6 +41,9 @@ class Reference:
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         self.inputs, self.outputs = list(inputs), list(outputs)
+        #: PyTensor takes functions of small constants in single precision, in which the constant
+        #: of Beta(20, 20000) is off by 0.005. That must not pass for a fault of the engine.
+        self._doubles = all(getattr(x.type, "dtype", "") != "float32" for x in inputs)
         self._loops: dict[Apply, Any] = {}
 
     def rewritten(self, chosen: Sequence[int]) -> "Reference":
@@ -92,6 +95,12 @@ class Reference:
             return self._graph(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
         if isinstance(op, Scan):
             return self._loop(step)(*values)
+        is_single = any(
+            getattr(x.type, "dtype", "") == "float32" for x in step.inputs + step.outputs
+        )
+        if is_single and self._doubles and isinstance(op, Elemwise | DimShuffle):
+            step = op.make_node(*(x.type.clone(dtype="float64")() for x in step.inputs))
+            values = [np.asarray(value, float) for value in values]
         if isinstance(op, Elemwise) and (result := _across_elements(step, values)) is not None:
             return [result]
         return perform(step, values)
