@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.linalg import solve_triangular
 
-from pymc_is.adaptation.latent_field import Gaussian, LatentField
+from pymc_is.adaptation.latent_field import Gaussian, LatentField, Summit
 from pymc_is.targets.reparametrization import Reparametrization
 
 #: The first step from the summit, in sds and at most. Each further one is longer by the third.
@@ -35,21 +35,21 @@ class Unbounded(Exception):
 
 
 class Interpolated(Reparametrization):
-    """The grid is filled outwards from `top` as far as there is mass, so it follows a ridge or a
-    funnel's neck wherever that leads. `steps` are about the scales' sds there."""
+    """The grid is filled outwards from the `summits`, of which the first is the highest, as far as
+    there is mass. So it follows a ridge or a funnel's neck wherever that leads."""
 
     exact = False
 
     def __init__(
-        self, field: LatentField, top: Gaussian, steps: np.ndarray, most_nodes: int, names: str
+        self, field: LatentField, summits: list[Summit], most_nodes: int, names: str
     ) -> None:
         super().__init__(field.mask)
         self.description = f"{names} by Laplace's method on a grid of the rest"
         self.work = (self.n_others + 1) * (self.size**2 // 16 + 4 * self.size)
-        moves = np.minimum(_FIRST * steps, _LONGEST_FIRST)
-        self.knots = [_knots(field, top, axis, move) for axis, move in enumerate(moves)]
+        self.summits = summits
+        self.knots = [_joined_knots(field, summits, axis) for axis in range(self.n_others)]
         self._shape = tuple(map(len, self.knots))
-        solved = _filled(field, top, self.knots, most_nodes)
+        solved = _filled(field, [x.top for x in summits], self.knots, most_nodes)
         # Any other node takes the Gaussian of the nearest that was solved.
         numbers = np.full(self._shape, -1)
         numbers[tuple(np.transpose(list(solved)))] = range(len(solved))
@@ -108,11 +108,11 @@ class Interpolated(Reparametrization):
 
 
 def _filled(
-    field: LatentField, top: Gaussian, knots: list[np.ndarray], most_nodes: int
+    field: LatentField, tops: list[Gaussian], knots: list[np.ndarray], most_nodes: int
 ) -> dict[Index, Gaussian]:
     """The nodes that have mass, and their neighbours, each solved from the one that led to it."""
-    middle = tuple(int(np.searchsorted(*x)) for x in zip(knots, top.scales, strict=True))
-    solved, waiting = {middle: top}, deque([middle])
+    solved = {tuple(map(int, map(np.searchsorted, knots, x.scales))): x for x in tops}
+    top, waiting = tops[0], deque(solved)
     while waiting:
         near = solved[index := waiting.popleft()]
         for axis, sign in product(range(len(knots)), (-1, 1)):
@@ -128,8 +128,16 @@ def _filled(
     return solved
 
 
-def _knots(field: LatentField, top: Gaussian, axis: int, move: float) -> np.ndarray:
+def _joined_knots(field: LatentField, summits: list[Summit], axis: int) -> np.ndarray:
+    """Each summit's own, where it is the nearest."""
+    centres = np.array([[x.top.scales[axis]] for x in summits])
+    each = zip((_knots(field, x, axis) for x in summits), centres, strict=True)
+    return np.unique(np.hstack([x[abs(x - own) <= abs(x - centres).min(0)] for x, own in each]))
+
+
+def _knots(field: LatentField, summit: Summit, axis: int) -> np.ndarray:
     """Along one scale: ever further apart, but closer where interpolation needs it."""
+    top, move = summit.top, min(_FIRST * summit.sds[axis], _LONGEST_FIRST)
     knots, direction = [top.scales[axis]], np.arange(len(top.scales)) == axis
     for step in (-move, move):
         last, distance = top, 0.0

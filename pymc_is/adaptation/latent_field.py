@@ -1,13 +1,14 @@
 """A latent field: many coordinates that are nearly Gaussian given a few scales, as in INLA (Rue,
 Martino and Chopin, 2009). Their Gaussian at given scales, and the search along the scales."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_is.adaptation.laplace import NEGLIGIBLE
+from pymc_is.adaptation.laplace import NEGLIGIBLE, Mode
 from pymc_is.adaptation.objective import Field, Pilot
 from pymc_is.targets.reparametrization import log_normal
 
@@ -24,6 +25,7 @@ _FIRST_SD = 1e-3
 _LONGEST_SHIFT = 1.0  # root mean square, in sds: beyond, the expansion that gives it fails
 #: Along a scale, which is a logarithm: the first step, the longest, and the most steps.
 _FIRST_STEP, _LONGEST_STEP, _MOST_STEPS = 1.0, 2.0, 60
+_NEAR = 6.0  # sds of a summit, within which a search would only end there
 _RESOLVED = 1.5  # the second difference of the log marginal, once a step is about one sd
 
 
@@ -43,6 +45,14 @@ class Gaussian:
         """The mean, the log sds of the axes, and the axes. A funnel is linear in all three."""
         sds = np.diag(self.factor)
         return self.mean, np.log(sds), self.factor / sds
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Of the scales' marginal, with about their sds there."""
+
+    top: Gaussian
+    sds: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -120,15 +130,14 @@ class LatentField:
         z = self.points(gaussian.scales, gaussian.mean[:, None] + gaussian.factor @ noise)
         return Pilot(z, log_normal(noise), np.fmax(self.logp(z), -np.inf)).efficiency
 
-    def summit(self, start: Gaussian, known: Gaussian | None = None) -> tuple[Gaussian, np.ndarray]:
-        """The top of the scales' marginal by a pattern search, and steps of about one sd there.
-
-        It ends early where it comes near the summit that is `known`.
-        """
+    def summit(self, start: Gaussian, known: Sequence[Summit] = ()) -> Summit:
+        """By a pattern search, which ends early where it comes near one that is `known`."""
         top, steps = start, np.full(len(start.scales), _FIRST_STEP)
         for _ in range(_MOST_STEPS):
-            if known and np.abs(top.scales - known.scales).max() < _FIRST_STEP:
-                return known, steps
+            for other in known:
+                near = np.minimum(_NEAR * other.sds, _FIRST_STEP)
+                if (np.abs(top.scales - other.top.scales) < near).all():
+                    return other
             before = top, steps.copy()
             for axis, move in enumerate(np.diag(steps)):
                 sides = [self.at(top.scales + sign * move, top) for sign in (1, -1)]
@@ -139,15 +148,32 @@ class LatentField:
                     steps[axis] /= np.clip(np.sqrt(bend), 1.5, 4)
             if top is before[0] and np.array_equal(steps, before[1]):
                 break
-        return top, steps
+        return Summit(top, steps)
 
-    def has_other_summit(self, top: Gaussian, starts: np.ndarray) -> bool:
-        """Whether one of these values of the scales leads to mass beyond a valley."""
+    def summits(self, first: Summit, starts: np.ndarray) -> list[Summit]:
+        """With those that these values of the scales lead to, if they have mass beyond a valley.
+        The highest comes first."""
+        found = [first]
         for scales in starts.T:
-            other = self.summit(self.at(scales, top), top)[0]
-            if other is not top and other.log_mass > top.log_mass - NEGLIGIBLE:
-                way = np.linspace(top.scales, other.scales, 5)[1:-1]
-                lowest = min(self.at(between, top).log_mass for between in way)
-                if lowest < other.log_mass - _ARRIVED or other.log_mass > top.log_mass + 1:
-                    return True
-        return False
+            new = self.summit(self.at(scales, first.top), found)
+            least = max(x.top.log_mass for x in found) - NEGLIGIBLE
+            if new.top.log_mass > least and all(self._are_apart(x.top, new.top) for x in found):
+                found.append(new)
+        found.sort(key=lambda x: -x.top.log_mass)
+        return [x for x in found if x.top.log_mass > found[0].top.log_mass - NEGLIGIBLE]
+
+    def _are_apart(self, top: Gaussian, other: Gaussian) -> bool:
+        if other is top or other.log_mass > top.log_mass + 1:
+            return other is not top
+        way = np.linspace(top.scales, other.scales, 5)[1:-1]
+        return min(self.at(between, top).log_mass for between in way) < other.log_mass - _ARRIVED
+
+    def mode_at(self, summit: Summit) -> Mode:
+        """In the whole space, with the mass of the scales' marginal there."""
+        top, factor = summit.top, np.zeros((len(self.mask), len(self.mask)))
+        factor[np.ix_(self.mask, self.mask)], factor[~self.mask, ~self.mask] = (
+            top.factor,
+            summit.sds,
+        )
+        height = top.log_mass - np.log(np.diag(top.factor)).sum()
+        return Mode(self.points(top.scales, top.mode[:, None])[:, 0], factor, height, True, 1)

@@ -1,14 +1,19 @@
 """The step that finds a latent field, and fits a density to it and its scales."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from pymc_is.adaptation.interpolation import Interpolated, Unbounded
-from pymc_is.adaptation.latent_field import LatentField
+from pymc_is.adaptation.laplace import Mode
+from pymc_is.adaptation.latent_field import Gaussian, LatentField
 from pymc_is.adaptation.objective import Objective
+from pymc_is.multimodal.finding import Landscape
 from pymc_is.proposals.priors import Priors
 from pymc_is.search import fitting
 from pymc_is.search.task import Task
 from pymc_is.targets.density import Target
+from pymc_is.targets.groups.structure import LARGEST_GROUP, Groups
 
 _MOST_SCALES = 4
 #: Fewer latents are fitted as well by a flow, and more are seldom Gaussian enough as a whole.
@@ -19,22 +24,22 @@ _USUAL_NODES = (80, 400, 1000, 2500)
 _MOST_WORK, _MOST_NUMBERS = 1.2e10, 5e7
 _WORK_A_CALL = 1e6  # as which Python's own time for a node counts
 _PILOT, _PROMISING = 256, 0.3  # the efficiency of the latents alone
-_STARTS, _FARTHEST_START = 3, 6.0  # of the scales' prior, and how far from the summit
-#: The density must be concave towards so many draws of the prior, and draws this many sds wide.
-_LINES, _WIDE = 32, 3.0
+_FARTHEST_START = 6.0  # from the first summit, of a search for others
+#: The density must be concave towards so many draws of the prior, and so many this many sds wide.
+_LINES, _DRAWS, _WIDE = 32, 3, 3.0
 
 
 def fit(task: Task, objective: Objective) -> fitting.Findings:
     """The grid needs no seed, so a model is examined once for the same starts."""
     task.show(description="Fitting latents")
     key = Interpolated, task.starts.tobytes()
-    if (grid := task.target.keep(key, lambda: _grid(task.target, task.starts))) is None:
-        return fitting.Findings()
-    return fitting.fit_on_grid(task, objective, grid)
+    grid, modes = task.target.keep(key, lambda: _examined(task.target, task.starts))
+    found = fitting.Findings(landscape=Landscape(modes) if modes[1:] else None)
+    return found if grid is None else found + fitting.fit_on_grid(task, objective, grid)
 
 
-def _grid(target: Target, starts: np.ndarray) -> Interpolated | None:
-    """None unless the latents have one mode whatever the scales, and the scales have one too."""
+def _examined(target: Target, starts: np.ndarray) -> tuple[Interpolated | None, list[Mode]]:
+    """A grid if the latents have one mode whatever the scales, and the scales' summits."""
     space, rng = target.space, np.random.default_rng(0)
     latents = [
         v
@@ -43,28 +48,41 @@ def _grid(target: Target, starts: np.ndarray) -> Interpolated | None:
         or "ZeroSum" in type(v.transform).__name__
         or len(v.coordinates) > _MOST_SCALES
     ]
-    mask = space.mask(latents)
+    mask, names = space.mask(latents), [v.name for v in latents]
     if not (most_nodes := _most_nodes(target, int(mask.sum()))) or target.gradient is None:
-        return None
+        return None, []
     field = LatentField(target.logp, target.gradient_for_many_calls(), mask)
-    first = field.at(starts[~mask, 0], field.rough(starts[:, 0]))
-    if first.log_mass == -np.inf:
-        return None
-    top, steps = field.summit(first)
-    if field.efficiency(top, _PILOT) < _PROMISING:
-        return None
-    prior = Priors.of(target.whole).scattered(_LINES, rng)[target.shared]
-    wide = top.mean[:, None] + _WIDE * top.factor @ rng.standard_normal((mask.sum(), _STARTS))
-    mirrored = -np.column_stack([top.mode, wide])
-    if not field.is_concave(top, np.hstack([wide, mirrored, starts[mask], prior[mask]])):
-        return None
-    away = (prior[~mask, :_STARTS] - top.scales[:, None]).clip(-_FARTHEST_START, _FARTHEST_START)
-    if field.has_other_summit(top, np.hstack([top.scales[:, None] + away, starts[~mask, 1:]])):
-        return None
-    try:
-        return Interpolated(field, top, steps, most_nodes, ", ".join(v.name for v in latents))
-    except Unbounded:
-        return None
+    start = field.at(starts[~mask, 0], field.rough(starts[:, 0]))
+    if start.log_mass == -np.inf:
+        return None, []
+    first, prior = (
+        field.summit(start),
+        Priors.of(target.whole).scattered(_LINES, rng)[target.shared],
+    )
+
+    def is_gaussian(top: Gaussian) -> bool:
+        wide = top.mean[:, None] + _WIDE * top.factor @ rng.standard_normal((mask.sum(), _DRAWS))
+        ends = np.hstack([wide, -np.column_stack([top.mode, wide]), starts[mask], prior[mask]])
+        return field.efficiency(top, _PILOT) >= _PROMISING and field.is_concave(top, ends)
+
+    if not (serves := is_gaussian(first.top)) and _are_small_groups(target, names):
+        return None, []  # the search on their marginal finds its summits
+    # The searches set out from the prior's least and greatest draw of each scale.
+    centre, drawn = first.top.scales[:, None], prior[~mask]
+    away = drawn[:, np.union1d(drawn.argmin(axis=1), drawn.argmax(axis=1))] - centre
+    away = centre + away.clip(-_FARTHEST_START, _FARTHEST_START)
+    summits = field.summits(first, np.hstack([away, starts[~mask, 1:]]))
+    modes = [field.mode_at(x) for x in summits]
+    if all(serves if x is first else is_gaussian(x.top) for x in summits):
+        with suppress(Unbounded):
+            return Interpolated(field, summits, most_nodes, ", ".join(names)), modes
+    return None, modes
+
+
+def _are_small_groups(target: Target, names: list[str]) -> bool:
+    vectors = [x for x in names if len(target.space.variables[x].coordinates) > _MOST_SCALES]
+    groups = Groups.of(target, vectors) if vectors else None
+    return groups is not None and groups.width <= LARGEST_GROUP
 
 
 def _most_nodes(target: Target, size: int) -> int:

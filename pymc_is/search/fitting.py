@@ -214,9 +214,14 @@ def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrizati
 
 def fit_on_grid(task: Task, objective: Objective, grid: Interpolated) -> Findings:
     """As `fit_conditionally`, where the grid shows the whole marginal."""
-    profiles, start = tabulated(grid.knots, grid.log_masses)
-    reparam = Chained(profiles, grid)
-    fit = pmc(objective.reparametrized(reparam, marginal=True), FlowMixture.of(start), task.rng)
+    reparam: Reparametrization = grid
+    start = laplace.at_modes(
+        [laplace.Mode(x.top.scales, np.diag(x.sds), x.top.log_mass, True, 1) for x in grid.summits]
+    )
+    if len(grid.summits) == 1:
+        profiles, flow = tabulated(grid.knots, grid.log_masses)
+        reparam, start = Chained(profiles, grid), FlowMixture.of(flow)
+    fit = pmc(objective.reparametrized(reparam, marginal=True), start, task.rng)
     return _with_latents(task, objective, reparam, fit.mixture, ())
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
@@ -49,7 +50,7 @@ def test_a_random_walk_is_exact(noise):
 
 def test_the_map_has_its_inverse_and_its_jacobian():
     target = target_of(local_level(0.45)[0])
-    grid = fields._grid(target, target.space.starts(None))
+    grid = fields._examined(target, target.space.starts(None))[0]
     points = np.random.default_rng(0).normal(0, [[3.0]] * 2 + [[1.0]] * 40, (42, 50))
     z, gain = grid.to_flat(points)
     back, same = grid.from_flat(z)
@@ -64,7 +65,7 @@ def test_latents_that_can_have_two_modes_are_left_to_the_search():
         x = pm.Normal("x", 0.3, pm.HalfNormal("scale"), shape=16)
         pm.Normal("y", x.sum() ** 2, 1, observed=[16.0])
     target = target_of(model)
-    assert fields._grid(target, target.space.starts(None)) is None
+    assert fields._examined(target, target.space.starts(None))[0] is None
 
 
 def test_a_scale_with_two_modes_keeps_both():
@@ -77,3 +78,51 @@ def test_a_scale_with_two_modes_keeps_both():
     likelihood = stats.norm.logpdf(y, 0, np.hypot(1, np.exp(logs))[:, None]).sum(axis=1)
     shares = special.softmax(likelihood + logs - 4 * (logs + 1) ** 2 * (logs + 4) ** 2)
     assert_close(pmis.expect(lambda scale: np.log(scale), idata), shares @ logs)
+
+
+def two_length_scales(centred):
+    """The model, and by quadrature the mean of its length scale."""
+    x = np.linspace(0, 10, 40)
+    y = np.sin(x / 2) + 0.28 * np.sin(4 * x) + np.random.default_rng(0).normal(0, 0.15, 40)
+
+    def cov(length, exp=np.exp):
+        return exp(-((x[:, None] - x) ** 2) / 2 / length**2) + 1e-4 * np.eye(40)
+
+    with pm.Model() as model:
+        own = cov(pm.LogNormal("length", 0.5, 1), pm.math.exp)
+        if centred:
+            f = pm.MvNormal("f", np.zeros(40), cov=own)
+        else:
+            f = pt.linalg.cholesky(own) @ pm.Normal("f", shape=40)
+        pm.Normal("y", f, pm.HalfNormal("noise", 0.5), observed=y)
+    u, s, normal = np.linspace(-4, 5, 300), np.geomspace(1e-5, 4, 300), stats.norm.logpdf
+    spectra = (np.linalg.eigh(cov(length)) for length in np.exp(u))
+    logs = np.array([normal(y @ v, 0, np.sqrt(e + s[:, None] ** 2)).sum(1) for e, v in spectra])
+    w = special.softmax(logs + normal(u, 0.5, 1)[:, None] + normal(s, 0, 0.5) + np.log(s))
+    return model, w.sum(1) @ np.exp(u)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_one_grid_covers_two_summits_of_the_scales(centred):
+    model, mean = two_length_scales(centred)
+    assert_close(pmis.expect("length", sample(1024, model=model)), mean)
+
+
+def test_summits_without_a_grid_are_handed_on_to_annealing(monkeypatch):
+    monkeypatch.setattr(fields, "_PROMISING", 2.0)
+    y, logs = np.random.default_rng(0).normal(0, 0.4, 16).cumsum(), np.linspace(-6, 3, 4001)
+
+    def prior(u):
+        return -3 * (u + 0.3) ** 2 * (u + 3.3) ** 2 - 4 * u
+
+    with pm.Model():
+        step, start = pm.HalfFlat("step"), pm.Normal.dist(0, 2)
+        pm.Potential("prior", prior(pm.math.log(step)))
+        level = pm.GaussianRandomWalk("level", sigma=step, init_dist=start, shape=16)
+        pm.Normal("y", level, 1, observed=y)
+        idata = sample(1024)
+    covs = 4 + np.exp(2 * logs)[:, None, None] * WALK[:16, :16] + np.eye(16)
+    likelihood = -(np.linalg.slogdet(covs)[1] + np.linalg.inv(covs) @ y @ y) / 2
+    assert "in each mode" in pmis.diagnose(idata).proposal
+    exact = special.softmax(likelihood + logs + prior(logs)) @ logs
+    assert_close(pmis.expect(lambda step: np.log(step), idata), exact)
