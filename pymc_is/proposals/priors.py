@@ -1,5 +1,6 @@
 """A model's priors as a proposal, once their draws are shown to agree with their densities."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
@@ -75,17 +76,21 @@ class Priors:
         noise = rng.standard_normal((space.dim, n)) * np.where(
             space.transformed[:, None], spread**0.5, spread
         )
-        fallback = space.initial_point[:, None] + noise
-        values = space.natural(fallback)
-        for name, factor in self.factors.items():
-            variable = space.variables[name]
+        return self.redrawn(space.initial_point[:, None] + noise, self.factors, rng)
+
+    def redrawn(self, z: np.ndarray, names: Iterable[str], rng: np.random.Generator) -> np.ndarray:
+        """The points `z`, with those of the variables `names` that can be drawn from their priors
+        given the rest."""
+        space, values = self.space, self.space.natural(z)
+        for name in names:
+            variable, factor = space.variables[name], self.factors[name]
             if not variable.improper and factor.draws_quickly:
                 try:
-                    values[name] = factor.random(values, n, rng)
+                    values[name] = factor.random(values, z.shape[-1], rng)
                 except (NotImplementedError, ValueError, TypeError):
                     continue  # a CustomDist with a density alone
-        z = space.flatten(values)
-        return np.where(np.isnan(z), fallback, z)
+        drawn = space.flatten(values)
+        return np.where(np.isnan(drawn), z, drawn)
 
 
 def _parents_first(factors: dict[str, Factor]) -> dict[str, Factor]:

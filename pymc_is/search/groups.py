@@ -1,15 +1,20 @@
 """The steps that find groups of latents, and prepare to integrate them out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_is.adaptation import laplace
 from pymc_is.adaptation.candidates import Candidate
+from pymc_is.adaptation.objective import Pilot
+from pymc_is.annealing.warmup import Warm
+from pymc_is.estimators.resampling import systematic
 from pymc_is.proposals.priors import Priors
-from pymc_is.search.task import Task
+from pymc_is.runtime.fallbacks import optional
+from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.groups import labels, tuning
-from pymc_is.targets.groups.integrator import Integrator
+from pymc_is.targets.groups.integrator import Integrator, Marginal
+from pymc_is.targets.groups.quadrature import Quadrature
 from pymc_is.targets.groups.structure import LARGEST_GROUP, Groups
 from pymc_is.targets.supports import small_supports
 
@@ -24,6 +29,13 @@ _FEW, _DOMINANT = 12, 3
 _ITERATIONS, _PILOT, _HOPELESS = 40, 128, 0.1
 _TYPICAL = 6  # shared points at which a rule is tuned
 _WIDER = 1.3  # than Laplace's Gaussian, so that those points include its tails
+_PRIOR_DRAWS = 32  # of the latents at each such point, which show where other modes may be
+_FARTHEST = 3.0  # from the initial point, of a prior's draw at which modes are first sought
+_DIVIDED = (
+    "Given the other variables, elements of {} have several modes with deep valleys between, "
+    "and their weights may be wrong. Sum or integrate it out by hand, as with pm.Mixture, "
+    "or bound it to one mode."
+)
 
 
 @dataclass(frozen=True)
@@ -39,16 +51,21 @@ def discrete(task: Task) -> Found | None:
     target, space = task.target, task.target.space
 
     def find() -> Found | None:
-        sizes = small_supports(target)[1]
-        names = [name for name, v in space.variables.items() if v.discrete]
-        tabled = [name for name in names if sizes[space.variables[name].span].all()]
+        tabled, counts = _labels_and_counts(task)
         for groups in _candidates(task, tabled):
             if (found := _summed(groups)) is not None:
                 return found
-        counts = _candidates(task, [name for name in names if name not in tabled])
-        return _by_quadrature(task, next((x for x in counts if x.width == 1), None))
+        singles = (x for x in _candidates(task, counts) if x.width == 1)
+        return _by_quadrature(task, next(singles, None))
 
     return target.keep(discrete, find) if space.discrete.any() else None
+
+
+def _labels_and_counts(task: Task) -> tuple[list[str], list[str]]:
+    sizes, variables = small_supports(task.target.whole)[1], task.target.whole.space.variables
+    names = [name for name, v in task.target.space.variables.items() if v.discrete]
+    tabled = [name for name in names if sizes[variables[name].span].all()]
+    return tabled, [name for name in names if name not in tabled]
 
 
 def _candidates(task: Task, names: list[str]) -> list[Groups]:
@@ -73,45 +90,102 @@ def _summed(groups: Groups) -> Found | None:
 
 
 def effects(task: Task) -> Found | None:
-    """The largest continuous factor, with every other variable that has the same groups."""
-    target, variables = task.target, task.target.space.variables
-
     def find() -> Found | None:
-        large = [k for k, v in variables.items() if len(v.coordinates) >= _FEWEST_GROUPS]
-        best = None
-        for name in _largest_first(task, [k for k in large if not variables[k].discrete]):
-            groups = Groups.of(target, [*best.names, name] if best else [name])
-            fewest = best.count if best else _FEWEST_GROUPS
-            if groups and groups.width <= LARGEST_GROUP and groups.count >= fewest:
-                best = groups if groups.space.dim else best
-        if best is None or (
-            best.space.dim > _FEW and len(best.owners) < _DOMINANT * best.space.dim
-        ):
+        best = _largest_factor(task)
+        if best and best.space.dim > _FEW and len(best.owners) < _DOMINANT * best.space.dim:
             return None
         return _by_quadrature(task, best)
 
-    return target.keep(effects, find)
+    return task.target.keep(effects, find)
+
+
+def _largest_factor(task: Task) -> Groups | None:
+    """The largest continuous factor, with every other variable that has the same groups."""
+    variables, best = task.target.space.variables, None
+    large = [k for k, v in variables.items() if len(v.coordinates) >= _FEWEST_GROUPS]
+    for name in _largest_first(task, [k for k in large if not variables[k].discrete]):
+        groups = Groups.of(task.target, [*best.names, name] if best else [name])
+        fewest = best.count if best else _FEWEST_GROUPS
+        if groups and groups.width <= LARGEST_GROUP and groups.count >= fewest:
+            best = groups if groups.space.dim or not best else best
+    return best
 
 
 def _by_quadrature(task: Task, groups: Groups | None) -> Found | None:
     """A rough rule leads to the shared variables' bulk, and there a better one is chosen."""
-    if groups is None or not 0 < groups.space.dim <= _MOST_SHARED or groups.space.discrete.any():
+    if groups is None or groups.space.dim > _MOST_SHARED or groups.space.discrete.any():
         return None
     task.show(description="Finding groups")
-    rough, rng = tuning.rough(groups), np.random.default_rng(0)
-    objective = task.on(rough.marginal).objective()
-    start = tuning.arbitrary_points(groups)[:, :1]
-    if not (modes := laplace.find_modes(objective, start, _ITERATIONS)):
+    _tried(task)[groups.names] = groups
+    rough, rng, near = (
+        tuning.rough(groups),
+        np.random.default_rng(0),
+        tuning.arbitrary_points(groups),
+    )
+    away = Priors.of(task.target).scattered(_TYPICAL - 2, rng)[~groups.mask] - near[:, :1]
+    starts = np.hstack([near, near[:, :1] + away.clip(-_FARTHEST, _FARTHEST)])
+    if not groups.are_quadratic:
+        rough = tuning.widened(rough, starts, prior_draws(task, groups, starts))
+    if groups.space.dim:
+        typical = _typical(task, rough, starts if rough.has_several_modes else starts[:, :1])
+    else:  # with one mode, and nothing shared, a plain fit does better
+        typical = starts if rough.has_several_modes else None
+    if typical is None:
         return None
-    # Where the shared variables have a funnel of their own, nothing more is spent.
-    if Candidate.tried(objective, laplace.at_modes(modes), _PILOT, rng).efficiency < _HOPELESS:
-        return None
-    noise = _WIDER * rng.standard_normal((groups.space.dim, _TYPICAL))
-    noise[:, 0] = 0.0
-    typical = modes[0].centre[:, None] + modes[0].factor @ noise
-    typical = typical[:, np.isfinite(objective.logp(typical))]
-    prior = Priors.of(task.target).scattered(typical.shape[-1], rng)[groups.mask]
-    if (integrator := tuning.tuned(rough, typical, prior)) is None:
+    if (integrator := tuning.tuned(rough, typical, prior_draws(task, groups, typical))) is None:
         return None
     integrator.verify(typical[:, :2])
-    return Found(integrator, typical[:, :1])
+    return Found(integrator, typical[:, ::_TYPICAL])
+
+
+def _typical(task: Task, rough: Quadrature, starts: np.ndarray) -> np.ndarray | None:
+    """Shared points at and about each mode of the marginal."""
+    objective, rng = task.on(rough.marginal).objective(), np.random.default_rng(0)
+    if not (modes := laplace.find_modes(objective, starts, _ITERATIONS)):
+        return None
+    # Where the shared variables have a funnel of their own, nothing more is spent.
+    look = Candidate.tried(objective, laplace.at_modes(modes), _PILOT, rng)
+    if look.efficiency < _HOPELESS and not rough.has_several_modes:
+        return None
+    noise = _WIDER * rng.standard_normal((len(starts), _TYPICAL))
+    noise[:, 0] = 0.0
+    typical = np.hstack([mode.centre[:, None] + mode.factor @ noise for mode in modes])
+    return typical[:, np.isfinite(objective.logp(typical))]
+
+
+def prior_draws(task: Task, groups: Groups, shared: np.ndarray) -> np.ndarray:
+    """Of the latents given each of the `shared` points, side by side."""
+    if groups.are_quadratic:
+        return np.zeros((len(groups.owners), shared.shape[-1]))  # they have one mode
+    target, z = task.target, groups.space.padded(shared.repeat(_PRIOR_DRAWS, 1))
+    priors = Priors.of(target.whole)
+    names = [name for name in priors.factors if name not in groups.space.variables]
+    z = target.padded(z) if isinstance(target, Marginal) else z
+    return priors.redrawn(z, names, np.random.default_rng(0))[target.shared][groups.mask]
+
+
+def _tried(task: Task) -> dict[tuple[str, ...], Groups]:
+    """The groups on which quadrature was tried."""
+    return task.target.keep(_tried, dict)
+
+
+def unweighed(task: Task, proposal: FrozenProposal, warm: Warm | None = None) -> tuple[str, ...]:
+    """The doubt about latents that were not integrated out, where deep valleys part more modes
+    than `proposal` has. It was made from the chains `warm`, or else by fitting."""
+    with optional("weighing modes"):
+        suspects: list[Groups | None] = [*_tried(task).values()]
+        if warm is not None:
+            counts = (Groups.of(task.target, [name]) for name in _labels_and_counts(task)[1])
+            suspects = [*(x for x in counts if x and x.width == 1), _largest_factor(task)]
+        for groups in (x for x in suspects if x and not x.are_quadratic):
+            own = replace(task, rng=np.random.default_rng(0))
+            z = warm.chains.z if warm else _resampled(own.pilot(proposal, _PILOT), own.rng)
+            z = z[:, :: -(-z.shape[-1] // _TYPICAL)]
+            divided = tuning.n_divided(groups, z, prior_draws(task, groups, z[~groups.mask]))
+            if 2**divided > (len(proposal.modes.regions) if proposal.modes else 1):
+                return (_DIVIDED.format(", ".join(map(repr, groups.names))),)
+    return ()
+
+
+def _resampled(pilot: Pilot, rng: np.random.Generator) -> np.ndarray:
+    return pilot.z[:, systematic(pilot.weights.relative, _TYPICAL, rng)]

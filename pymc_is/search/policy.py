@@ -21,7 +21,7 @@ from pymc_is.checks.missed_mass import LEAK_LIMIT
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
 from pymc_is.runtime.fallbacks import optional
-from pymc_is.search import chains, events, fields, fitting, groups, modes
+from pymc_is.search import chains, events, fields, fitting, groups, latent_events, modes
 from pymc_is.search.fitting import Findings
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.branches import forcings
@@ -110,10 +110,10 @@ def _integrating(task: Task, found: groups.Found | None) -> FrozenProposal | Non
                 return None
             return task.lifted(_settle(inner, fits, None), integrator)
         # Chains on this marginal would be too dear to check a middling fit. The joint density
-        # then takes over, unless it has counts, on which chains are slower still.
+        # then takes over, unless it has counts or several modes, on which chains do worse still.
         fits = fitting.laplace_then_pmc(inner, inner.objective(), PROMISING / 2)
         fits += fitting.if_improper(inner, fits.best)
-        least = LEAST_IF_FEW if integrator.is_discrete else GOOD
+        least = LEAST_IF_FEW if integrator.is_discrete or integrator.has_several_modes else GOOD
         if fits.best is not None and (fits.efficiency >= least or fits.improper):
             best = fits.best if fits.efficiency >= GOOD else fits.best.more_defensive()
             return task.lifted(FrozenProposal.of(best).doubted(fits.doubts), integrator)
@@ -159,8 +159,9 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     # a latent field on a grid of its scales; small groups of effects by quadrature; then a
     # hierarchy's vectors, and then whatever coordinates are exactly Gaussian, by nested Laplace.
     if still_below(EXCELLENT) and _may_be_field(task, found):
-        found += (field := _tried("interpolating", fields.fit, task, objective))
-        if field.efficiency >= GOOD:
+        field = _tried("interpolating", fields.fit, task, objective)
+        found = field if field.centres else found + field  # any other fit has one summit alone
+        if field.efficiency >= GOOD or field.centres:
             return found if found.improper else found + fitting.if_improper(task, found.best)
     if task.may_integrate and task.integrand is None and (still_below(EXCELLENT) or found.doubts):
         with optional("integrating out"):
@@ -221,7 +222,8 @@ def _settle(task: Task, found: Findings, constraint_fit: Fitted | None) -> Froze
     assert found.best is not None
     # Where the best fit misses mass that the constraint's has, mix them or add a doubt.
     best = found.best if constraint_fit is None else events.beside(task, found.best, constraint_fit)
-    proposal = FrozenProposal.of(best).doubted(doubts)
+    proposal = FrozenProposal.of(best)
+    proposal = proposal.doubted(doubts + groups.unweighed(task, proposal))
     if found.by_smc and found.summits and not found.summits.is_simple:
         return replace(proposal, modes=found.summits.partition)  # to tell the draws' modes
     return proposal
@@ -288,6 +290,10 @@ def _from_indirect(task: Task, known: FrozenProposal, anneals: bool = False) -> 
     integrator = known.integrator if known.outer else None
     if integrator and integrator.is_discrete and not task.integrand.uses(integrator.groups.names):
         return task.lifted(_for_event(task.on(integrator.marginal)), integrator)
+    if known.integrator and known.integrator.is_discrete and not anneals:
+        with optional("leading latents to the event"):
+            if led := latent_events.led(task, known, pilot):
+                return led
     # All the variables must be led there together.
     held = pilot.z[:, systematic(pilot.weights.relative, NEWTON_STARTS, task.rng)]
     joint = (annealed if anneals else automatic)(replace(task, starts=held, known=None, joint=True))
@@ -305,13 +311,13 @@ def annealed(task: Task, reason: str = "", found: Findings | None = None) -> Fro
     if task.may_split and not doubts:
         with optional("weighing modes"):
             if several := _several_modes(task, warm, found):
-                return several
+                return several.doubted(groups.unweighed(task, several, warm))
     # An integrand is averaged over the target's own states, unless few of those matter to it.
     rare = task.integrand is not None and not chains.is_common(task, warm)
     proposal = chains.annealed_at_integrand(task, warm) if rare else chains.annealed(task, warm)
     if not task.needs_density and reason:
         proposal = replace(proposal, description=f"auto: annealed, as {reason}")
-    return proposal.doubted(doubts)
+    return proposal.doubted(doubts or groups.unweighed(task, proposal, warm))
 
 
 def _several_modes(task: Task, warm: Warm, found: Findings | None) -> FrozenProposal | None:

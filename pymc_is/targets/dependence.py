@@ -13,6 +13,7 @@ from pymc_is.engine import Node, apply, linalg, nodes, rewritten, take_by_point
 from pymc_is.targets.density import Target
 
 _MOST_LINKS = 2e7  # of one node: half a gigabyte as a sparse matrix
+_LINEAR = "add sub neg reshape broadcast take scatter concat linear cumsum".split()  # noqa: SIM905
 
 
 class Entangled(Exception):
@@ -57,6 +58,30 @@ def used_by(term: Node, inputs: list[Node]) -> sparse.csr_array:
     (term,) = rewritten([term], replaced=_passed([term], inputs))
     none = sparse.csr_array((term.size, sum(x.size for x in inputs)))
     return _links([term], inputs, np.inf).get(term, none)
+
+
+def degree(outputs: Sequence[Node], inputs: Sequence[Node]) -> float:
+    """A bound on the degree of the `outputs` as polynomials in `inputs`. Any other operation on
+    those, such as a comparison, makes it infinite."""
+    found = dict.fromkeys(inputs, 1.0)
+    for node in nodes.in_order(outputs, inputs):
+        degrees = [found[x] for x in node.args]
+        name = node.param if node.op == "map" else node.op
+        if not any(degrees):
+            found[node] = 0.0
+        elif name in ("mul", "matmul", "square"):
+            found[node] = degrees[0] + degrees[-1]
+        elif name in _LINEAR or _reduces(node, "sum") or (name == "div" and not degrees[1]):
+            found[node] = max(degrees)
+        elif name == "where" or _function_of(node) is linalg.solve_triangular:
+            found[node] = np.inf if degrees[0] else max(degrees)
+        else:
+            found[node] = degrees[0] if node.param is take_by_point and not degrees[1] else np.inf
+    return max(found[x] for x in outputs)
+
+
+def _function_of(node: Node) -> object:
+    return getattr(getattr(node.param, "function", None), "func", None)
 
 
 def _inputs(target: Target, names: Collection[str]) -> list[Node]:
@@ -152,7 +177,7 @@ def _only_forbids(condition: Node, outputs: Sequence[Node]) -> bool:
 def _read(node: Node, i: int, links: sparse.csr_array, widest: float) -> sparse.csr_array:
     """The coordinates that each element of `node` uses through its argument `i`, which has
     `links`."""
-    arg, function = node.args[i], getattr(getattr(node.param, "function", None), "func", None)
+    arg, function = node.args[i], _function_of(node)
     elementwise = node.op in ("map", "broadcast") or (node.param is take_by_point and i == 1)
     if node.op == "reshape" or (elementwise and arg.size == node.size):
         return links

@@ -1,8 +1,9 @@
 """What every way to integrate groups out offers: a marginal target, and draws of the latents."""
 
+import copy
 import pickle
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -12,6 +13,7 @@ from pymc_is.engine import LANES, Batched, Node, Program
 from pymc_is.runtime.fallbacks import final
 from pymc_is.targets.density import Target
 from pymc_is.targets.groups.structure import Groups
+from pymc_is.targets.groups.tilting import Tilt
 from pymc_is.targets.space import Values
 
 _CHUNK = 400_000  # candidates' coordinates at a time: a few such arrays stay in the cache
@@ -47,9 +49,11 @@ class Recipe:
 
     kind: type["Integrator"]
     arguments: tuple
+    tilt: Tilt | None = None
 
     def made_for(self, target: Target) -> "Integrator":
-        return target.keep(pickle.dumps(self), lambda: self.kind(target, *self.arguments))
+        key = pickle.dumps(self)
+        return target.keep(key, lambda: self.kind(target, *self.arguments).tilted(self.tilt))
 
 
 class Integrator:
@@ -57,6 +61,10 @@ class Integrator:
     exact = False
     #: The variance that the integration adds to a log weight.
     noise = 0.0
+    #: Whether some group's conditional has modes between which Markov chains may not pass.
+    has_several_modes = False
+    #: Whether `picks` heeds a `Tilt`.
+    can_tilt = True
     #: Candidates of a group, and the method in words.
     size: int
     method: str
@@ -81,6 +89,11 @@ class Integrator:
     def work(self) -> int:
         """Array elements touched for one shared point."""
         return self.size * self.target.work
+
+    def tilted(self, tilt: Tilt | None) -> "Integrator":
+        twin = copy.copy(self)
+        twin.recipe = replace(self.recipe, tilt=tilt)
+        return twin
 
     def picks(self, shared: np.ndarray, repeats: int, rng: np.random.Generator) -> Picks:
         raise NotImplementedError
@@ -107,7 +120,7 @@ class Integrator:
         for name in self.groups.names:
             variable = self.target.space.variables[name]
             own = moments[:, start : (start := start + len(variable.coordinates))]
-            if self.has_moments(name):
+            if self.has_moments(name) and not self.recipe.tilt:
                 named[name] = own.reshape(2, *variable.shape, n)
         return Lifted(z.reshape(len(z), -1), logq.ravel(), named)
 

@@ -107,6 +107,8 @@ class Enumeration(Labels):
 
     def picks(self, shared: np.ndarray, repeats: int, rng: np.random.Generator) -> Picks:
         table, flat, values = self._evaluated(shared), self.groups.flat, self._values
+        if tilt := self.recipe.tilt:
+            table = table + tilt.gains(self.groups, values[..., None], table)
         shares, integrals = normalized(table)
         index = picked(shares, repeats, rng)
         latents = np.take_along_axis(values, index.reshape(len(index), 1, -1), axis=2)
@@ -134,7 +136,7 @@ class Chain(Labels):
     """Labels that each meet only the next, as in a hidden Markov model: forward filtering and
     backward sampling (Chib, 1996). Several chains are laid end to end."""
 
-    method = "summed out by the forward algorithm"
+    method, can_tilt = "summed out by the forward algorithm", False
 
     def __init__(self, target: Target, names: tuple[str, ...]) -> None:
         super().__init__(target, names)

@@ -46,6 +46,13 @@ class Location:
         x += self.centre[:, :, None]
         return x
 
+    def whitened(self, x: np.ndarray) -> np.ndarray:
+        """Undo `placed`."""
+        offsets = x - self.centre[:, :, None]
+        if offsets.shape[1] == 1:
+            return offsets / self.factor
+        return linalg.solve_triangular(self.factor, offsets, lower=False)
+
     @property
     def log_volume(self) -> np.ndarray:
         return np.log(np.einsum("giin->gin", self.factor)).sum(axis=1)

@@ -35,7 +35,7 @@ from pymc_is.targets.groups.integrator import (
     spread,
 )
 from pymc_is.targets.groups.locating import Location
-from pymc_is.targets.groups.rules import Lattice, Window
+from pymc_is.targets.groups.rules import Beside, Lattice, Window
 from pymc_is.targets.groups.structure import Groups
 
 _POINTS = 1e6  # evaluations of the terms in a run, which always repay compiling
@@ -73,7 +73,7 @@ class Kernel:
 
     def at(self, shared: np.ndarray) -> tuple[np.ndarray, locating.Terms]:
         """The log density that uses no latent, and the groups' terms."""
-        rest, *fixed = self._fixed(*self._groups.space.split(shared))
+        rest, *fixed = self._fixed(*self._groups.space.split(shared), n=shared.shape[-1])
 
         def terms(x: np.ndarray, points: np.ndarray | slice) -> np.ndarray:
             given = [np.tile(array[..., points], x.shape[2]) for array in fixed]
@@ -112,7 +112,7 @@ def _folded(x: np.ndarray) -> np.ndarray:
 
 
 class Quadrature(Integrator):
-    """The search for each point's modes sets out from `start`."""
+    """The search for each point's modes sets out from `start`, and from those `beside` it."""
 
     def __init__(
         self,
@@ -120,16 +120,20 @@ class Quadrature(Integrator):
         names: tuple[str, ...],
         start: Location,
         rule: Lattice | Window,
+        beside: Beside | None = None,
         noise: float = 0.0,
     ) -> None:
-        super().__init__(target, names, start, rule, noise)
-        self.start, self.rule, self.noise, self.size = start, rule, noise, rule.size
+        super().__init__(target, names, start, rule, beside, noise)
+        self.start, self.rule, self.beside, self.noise = start, rule, beside or Beside(), noise
+        self.size = self.beside.size(rule)
+        self.has_several_modes = self.size > rule.size or isinstance(self, Covering)
         self.kernel = target.keep((Kernel, names), lambda: Kernel(self.groups))
-        self.method = f"integrated out at {rule.size} points a group"
+        self.method = f"integrated out at {self.size} points a group"
 
     @property
     def work(self) -> int:
-        searching = _STEPS * locating.stencil(self.groups.width).shape[2]
+        searches = 1 + len(self.beside.starts)
+        searching = searches * _STEPS * locating.stencil(self.groups.width).shape[2]
         return (self.size + searching) * self.kernel.work + self.target.work
 
     @property
@@ -142,13 +146,16 @@ class Quadrature(Integrator):
 
     def located(self, terms: locating.Terms, start: Location) -> Location:
         search = locating.pattern_search if isinstance(self.rule, Window) else locating.newton
-        return search(terms, start)
+        return search(self.beside.without_atoms(terms), start)
 
     def table(
         self, terms: locating.Terms, about: Location, shift: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The candidates, their terms, and those with the rule's log weights."""
-        x, logs = self.rule(about, shift)
+        others = [
+            self.located(terms, x.repeated(about.centre.shape[-1])) for x in self.beside.starts
+        ]
+        x, logs = self.beside.candidates(self.rule, [about, *others], shift)
         values = terms(x, slice(None))
         return x, values, np.fmax(values + logs, -np.inf)
 
@@ -156,6 +163,9 @@ class Quadrature(Integrator):
         terms = self.kernel.at(shared)[1]
         about = self.located(terms, self.start.repeated(shared.shape[-1]))
         x, values, table = self.table(terms, about, rng.random(about.centre.shape))
+        if tilt := self.recipe.tilt:
+            gains = tilt.gains(self.groups, x, table)
+            values, table = values + gains, table + gains
         shares, integrals = normalized(table)
         index, groups = picked(shares, repeats, rng), self.groups
         latents, logq = at(x, index), log_conditional(at(values, index), integrals)
@@ -209,7 +219,7 @@ class Quadrature(Integrator):
 
 
 class Covering(Quadrature):
-    """For groups with several modes: the rule stays about `start`, which spans them all."""
+    """For groups with many modes: the rule stays about `start`, which spans them all."""
 
     def located(self, terms: locating.Terms, start: Location) -> Location:
         return start
@@ -294,8 +304,9 @@ class _Estimated(Marginal):
 
     def _gradient_of(self, shared: np.ndarray) -> np.ndarray:
         """The conditional mean of the joint density's gradient (Fisher's identity)."""
-        _, about, x, shares = self._quadrature.fixed(shared)
-        x = np.where(shares[:, None] > _NO_SHARE, x, about.centre[:, :, None])
+        _, _, x, shares = self._quadrature.fixed(shared)
+        heaviest = np.take_along_axis(x, shares.argmax(axis=1)[:, None, None], axis=2)
+        x = np.where(shares[:, None] > _NO_SHARE, x, heaviest)
         size, slope = x.shape[2], self._quadrature.kernel.slope
         assert slope is not None
         given = self.space.split(np.tile(shared, size))

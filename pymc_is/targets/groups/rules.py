@@ -8,10 +8,14 @@ from functools import cache
 
 import numpy as np
 
-from pymc_is.targets.groups.locating import Location
+from pymc_is.targets.groups.locating import Location, Terms
 
 _EDGE = 1e-15
 _VAST = 5.0
+#: Where rules overlap, each takes a share in proportion to this power of its density of candidates
+#: (Veach and Guibas, 1995). The densest then has nearly all, and yet the shares are smooth.
+_POWER = 3.0
+_HANDICAP = 3.0  # of the broad rule's log density: it takes only what the others seldom reach
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,12 @@ class Lattice:
         logs = logs + (about.log_volume[:, None] + (d * constant - np.log(self.size)))
         return Location(about.centre, about.factor * self.stretch).placed(noise), logs
 
+    def log_density(self, about: Location, x: np.ndarray) -> np.ndarray:
+        """Of candidates at `x`, less a constant."""
+        noise = np.abs(about.whitened(x)) / self.stretch
+        logs = 1.5 * np.log1p(noise**2) if self.heavy else noise + 2 * np.log1p(np.exp(-noise))
+        return -logs.sum(axis=1) - about.log_volume[:, None]
+
 
 @dataclass(frozen=True)
 class Window:
@@ -57,15 +67,68 @@ class Window:
 
     def __call__(self, about: Location, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inner, u = self.size - 2, np.maximum(shift[:, :, None], _EDGE)
-        stride = np.ceil(2 * self.stretch * about.factor / inner)
-        first = about.centre[:, :, None] - stride * inner // 2
+        first, stride, scale = self._layout(about)
         window = first + np.floor(u * stride) + stride * np.arange(inner)[:, None]
         # The j-th count beyond has the chance s / (s + j - 1) - s / (s + j).
-        scale = np.ceil(about.factor)
         j = np.floor(scale / u - scale) + 1
         counts = np.concatenate([window, first - j, first + stride * inner - 1 + j], axis=2)
         tail = np.log((scale + j - 1) * (scale + j) / scale)
         return counts, np.concatenate([np.log(stride).repeat(inner, 2), tail, tail], axis=2)[:, 0]
+
+    def _layout(self, about: Location) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        inner = self.size - 2
+        stride = np.ceil(2 * self.stretch * about.factor / inner)
+        return about.centre[:, :, None] - stride * inner // 2, stride, np.ceil(about.factor)
+
+    def log_density(self, about: Location, x: np.ndarray) -> np.ndarray:
+        """The chance that `x` is a candidate."""
+        first, stride, scale = self._layout(about)
+        j = np.maximum(first - x, x - (first + stride * (self.size - 2) - 1))
+        return -np.log(np.where(j > 0, (scale + j - 1) * (scale + j) / scale, stride))[:, 0]
+
+
+@dataclass(frozen=True)
+class Beside:
+    """What a conditional has beside its first mode: `starts` that lead to its other modes, a
+    `broad` location that spans its prior, and the `atoms` of a count."""
+
+    starts: tuple[Location, ...] = ()
+    broad: Location | None = None
+    atoms: tuple[float, ...] = ()
+
+    def size(self, rule: Lattice | Window) -> int:
+        return rule.size * (1 + len(self.starts) + bool(self.broad)) + len(self.atoms)
+
+    def candidates(
+        self, rule: Lattice | Window, modes: list[Location], shift: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rule about each mode and about the prior, and the atoms, with their log weights.
+
+        The rules' shares add up to one at every value, so the sum is unbiased wherever they lie.
+        """
+        parts = [*modes, *([self.broad.repeated(modes[0].centre.shape[-1])] if self.broad else [])]
+        if len(parts) == 1:
+            x, logs = rule(parts[0], shift)
+        else:
+            points, weights = zip(*(rule(part, shift) for part in parts), strict=True)
+            x, logs = np.concatenate(points, axis=2), np.concatenate(weights, axis=1)
+            claims = np.fmax([rule.log_density(part, x) for part in parts], -np.inf)
+            claims[len(modes) :] -= _HANDICAP
+            claims = _POWER * (claims - claims.max(axis=0))
+            own = [np.split(claim, len(parts), axis=1)[k] for k, claim in enumerate(claims)]
+            logs += np.concatenate(own, axis=1) - np.log(np.exp(claims).sum(axis=0))
+        if not self.atoms:
+            return x, logs
+        atoms = np.c_[list(self.atoms)] + np.zeros_like(x[:, :, :1])
+        logs = np.where(self.is_atom(x[:, 0]), -np.inf, logs)
+        return np.concatenate([x, atoms], axis=2), np.concatenate([logs, 0 * atoms[:, 0]], axis=1)
+
+    def is_atom(self, x: np.ndarray) -> np.ndarray:
+        return np.any([x == atom for atom in self.atoms], axis=0)
+
+    def without_atoms(self, terms: Terms) -> Terms:
+        """With the next count's terms at each atom, which would else hold a search for modes."""
+        return (lambda x, points: terms(x + self.is_atom(x), points)) if self.atoms else terms
 
 
 @cache

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_is.engine import Node, apply, nodes, rewritten, take_by_point
 from pymc_is.targets.density import Target
-from pymc_is.targets.dependence import Dependence, Entangled
+from pymc_is.targets.dependence import Dependence, Entangled, degree
 from pymc_is.targets.space import Subspace
 
 #: Coordinates of a group. A lattice for more would need thousands of points.
@@ -46,6 +46,12 @@ class Groups:
                 return None
 
         return target.keep((cls, ordered), build)
+
+    @cached_property
+    def are_quadratic(self) -> bool:
+        """Whether the graph shows that the latents are Gaussian given the other variables."""
+        is_real = not self.target.space.discrete[self.mask].any()
+        return is_real and degree(self.dependence.pieces, self.latents) <= 2
 
     @cached_property
     def slots(self) -> np.ndarray:

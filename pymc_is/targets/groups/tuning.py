@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.engine import linalg
+from pymc_is.targets.groups import peaks
 from pymc_is.targets.groups.integrator import normalized
 from pymc_is.targets.groups.locating import Location, Terms, stencil
 from pymc_is.targets.groups.quadrature import Covering, Gaussians, Quadrature
-from pymc_is.targets.groups.rules import Lattice, Window
+from pymc_is.targets.groups.rules import Beside, Lattice, Window
 from pymc_is.targets.groups.structure import Groups
 
 #: The sizes that are tried in turn: for counts, and for groups of one coordinate and of more.
@@ -26,10 +26,12 @@ _STRETCHES, _HEAVY_STRETCHES, _REACHES = (
 _OUTER_VARIANCE, _MOST_NOISE = 0.003, 0.3
 #: The shifts at each point that measure the noise: these over the groups, within these bounds.
 _SHIFTED_GROUPS, _SHIFTS = 8000, (2, 8)
-#: Other modes are sought from so many widths away. One that is still the second figure away, and
-#: all such together hold this share of the mass, needs a lattice that covers both.
-_FAR_STARTS, _APART, _MOST_ELSEWHERE = (4.0, 15.0, 60.0), 4.0, 1e-3
-#: The sizes of such a lattice, and its fewest points for each width of the narrowest mode.
+#: So many further modes each get a rule of their own. More share one fine lattice.
+_MOST_OTHERS = 5
+_MOST_ELSEWHERE = 1e-3  # the share of the mass on a base, or in a mode that chains may lose
+#: A valley so deep in log density is crossed about once in all the moves of an annealed run.
+_DEEP = 10.0
+#: The sizes of a fine lattice, and its fewest points for each width of the narrowest mode.
 _FINE, _POINTS_A_WIDTH = (32, 64, 128, 256, 512, 1024), 1.0
 _REMOTE = 4.0 ** np.arange(3, 10)  # widths at which a base is sought
 _QUADRATIC = 1e-7  # the misfit in log density, three widths out, of a Gaussian's rounding
@@ -43,9 +45,8 @@ def rough(groups: Groups) -> Quadrature:
     if space.discrete[groups.mask].any():
         return Quadrature(groups.target, groups.names, start, Window(_WINDOWS[2], _REACHES[1]))
     rule = Lattice(_SIZES[1] if d == 1 else _SIZES_IF_WIDER[1], _STRETCHES[1], False)
-    return _if_gaussian(
-        Quadrature(groups.target, groups.names, start, rule), arbitrary_points(groups)
-    )
+    first = Quadrature(groups.target, groups.names, start, rule)
+    return _if_gaussian(first, arbitrary_points(groups))
 
 
 def arbitrary_points(groups: Groups) -> np.ndarray:
@@ -56,6 +57,9 @@ def arbitrary_points(groups: Groups) -> np.ndarray:
 
 
 def _if_gaussian(first: Quadrature, shared: np.ndarray) -> Quadrature:
+    """The graph shows that the terms are quadratic, and probes that they can be integrated."""
+    if not first.groups.are_quadratic:
+        return first
     exact, rng = Gaussians(first.target, first.groups.names, first.start), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         terms = first.kernel.at(shared)[1]
@@ -67,38 +71,86 @@ def _if_gaussian(first: Quadrature, shared: np.ndarray) -> Quadrature:
     return exact if is_flat.all() else first
 
 
+def widened(first: Quadrature, shared: np.ndarray, prior: np.ndarray) -> Quadrature:
+    """`first`, with the atoms and the other modes that it has at the points `shared`."""
+    with np.errstate(all="ignore"):
+        found = _with_peaks(first, shared, prior)[0]
+    return found if found.has_several_modes else first
+
+
+def _with_peaks(
+    first: Quadrature, shared: np.ndarray, prior: np.ndarray
+) -> tuple[Quadrature, list[Location]]:
+    """Also all the modes, if they are too many for a rule each."""
+    n, terms = shared.shape[-1], first.kernel.at(shared)[1]
+    beside = Beside(atoms=peaks.atoms(first.groups, terms, n) if first.is_discrete else ())
+    first, terms = _with(first, beside=beside), beside.without_atoms(terms)
+    about = first.located(terms, first.located(terms, first.start.repeated(n)))
+    first = _with(first, start=about[:1])
+    if not (found := peaks.others(first, terms, about, prior)):
+        return first, []
+    starts, enough = peaks.starts_for(first, terms, [about, *found], _MOST_OTHERS)
+    centres = [first.groups.by_group(prior, 0.0), *(x.centre for x in (first.start, *starts))]
+    broad = _spanning(np.concatenate(centres, axis=-1), first)
+    first = _with(first, beside=replace(beside, starts=tuple(starts), broad=broad))
+    return first, [] if enough else [about, *found]
+
+
+def _spanning(x: np.ndarray, first: Quadrature) -> Location:
+    """About the bulk of these values of each group, and no narrower than its first mode."""
+    low, centre, high = np.quantile(x, [0.05, 0.5, 0.95], axis=-1, keepdims=True, method="nearest")
+    widths = np.fmax((high - low) / 3, np.einsum("giin->gin", first.start.factor))
+    return Location(centre, widths[:, None] * np.eye(x.shape[1])[..., None])
+
+
 def tuned(first: Quadrature, shared: np.ndarray, prior: np.ndarray) -> Quadrature | None:
     """The cheapest for its precision at the typical points `shared`, of which the first is the
-    most typical. `prior` has as many draws of the latents from their priors.
+    most typical. `prior` has draws of the latents from their priors, as many for each point.
 
     None where a group is undefined in its bulk, or no rule is precise enough.
     """
     n = shared.shape[-1]
     with np.errstate(all="ignore"):
         terms = first.kernel.at(shared)[1]
-        about = first.located(terms, first.located(terms, first.start.repeated(n)))
         if isinstance(first, Gaussians):
-            exact = _if_gaussian(_with(first, about[:1], first.rule), shared)
-            if isinstance(exact, Gaussians) and not _has_base(terms, about):
+            about = first.located(terms, first.located(terms, first.start.repeated(n)))
+            if isinstance(exact := _if_gaussian(_with(first, start=about[:1]), shared), Gaussians):
                 return exact
-            first = _with(first, about[:1], first.rule)
+        first, many = _with_peaks(first, shared, prior)
+        about = first.located(terms, first.start.repeated(n))
         if _is_undefined(first, shared, about):
             return None
-        if others := _other_modes(first, shared, about, prior):
-            return _covering(first, [about, *others], shared)
-        first = _with(first, about[:1], first.rule)
-        if not first.is_discrete and _has_base(terms, about):
+        if many:
+            return _covering(first, many, shared)
+        if not (first.is_discrete or first.beside.broad) and _has_base(terms, about):
             ladder = [[Lattice(n, x, True, True) for x in _STRETCHES[::2]] for n in _FINE[1:]]
             return _cheapest(first, ladder, shared) if first.groups.width == 1 else None
         return _cheapest(first, _ladder(first), shared)
+
+
+def n_divided(groups: Groups, z: np.ndarray, prior: np.ndarray) -> int:
+    """The groups that have mass beyond a deep valley, as seen from the whole points `z`."""
+    with np.errstate(all="ignore"):
+        first, n = rough(groups), z.shape[-1]
+        terms, here = first.kernel.at(z[~groups.mask])[1], groups.by_group(z[groups.mask], 0.0)
+        about = first.located(terms, replace(first.start.repeated(n), centre=here))
+        divided = np.zeros(groups.count, bool)
+        for other in peaks.others(first, terms, about, prior):
+            there = peaks.Gap.between(first, terms, about, other)
+            depth = np.minimum(there.depth, peaks.Gap.between(first, terms, other, about).depth)
+            divided |= ((depth > _DEEP) & (there.log_ratio > np.log(_MOST_ELSEWHERE))).any(axis=1)
+    return int(divided.sum())
 
 
 def _covering(first: Quadrature, modes: list[Location], shared: np.ndarray) -> Quadrature | None:
     """One lattice across all the modes of a single coordinate, with points enough for each."""
     if first.groups.width > 1 or first.is_discrete:
         return None
-    centres = np.concatenate([mode.centre for mode in modes], axis=-1)
-    widths = np.concatenate([mode.factor[:, 0] for mode in modes], axis=-1)
+    own, terms = modes[0], first.kernel.at(shared)[1]
+    held = [peaks.Gap.between(first, terms, own, x).pull[:, None] > peaks.LEAST_PULL for x in modes]
+    pairs = list(zip(held, modes, strict=True))
+    centres = np.concatenate([np.where(k, x.centre, own.centre) for k, x in pairs], -1)
+    widths = np.concatenate([np.where(k, x.factor[:, 0], own.factor[:, 0]) for k, x in pairs], -1)
     low, high = (centres - widths).min(axis=-1), (centres + widths).max(axis=-1)
     across = Location((low + high)[..., None] / 2, (high - low)[..., None, None] / 2)
     fewest = _POINTS_A_WIDTH * np.max((high - low) / widths.min(axis=-1))
@@ -106,9 +158,10 @@ def _covering(first: Quadrature, modes: list[Location], shared: np.ndarray) -> Q
     return _cheapest(Covering(first.target, first.groups.names, across, first.rule), ladder, shared)
 
 
-def _with(first: Quadrature, start: Location, rule: Any, noise: float = 0.0) -> Quadrature:
+def _with(first: Quadrature, **changes: Any) -> Quadrature:
     kind = Covering if isinstance(first, Covering) else Quadrature
-    return kind(first.target, first.groups.names, start, rule, noise)
+    parts = {"start": first.start, "rule": first.rule, "beside": first.beside} | changes
+    return kind(first.target, first.groups.names, **parts)
 
 
 def _cheapest(first: Quadrature, ladder: list[list], shared: np.ndarray) -> Quadrature | None:
@@ -117,10 +170,8 @@ def _cheapest(first: Quadrature, ladder: list[list], shared: np.ndarray) -> Quad
     about = first.located(terms, first.start.repeated(count * shared.shape[-1]))
     shift = np.random.default_rng(0).random(about.centre.shape)
     for rules in ladder:
-        noises = [
-            _noise(_with(first, about, x).table(terms, about, shift)[2], count) for x in rules
-        ]
-        found = _with(first, first.start, rules[np.argmin(noises)], min(noises))
+        noises = [_noise(_with(first, rule=x).table(terms, about, shift)[2], count) for x in rules]
+        found = _with(first, rule=rules[np.argmin(noises)], noise=min(noises))
         if best is not None and best.noise < _MOST_NOISE and _cost(found) > _cost(best):
             break
         if (best := found).noise < _OUTER_VARIANCE / 4:
@@ -146,39 +197,6 @@ def _cost(quadrature: Quadrature) -> float:
     return quadrature.work * (_OUTER_VARIANCE + quadrature.noise)
 
 
-def _other_modes(
-    first: Quadrature, shared: np.ndarray, about: Location, prior: np.ndarray
-) -> list[Location]:
-    """Search again from far away, from the prior's draws, and from the mirror image.
-
-    A group with no other mode that matters keeps its own.
-    """
-    d, terms = first.groups.width, first.kernel.at(shared)[1]
-    axes = np.hstack([np.eye(d), -np.eye(d)])
-    # Each point sets out in another of the directions.
-    ways = axes[:, np.arange(shared.shape[-1]) % (2 * d)][None, :, None]
-    starts = [about.placed(far * ways)[:, :, 0] for far in _FAR_STARTS]
-    starts += [first.groups.by_group(prior, 0.0), -about.centre]
-
-    def log_mass(at: Location) -> np.ndarray:
-        return terms(at.centre[:, :, None], slice(None))[:, 0] + at.log_volume
-
-    own, elsewhere, found = log_mass(about), np.zeros(1), []
-    for centre in starts:
-        other = first.located(terms, replace(about, centre=centre))
-        gap = (other.centre - about.centre)[:, :, None]
-        distance = np.abs(linalg.solve_triangular(about.factor, gap, lower=False)).max(axis=(1, 2))
-        # A search that has not ended at a mode has no valley between it and the bulk.
-        between = terms(about.centre[:, :, None] + gap * np.c_[[0.25, 0.5, 0.75, 1.0]], slice(None))
-        apart = (distance > _APART) & (between.min(axis=1) < between[:, -1])
-        shares = np.where(apart, np.exp(np.fmax(log_mass(other) - own, -np.inf)), 0.0)
-        elsewhere = np.maximum(elsewhere, shares)
-        held = (shares > _MOST_ELSEWHERE / len(shares))[:, None]
-        centre = np.where(held, other.centre, about.centre)
-        found.append(Location(centre, np.where(held[:, None], other.factor, about.factor)))
-    return found if np.sum(elsewhere, axis=0).mean() > _MOST_ELSEWHERE else []
-
-
 def _has_base(terms: Terms, about: Location) -> bool:
     """Whether much mass lies so far out that an ordinary rule would seldom get there."""
     d = about.centre.shape[1]
@@ -189,6 +207,6 @@ def _has_base(terms: Terms, about: Location) -> bool:
 
 
 def _is_undefined(first: Quadrature, shared: np.ndarray, about: Location) -> bool:
-    """At `_APART` widths from the modes, where an integral would pass over a NaN in silence."""
-    x = about[:1].placed(_APART * stencil(first.groups.width))[..., 0]
+    """A few widths from the modes, where an integral would pass over a NaN in silence."""
+    x = about[:1].placed(peaks.APART * stencil(first.groups.width))[..., 0]
     return first.is_undefined_at(shared[:, :1].repeat(x.shape[-1], 1), first.groups.flat(x))
