@@ -1,8 +1,8 @@
 """Do weighted draws stop at a bound that the target does not have?
 
-Under the target, as much mass accepts a move as accepts its inverse (Barker, 1965), whatever walls
-or jumps the density has. Draws that are cut short break this balance by about as much as their
-means are off, so the test is as sharp as their error bars.
+Under the target, as much mass accepts a move as accepts its inverse, by Barker's rule, whatever
+walls or jumps the density has. Draws that are cut short break this balance by about as much as
+their means are off, so the test is as sharp as their error bars.
 """
 
 from collections.abc import Iterator

@@ -23,7 +23,9 @@ from pymc_is.targets.branches import forcings
 from pymc_is.targets.supports import small_supports
 from pymc_is.targets.symmetry import images
 
-_DRAWS, _ORIGINS, _PRIOR_DRAWS, _GAUGED = 2048, 8, 32, 3
+_DRAWS, _STARTS, _PRIOR_DRAWS = 2048, 8, 32
+_TRIALS = 8192  # points at which values that no draw has are tried, if they are no more than that
+_GAUGED = 3  # coordinates whose error bars stand for all
 _FALSE_ALARMS = 0.001  # the chance, for sound draws, of each test
 _SHORT = 0.5  # a mode is lacking if the draws give it less than this share of its mass
 _ERRORS = 3.0  # and if the gap is so many of its errors
@@ -43,7 +45,7 @@ def lacks_mass(task: Task, draws: Pilot, design: Design, same_support: bool) -> 
         return True
     typical = task.rng.permutation(systematic(weights.relative, _DRAWS, task.rng))
     if target.space.discrete.any():
-        if _lacks_a_value(task, z, typical[:_ORIGINS], weights, design):
+        if _lacks_a_value(task, z, typical, weights, design):
             return True
         found = groups.discrete(task)
         if found is None or not found.integrator.groups.space.dim:
@@ -60,25 +62,25 @@ def _lacks_a_value(
     A value's mass is the mean of its odds against a draw's own value, times the mass of that one.
     """
     (lowest, sizes), prior = small_supports(task.target), task.scattered(_PRIOR_DRAWS)
-    unseen, seen_once = [], 0
+    unseen, masses, seen_once = [], np.zeros((len(z), len(typical))), 0
     for row in np.flatnonzero(task.target.space.discrete):
-        seen, counts = np.unique(z[row], return_counts=True)
+        seen, which, counts = np.unique(z[row], return_inverse=True, return_counts=True)
         tried = np.r_[seen - 1, seen + 1, 0, prior[row].round()]
         tried = lowest[row] + np.arange(sizes[row]) if sizes[row] else tried
         unseen += [(row, value) for value in np.setdiff1d(tried, seen)]
+        masses[row] = np.bincount(which, weights.relative / weights.n)[which[typical]]
         seen_once += (counts == 1).sum()
     if not unseen:
         return False
-    (rows, values), due = map(np.array, zip(*unseen, strict=True)), np.zeros(len(unseen))
-    origins = z[:, typical[: max(_ORIGINS * _DRAWS // len(unseen), 1)]].T
-    for origin in origins:
-        masses = np.einsum("ij,j", z == origin[:, None], weights.relative) / weights.n
-        for some in np.array_split(np.arange(len(unseen)), -(-len(unseen) // _DRAWS)):
-            points = np.repeat(origin[:, None], len(some) + 1, axis=1)
-            points[rows[some], np.arange(len(some))] = values[some]
-            logp = np.fmax(task.logp(points), -np.inf)
-            due[some] += masses[rows[some]] * np.exp(np.minimum(logp[:-1] - logp[-1], 0.0))
-    due *= unit_weights(weights, design).ess / len(origins)
+    rows, values = map(np.array, zip(*unseen, strict=True))
+    count, due = int(np.clip(_TRIALS // len(rows), 1, len(typical))), np.zeros(len(rows))
+    own, pairs = task.logp(z[:, typical[:count]]), np.indices((len(rows), count)).reshape(2, -1)
+    for value, origin in np.array_split(pairs, -(-pairs.shape[1] // _DRAWS), axis=1):
+        points = z[:, typical[origin]]
+        points[rows[value], np.arange(len(value))] = values[value]
+        odds = np.exp(np.fmax(task.logp(points) - own[origin], -np.inf).clip(max=0.0))
+        due += np.bincount(value, masses[rows[value], origin] * odds, len(due))
+    due *= unit_weights(weights, design).ess / count
     most = stats.poisson.isf(_FALSE_ALARMS, _SPARE * (seen_once + 1))
     return bool(due.max() > np.log(len(due) / _FALSE_ALARMS) or due.sum() > most)
 
@@ -94,7 +96,7 @@ def _lacks_a_mode(
     if objective.dim > FEW and not (
         forcings(target) or images(target, objective.logp, starts[0])[0]
     ):
-        starts += list(Scouts.sent(task, typical).beyond_valleys(error).T[:_ORIGINS])
+        starts += list(Scouts.sent(task, typical).beyond_valleys(error).T[:_STARTS])
         if len(starts) == 1:
             return False
     landscape = fitting.modes_of(task.also_from(starts), objective).landscape

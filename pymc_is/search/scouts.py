@@ -2,6 +2,7 @@
 gives mass to a place where no draw is."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from pymc_is.search.task import Task
 
 _SCOUTS, _ORIGINS = 384, 8
 _MOST_FOLLOWED = 100  # coordinates; beyond, their regressions on each other are mostly noise
+#: Up to so many coordinates, some scouts are whole prior draws. With more, the only ones that stand
+#: high are in a funnel's neck, where height is no sign of mass.
+_MOST_SCATTERED = 3
 #: Halfway to a mere tail, the log density is at most this far below the mean of the ends'.
 _SAG = 2.0
 _SELDOM = 30.0  # a place where fewer draws are expected may have none
@@ -43,7 +47,7 @@ class Scouts:
                 slopes = np.atleast_2d(np.cov(typical, bias=True)) / sd**2 * ~discrete[:, None]
                 moves = np.where(~jumps & (kind == 1), slopes[:, rows] * steps, 0.0)
             moves[rows, each] = steps
-            whole = ~jumps & (kind == 0)
+            whole = ~jumps & (kind == 0) & ((~discrete).sum() <= _MOST_SCATTERED)
             moves[:, whole] = ((prior - origins) * ~discrete[:, None])[:, whole]
             halfway = origins + moves * np.where(discrete, 0.0, 0.5)[:, None]
             z = np.hstack([typical[:, :_ORIGINS], origins + moves, halfway])
@@ -54,19 +58,24 @@ class Scouts:
     def lifted(self, log_factor: np.ndarray, ess: float, error: float) -> np.ndarray:
         """Which are in a place that `ess` draws may lack, and to which the factor gives a share of
         the mass above `error`. `log_factor` is at `z`, and over its mean under the target."""
+        lift = log_factor[_ORIGINS : _ORIGINS + _SCOUTS]
         with np.errstate(invalid="ignore"):
-            origin, far, halfway = _parts(self.logp + log_factor)
-            (before, there, _), lift = _parts(self.logp), _parts(log_factor)[1]
-            apart = self.is_jump | (halfway < (origin + far) / 2 - _SAG)
-            share = there - before + self.log_width
-            was_rare = there - before < np.log(_SELDOM / ess)
-            return apart & was_rare & (lift > _LIFT) & (share + lift > np.log(error + 1e-300))
+            found = (lift > _LIFT) & (self._fall + self.log_width + lift > np.log(error + 1e-300))
+            if (found := found & (self._fall < np.log(_SELDOM / ess))).any():
+                origin, far, halfway = _parts(self.logp + log_factor)
+                found &= self.is_jump | (halfway < (origin + far) / 2 - _SAG)
+        return found
+
+    @cached_property
+    def _fall(self) -> np.ndarray:
+        origin, far, _ = _parts(self.logp)
+        return far - origin
 
     def beyond_valleys(self, error: float) -> np.ndarray:
         """The scouts that have crossed one, to a place whose share may be above `error`."""
         origin, far, halfway = _parts(self.logp)
         with np.errstate(invalid="ignore"):
-            high = far - origin + self.log_width > np.log(error + 1e-300)
+            high = self._fall + self.log_width > np.log(error + 1e-300)
             return _parts(self.z)[1][:, high & (halfway < np.minimum(origin, far) - _SAG)]
 
 

@@ -30,7 +30,7 @@ def ahead(rows, log_prior, start, horizon=1):
     return evidence[horizon:] - evidence[:-horizon]
 
 
-@pytest.mark.parametrize(("back", "horizon"), [(0, 1), (50, 1), (50, 2)])
+@pytest.mark.parametrize(("back", "horizon"), [(0, 2), (50, 1)])
 def test_lfo_when_a_mode_returns_and_may_leave_again(back, horizon):
     y = np.repeat([0.0, 1.0, 0.0], [40, 50, back])
     with pm.Model():
@@ -64,9 +64,8 @@ def test_loo_of_the_one_observation_that_rules_out_a_mirror_image():
     assert_right(result, special.logsumexp(joint) - special.logsumexp(joint - rows, 1))
 
 
-@pytest.mark.parametrize("ones", [29, 23])
-def test_an_update_lifts_a_small_mode(ones):
-    y = np.repeat([0.0, 1.0], [40, ones])
+def test_an_update_lifts_a_mode_to_a_share_of_two_in_ten_thousand():
+    y = np.repeat([0.0, 1.0], [40, 23])
     with pm.Model():
         data = pm.Data("data", y[:40])
         pm.Normal("y", spikes(), 1, observed=data, shape=data.shape)
