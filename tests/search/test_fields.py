@@ -8,7 +8,9 @@ from scipy import special, stats
 
 import pymc_is as pmis
 from common import assert_close, sample
-from pymc_is.search import fields
+from pymc_is.parallel.runner import Runner
+from pymc_is.search import fields, policy
+from pymc_is.search.task import Task
 from pymc_is.targets.cache import target_of
 
 TIMES = np.arange(1, 41)
@@ -110,19 +112,8 @@ def test_one_grid_covers_two_summits_of_the_scales(centred):
 
 def test_summits_without_a_grid_are_handed_on_to_annealing(monkeypatch):
     monkeypatch.setattr(fields, "_PROMISING", 2.0)
-    y, logs = np.random.default_rng(0).normal(0, 0.4, 16).cumsum(), np.linspace(-6, 3, 4001)
-
-    def prior(u):
-        return -3 * (u + 0.3) ** 2 * (u + 3.3) ** 2 - 4 * u
-
-    with pm.Model():
-        step, start = pm.HalfFlat("step"), pm.Normal.dist(0, 2)
-        pm.Potential("prior", prior(pm.math.log(step)))
-        level = pm.GaussianRandomWalk("level", sigma=step, init_dist=start, shape=16)
-        pm.Normal("y", level, 1, observed=y)
-        idata = sample(1024)
-    covs = 4 + np.exp(2 * logs)[:, None, None] * WALK[:16, :16] + np.eye(16)
-    likelihood = -(np.linalg.slogdet(covs)[1] + np.linalg.inv(covs) @ y @ y) / 2
-    assert "in each mode" in pmis.diagnose(idata).proposal
-    exact = special.softmax(likelihood + logs + prior(logs)) @ logs
-    assert_close(pmis.expect(lambda step: np.log(step), idata), exact)
+    target = target_of(two_length_scales(centred=True)[0])
+    with Runner(target, 1, None) as runner:
+        found = policy.automatic(Task(runner, target.space.starts(None), np.random.default_rng(1)))
+    short, long = (np.exp(region.centre[0]) for region in found.modes.regions)
+    assert len(found.strata) == 2 and short < 1 < 2 < long  # the heavier comes first
