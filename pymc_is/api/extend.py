@@ -28,6 +28,7 @@ from pymc_is.search.request import choose
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
+from pymc_is.targets.digests import has_black_box
 from pymc_is.targets.formulas import formula_of
 
 _SAME_LEVEL = 1e-6  # of two log densities: above their rounding, and below any evidence's error
@@ -161,6 +162,7 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
         if not (same if digests else _has_same_data(target, groups)):
             raise ValueError(mismatch_of("model"))
         return replace(result, stats=stats), contents, None
+    stale += [k for k in contents.names if k not in {*free, *stale} and _is_boxed(target, k)]
     source = checked_source(target, idata)
     z = source.flat(target)[0]
     own = contents.stats(z, target.logp(z), np.zeros(z.shape[-1]))
@@ -182,7 +184,12 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
             if "float" not in (kind := target.model[name].type.dtype)
             else x
         )
-    return shifted(replace(result, values=values, stats=stats), gap), contents, z
+    record = replace(result.record, digests=now)
+    return shifted(replace(result, values=values, stats=stats, record=record), gap), contents, z
+
+
+def _is_boxed(target: Target, name: str) -> bool:
+    return has_black_box([target.model[name]])
 
 
 def _has_same_data(target: Target, groups: dict[str, Any]) -> bool:

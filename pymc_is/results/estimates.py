@@ -50,7 +50,7 @@ def expect(
     values, label = found.values, found.label
     columns, weights = values.reshape(len(values), -1).T, result.weights
     if self_normalized:
-        if found.variable in result.moments:
+        if found.variable and found.variable in result.moments:
             means = list(means_of(result, found.variable))
         else:
             means = [self_normalized_mean(x, weights, result.design) for x in columns]

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
@@ -18,8 +19,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_is import _compat
 from pymc_is.results.record import WeightedDraws
 from pymc_is.results.sources import changed_observations, same_numbers
-from pymc_is.targets.cache import model_from, target_of
-from pymc_is.targets.digests import Digests, has_black_box, is_drawn, observed_by_name
+from pymc_is.targets.cache import model_from, owner_of, target_of
+from pymc_is.targets.digests import Digests, drawn_in, has_black_box, is_drawn, observed_by_name
 from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.functions import (
     Function,
@@ -32,7 +33,10 @@ from pymc_is.targets.traces import free_values, is_on_bambis_scales
 
 _log = logging.getLogger("pymc.pymc_is")
 
-_TRIED = 4  # draws at which a Deterministic is computed again, where no digest can vouch for it
+#: Draws, from its least value to its largest, at which a Deterministic is computed again where no
+#: digest can vouch for it. All of them could take a black box minutes.
+_TRIED = 32
+_PLACEHOLDERS = ("FlatRV", "HalfFlatRV")  # by which a model for predictions takes fitted variables
 _SINGLE_PRECISION = 1e-6  # in which a user may have saved the draws
 
 
@@ -57,6 +61,8 @@ def evaluated(
         f = model[f]
     if isinstance(f, Variable) and is_on_bambis_scales(idata):
         draws = _inner_draws(idata, model)
+    elif isinstance(f, Variable) and model is None:
+        model = owner_of(f)  # which alone knows its observations and coords
     stored = _Stored(idata, result, draws, model and model.root, asked)
     if isinstance(f, Variable):
         return stored.expression(f)
@@ -88,17 +94,23 @@ class _Stored:
 
     @cached_property
     def _digests(self) -> Digests:
-        return Digests(self._observed)
+        stored: Any = _compat.groups_of(self.idata).get("observed_data", {})
+        return Digests(self._observed if self.model else {k: stored[k].values for k in stored})
 
     def expression(self, f: Variable) -> Evaluated:
-        function = function_of(f, self.examples, "f", self._observed, self._is_read)
         problems = [_redrawn(x.name) for x in self._drawn_in([f]) if self._has_changed(x)]
+        try:
+            function = function_of(f, self.examples, "f", self._observed, self._is_read)
+        except (AssertionError, IndexError, ValueError) as error:
+            if not problems:
+                raise
+            raise ValueError(problems[0]) from error  # its draws have another shape
         for x in function.inputs:
             if self._has_changed(x) and not is_drawn(x):
                 raise ValueError(
-                    f"{x.name!r} has other data or another definition than when idata was drawn, "
-                    "and idata lacks the free variables to compute it again. Sample without "
-                    "var_names."
+                    f"{x.name!r} has other data or another definition than when idata was drawn. "
+                    "To compute it again, pass model= if it uses an observed variable, and sample "
+                    "without var_names if idata lacks the free variables."
                 )
         if self.model is not None:
             others = of_other_model(f, self.model, self._digests)
@@ -111,15 +123,14 @@ class _Stored:
         if self.model is None or is_on_bambis_scales(self.idata):
             return self._run(function, [])
         known = [self.model[name] for name in function.names if name in self.model.named_vars]
-        changed = [x.name for x in self._drawn_in(known) if self._is_intervened(x)]
-        if self.asked:
-            changed = [x.name for x in self._drawn_in(known) if self._has_changed(x)]
+        changed = [x.name for x in self._drawn_in(known) if self._has_changed(x)]
         if not (stale := [x for x in known if not (is_drawn(x) or self._is_current(x))]):
-            if changed and not self.asked and self._follows([]):
-                _log.warning(
-                    f"The draws of {changed[0]!r} are for the data that idata was fitted to."
-                )
-            return self._run(function, [_redrawn(name) for name in changed if self.asked])
+            if not changed or not (self.asked or self._follows([])):
+                return self._run(function, [])
+            if self.asked or not all(map(is_drawn, known)):
+                return self._run(function, [_redrawn(name) for name in changed])
+            _log.warning(f"The draws of {changed[0]!r} are those of the model as it was fitted.")
+            return self._run(function, [])
         if not self._follows(stale):
             return self._run(function, [_ambiguous(stale[0].name)])
         if not self.asked:
@@ -134,9 +145,7 @@ class _Stored:
         return replace(found, variable=None) if found.variable in anew else found
 
     def _drawn_in(self, variables: list[Variable]) -> list[Variable]:
-        """The stored random variables that they are functions of."""
-        drawn = [x for x in ancestors(variables) if x.name and x.owner and is_drawn(x)]
-        return [x for x in ancestors(variables, drawn) if x in drawn and x.name in self.draws]
+        return [x for x in drawn_in(variables) if x.name in self.draws]
 
     def _follows(self, variables: list[Variable]) -> bool:
         """Whether the user means the model: in a `with` block, only after an intervention on these
@@ -154,15 +163,24 @@ class _Stored:
         return x.name in self.result.record.known_digests and self._is_current(x)
 
     def _has_changed(self, x: Variable) -> bool:
+        if is_drawn(x) and self._is_relabelled(x):
+            return True
+        if type(x.owner and x.owner.op).__name__ in _PLACEHOLDERS:
+            return False
         digest = self.result.record.known_digests.get(x.name)
-        if digest is None or (self.model is None and self._uses_observed(x)):
-            return self._is_intervened(x)
-        return digest != self._digests.of_variable(x)
+        return self._is_intervened(x) if digest is None else digest != self._digests.of_variable(x)
 
-    def _uses_observed(self, x: Variable) -> bool:
-        """Whether `x` is a Deterministic of some random variable that is not known to be free."""
-        known = {*self.result.record.free, *self.draws}
-        return not (is_drawn(x) or is_computable(x, known, ()))
+    def _is_relabelled(self, x: Variable) -> bool:
+        """Whether the model's coords now give its elements to other groups."""
+        if self.model is None or self.model.named_vars.get(x.name) is not x:
+            return False
+        then = _compat.groups_of(self.idata)["weighted_draws"].indexes
+        now = {k: self.model.coords.get(k) for k in self.model.named_vars_to_dims.get(x.name, ())}
+        return any(
+            list(map(str, pd.Index(labels))) != list(map(str, then[dim]))
+            for dim, labels in now.items()
+            if labels is not None and dim in then
+        )
 
     def _is_current(self, x: Variable) -> bool:
         if self._has_changed(x):
@@ -171,7 +189,9 @@ class _Stored:
         if vouched or not is_computable(x, self.examples, self._observed):
             return True
         function = function_of(x, self.examples, "f", self._observed, is_drawn)
-        some = np.argsort(-self.result.weights.relative)[:_TRIED]
+        held = np.flatnonzero(self.result.weights.relative)
+        first = self.draws[x.name].reshape(self.result.labels.size, -1)[held, :1].sum(axis=1)
+        some = held[np.argsort(first)[np.linspace(0, len(held) - 1, _TRIED).astype(int)]]
         now = function({name: self.draws[name][some] for name in function.names}, len(some))
         then = self.draws[x.name][some]
         slack = _SINGLE_PRECISION * np.nanmax(np.abs(then), initial=0)
@@ -210,9 +230,9 @@ def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _redrawn(name: str) -> str:
     return (
-        f"The distribution of {name!r} has changed since idata was drawn, through new data, an "
-        "intervention or another model, and its draws do not follow. Use pmis.reweight for a new "
-        "prior, or pm.sample_posterior_predictive to draw it anew."
+        f"The distribution of {name!r} has changed since idata was drawn, through new data or "
+        "coords, an intervention or another model, and its draws do not follow. Use pmis.reweight "
+        "for a new prior, or pm.sample_posterior_predictive to draw it anew."
     )
 
 

@@ -266,8 +266,7 @@ def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> Weig
         raise ValueError(
             f"In {argument}, posterior and the weighted groups no longer hold the same run's "
             "draws: one was replaced or changed. Use the result as pmis.sample returned it, or "
-            "delete weighted_draws and weighted_stats to use posterior as a plain trace. Bambi's "
-            "fit changes posterior: use ArviZ on its result, or pass the model to pmis.sample."
+            "delete weighted_draws and weighted_stats to use posterior as a plain trace."
         )
     return result
 

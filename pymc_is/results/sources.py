@@ -234,7 +234,7 @@ def changed_observations(model: pm.Model, idata: _compat.InferenceData) -> list[
 
 def same_observations(a: _compat.InferenceData, b: _compat.InferenceData) -> bool:
     """Whether two results were fitted to the same numbers, in any order, as far as they show."""
-    groups = [_compat.groups_of(idata).get("observed_data") for idata in (a, b)]
+    groups: list[Any] = [_compat.groups_of(idata).get("observed_data") for idata in (a, b)]
     if any(group is None for group in groups):
         return True
     arrays = [[x.values for x in group.data_vars.values()] for group in groups]
@@ -243,7 +243,8 @@ def same_observations(a: _compat.InferenceData, b: _compat.InferenceData) -> boo
 
 
 def same_numbers(a: Any, b: Any, precision: float = 0.0) -> bool:
-    """To the rounding of the coarser, whatever their units."""
+    """To the rounding of the coarser, or of centring and scaling them, whatever their units."""
     a, b = np.ravel(a), np.ravel(b)
-    relative = _ROUNDINGS * max(_precision([a, b]), precision)
-    return a.size == b.size and np.allclose(a, b, relative, 0, equal_nan=True)
+    relative, finite = _ROUNDINGS * max(_precision([a, b]), precision), 1.0 * a[np.isfinite(a)]
+    slack = _SAME * np.median(np.abs(finite - np.median(finite))) if finite.size else 0.0
+    return a.size == b.size and np.allclose(a, b, relative, slack, equal_nan=True)

@@ -19,6 +19,7 @@ from scipy import sparse
 from pymc_is import _compat
 from pymc_is.engine import structure, variables_in
 from pymc_is.targets.density import Target
+from pymc_is.targets.digests import drawn_in
 from pymc_is.targets.formulas import Formula, is_bambi, pymc_model
 from pymc_is.targets.placeholders import refuse_own_steps
 
@@ -54,6 +55,13 @@ class _Entry:
 
 _ENTRIES: "weakref.WeakKeyDictionary[pm.Model, _Entry]" = weakref.WeakKeyDictionary()
 _INSIDE: "weakref.WeakKeyDictionary[pm.Model, pm.Model]" = weakref.WeakKeyDictionary()
+
+
+def owner_of(expression: Variable) -> pm.Model | None:
+    """A model that was sampled, and has the random variables of `expression`."""
+    named = drawn_in([expression])
+    owners = (m for m in list(_ENTRIES) if all(m.named_vars.get(x.name) is x for x in named))
+    return next(owners, None) if named else None
 
 
 def model_from(model: Any, argument: str = "model") -> pm.Model:

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_is.runtime.fallbacks import final
 from pymc_is.targets.atoms import stand_ins
 from pymc_is.targets.density import Field, Target
-from pymc_is.targets.digests import Digests, is_drawn, observed_by_name
+from pymc_is.targets.digests import Digests, drawn_in, is_drawn, observed_by_name
 from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.functions import Function, function_of, is_computable, of_other_model
 from pymc_is.targets.margins import margins_of
@@ -47,6 +47,14 @@ def _resolved(target: Target, f: Any, argument: str) -> Function:
         "other's under this posterior, use expect on a result."
         for x in others
         if not is_own(x)
+    ]
+    doubts += [
+        f"{argument} has {x.name!r} from another model, where its distribution differs, and this "
+        f"model's was used. Pass that model as model=, or write model[{x.name!r}]."
+        for x in drawn_in(function.inputs)
+        if x.name in free
+        and digests.of_variable(x)
+        != digests.of_variable(as_written.get(model[x.name], model[x.name]))
     ]
     return replace(function, problems=(*function.problems, *doubts[:1]))
 

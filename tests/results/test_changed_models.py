@@ -9,6 +9,7 @@ import pymc.dims as pmd
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph import Op
 from scipy import special, stats
 
@@ -84,6 +85,35 @@ def test_a_latent_below_an_intervention_is_doubted():
     idata, treated = sample(512, model=model), pm.do(model, {"dose": 5.0})
     doubted("'mediator' has changed", pmis.expect, treated["outcome"], idata)
     doubted("'mediator' has changed", pmis.expect, "outcome", idata, model=treated)
+    doubted("another model", probability, treated["outcome"] > 2, 512, model=model)
+    with pm.do(model, {"mediator": pm.Normal.dist(5, 1)}):
+        doubted("'mediator' has changed|with block", pmis.expect, "outcome", idata)
+
+
+def test_latents_of_other_rows_groups_or_observations_are_doubted():
+    with pm.Model(coords={"group": ["a", "b"]}) as model:
+        x = pm.Data("x", np.ones((6, 2)))
+        b = pm.Normal("b", shape=x.shape[1])
+        pm.Normal("noise", shape=x.shape[0])
+        pm.Normal("effect", dims="group")
+        y = pm.Normal("y", x @ b, observed=pm.Data("seen", Y), shape=x.shape[0])
+        pm.Normal("next", y[-1])
+        residual = pm.Deterministic("residual", (y - x @ b).mean())
+    idata = sample(512, model=model)
+    pm.set_data({"x": np.ones((1, 2)), "seen": [10.0]}, model=model)
+    model.set_dim("group", 2, ["b", "a"])
+    for name in ("noise", "effect", "next"):
+        doubted(f"'{name}' has changed", pmis.expect, model[name], idata)
+    assert_close(pmis.expect(residual, idata), 10 - Y.sum() / 6.5)
+
+
+def test_a_variable_is_the_same_however_it_is_written():
+    model, idata = line()
+    for declare in (pm.Flat, lambda name: pm.Normal(name, 0.0, 2.0)):
+        with pm.Model():
+            assert_close(pmis.expect(10 * declare("b"), idata), 10 * SLOPE)
+    frozen = sample(512, model=freeze_dims_and_data(model))
+    assert_close(pmis.expect(model["total"], frozen), 6 * SLOPE)
 
 
 def test_a_name_in_the_block_of_another_fit_is_the_stored_one_and_doubted():
@@ -102,7 +132,7 @@ def test_what_cannot_be_computed_again_is_read_only_while_it_holds(tmp_path):
     assert_close(pmis.expect(model["mu"][0], idata), SLOPE)
     pm.set_data({"x": np.full(6, 2.0)}, model=model)
     for saved in (lambda idata: idata, without_digests):
-        with pytest.raises(ValueError, match="lacks the free variables"):
+        with pytest.raises(ValueError, match="idata lacks the free variables"):
             pmis.expect(model["mu"][0], saved(idata))
 
 
@@ -128,6 +158,7 @@ def test_changes_inside_a_scan_a_black_box_and_named_dims_are_seen():
     pm.set_data({"x": [1.0, 5.0]}, model=other)
     for name, factor in {"last": 4, "boxed": 3, "named": np.array([1, 5])}.items():
         assert_close(pmis.expect(name, idata, model=other), factor * SLOPE)
+    assert_close(pmis.expect("boxed", pmis.extend(idata, model=build(1.0), **QUIET)), 3 * SLOPE)
 
 
 def test_an_event_of_another_model_is_computed_as_written():
@@ -253,6 +284,9 @@ def test_data_are_compared_in_their_own_units():
         pmis.extend(small, model=other, **QUIET)
     with pytest.raises(ValueError, match="different data"):
         pmis.log_bayes_factor(fit(Y + 1e9)[1], fit(2 * Y + 1e9)[1])
+    raw = np.random.default_rng(0).normal(170, 10, 200)
+    scaled = (raw - raw.mean()) / raw.std(), raw / raw.std() - raw.mean() / raw.std()
+    assert_close(pmis.log_bayes_factor(*(fit(y)[1] for y in scaled)), 0)
 
 
 def test_a_trace_of_a_nearly_equal_model_is_doubted():
