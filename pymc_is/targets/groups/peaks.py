@@ -100,7 +100,7 @@ def _scanned(first: Quadrature, terms: Terms, about: Location, draws: np.ndarray
     padded = np.pad(values, [(0, 0), (0, 0), (1, 1), (0, 0)], constant_values=-np.inf)
     is_peak = (values > padded[:, :, :-2]) & (values >= padded[:, :, 2:])
     is_peak &= (is_peak.sum(axis=2, keepdims=True) > 1) | ~(np.abs(x - centre) < APART * width)
-    count = min(is_peak.sum(axis=2).max(), _MOST_CLIMBED)
+    count = min(int(is_peak.sum(axis=2).max()), _MOST_CLIMBED)
     best = np.argsort(np.where(is_peak, -values, np.inf), axis=2)[:, :, :count]
     spacing = np.minimum(np.diff(x, axis=2, prepend=-np.inf), np.diff(x, axis=2, append=np.inf))
     held, x, spacing = (np.take_along_axis(y, best, 2) for y in (is_peak, x, spacing))

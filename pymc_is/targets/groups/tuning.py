@@ -160,8 +160,8 @@ def _covering(first: Quadrature, modes: list[Location], shared: np.ndarray) -> Q
 
 def _with(first: Quadrature, **changes: Any) -> Quadrature:
     kind = Covering if isinstance(first, Covering) else Quadrature
-    parts = {"start": first.start, "rule": first.rule, "beside": first.beside} | changes
-    return kind(first.target, first.groups.names, **parts)
+    parts: dict[str, Any] = {"start": first.start, "rule": first.rule, "beside": first.beside}
+    return kind(first.target, first.groups.names, **(parts | changes))
 
 
 def _cheapest(first: Quadrature, ladder: list[list], shared: np.ndarray) -> Quadrature | None:
