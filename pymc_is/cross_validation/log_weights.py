@@ -38,7 +38,7 @@ def log_weights(
                 found[fold] = np.log(smoothed(Weights.from_log(-own)).relative / len(own))
         return found.reshape(*folds.array.shape, *shape)
 
-    data = indexing.LazilyIndexedArray(_Deferred(compute, (*folds.array.shape, *shape)))
+    data: Any = indexing.LazilyIndexedArray(_Deferred(compute, (*folds.array.shape, *shape)))
     held = xr.Variable(
         (*folds.array.dims, "chain", "draw"),
         indexing.MemoryCachedArray(indexing.CopyOnWriteArray(data)),
