@@ -32,24 +32,40 @@ def _shape(kind, d, rng):
     return banana, bend * (np.arange(d) == 1)
 
 
+def _components(seed):
+    """Each mode's share, centre, root of its scale, and `_shape`."""
+    rng = np.random.default_rng([22, seed])
+    count, d = rng.integers(2, 9), int(rng.choice(DIMENSIONS))
+    for share in rng.dirichlet(np.full(count, 1.5)):
+        centre, width = rng.normal(0, 0.7 * PRIOR_SD, d), np.exp(rng.uniform(-2, 0))
+        root = (
+            stats.ortho_group.rvs(d, random_state=rng) * width * np.exp(rng.uniform(-0.5, 0.5, d))
+        )
+        kind = rng.choice(["normal", "student", "skewed", "banana"])
+        yield share, centre, root, *_shape(kind, d, rng)
+
+
+def held(seed, x, weights=None):
+    """For each mode of `generated`, the share of the points `x` that lie in its core."""
+    gaps = (np.linalg.solve(root, (x - centre).T) for _, centre, root, *_ in _components(seed))
+    return np.array([np.average((z**2).mean(axis=0) < 2, weights=weights) for z in gaps])
+
+
+def size(seed):
+    """The modes and the coordinates of `generated`."""
+    centres = [centre for _, centre, *_ in _components(seed)]
+    return len(centres), len(centres[0])
+
+
 def generated(seed, hidden=False):
     """A mixture of 2 to 8 rotated shapes, as a prior times a likelihood. Its evidence is 1.
 
     If `hidden`, the graph does not show the sum over the modes.
     """
-    rng = np.random.default_rng([22, seed])
-    count, d = rng.integers(2, 9), int(rng.choice(DIMENSIONS))
-    shares, terms, mean = rng.dirichlet(np.full(count, 1.5)), [], np.zeros(d)
+    terms, mean = [], np.zeros(size(seed)[1])
     with pm.Model() as model:
-        x = pm.Normal("x", 0, PRIOR_SD, shape=d)
-        for share in shares:
-            centre, width = rng.normal(0, 0.7 * PRIOR_SD, d), np.exp(rng.uniform(-2, 0))
-            root = (
-                stats.ortho_group.rvs(d, random_state=rng)
-                * width
-                * np.exp(rng.uniform(-0.5, 0.5, d))
-            )
-            logp, offset = _shape(rng.choice(["normal", "student", "skewed", "banana"]), d, rng)
+        x = pm.Normal("x", 0, PRIOR_SD, shape=len(mean))
+        for share, centre, root, logp, offset in _components(seed):
             white = np.linalg.inv(root) @ (x - centre)
             terms.append(np.log(share) - np.linalg.slogdet(root)[1] + logp(white))
             mean += share * (centre + root @ offset)
