@@ -16,6 +16,9 @@ QUARTER_TURN = 1.5
 _LONGEST_STEP = 1.2
 _CROWDING = 1.4
 _OUTSIDE = 0.35  # the share of trajectories that may end beyond a boundary
+#: Chances of acceptance that show a slight energy error. The steps' own errors come in all sizes,
+#: so with less than this share of slight ones, and more than this of none, the others are jumps.
+_SLIGHT, _FEW_SLIGHT, _MOST_EXACT = (0.9, 0.99), 0.03, 0.6
 
 
 @dataclass(frozen=True)
@@ -45,11 +48,19 @@ class HMCParameters:
         if careful and info.hamiltonian:
             aim = float(np.interp(self.n_steps, _CAREFUL_STEPS, [_CAREFUL, aim]))
         gap = _room(1 - free.mean(), 1 - aim) if len(free) else 0.0
+        if gap < 0 and info.hamiltonian and not info.diverged.any() and _only_jumps(free):
+            gap = 0.0
         reach = min(self.reach * np.exp(rate * _room(info.outside.mean(), _OUTSIDE)), 1.0)
         step = np.clip(
             self.step_size * np.exp(rate * gap), 1e-6, min(_LONGEST_STEP, reach * self.time)
         )
         return replace(self, step_size=float(step), reach=float(reach))
+
+
+def _only_jumps(chances: np.ndarray) -> bool:
+    """Whether trajectories fail at steps in the density, which no shorter step mends."""
+    exact, near = ((chances > least).mean() for least in _SLIGHT[::-1])
+    return bool(exact > _MOST_EXACT and near - exact < _FEW_SLIGHT)
 
 
 def _room(failed: float, allowed: float) -> float:
