@@ -46,6 +46,7 @@ class Settings:
     target_ess: float | None = None
     max_draws: int = MAX_DRAWS
     proposal: Any = "auto"
+    search_effort: int = 1
 
     @classmethod
     def checked(
@@ -58,6 +59,7 @@ class Settings:
         target_ess: Any,
         max_draws: Any,
         proposal: Any,
+        search_effort: Any = 1,
     ) -> "Settings":
         if _compat.is_inference_data(draws):
             raise TypeError(
@@ -83,7 +85,10 @@ class Settings:
             _arguments.count(max_draws, "max_draws"),
         )
         chains = _arguments.count(4 if chains is None else chains, "chains")
-        return cls(draws, chains, method, strata, allocation, target_ess, max_draws, proposal)
+        effort = _arguments.count(search_effort, "search_effort")
+        return cls(
+            draws, chains, method, strata, allocation, target_ess, max_draws, proposal, effort
+        )
 
     def asks_for(self, *names: str) -> bool:
         """Whether the proposal was given by one of these names."""
@@ -93,7 +98,9 @@ class Settings:
     def for_whole_target(self) -> "Settings":
         """Beside these for an event, the settings of the run that finds the target's own mass."""
         proposal = "annealed" if self.asks_for("annealed") else "auto"
-        return Settings(self.draws, self.chains, "qmc", proposal=proposal)
+        return Settings(
+            self.draws, self.chains, "qmc", proposal=proposal, search_effort=self.search_effort
+        )
 
     @property
     def has_edges(self) -> bool:

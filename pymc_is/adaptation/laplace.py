@@ -36,13 +36,17 @@ _GAUSSIAN_DROP = (0.3, 3.0)
 
 @dataclass(frozen=True)
 class Mode:
-    """`factor @ factor.T` is the covariance; its last column is the least curved direction."""
+    """`factor @ factor.T` is the covariance; its last column is the least curved direction.
+
+    `leverage` is how many times more it matters than its mass, as it lies far out.
+    """
 
     centre: np.ndarray
     factor: np.ndarray
     logp: float
     converged: bool
     hits: int
+    leverage: float = 1.0
 
     @property
     def log_mass(self) -> float:
@@ -87,9 +91,12 @@ def find_modes(
 
 
 def climb(
-    objective: Objective, starts: np.ndarray, iterations: int = _MOST_ITERATIONS
+    objective: Objective,
+    starts: np.ndarray,
+    iterations: int = _MOST_ITERATIONS,
+    depth: float = NEGLIGIBLE,
 ) -> tuple[list[Mode], int]:
-    """`find_modes`, and the number of summits that were left out as they hold no mass."""
+    """`find_modes` to this `depth` in log mass, and the number of summits that were left out."""
     values = objective.logp(starts)
     z, values = starts[:, np.isfinite(values)].T.copy(), values[np.isfinite(values)]
     count, d = z.shape
@@ -129,9 +136,9 @@ def climb(
             hits[i],
         )
         for i in kept
-        if values[i] >= values[kept].max() - NEGLIGIBLE - 10 * d
+        if values[i] >= values[kept].max() - max(NEGLIGIBLE + 10 * d, depth + d)
     ]
-    modes, summits = distinct(objective, modes), int(converged[kept].sum())
+    modes, summits = distinct(objective, modes, depth), int(converged[kept].sum())
     held = sum(mode.hits for mode in modes)
     return modes, max(summits - len(modes), 0) if hits[kept].sum() > held else 0
 
@@ -155,8 +162,8 @@ def _bounded(moves: np.ndarray, logs: np.ndarray) -> np.ndarray:
     return moves / np.maximum(longest / _LONGEST_LOG_STEP, 1.0)
 
 
-def distinct(objective: Objective, modes: list[Mode]) -> list[Mode]:
-    """Without repeats and without modes of negligible mass, even if their tails are heavy."""
+def distinct(objective: Objective, modes: list[Mode], depth: float) -> list[Mode]:
+    """Without repeats, and without modes below this `depth` in log mass even with heavy tails."""
     kept: list[Mode] = []
     for mode in sorted(modes, key=lambda mode: -mode.log_mass):
         for i, other in enumerate(kept):
@@ -166,7 +173,7 @@ def distinct(objective: Objective, modes: list[Mode]) -> list[Mode]:
         else:
             if len(kept) == _MOST_KEPT:
                 break
-            if not kept or mode.log_mass > kept[0].log_mass - NEGLIGIBLE - objective.dim / 2:
+            if not kept or mode.log_mass > kept[0].log_mass - depth - objective.dim / 2:
                 kept.append(mode)
     return kept
 

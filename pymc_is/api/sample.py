@@ -43,6 +43,7 @@ def sample(
     chains: int | None = 4,
     target_ess: int | None = None,
     max_draws: int = MAX_DRAWS,
+    search_effort: int = 1,
     cores: int | None = None,
     executor: Any = None,
     random_seed: Any = None,
@@ -82,6 +83,9 @@ def sample(
         "proportional", or "neyman" to put more draws where a pilot shows more spread.
     target_ess, max_draws
         Raise `draws`, up to `max_draws` a chain, until every mean has this effective sample size.
+    search_effort
+        Rounds of the search for modes. Try 100 where a narrow mode may lie that nothing in the
+        model points to. It needs at most 600 coordinates, all continuous or integrated out.
     cores
         Threads to use; by default all. The result does not depend on it.
     executor
@@ -125,7 +129,7 @@ def sample(
         _log.info(f"These steer only PyMC's own samplers, and are ignored: {', '.join(ignored)}.")
     asked = memory.DRAWS if draws is None else draws
     settings = Settings.checked(
-        asked, chains, method, strata, allocation, target_ess, max_draws, proposal
+        asked, chains, method, strata, allocation, target_ess, max_draws, proposal, search_effort
     )
     root = _arguments.seed_sequence(random_seed)
     rng = np.random.default_rng(root.spawn(1)[0])

@@ -18,6 +18,8 @@ K_NO_VARIANCE = 0.5
 K_NO_ERROR_BAR = 0.7
 #: The share of the mass that may be in modes not found: a few times a fitted evidence's error.
 MOST_UNSEEN = 0.002
+#: The same for the pull of faint, far modes. It is less, as the strongest may outpull all the rest.
+_MOST_UNSEEN_PULL = 1e-4
 #: Particles agree on a quantity while their lasting differences are at most this share of its
 #: variance, and so many errors more.
 _MOST_LASTING, _LASTING_ERRORS = 0.02, 2.5
@@ -75,13 +77,23 @@ def weight_problems(weights: Weights, annealed: bool = False) -> list[str]:
     return problems
 
 
-def unseen_problems(share: float) -> tuple[str, ...]:
+def unseen_problems(share: float, pull: float) -> tuple[str, ...]:
+    """For the `share` of the mass that may be unseen, and the `pull` of what may lie far out."""
+    what = f"about {min(share, 1):.1%} of the mass may be in others"
+    if share <= MOST_UNSEEN:
+        what = "others may be faint, but so far out that they move a mean beyond its error"
     doubt = (
-        f"The search kept finding new modes, and about {min(share, 1):.1%} of the mass may be in "
-        "others. Give initvals near those that you expect, narrow the priors, or break the "
-        "model's symmetries, for instance by ordering mixture components."
+        f"The search kept finding new modes, and {what}. Raise search_effort, give initvals near "
+        "those that you expect, narrow the priors, or break the model's symmetries, for instance "
+        "by ordering mixture components."
     )
-    return (doubt,) * bool(share > MOST_UNSEEN)
+    return (doubt,) * bool(share > MOST_UNSEEN or pull > _MOST_UNSEEN_PULL)
+
+
+BROKEN_SYMMETRY = (
+    "Draws were dealt among copies of a mode, but at some of them the density differs between "
+    "the copies: the model is only nearly symmetric. Order its components, or use pm.sample."
+)
 
 
 UNCOUNTED = (

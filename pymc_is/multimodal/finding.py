@@ -1,16 +1,19 @@
 """The search for modes: Newton's method from the prior, and from starts that the model suggests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy import special
 
 from pymc_is.adaptation import laplace
-from pymc_is.adaptation.laplace import NEGLIGIBLE, Mode
+from pymc_is.adaptation.laplace import Mode
 from pymc_is.adaptation.objective import Objective
+from pymc_is.checks.reliability import unseen_problems
+from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.multimodal.rays import along_rays
-from pymc_is.proposals.elliptical import StudentT
+from pymc_is.multimodal.screening import Screen, around, stretched
 from pymc_is.proposals.modes import Modes, Region
 from pymc_is.targets.branches import Forcing, forcings
 from pymc_is.targets.density import Target
@@ -19,7 +22,10 @@ from pymc_is.targets.symmetry import Symmetry, images
 _MOST_MODES = 64  # apart from copies; every draw is weighed under each one's fit
 _LONELY = 4  # a mode that fewer starts reached suggests others that none did
 _RETRIES, _MORE_STARTS = 4, 4  # while some mode is lonely; times the starts, in each
-_MATTERS = 1e-3  # the share of the mass from which a lonely mode does
+_MATTERS = 1e-3  # the pull from which a lonely mode does
+#: In log pull: a mode that is dropped moves no mean by more than 4e-6 sds. And in log mass, the
+#: depth at which one would have to lie 30,000 sds away to be kept.
+_NEGLIGIBLE, _DEEPEST = 14.0, 30.0
 _CHEAP_STARTS = 2e5  # the work times the squared dimension, for a first retry with far more
 _QUICK_STEPS = 64  # coordinates; beyond, a Newton step is so dear that there is one retry
 #: The unseen share at which a search that has many modes gives up: at first, and after a retry.
@@ -28,7 +34,11 @@ _MOST_IMAGES = 32  # of one round's new modes, as starts
 #: The prior is screened in up to so many coordinates, as beyond no draw lands near a mode: for
 #: this work and with at most these draws, and then with so many times both once it is rugged.
 _SCREENED, _SCREEN_WORK, _SCREEN_DRAWS, _CLOSER = 8, 4e6, 8192, 8
-_SCREEN_DF = 3.0  # tails so heavy that a density above them has another source
+_SCREEN_CELLS = 1 << 20  # coordinates of all the draws of one screen, for memory's sake
+_NEAR = 4  # in a longer search, draws over the prior for each one near the known modes
+#: The leverage of a mode a hundred sds out. One such suggests others, which a few more rounds seek.
+_FAR, _ROUNDS_IF_FAR = 100.0, 8
+_MANY_SUMMITS = 4  # without mass, from which the target is rugged for the screen
 _TEMPERED = 32  # particles, as starts
 _PROBES = 16  # points near a mode, and as many of the prior, at which a symmetry must hold
 _TAILS_DF = 6.0  # of the Student-t that bounds what a mode adds far from its centre
@@ -38,16 +48,38 @@ _DISTINCT = 1.0  # Bhattacharyya's distance, from which a branch or a base is a 
 
 @dataclass(frozen=True)
 class Landscape:
-    """The modes, the heaviest first and without their copies, and the share of the mass that may
-    be in others."""
+    """The modes, the heaviest first and without their copies; and the share of the mass that may
+    be in others, and the pull of those of them that lie far out."""
 
     modes: list[Mode]
     symmetry: Symmetry = Symmetry()
     unseen: float = 0.0
+    unseen_pull: float = 0.0
 
     @property
     def shares(self) -> np.ndarray:
         return special.softmax([mode.log_mass for mode in self.modes])
+
+    @property
+    def pulls(self) -> np.ndarray:
+        return self.shares * [mode.leverage for mode in self.modes]
+
+    @property
+    def far_pulls(self) -> np.ndarray:
+        return self.pulls * [mode.leverage > _FAR for mode in self.modes]
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return unseen_problems(self.unseen, self.unseen_pull)
+
+    def unfolded(self) -> "Landscape":
+        """With each copy as a mode of its own, unless they are too many."""
+        if self.symmetry.order * len(self.modes) > _MOST_MODES:
+            return replace(self, symmetry=Symmetry(), unseen=1 - 1 / self.symmetry.order)
+        every = list(product(*(range(len(group.elements)) for group in self.symmetry.groups)))
+        parts = self.partition
+        copies = [_copy(parts, elements, mode) for mode in self.modes for elements in every]
+        return replace(self, modes=copies, symmetry=Symmetry())
 
     def explains(self, log_mass: float) -> bool:
         """Whether the modes hold a fair part of this mass, which some other method has found. The
@@ -75,7 +107,8 @@ class Search:
     """`scattered` gives draws of the prior, and `tempered` a population led from there.
 
     With a `target` on the objective's space, its structure gives further starts. Only if it
-    `folds` are symmetric copies counted, and not found one by one.
+    `folds` are symmetric copies counted, and not found one by one. Each unit of `effort` beyond
+    the first buys one more round of screening and climbing.
     """
 
     objective: Objective
@@ -84,11 +117,12 @@ class Search:
     target: Target | None = None
     folds: bool = False
     tempered: Callable[[], np.ndarray | None] = lambda: None
+    effort: int = 1
 
     def __post_init__(self) -> None:
         self._modes: list[Mode] = []
         self._symmetry, self._elsewhere = Symmetry(), 0
-        self._reflected: set[bytes] = set()
+        self._reflected = np.empty((self.objective.dim, 0))
 
     def run(self, starts: np.ndarray) -> Landscape | None:
         count = laplace.start_count(self.objective)
@@ -98,8 +132,13 @@ class Search:
         branches = self._branches(starts[:, :1])
         self._reflect()
         self._screen(count)
+        few = self.target is not None and self.objective.dim <= _SCREENED
+        is_spiky = few and self._modes and Landscape(self._modes).far_pulls.sum() > _MATTERS / 10
+        self._persist(count, max(self.effort - 1, _ROUNDS_IF_FAR if is_spiky else 0))
         for retry in range(_RETRIES if self.objective.dim <= _QUICK_STEPS else 1):
-            crowded = len(self._modes) > _MOST_MODES / 2 and self._unseen() > _HOPELESS[retry > 0]
+            crowded = (
+                len(self._modes) > _MOST_MODES / 2 and self._unseen()[0] > _HOPELESS[retry > 0]
+            )
             if self.objective.budget.spent or crowded:
                 break
             rugged = not retry and self._is_rugged()
@@ -117,69 +156,104 @@ class Search:
 
     def _climb(self, starts: np.ndarray, credit: int | None = None) -> None:
         """Starts that are not independent give each mode that they reach the hits `credit`."""
-        found, elsewhere = laplace.climb(self.objective, starts)
+        found, elsewhere = laplace.climb(self.objective, starts, depth=_DEEPEST)
         if credit is not None:
             found = [replace(mode, hits=credit) for mode in found]
         self._elsewhere += elsewhere
         self._merge(found)
 
     def _screen(self, count: int) -> None:
-        """Climb from those of many prior draws whose density the known modes explain least.
-
-        Beside a mode with heavy tails, nearly every start leads there and few to the others.
-        """
+        """Climb from those of many prior draws whose density the known modes explain least."""
         if self.target is None or self.objective.dim > _SCREENED:
             return
-        draws = int(np.clip(_SCREEN_WORK / self.objective.work, count, _SCREEN_DRAWS))
         for _ in range(_RETRIES):
             if not 0 < (known := len(self._modes)) <= _MOST_MODES or self.objective.budget.spent:
                 return
-            z = self.scattered(draws * _CLOSER ** (known > 1))
-            with np.errstate(all="ignore"):
-                excess = self._above_tails(z, self._modes, _SCREEN_DF)
-            best = np.argsort(-excess)[:count]
-            if (best := best[excess[best] > 0]).size:
+            rugged = known > 1 or self._elsewhere >= _MANY_SUMMITS
+            z = self._prior_draws(count, rugged)
+            best = self._counted(z := stretched(z) if rugged else z).above(count)
+            if best.size:
                 self._climb(z[:, best])
             if len(self._modes) <= known:
                 return
+
+    def _persist(self, count: int, rounds: int) -> None:
+        """Rounds of screening and climbing, none of which is charged to the later steps."""
+        budget, left = self.objective.budget, self.objective.budget.left
+        for _ in range(rounds):
+            wide = stretched(z := self._prior_draws(count, True))
+            chosen = np.arange(count)
+            if self._modes:
+                chosen = np.union1d(chosen, self._counted(wide).outstanding(count))
+            self._climb(wide[:, chosen])
+            if self._modes:  # a find near a known mode is no chance hit, and counts for none
+                near = around(self._modes, z[:, : -(-z.shape[-1] // _NEAR)], self.rng)
+                self._climb(near[:, self._screened(near, self._modes).outstanding(count)], credit=0)
+            self._reflect()
+            budget.left = left
+            if len(self._modes) > _MOST_MODES:
+                return
+
+    def _prior_draws(self, count: int, rugged: bool) -> np.ndarray:
+        size = int(np.clip(_SCREEN_WORK / self.objective.work, count, _SCREEN_DRAWS))
+        return self.scattered(min(size * _CLOSER**rugged, _SCREEN_CELLS // self.objective.dim))
+
+    def _counted(self, z: np.ndarray) -> Screen:
+        """The screen of independent draws, whose hits of the known modes count as climbs' do."""
+        screen = self._screened(z, self._modes)
+        if len(self._modes) > 1:
+            pairs = zip(self._modes, screen.hits(), strict=True)
+            self._modes = [replace(mode, hits=mode.hits + hits) for mode, hits in pairs]
+        return screen
+
+    def _screened(self, z: np.ndarray, modes: list[Mode], *df: float) -> Screen:
+        with np.errstate(all="ignore"):
+            if self._symmetry:
+                z = Landscape(modes, self._symmetry).partition.in_first(z)
+            return Screen(modes, z, self.objective.logp(z), *df)
 
     def _merge(self, found: list[Mode]) -> None:
         modes = self._modes + found
         if self._symmetry:
             first = Modes((_region(max(modes, key=lambda x: x.log_mass)),), self._symmetry)
             modes = [_nearest_copy(first, mode) for mode in modes]
-        self._modes = laplace.distinct(self.objective, modes)
+            self._reflected = first.in_first(self._reflected)
+        modes = laplace.distinct(self.objective, modes, _DEEPEST)
+        # Until rays have measured it, a mode with heavy tails may have more mass than it seems to.
+        self._modes = self._felt(modes, _NEGLIGIBLE + self.objective.dim / 2)
+        self._elsewhere += len(modes) - len(self._modes)
+
+    def _felt(self, modes: list[Mode], depth: float) -> list[Mode]:
+        """With their leverage, and without those below this `depth` in log pull."""
+        modes = with_leverage(modes, self.target)
+        return [x for x in modes if not x.log_mass + np.log(x.leverage) < modes[0].log_mass - depth]
 
     def _is_rugged(self) -> bool:
         return len(self._modes) > 1 or (bool(self._modes) and self._is_lonely())
 
     def _is_lonely(self) -> bool:
-        hits, shares = np.array([x.hits for x in self._modes]), Landscape(self._modes).shares
+        hits, pulls = np.array([x.hits for x in self._modes]), Landscape(self._modes).pulls
         others = len(hits) > 1 or self._elsewhere > 0
-        return others and bool(shares[hits < _LONELY].sum() > _MATTERS)
+        return others and bool(pulls[hits < _LONELY].sum() > _MATTERS)
 
-    def _unseen(self) -> float:
-        """Good and Turing: as much is unseen as was seen only once."""
+    def _unseen(self) -> tuple[float, float]:
+        """Good and Turing: as much mass is unseen, and as much far pull, as was seen only once."""
         if len(self._modes) < 2 and not (self._modes and self._elsewhere):
-            return 0.0
-        once = [mode.hits <= 1 and mode.converged for mode in self._modes]
-        beyond = np.arange(len(once)) >= _MOST_MODES
-        return float(Landscape(self._modes).shares[once | beyond].sum())
+            return 0.0, 0.0
+        once = np.array([mode.hits <= 1 and mode.converged for mode in self._modes])
+        once[_MOST_MODES:], seen = True, Landscape(self._modes)
+        return float(seen.shares[once].sum()), float(seen.far_pulls[once].sum())
 
     def _reflect(self) -> None:
         """Each mode with components swapped or signs flipped, and each new one in turn."""
         while self.target is not None and 0 < len(self._modes) <= _MOST_MODES:
-            matter = Landscape(self._modes).shares > _MATTERS / 10
-            fresh = [
-                m
-                for m, x in zip(self._modes, matter, strict=True)
-                if x and _key(m) not in self._reflected
-            ]
+            pairs = zip(self._modes, Landscape(self._modes).pulls, strict=True)
+            fresh = [m for m, x in pairs if x > _MATTERS / 10 and not _is_at(m, self._reflected)]
             if not fresh or self.objective.budget.spent:
                 return
             starts = []
+            self._reflected = np.column_stack([self._reflected, *(mode.centre for mode in fresh)])
             for mode in fresh:
-                self._reflected.add(_key(mode))
                 moves, points, level = images(self.target, self.objective.logp, mode.centre)
                 if self.folds and level.any() and not self._symmetry:
                     near = mode.factor @ self.rng.standard_normal((len(mode.centre), _PROBES))
@@ -189,9 +263,7 @@ class Search:
                         self.target.space, equal, self.objective.logp, probes
                     )
                     self._merge([])
-                starts.append(
-                    points[:, ~level if self._symmetry else slice(None)][:, :_MOST_IMAGES]
-                )
+                starts.append(points[:, self._symmetry.lacks(moves)][:, :_MOST_IMAGES])
             if (points := np.hstack(starts)).size:
                 self._climb(points[:, : 4 * _MOST_IMAGES], credit=_LONELY)
 
@@ -226,33 +298,28 @@ class Search:
         # Rays can lose all of a mode that lies deep in a funnel's neck.
         modes = [mode for mode in modes if np.isfinite(mode.log_mass)] or self._modes[:1]
         modes.sort(key=lambda mode: -mode.log_mass)
-        kept = [mode for mode in modes if not mode.log_mass < modes[0].log_mass - NEGLIGIBLE]
-        return Landscape(kept, self._symmetry, unseen)
+        return Landscape(self._felt(modes, _NEGLIGIBLE), self._symmetry, *unseen)
 
     def _is_tails(self, base: Mode, modes: list[Mode]) -> bool:
         """Whether the density that looks like a base is only the tails of the `modes`."""
         noise = self.rng.standard_normal((len(base.centre), _PROBES))
         z = base.centre[:, None] + base.factor @ noise
-        return bool(np.median(self._above_tails(z, modes, _TAILS_DF)) < 1)
-
-    def _above_tails(self, z: np.ndarray, modes: list[Mode], df: float) -> np.ndarray:
-        """The log density, less that of a Student-t at each mode with that mode's mass."""
-        if self._symmetry:
-            known = Landscape(modes, self._symmetry).partition
-            z = known.applied(known.nearest(z), z)
-        tails = [StudentT(x.centre, x.factor, df).logpdf(z) + x.log_mass for x in modes]
-        explained = special.logsumexp(tails, axis=0) + len(z) / 2 * np.log(2 * np.pi)
-        return self.objective.logp(z) - explained
+        return bool(np.median(self._screened(z, modes, _TAILS_DF).excess) < 1)
 
 
-def _key(mode: Mode) -> bytes:
-    """The same for a mode that is found again, and for its copies."""
-    return np.round([mode.logp, *np.sort(np.abs(mode.centre))[-1:]], 1).tobytes()
+def _is_at(mode: Mode, points: np.ndarray) -> bool:
+    """Whether one of the points is within an sd of its centre."""
+    gaps = np.linalg.solve(mode.factor, points - mode.centre[:, None])
+    return not (np.linalg.norm(gaps, axis=0) > 1).all()
 
 
 def _nearest_copy(modes: Modes, mode: Mode) -> Mode:
-    elements = [x.repeat(len(mode.centre) + 1) for x in modes.nearest(mode.centre[:, None])]
-    both = modes.applied(elements, np.column_stack([mode.centre, mode.factor]))
+    return _copy(modes, [x[0] for x in modes.nearest(mode.centre[:, None])], mode)
+
+
+def _copy(modes: Modes, elements: Sequence[int], mode: Mode) -> Mode:
+    each = [np.full(len(mode.centre) + 1, element) for element in elements]
+    both = modes.applied(each, np.column_stack([mode.centre, mode.factor]))
     return replace(mode, centre=both[:, 0], factor=both[:, 1:])
 
 

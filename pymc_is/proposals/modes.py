@@ -106,6 +106,9 @@ class Modes:
             z = group.applied(index, z)
         return z
 
+    def in_first(self, z: np.ndarray) -> np.ndarray:
+        return self.applied(self.nearest(z), z)
+
     def dealt(self, z: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Each point in the copy that its uniform number picks."""
         sizes = [len(group.elements) for group in self.symmetry.groups]

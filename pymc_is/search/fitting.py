@@ -14,7 +14,6 @@ from pymc_is.adaptation.pmc import pmc
 from pymc_is.adaptation.profiles import profiled, tabulated
 from pymc_is.adaptation.smc import smc
 from pymc_is.checks import missed_mass, propriety
-from pymc_is.checks.reliability import unseen_problems
 from pymc_is.estimators.resampling import systematic
 from pymc_is.multimodal.finding import Landscape, Search
 from pymc_is.proposals.base import Proposal
@@ -44,6 +43,7 @@ _REFINING, _NEARLY_DONE = (4, 1), 0.6
 _CHEAP_TO_REFINE = 48  # coordinates; with more, a fit that is hopeless or nearly done is left
 #: Up to so many coordinates and modes one pilot serves all, and parts that overlap fit better.
 _FEW_COORDINATES, _FEW_MODES = 12, 4
+_FAINT = 1e-5  # the share of the mass below which a shared pilot may take a mode's part for dead
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Findings:
     @property
     def doubts(self) -> tuple[str, ...]:
         """What is known against the target, whichever proposal is used in the end."""
-        return (*self.improper, *unseen_problems(self.summits.unseen if self.summits else 0))
+        return (*self.improper, *(self.summits.doubts if self.summits else ()))
 
     @property
     def summits(self) -> Landscape | None:
@@ -123,7 +123,9 @@ def modes_of(task: Task, objective: Objective) -> Findings:
         return smc(brief, _prior_or_wide(task, objective), task.rng)
 
     rng = task.rng.spawn(1)[0]  # so that checks which find nothing leave the later draws alone
-    search = Search(objective, task.scattered, rng, task.target, task.may_split, tempered)
+    search = Search(
+        objective, task.scattered, rng, task.target, task.may_split, tempered, task.effort
+    )
     if (landscape := search.run(task.starts)) is None:
         return Findings()
     first = landscape.modes[0]
@@ -161,7 +163,8 @@ def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findi
     if count == 1 and first and (better := _profiled(task, objective, first)):
         reparam, gaussians = better
         objective = objective.reparametrized(reparam)
-    if count == 1 or (count <= _FEW_MODES and objective.dim <= _FEW_COORDINATES):
+    few = count <= _FEW_MODES and objective.dim <= _FEW_COORDINATES
+    if count == 1 or (few and landscape.shares.min() > _FAINT):
         fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
     else:
         fit, worst = modes.fitted_singly(objective, landscape, task.rng, hopeless)
@@ -207,7 +210,7 @@ def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrizati
             if (landscape := search.run(task.starts[others])) is None:
                 return Findings()
             reparam = reparam.started_at(landscape.modes[0].centre)
-            mixture, doubts = laplace.at_modes(landscape.modes), unseen_problems(landscape.unseen)
+            mixture, doubts = laplace.at_modes(landscape.modes), landscape.doubts
         mixture = pmc(objective.reparametrized(reparam, marginal=True), mixture, rng).mixture
     return _with_latents(task, objective, reparam, mixture, doubts)
 
@@ -307,15 +310,15 @@ def leak(task: Task, fitted: Fitted) -> float:
 
 
 def lost_at_modes(task: Task, fitted: Fitted, landscape: Landscape) -> float:
-    """The mass at known modes where a fit that was not made at them almost never draws, over the
+    """The pull of known modes where a fit that was not made at them almost never draws, over the
     mass that it has."""
-    objective, fit, lost = fitted.objective, fitted.fit, 0.0
-    proposal = fit.mixture.proposal(objective, fit.defensive(objective, 0))
+    objective, fit, proposal, lost = task.objective(), fitted.fit, fitted.proposal, 0.0
     for mode in landscape.modes:
         noise = task.rng.standard_normal((objective.dim, _TRIAL_POINTS))
         z = mode.centre[:, None] + mode.factor @ noise
         logp = objective.logp(z) - fit.pilot.weights.log_mean
         # The median, as a summit in a funnel's neck has far less mass than its Gaussian.
         log_mass = np.median(logp - log_normal(noise)) + mode.log_mass - mode.logp
-        lost += np.exp(min(log_mass, 0.0)) * missed_mass.unseen_share(logp - proposal.logpdf(z))
+        pull = np.exp(min(log_mass + np.log(mode.leverage), 0.0))
+        lost += pull * missed_mass.unseen_share(logp - proposal.logpdf(z))
     return float(lost)

@@ -14,22 +14,22 @@ from pymc_is.adaptation.pmc import pmc
 from pymc_is.annealing.proposal import Annealed, Continued
 from pymc_is.annealing.schedule import frozen
 from pymc_is.annealing.warmup import CHAINS, Warm, warm_up
-from pymc_is.checks.reliability import unseen_problems
 from pymc_is.multimodal.clusters import clusters_of, disagree
 from pymc_is.multimodal.finding import Landscape
+from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.proposals.modes import Modes, Region
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.branches import forcings
-from pymc_is.targets.symmetry import Symmetry, images
+from pymc_is.targets.symmetry import Symmetry, differ, images
 
-_MATTERS = 1e-3  # the share of the mass from which a mode's own fit must be good
+_MATTERS = 1e-3  # the pull from which a mode's own fit must be good
 _LEAST_SHARE = 0.01  # of the draws, for a light mode, unless there are very many
 _LOOK, _PILOT, _ROUNDS = 512, 4096, 3  # draws for one mode and for all, and PMC's rounds for each
 #: Past so many coordinates, annealing is quicker than refining a look below this efficiency.
 _FEW, _PROMISING = 12, 0.3
 _DFS, _CLOSE = (3.0, 6.0, 15.0), 0.25  # of a Student-t, and the misfit within which it serves
 MOST_STRATA = 16  # that are annealed: each takes a warm-up, and the same number of particles
-_LIGHT = 9.0  # in log mass: a stratum so far below the heaviest is within the evidence's error
+_LIGHT = 9.0  # in log pull: a stratum so far below the heaviest is within the evidence's error
 #: Two warm-ups are of one mode within this distance, and this for each coordinate's noise.
 _SAME, _NOISE = 0.5, 0.02
 #: The unseen share, and the temperatures for one mode, beyond which modes are not counted.
@@ -39,6 +39,9 @@ _FAR = 4.5  # sds, in a coordinate or in the log density, and the mean square of
 _MOSTLY = 0.7  # the share of some points that must be so far out, for them to be no mere tail
 _IMAGE_SPREAD = 0.1  # of the chains' own, about an image, which is a typical point already
 _PROBES = 16
+#: Points at which a symmetry must hold before annealing relies on it, in batches: as many as a run
+#: has states, so that its own check of each seldom fails. And their blur, in each coordinate's sds.
+_TRIALS, _BATCH, _BLUR = 16, 1024, 0.5
 
 
 def _times(density: Field, log_factor: Field, z: np.ndarray) -> np.ndarray:
@@ -60,22 +63,22 @@ def fitted_singly(
     """
     modes, owns, fits = landscape.partition, [], []
     hopeless = hopeless if objective.dim <= _FEW else _PROMISING
-    for k, (mode, share) in enumerate(zip(landscape.modes, landscape.shares, strict=True)):
+    for k, (mode, pull) in enumerate(zip(landscape.modes, landscape.pulls, strict=True)):
         owns.append(
             replace(
                 objective, density=partial(_times, objective.density, partial(_log_share, modes, k))
             )
         )
         fits.append(look := _first_look(owns[-1], mode, rng))
-        if share > _MATTERS and look.efficiency < hopeless:
-            return look, look.efficiency
+        if pull > _MATTERS and look.efficiency < hopeless:
+            rough = Candidate.tried(objective, laplace.at_modes(landscape.modes), _LOOK, rng)
+            return rough, look.efficiency
     for k, look in enumerate(fits):
         if not look.mixture.parts[0].df:
             fits[k] = pmc(owns[k], look.mixture, rng, _ROUNDS, hopeless)
     shares = special.softmax([max(fit.pilot.weights.log_mean, -1e300) for fit in fits])
-    matter = (
-        np.maximum(shares, landscape.shares * [fit.efficiency < 0.5 for fit in fits]) > _MATTERS
-    )
+    least = landscape.shares * [fit.efficiency < 0.5 for fit in fits]
+    matter = np.maximum(shares, least) * [mode.leverage for mode in landscape.modes] > _MATTERS
     worst = min(fit.efficiency for fit, matters in zip(fits, matter, strict=True) if matters)
     shares = np.maximum(shares, min(_LEAST_SHARE, 0.1 / len(fits)))
     mixture = FlowMixture(tuple(fit.mixture.parts[0] for fit in fits), shares / shares.sum())
@@ -111,21 +114,21 @@ class Sighting:
     has_branches: bool
 
     @classmethod
-    def by(cls, task: Task, warm: Warm) -> "Sighting":
+    def by(cls, task: Task, warm: Warm, folds: bool = True) -> "Sighting":
         target, states, density = task.target, warm.states, warm.path.density
         best = int(warm.chains.logp.argmax())
         moves, points, level = images(target, density.logp, warm.chains.z[:, best])
         symmetry = Symmetry()
-        if level.any():
+        if folds and level.any():
             probes = np.hstack([warm.chains.z[:, :_PROBES], task.scattered(_PROBES)])
             equal = [move for move, same in zip(moves, level, strict=True) if same]
             symmetry = Symmetry.among(target.space, equal, density.logp, probes)
         if symmetry:
             first = Modes((Region(states[..., best].mean(axis=1), _within(states)),), symmetry)
             flat = states.reshape(len(states), -1)
-            states = first.applied(first.nearest(flat), flat).reshape(states.shape)
+            states = first.in_first(flat).reshape(states.shape)
         clusters = clusters_of(density, states, ~target.space.discrete)
-        others = points[:, ~level] if symmetry else points
+        others = points[:, symmetry.lacks(moves)]
         return cls([states[..., x] for x in clusters], symmetry, others, bool(forcings(target)))
 
     @property
@@ -155,9 +158,13 @@ def annealed_singly(
 ) -> FrozenProposal | None:
     """A stratum for each mode, or else chains that go on without weights. None if there is only the
     mode that `warm` is in."""
-    symmetry = seen.symmetry or (landscape.symmetry if landscape else Symmetry())
+    # The landscape lists no copies, so no smaller group than its own would restore them.
+    symmetry = max([x.symmetry for x in (landscape, seen) if x], key=lambda x: x.order)
+    if symmetry and not _holds(task, symmetry, warm, landscape):
+        seen, symmetry = Sighting.by(task, warm, folds=False), Symmetry()
+        landscape = landscape and landscape.unfolded()
     unseen = landscape.unseen if landscape else _seen_once(seen)
-    count = max(len(seen.clusters), (landscape.shares > _MATTERS).sum() if landscape else 0)
+    count = max(len(seen.clusters), (landscape.pulls > _MATTERS).sum() if landscape else 0)
     unsettled = not seen.is_plain or disagree(warm.states)
     if seen.is_crowded or count > MOST_STRATA or (unseen > MOST_UNSEEN and unsettled):
         return _uncounted(task, warm, symmetry)
@@ -183,13 +190,44 @@ def annealed_singly(
         return None
     paths = [frozen(own, task.rng, aimed=True) for own in warms]
     masses = np.array([path.pilot_run.log_mass for path in paths])
-    kept = [k for k in np.argsort(-masses) if masses[k] > masses.max() - _LIGHT]
+    pulls = masses + np.log(_leverage(task, warms, masses))
+    kept = [k for k in np.argsort(-masses) if pulls[k] > masses.max() - _LIGHT]
     if not seen.is_plain and max(paths[k].n_temperatures for k in kept) > _MOST_TEMPERATURES:
         return _uncounted(task, warm, symmetry)
     modes = Modes(tuple(Region.of(warms[k].points) for k in kept), symmetry, unseen)
     strata = tuple(_restricted(paths[k], modes, i) for i, k in enumerate(kept))
-    words, doubts = "annealed in each mode", unseen_problems(unseen if landscape else 0.0)
+    words, doubts = "annealed in each mode", landscape.doubts if landscape else ()
     return FrozenProposal(strata[0], words, doubts, modes=modes, strata=strata)
+
+
+def _holds(task: Task, symmetry: Symmetry, warm: Warm, landscape: Landscape | None) -> bool:
+    """Whether many points about the chains and the modes are as high as a random copy of each.
+
+    They are blurred, as no state lies in a hole that only its own copy has.
+    """
+    space, rng, states = task.target.space, task.rng.spawn(1)[0], warm.points
+    copies = Modes((), symmetry)
+    blur = _BLUR * (_within(warm.states) * ~space.discrete)[:, None]
+    pairs = zip(landscape.modes, landscape.pulls, strict=True) if landscape else ()
+    found = [mode for mode, pull in pairs if pull > np.exp(-_LIGHT)]
+    for i in range(_TRIALS):
+        noise = rng.standard_normal((space.dim, _BATCH))
+        z = states[:, rng.integers(states.shape[-1], size=_BATCH)] + blur * noise
+        for k, mode in enumerate(found if i % 2 else ()):
+            z[:, k :: len(found)] = mode.centre[:, None] + mode.factor @ noise[:, k :: len(found)]
+        own, copied = (task.logp(x) for x in (z, copies.dealt(z, rng.random(_BATCH), rng)))
+        if differ(own, copied).any():
+            return False
+    return True
+
+
+def _leverage(task: Task, warms: list[Warm], masses: np.ndarray) -> list[float]:
+    regions = (Region.of(warm.points) for warm in warms)
+    modes = [
+        laplace.Mode(x.centre, np.diag(x.sd), mass - np.log(x.sd).sum(), True, 0)
+        for x, mass in zip(regions, masses, strict=True)
+    ]
+    return [mode.leverage for mode in with_leverage(modes, task.target)]
 
 
 def _separate(a: np.ndarray, b: np.ndarray) -> bool:
@@ -220,9 +258,9 @@ def _candidates(task: Task, seen: Sighting, landscape: Landscape | None) -> list
         spread = _IMAGE_SPREAD * _within(seen.clusters[0])[:, None] * noise
         found = [x[:, None] + spread for x in seen.others.T[:MOST_STRATA]]
     else:
-        pairs = zip(landscape.modes, landscape.shares, strict=True)
+        pairs = zip(landscape.modes, landscape.pulls, strict=True)
         found = [
-            x.centre[:, None] + x.factor @ noise for x, share in pairs if share > np.exp(-_LIGHT)
+            x.centre[:, None] + x.factor @ noise for x, pull in pairs if pull > np.exp(-_LIGHT)
         ]
     found = [z[:, np.isfinite(task.logp(z))] for z in found]
     found += [x[..., i] for x in seen.clusters[seen.is_plain :] for i in range(x.shape[-1])]

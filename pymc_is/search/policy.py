@@ -144,7 +144,7 @@ def _search(task: Task, objective: Objective, found: Findings) -> Findings:
     # a mixture may have another mode elsewhere. This runs even after a good fit to given draws.
     given, postponed = found.best is not None, False
     if fitting.can_seek_modes(objective):
-        if not (at_once := objective.dim <= FEW or _has_branches(task)):
+        if not (at_once := objective.dim <= FEW or task.effort > 1 or _has_branches(task)):
             found += _tried("Laplace's method", fitting.quick_look, task, objective)
         if at_once or found.first_look > GOOD:
             found += _tried(
@@ -245,9 +245,9 @@ def _reason_to_anneal(task: Task, found: Findings) -> str | None:
         found.efficiency >= (GOOD_MIXTURE if best.is_mixture else GOOD) and not found.by_smc
     )
     with optional("checking a fit"):
-        seen = found.landscape if found.centres and not (best.modes or best.reparam) else None
-        if seen and (lost := fitting.lost_at_modes(task, best, seen)) > LEAK_LIMIT:
-            return f"a fit left out modes with {lost / (1 + lost):.1%} of the mass"
+        seen = found.landscape if found.centres and not best.modes else None
+        if seen and fitting.lost_at_modes(task, best, seen) > LEAK_LIMIT:
+            return "a fit left out modes that matter"
         if convincing or (leak := fitting.leak(task, best)) < LEAK_LIMIT:
             return None
         return f"Markov chains found {leak:.1%} of the mass beyond a fit"
@@ -326,7 +326,7 @@ def _several_modes(task: Task, warm: Warm, found: Findings | None) -> FrozenProp
     Without `found`, annealing was asked for, and nothing is fitted.
     """
     seen, landscape = modes.Sighting.by(task, warm), found.landscape if found else None
-    if landscape is None and seen.suggests_modes:
+    if landscape is None and (seen.suggests_modes or task.effort > 1):
         among, objective = (
             replace(task, starts=np.hstack([task.starts, seen.starts])),
             task.objective(),

@@ -85,7 +85,7 @@ class Task:
 
     `known` is the proposal for the target itself, if there is one already. A part of a mixture
     `needs_density`, which annealing does not have. A `joint` task integrates nothing out, and
-    has no copies or strata.
+    has no copies or strata. An `effort` above 1 asks for a longer search for modes.
     """
 
     runner: Runner
@@ -95,6 +95,7 @@ class Task:
     known: FrozenProposal | None = None
     needs_density: bool = False
     joint: bool = False
+    effort: int = 1
     #: Raises if an annealed run would be refused, so that no warm-up is wasted on it.
     before_annealing: Callable[[], None] = lambda: None
     show: Show = silent

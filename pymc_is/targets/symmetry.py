@@ -1,6 +1,7 @@
 """Swaps of components and flips of signs that may lead from one mode to another.
 
-The variables' shapes only suggest them. Whether one is a symmetry is measured on the density.
+The variables' shapes only suggest them. Probes of the density pick those that look like
+symmetries, which is no proof: whatever deals draws among copies must weigh or check each one.
 """
 
 import math
@@ -27,6 +28,8 @@ _MOST_COMBINATIONS, _NEARLY = 128, 2
 #: An image may be another mode if it is at most this much lower, with a valley this deep between.
 _LOWER, _VALLEY = 40.0, 0.3
 _SAME = 1e-9  # of the log density's size: its rounding, with the terms in another order
+#: In log density: a difference that no error bar could show, and the rounding at a typical point.
+_HARMLESS, _ROUNDING = 1e-6, 1e-12
 _MOST_ELEMENTS = 5040  # of a group, as for seven components: each costs a product for every draw
 
 
@@ -134,7 +137,7 @@ def _swapped(
 def _exchange(variables: list[FreeVariable], pair: tuple[int, int]) -> Part:
     a, b = (variables[i] for i in pair)
     rows = np.r_[a.coordinates, b.coordinates]
-    return Part((a.name, b.name), rows, lambda z: np.roll(z, len(z) // 2, axis=0))
+    return Part((a.name, b.name), rows, partial(np.roll, shift=len(rows) // 2, axis=0))
 
 
 def images(target: Target, logp: Field, z: np.ndarray) -> tuple[list[Move], np.ndarray, np.ndarray]:
@@ -161,6 +164,12 @@ def _equal(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (np.abs(a - b) <= _SAME * (1 + np.abs(b))) | ~(np.isfinite(a) | np.isfinite(b))
 
 
+def differ(logp: np.ndarray, copied: np.ndarray) -> np.ndarray:
+    """Whether typical points' log densities are not those of their copies."""
+    own, copied = np.fmax(logp, -np.inf), np.fmax(copied, -np.inf)
+    return ~np.isclose(own, copied, _ROUNDING, _HARMLESS)
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     """All the products of some symmetries, as matrices for the coordinates `rows`. The identity is
@@ -180,10 +189,10 @@ class Group:
 
 @dataclass(frozen=True)
 class Symmetry:
-    """Groups that act on different coordinates, and the variables that they move."""
+    """Groups that act on different coordinates, and the moves that they are made from."""
 
     groups: tuple[Group, ...] = ()
-    names: tuple[str, ...] = ()
+    moves: tuple[Move, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.groups)
@@ -207,9 +216,17 @@ class Symmetry:
             if (elements := _closure([matrices[i][rows][:, rows] for i in members])) is None:
                 return cls()
             groups.append(Group(rows, elements))
-        return cls(
-            tuple(groups), tuple(dict.fromkeys(k for m in exact for p in m for k in p.names))
-        )
+        return cls(tuple(groups), tuple(exact))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the variables that it moves."""
+        return tuple(dict.fromkeys(k for move in self.moves for part in move for k in part.names))
+
+    def lacks(self, moves: Sequence[Move]) -> np.ndarray:
+        """Whether each move is none of its own. Its image is then no copy, even if as high."""
+        own = set(self.moves)
+        return np.array([move not in own for move in moves], bool)
 
     @property
     def order(self) -> int:

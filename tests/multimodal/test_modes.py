@@ -1,6 +1,7 @@
 """Several modes: found, weighed and counted, against closed forms and grids."""
 
 import math
+import warnings
 from functools import cache
 
 import arviz as az
@@ -17,6 +18,10 @@ from benchmarks.everyday import is_right, scores_against
 from common import as_trace, assert_close, probability, sample
 from models import harder, multimodal
 from models.small import Y
+from pymc_is.adaptation.laplace import Mode
+from pymc_is.adaptation.objective import Objective
+from pymc_is.multimodal.finding import Search
+from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.proposals.modes import Modes, Region
 from pymc_is.search import fitting
 from pymc_is.search.modes import _separate
@@ -285,3 +290,119 @@ def test_stray_chains_do_not_join_two_modes(strays, separate):
     a[..., : strays[0]] += 8
     b[..., strays[1] :] += 8
     assert _separate(a.reshape(8, -1), b.reshape(8, -1)) == separate
+
+
+def wells(bonus):
+    """Two mirrored wells, with `bonus` on one side's strip; and the exact mean."""
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 3)
+        pm.Normal("y", x**2, 1, observed=9.0)
+        pm.Potential("strip", bonus(x, pt.switch))
+    grid = (np.arange(-60_000, 60_000) + 0.5) * 1e-4
+    logs = stats.norm.logpdf(grid, 0, 3) + stats.norm.logpdf(9, grid**2) + bonus(grid, np.where)
+    return model, special.softmax(logs) @ grid
+
+
+@pytest.mark.parametrize("proposal", ["auto", "annealed"])
+@pytest.mark.parametrize(
+    "bonus",
+    [
+        lambda x, where: where((x > 3.05) & (x < 3.06), 2.0, 0.0),
+        lambda x, where: where((x > 3.0) & (x < 3.02), -np.inf, 0.0),
+        lambda x, where: where((x < -3.0) & (x > -3.02), -np.inf, 0.0),
+    ],
+    ids=["ridge", "hole", "hole in the other copy"],
+)
+def test_a_symmetry_that_a_strip_breaks(bonus, proposal):
+    model, mean = wells(bonus)
+    idata = sample(model=model, proposal=proposal)
+    assert_close(pmis.expect("x", idata), mean)
+    assert proposal == "auto" or not pmis.diagnose(idata).exchangeable
+
+
+def test_a_strip_in_one_labelling_of_a_mixture():
+    rng, g = np.random.default_rng(0), np.arange(-3.995, 4, 0.01)
+    y = np.r_[rng.normal(-2, 1, 30), rng.normal(2, 1, 30)]
+    with pm.Model():
+        mu = pm.Normal("mu", 0, 1, shape=2)
+        pm.NormalMixture("y", w=[0.5, 0.5], mu=mu, sigma=1, observed=y)
+        pm.Potential("strip", 2.0 * ((mu[0] > 2.25) & (mu[0] < 2.35)))
+        idata = sample(proposal="annealed")
+    fits = sum(np.log(a[:, None] + a) for a in stats.norm.pdf(y[:, None], g))
+    w = special.softmax(fits + (2.0 * (abs(g - 2.3) < 0.05) - g**2 / 2)[:, None] - g**2 / 2)
+    assert_close(pmis.expect("mu", idata), [w.sum(1) @ g, w.sum(0) @ g])
+
+
+def test_each_dealt_state_is_checked(monkeypatch):
+    monkeypatch.setattr("pymc_is.search.modes._holds", lambda *_: True)
+    model, _ = wells(lambda x, where: where((x > 3.05) & (x < 3.0505), 1.0, 0.0))
+    with pytest.warns(pmis.ImportanceWarning, match="only nearly symmetric"):
+        sample(model=model, proposal="annealed")
+
+
+def test_an_image_that_is_as_high_but_no_copy_is_a_mode():
+    """Only the first coordinate is symmetric, and no start is near the second's image."""
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 3, shape=2)
+        pm.Normal("y", x**2, 1, observed=[9.0, 9.0])
+        pm.Potential("far", pt.switch(x[1] > 3.1, -1.0, 0.0))
+    target, start = target_of(model), np.full((2, 1), 3.0)
+    rng = np.random.default_rng(0)
+    search = Search(
+        Objective.of(target, target.logp), lambda n: rng.uniform(2, 4, (2, n)), rng, target, True
+    )
+    found = search.run(start)
+    assert (len(found.modes), found.symmetry.order) == (2, 2)
+
+
+def assert_right_or_doubted(model, name, mean, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmis.ImportanceWarning)
+        found = pmis.expect(name, sample(model=model, **options))
+    assert not found.reliable or np.all(np.abs(found.value - mean) <= 4 * found.mcse)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_faint_aliases_of_a_frequency(seed):
+    rng, x = np.random.default_rng(0), np.arange(1e-4, 100, 2e-4)
+    t = np.sort(rng.uniform(0, 200, 25))
+    y = np.cos(2.3 * t) + rng.normal(0, 0.5, 25)
+    with pm.Model() as model:
+        pm.Normal("y", pt.cos(pm.LogNormal("rate", 0, 1) * t), 0.5, observed=y)
+    squares = sum((b - np.cos(x * a)) ** 2 for a, b in zip(t, y, strict=True))
+    mean = special.softmax(stats.lognorm.logpdf(x, 1) - 2 * squares) @ x
+    assert_right_or_doubted(model, "rate", mean, random_seed=seed)
+
+
+@pytest.mark.parametrize("proposal", ["auto", "annealed"])
+@pytest.mark.parametrize(("d", "share", "far"), [(1, 1e-8, 1e6), (20, 1e-6, 1e5)])
+def test_a_faint_far_mode_moves_the_mean(d, share, far, proposal):
+    with pm.Model():
+        parts = [pm.MvNormal.dist(np.full(d, centre), np.eye(d)) for centre in (0.0, far)]
+        pm.Normal("y", pm.Normal("other"), 1, observed=0.0)
+        pm.Mixture("x", [1 - share, share], parts)
+        idata = sample(proposal=proposal)
+    assert_close(pmis.expect("x", idata), share * far)
+
+
+def test_leverage_is_measured_on_the_variables_own_scale():
+    with pm.Model() as model:
+        pm.LogNormal("x")
+    modes = [
+        Mode(np.array([z]), np.eye(1) / 10, h, True, 1) for z, h in [(0, 0), (9, -40), (-9, -40)]
+    ]
+    own, above, below = (x.leverage for x in with_leverage(modes, target_of(model)))
+    assert own < 1.01 and above > 1e7 and below < 10
+
+
+def test_search_effort_reaches_a_model_of_many_coordinates():
+    with pm.Model():
+        x = pm.Normal("x", 0, 2, shape=16)
+        wide = pm.logp(pm.Normal.dist(), x[:3]).sum()
+        low, high = pt.sort(pt.stack([wide, pm.logp(pm.Normal.dist(3, 0.05), x[:3]).sum()]))
+        pm.Potential("hills", high + pt.log1p(pt.exp(low - high)))
+        idata = sample(search_effort=5)
+        with pytest.raises(ValueError, match="search_effort must be"):
+            sample(search_effort=0)
+    masses = stats.norm.pdf([0, 3], 0, np.hypot(2, [1, 0.05])) ** 3
+    assert_close(pmis.log_evidence(idata), np.log(masses.sum()))
