@@ -67,7 +67,7 @@ def probability(
         draws, chains, method, strata, allocation, target_ess, max_draws, proposal
     )
     root, target = _arguments.seed_sequence(random_seed), target_of(model, backend)
-    parts = [Integrand(target, event, "event", is_event=True)]
+    parts = [asked := Integrand(target, event, "event", is_event=True)]
     with Job.started(runner := Runner(target, cores, executor), root, initvals, progressbar) as job:
         events, flipped = Events.of(job, settings), False
         if settings.asks_for("auto", "annealed") and settings.strata is None:
@@ -77,10 +77,12 @@ def probability(
             if share < _RARE:
                 parts = events.branches(parts[0])
         estimate, notes = _probability_of(events, parts, flipped)
-    if flipped:
-        estimate = _one_less(estimate, reliability.never_hit(parts[0].label, estimate.n_draws))
-    elif estimate.value > 1 - 0.5 / estimate.n_draws:  # no draw fell outside, yet the next might
-        mcse = max(estimate.mcse, 1 / estimate.n_draws)
+        if flipped:
+            estimate = _one_less(estimate, reliability.never_hit(parts[0].label, estimate.n_draws))
+            if estimate.problems and not notes:
+                estimate = events.borne_out(asked, estimate)
+    if not flipped and estimate.value > 1 - 0.5 / estimate.n_draws:
+        mcse = max(estimate.mcse, 1 / estimate.n_draws)  # no draw fell outside, yet the next might
         estimate = replace(estimate, value=min(estimate.value, 1.0), mcse=mcse)
     estimate = replace(estimate, problems=(*parts[0].function.problems, *estimate.problems))
     runner.raise_if_lost(estimate)

@@ -208,6 +208,5 @@ def _event_probability(result: WeightedDraws) -> Estimate | None:
         return None
     value, weights = float(np.exp(given["log_probability"])), result.units
     mcse = value * given["relative_error"]
-    return Estimate(
-        value, mcse, weights.ess, weights.tail.k, result.weights.n, problems=result.problems
-    )
+    problems = (*result.problems, *result.record.evidence_problems)
+    return Estimate(value, mcse, weights.ess, weights.tail.k, result.weights.n, problems=problems)

@@ -116,6 +116,17 @@ def test_certain_and_nearly_certain_events(proposal):
     assert nearly.mcse < 0.2 * special.ndtr(-5)
 
 
+def test_a_doubt_about_a_tiny_complement_only_widens_the_error(monkeypatch):
+    def doubts(_, label):
+        return ["A doubt."] * ("complement" in label)
+
+    monkeypatch.setattr("pymc_is.checks.reliability.plain_problems", doubts)
+    model, mean, sd, _ = normal_mean()
+    found = probability(model["mu"] < mean + 3 * sd, model=model)
+    assert_close(found, special.ndtr(3))
+    assert found.mcse < 1e-3
+
+
 def test_plain_draws_that_all_hit_do_not_claim_certainty():
     found = probability(lambda x: x < 5, 1024, proposal="prior", model=prior(pm.Normal))
     assert_close(found, special.ndtr(5))
