@@ -31,7 +31,7 @@ def around(modes: Sequence[Mode], z: np.ndarray, rng: np.random.Generator) -> np
     centres = np.column_stack([mode.centre for mode in modes])[:, own]
     sds = np.column_stack([np.linalg.norm(mode.factor, axis=1) for mode in modes])[:, own]
     least = np.fmin(_NEAREST / np.sqrt(np.square((z - centres) / sds).mean(axis=0)), 1.0)
-    return centres + (z - centres) * least ** rng.random(len(own))
+    return centres + (z - centres) * least ** rng.random(z.shape[-1])
 
 
 class Screen:
