@@ -21,7 +21,8 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.random.type import RandomType
 from scipy import sparse
 
-from pymc_is import engine
+from pymc_is.engine import has_black_box as runs_users_code
+from pymc_is.engine import variables_in
 
 #: Other releases may write the same model with other operations.
 WRITER = f"PyMC {pm.__version__}, PyTensor {pytensor.__version__}"
@@ -131,8 +132,8 @@ def drawn_in(variables: Sequence[Variable]) -> list[Variable]:
 
 def has_black_box(variables: Sequence[Variable]) -> bool:
     """Whether they use a user's code or object, of which no digest shows the state."""
-    ops = {id(x.owner.op): x.owner.op for x in engine.variables_in(variables) if x.owner}.values()
-    return engine.has_black_box(variables) or any(map(_holds_an_object, ops))
+    ops = {id(x.owner.op): x.owner.op for x in variables_in(variables) if x.owner}.values()
+    return runs_users_code(variables) or any(map(_holds_an_object, ops))
 
 
 def _holds_an_object(op: Any) -> bool:
