@@ -32,7 +32,7 @@ def change_faults(case, idata, reference):
 
 
 def _like(variable, values):
-    dims = getattr(variable, "dims", None)
+    dims, values = getattr(variable, "dims", None), values.astype(variable.type.dtype)
     return pm.dims.as_xtensor(values, dims=dims) if dims else values
 
 

@@ -16,6 +16,7 @@ _STEP = 1.3
 _SCALES = _STEP ** np.arange(-2, 28)  # times a Gaussian's typical distance
 _BEYOND = 2.0  # times as far as the prior's draws lie, where the model may not be computable
 _DIP = 2.0  # in log mass, between a peak and its base
+_CLIFF = 1e3  # a fall in log mass within one step, beside which a parabola would invent a summit
 
 
 def along_rays(logp: Field, mode: Mode, far: np.ndarray, rng: np.random.Generator) -> list[Mode]:
@@ -48,7 +49,7 @@ def along_rays(logp: Field, mode: Mode, far: np.ndarray, rng: np.random.Generato
 
 def _summit(scale: float, masses: np.ndarray) -> tuple[float, float]:
     """The scale and the mass at the top of the parabola through three neighbouring ones."""
-    if len(masses) < 3 or not np.isfinite(masses).all():
+    if len(masses) < 3 or not masses.min() > masses.max() - _CLIFF:
         return scale, masses.max()
     slope, bend = (masses[2] - masses[0]) / 2, 2 * masses[1] - masses[0] - masses[2]
     return scale * _STEP ** (slope / bend), masses[1] + slope**2 / bend / 2

@@ -77,7 +77,7 @@ POSTERIORS = {
     ("interpolating", "integrating out", "conditioning"): (hard.random_intercepts, "auto"),
 }
 OTHERS = {"batching", "annealing", "cross-entropy", "design points", "fitting to the given draws"}
-OTHERS |= {"seeking new mass", "integrating folds", "moment matching"}
+OTHERS |= {"seeking new mass", "integrating folds", "moment matching", "leading latents to the event"}
 
 
 def test_every_stage_is_tried_here():
@@ -140,6 +140,15 @@ def test_an_event_is_right_without_design_points(fail):
     entered = fail(LAPLACE, "conditioning", SMC, "design points")
     assert_close(probability(model["mu"] > mean + 4 * sd, 2048, model=model), stats.norm.sf(4))
     assert "design points" in entered
+
+
+def test_an_event_of_labels_is_right_without_leading_them(fail):
+    entered = fail("leading latents to the event")
+    with pm.Model():
+        z = pm.Bernoulli("z", 0.5, shape=4)
+        pm.Normal("y", z, 1, observed=np.full(4, -0.5))
+        assert_close(probability(z.sum() > 3, 1024), (1 + np.e) ** -4)
+    assert entered
 
 
 def test_strict_mode_raises_a_fault_but_not_a_spent_budget():

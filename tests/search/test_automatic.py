@@ -35,7 +35,10 @@ def test_hard_posteriors(name):
 
 
 def test_a_model_beyond_the_method_ends_flagged_with_advice():
-    model = unnormalized(lambda x: -200 * ((x**2 - 1) ** 2).sum(), pm.Normal, shape=30)
+    def wells(x):  # neighbours are coupled, so that no element can be integrated out
+        return -200 * ((x**2 - 1) ** 2).sum() + 0.1 * (x[1:] * x[:-1]).sum()
+
+    model = unnormalized(wells, pm.Normal, shape=30)
     with pytest.warns(pmis.ImportanceWarning, match="more modes than can be counted.*symmetries"):
         assert not pmis.diagnose(sample(1024, model=model)).reliable
 

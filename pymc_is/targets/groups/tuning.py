@@ -138,6 +138,12 @@ def n_divided(groups: Groups, z: np.ndarray, prior: np.ndarray) -> int:
         for other in peaks.others(first, terms, about, prior):
             there = peaks.Gap.between(first, terms, about, other)
             depth = np.minimum(there.depth, peaks.Gap.between(first, terms, other, about).depth)
+            if groups.width > 1:
+                # A bent ridge leads round the valley, and a search from between ends on that.
+                between = replace(about, centre=(about.centre + other.centre) / 2)
+                end = first.located(terms, between)
+                gaps = [peaks.Gap.between(first, terms, x, end).distance for x in (about, other)]
+                depth = np.where(np.minimum(*gaps) > peaks.APART, 0.0, depth)
             divided |= ((depth > _DEEP) & (there.log_ratio > np.log(_MOST_ELSEWHERE))).any(axis=1)
     return int(divided.sum())
 
