@@ -42,6 +42,7 @@ def extend(
     max_draws: int = MAX_DRAWS,
     proposal: Any = None,
     model: Any = None,
+    search_effort: int = 1,
     cores: int | None = None,
     executor: Any = None,
     random_seed: Any = None,
@@ -65,7 +66,7 @@ def extend(
         As in `sample`. By default it anneals if `idata` was annealed, and else is "auto".
     model
         The model that `idata` was drawn from, with the same data.
-    cores, executor, random_seed, initvals, progressbar
+    search_effort, cores, executor, random_seed, initvals, progressbar
         As in `sample`.
 
     Examples
@@ -84,7 +85,7 @@ def extend(
         proposal = "annealed" if record.annealing and not record.integrated else "auto"
     method, count = "iid" if record.method == "iid" else "qmc", length if draws is None else draws
     settings = Settings.checked(
-        count, chains, method, None, "proportional", target_ess, max_draws, proposal
+        count, chains, method, None, "proportional", target_ess, max_draws, proposal, search_effort
     )
     first = _arguments.seed_sequence(random_seed)
     root = np.random.SeedSequence(first.entropy, spawn_key=(*first.spawn_key, record.n_draws, 1))

@@ -26,6 +26,7 @@ def integrate(
     chains: int | None = 4,
     target_ess: int | None = None,
     max_draws: int = MAX_DRAWS,
+    search_effort: int = 1,
     cores: int | None = None,
     executor: Any = None,
     random_seed: Any = None,
@@ -49,7 +50,7 @@ def integrate(
     1.46
     """
     settings = Settings.checked(
-        draws, chains, method, strata, allocation, target_ess, max_draws, proposal
+        draws, chains, method, strata, allocation, target_ess, max_draws, proposal, search_effort
     )
     root, target = _arguments.seed_sequence(random_seed), target_of(model, backend)
     integrand, runner = Integrand(target, f, "f"), Runner(target, cores, executor)

@@ -40,6 +40,7 @@ def probability(
     chains: int | None = 4,
     target_ess: int | None = None,
     max_draws: int = MAX_DRAWS,
+    search_effort: int = 1,
     cores: int | None = None,
     executor: Any = None,
     random_seed: Any = None,
@@ -64,7 +65,7 @@ def probability(
     '6.2e-16'
     """
     settings = Settings.checked(
-        draws, chains, method, strata, allocation, target_ess, max_draws, proposal
+        draws, chains, method, strata, allocation, target_ess, max_draws, proposal, search_effort
     )
     root, target = _arguments.seed_sequence(random_seed), target_of(model, backend)
     parts = [asked := Integrand(target, event, "event", is_event=True)]

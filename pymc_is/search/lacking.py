@@ -102,8 +102,13 @@ def _lacks_a_mode(
     landscape = fitting.modes_of(task.also_from(starts), objective).landscape
     if landscape is None:
         return False
-    pilot = Candidate.tried(objective, laplace.at_modes(landscape.modes), _DRAWS, task.rng).pilot
-    bulk, own = Region.of(typical), pilot.weights
+    bulk, modes = Region.of(typical), landscape.modes
+    if modes[1:]:  # which may all lie in a funnel's neck, so the pilot covers the draws' bulk too
+        factor = np.diag(bulk.factor) if bulk.factor.ndim == 1 else bulk.factor
+        height = modes[0].log_mass - np.linalg.slogdet(factor)[1]
+        modes = [*modes, laplace.Mode(bulk.centre, factor, height, True, 0)]
+    pilot = Candidate.tried(objective, laplace.at_modes(modes), _DRAWS, task.rng).pilot
+    own = pilot.weights
     if len(landscape.modes) == 1:
         return (
             own.ess > _CLOSE

@@ -77,7 +77,12 @@ POSTERIORS = {
     ("interpolating", "integrating out", "conditioning"): (hard.random_intercepts, "auto"),
 }
 OTHERS = {"batching", "annealing", "cross-entropy", "design points", "fitting to the given draws"}
-OTHERS |= {"seeking new mass", "integrating folds", "moment matching", "leading latents to the event"}
+OTHERS |= {
+    "seeking new mass",
+    "integrating folds",
+    "moment matching",
+    "leading latents to the event",
+}
 
 
 def test_every_stage_is_tried_here():
