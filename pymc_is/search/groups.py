@@ -115,6 +115,8 @@ def _by_quadrature(task: Task, groups: Groups | None) -> Found | None:
     """A rough rule leads to the shared variables' bulk, and there a better one is chosen."""
     if groups is None or groups.space.dim > _MOST_SHARED or groups.space.discrete.any():
         return None
+    if not groups.space.dim and groups.width > 1:
+        return None  # a bent ridge would pass for many modes, and chains follow it sooner
     task.show(description="Finding groups")
     _tried(task)[groups.names] = groups
     rough, rng, near = (
