@@ -1,4 +1,4 @@
-"""The layers: imports point one way, and only `targets` uses the engine."""
+"""The layers: imports point one way, and the engine has one door."""
 
 import ast
 from pathlib import Path
@@ -7,9 +7,10 @@ import pymc_is
 
 ROOT = Path(pymc_is.__file__).parent
 #: From the lowest up. A module imports only from its own part, and from those before it.
-ORDER = """_version _arguments _compat _linalg options runtime engine estimators mcmc targets
-proposals points checks parallel adaptation multimodal annealing rare_events search results
-importance cross_validation plots api __init__""".split()  # noqa: SIM905
+ORDER = """_version _arguments _compat _linalg options runtime engine estimators mcmc libraries targets
+latents structure integrating integrands proposals points checks parallel adaptation multimodal
+annealing rare_events samplers search results importance cross_validation plots api
+__init__""".split()  # noqa: SIM905
 METHODS = """laplace pmc smc profiles nested_laplace moment_matching cross_entropy design_points
 subset_simulation""".split()  # noqa: SIM905
 
@@ -28,9 +29,8 @@ def test_imports_point_downwards():
     assert [pair for pair in imports() if ORDER.index(pair[0][0]) < ORDER.index(pair[1][0])] == []
 
 
-def test_only_targets_use_the_engine_and_only_by_its_door():
+def test_the_engine_is_used_only_by_its_door():
     users = [(a, b) for a, b in imports() if b[0] == "engine" != a[0]]
-    assert {a[0] for a, _ in users} == {"targets"}
     assert [b for _, b in users if b[1] not in pymc_is.engine.__all__ or len(b) > 2] == []
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from pymc_is.adaptation.mixtures import Defensive, FlowMixture
 from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.checks.reliability import has_heavy_tail
+from pymc_is.latents.reparametrization import Reparametrization
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.conditional import Conditional
 from pymc_is.proposals.modes import Dealt, Modes
-from pymc_is.targets.reparametrization import Reparametrization
 
 #: The log efficiency that a pilot's defensive part and widening cost even a perfect fit.
 _DEFENSIVE_LOSS = 0.15

@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 from scipy.linalg import solve_triangular
 
 from pymc_is.adaptation.latent_field import Gaussian, LatentField, Summit
-from pymc_is.targets.reparametrization import Reparametrization
+from pymc_is.latents.reparametrization import Reparametrization
 
 #: The first step from the summit, in sds and at most. Each further one is longer by the third.
 _FIRST, _LONGEST_FIRST, _GROWTH = 2.0, 1.0, 1.3

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from pymc_is.adaptation.laplace import NEGLIGIBLE, Mode
 from pymc_is.adaptation.objective import Field, Pilot
-from pymc_is.targets.reparametrization import log_normal
+from pymc_is.latents.reparametrization import log_normal
 
 _NEWTON_STEPS = 40
 _LENGTHS = 0.3 ** np.arange(8)  # of a Newton step, the best of which is taken

@@ -1,7 +1,7 @@
 """Nested Laplace (Rue, Martino and Chopin, 2009), as a proposal.
 
 A reparametrization writes the latents as their conditional Gaussian's mode plus its scale times
-noise (`targets.latents`). A fit to the other coordinates' marginal, beside standard normal noise,
+noise (`latents.gaussian`). A fit to the other coordinates' marginal, beside standard normal noise,
 is then a proposal for all.
 """
 
@@ -12,8 +12,8 @@ import numpy as np
 from pymc_is.adaptation.candidates import Candidate
 from pymc_is.adaptation.mixtures import FlowMixture
 from pymc_is.adaptation.objective import Objective
+from pymc_is.latents.reparametrization import Reparametrization
 from pymc_is.proposals.flow import Flow, Layout
-from pymc_is.targets.reparametrization import Reparametrization
 
 
 def joint(

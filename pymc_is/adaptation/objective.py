@@ -8,13 +8,13 @@ import numpy as np
 
 from pymc_is.estimators.tempering import power_for
 from pymc_is.estimators.weights import Weights
+from pymc_is.integrating.integrator import Marginal
+from pymc_is.latents.reparametrization import Reparametrization, log_normal
 from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.joined import Categorical
+from pymc_is.structure.supports import small_supports
 from pymc_is.targets.density import Target
-from pymc_is.targets.groups.integrator import Marginal
-from pymc_is.targets.reparametrization import Reparametrization, log_normal
-from pymc_is.targets.supports import small_supports
 
 Field = Callable[[np.ndarray], np.ndarray]
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import integrate, interpolate, special
 
 from pymc_is.adaptation.objective import Objective
+from pymc_is.latents.reparametrization import Reparametrization
 from pymc_is.proposals.flow import Flow
-from pymc_is.targets.reparametrization import Reparametrization
 
 _KNOTS = 2 * np.sinh(np.linspace(-4, 4, 29))  # in sds: close near the mode, and out to 55
 _SCORES = np.linspace(-4.5, 4.5, 601)  # beyond, the map goes on in a straight line

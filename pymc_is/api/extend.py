@@ -11,6 +11,7 @@ from pymc_is.checks import reliability
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.importance.running_sums import Job
 from pymc_is.importance.stored_draws import Drawing, least_ess
+from pymc_is.libraries.formulas import formula_of
 from pymc_is.options import MAX_DRAWS, Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.results import memory
@@ -29,7 +30,6 @@ from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import has_black_box
-from pymc_is.targets.formulas import formula_of
 
 _SAME_LEVEL = 1e-6  # of two log densities: above their rounding, and below any evidence's error
 

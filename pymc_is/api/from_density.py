@@ -14,8 +14,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_is import _compat
+from pymc_is.integrands.functions import elementwise
 from pymc_is.targets.distributions.tabulated import Tabulated
-from pymc_is.targets.functions import elementwise
 
 
 def from_density(logp: Callable[[Any], Any], lower: float = -np.inf, upper: float = np.inf) -> Any:

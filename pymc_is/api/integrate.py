@@ -7,12 +7,12 @@ import pymc as pm
 from pymc_is import _arguments
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.importance.running_sums import Job
+from pymc_is.integrands.integrand import Integrand
 from pymc_is.options import MAX_DRAWS, Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.reports import Estimate, estimate_of
 from pymc_is.search.request import choose
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.integrand import Integrand
 
 
 def integrate(

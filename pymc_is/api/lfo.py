@@ -11,6 +11,13 @@ from scipy import sparse
 from pymc_is import _arguments
 from pymc_is.cross_validation.folds import Folds, Layout, labels_for, layouts_of, observed_named
 from pymc_is.cross_validation.forward import carried
+from pymc_is.cross_validation.observations import (
+    Observations,
+    Observed,
+    Series,
+    is_series,
+    joint_density,
+)
 from pymc_is.cross_validation.refitting import known_evidence
 from pymc_is.cross_validation.scores import Draws, reported
 from pymc_is.estimators.resampling import systematic
@@ -19,7 +26,6 @@ from pymc_is.parallel.runner import Runner
 from pymc_is.results.sources import checked_source
 from pymc_is.runtime.progress import progress
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.observations import Observations, Observed, Series, is_series, joint_density
 
 
 def lfo(

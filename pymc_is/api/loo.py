@@ -9,22 +9,22 @@ import pymc as pm
 
 from pymc_is import _arguments, _compat
 from pymc_is.cross_validation.folds import Folds, Layout, layouts_of, observed_named
+from pymc_is.cross_validation.joint_normal import JointNormal
 from pymc_is.cross_validation.leaving_out import LeavingOut
 from pymc_is.cross_validation.log_weights import log_weights
-from pymc_is.cross_validation.scores import Score, reported
-from pymc_is.parallel.runner import Runner
-from pymc_is.results.sources import checked_source
-from pymc_is.runtime.progress import progress
-from pymc_is.targets.cache import model_from, stand_in, target_of
-from pymc_is.targets.density import Target
-from pymc_is.targets.joint_normal import JointNormal
-from pymc_is.targets.observations import (
+from pymc_is.cross_validation.observations import (
     Observations,
     Observed,
     evaluated_terms,
     is_joint_normal,
     joint_density,
 )
+from pymc_is.cross_validation.scores import Score, reported
+from pymc_is.parallel.runner import Runner
+from pymc_is.results.sources import checked_source
+from pymc_is.runtime.progress import progress
+from pymc_is.targets.cache import model_from, stand_in, target_of
+from pymc_is.targets.density import Target
 
 
 def loo(

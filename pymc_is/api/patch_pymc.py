@@ -13,10 +13,10 @@ import pymc as pm
 
 from pymc_is import _compat
 from pymc_is.api.sample import sample
+from pymc_is.libraries.formulas import Formula, is_bambi, pymc_model
 from pymc_is.options import ignored_among
 from pymc_is.results.record import is_ours
 from pymc_is.targets.cache import model_from
-from pymc_is.targets.formulas import Formula, is_bambi, pymc_model
 
 
 @contextmanager

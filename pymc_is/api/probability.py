@@ -14,13 +14,13 @@ from pymc_is.estimators.means import (
 )
 from pymc_is.importance.events import Events
 from pymc_is.importance.running_sums import Job, is_ratio
+from pymc_is.integrands.integrand import Integrand
 from pymc_is.options import MAX_DRAWS, Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.estimates import combined
 from pymc_is.results.reports import Estimate, estimate_of
 from pymc_is.search.request import choose
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.integrand import Integrand
 
 #: An event that holds for more of the target is estimated by its complement, since an estimate's
 #: error is in proportion to its size.

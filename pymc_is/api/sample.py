@@ -15,6 +15,7 @@ from pymc_is.checks import reliability
 from pymc_is.importance.events import Events
 from pymc_is.importance.running_sums import Job
 from pymc_is.importance.stored_draws import Drawing
+from pymc_is.integrands.integrand import Integrand
 from pymc_is.options import MAX_DRAWS, Settings, ignored_among
 from pymc_is.parallel.runner import Runner
 from pymc_is.results import memory
@@ -26,7 +27,6 @@ from pymc_is.results.reports import exchangeable_note
 from pymc_is.search.request import choose
 from pymc_is.search.task import Task
 from pymc_is.targets.cache import model_from, target_of
-from pymc_is.targets.integrand import Integrand
 from pymc_is.targets.placeholders import refuse_own_steps
 
 _log = logging.getLogger("pymc.pymc_is")  # under PyMC's logger, so it shows and hides with it

@@ -20,6 +20,7 @@ from scipy import optimize
 from pymc_is import _arguments
 from pymc_is.checks.reliability import CV_LIMIT
 from pymc_is.estimators.weights import Weights
+from pymc_is.integrands.integrand import Integrand
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals import from_user
@@ -30,7 +31,6 @@ from pymc_is.search.policy import automatic
 from pymc_is.search.task import Task
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
-from pymc_is.targets.integrand import Integrand
 
 
 def tune(

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_is import _arguments
-from pymc_is.targets.observations import Observed
+from pymc_is.cross_validation.observations import Observed
 
 
 def observed_named(model: pm.Model, var_name: Any) -> list[Any]:

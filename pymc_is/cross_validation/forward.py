@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is.checks.reliability import K_NO_VARIANCE
+from pymc_is.cross_validation.observations import Observations
 from pymc_is.cross_validation.refitting import Refit, ratio, refit
 from pymc_is.cross_validation.scores import Draws, Score
 from pymc_is.estimators.means import unit_weights
@@ -21,7 +22,6 @@ from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
 from pymc_is.search.scouts import Scouts
 from pymc_is.search.task import Task
-from pymc_is.targets.observations import Observations
 
 _LEAST = 0.02  # the efficiency below which the weights' own error is no guide
 _AT_A_TIME = 32  # times whose likelihoods are computed, as a refit may come before the rest

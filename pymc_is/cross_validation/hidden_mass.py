@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_is.checks.coverage import probes
 from pymc_is.cross_validation.folds import Folds
-from pymc_is.targets.observations import Observations
+from pymc_is.cross_validation.observations import Observations
 
 _NEGLIGIBLE = 30.0  # a fall in log density beyond which a likelihood may merely underflow
 _STEPS, _ORIGINS = (-3, -2, -1, 1, 2, 3), 4  # tried along each discrete coordinate, and from where

@@ -12,15 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is.cross_validation.folds import Folds
+from pymc_is.cross_validation.observations import Observations
 from pymc_is.cross_validation.scores import Draws
+from pymc_is.integrating import labels, tuning
+from pymc_is.integrating.integrator import Integrator
 from pymc_is.proposals.priors import Priors
 from pymc_is.search import groups
 from pymc_is.search.task import Task
-from pymc_is.targets.dependence import Dependence
-from pymc_is.targets.groups import labels, tuning
-from pymc_is.targets.groups.integrator import Integrator
-from pymc_is.targets.groups.structure import Groups
-from pymc_is.targets.observations import Observations
+from pymc_is.structure.dependence import Dependence
+from pymc_is.structure.groups import Groups
 
 _MOST_ROUNDS = 8  # each compiles the terms anew, and integrates at every draw
 _TYPICAL = 6  # draws at which a rule is tuned

@@ -10,7 +10,9 @@ from pymc_is.checks.reliability import K_NO_ERROR_BAR
 from pymc_is.cross_validation import hidden_mass
 from pymc_is.cross_validation.folds import Folds
 from pymc_is.cross_validation.integrated import Integrals
+from pymc_is.cross_validation.joint_normal import JointNormal
 from pymc_is.cross_validation.local_matching import Matching
+from pymc_is.cross_validation.observations import Observations
 from pymc_is.cross_validation.refitting import known_evidence, ratio, refit
 from pymc_is.cross_validation.scores import PRECISE, VAGUE, Draws, Score
 from pymc_is.estimators.resampling import systematic
@@ -21,10 +23,8 @@ from pymc_is.runtime.fallbacks import optional
 from pymc_is.runtime.progress import Show
 from pymc_is.search.scouts import Scouts
 from pymc_is.search.task import Task
-from pymc_is.targets.branches import has_mixture_prior
+from pymc_is.structure.branches import has_mixture_prior
 from pymc_is.targets.density import Target
-from pymc_is.targets.joint_normal import JointNormal
-from pymc_is.targets.observations import Observations
 
 #: The efficiencies of weights: below the first, a fold's latents are integrated out if it has any,
 #: and below the second a light fitted tail is not trusted.

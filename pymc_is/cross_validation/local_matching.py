@@ -14,11 +14,11 @@ from pymc_is.adaptation.moment_matching import (
     moments,
 )
 from pymc_is.adaptation.objective import Field
+from pymc_is.cross_validation.observations import Observations
 from pymc_is.cross_validation.scores import Draws, Score
 from pymc_is.estimators.tempering import largest_where
 from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
-from pymc_is.targets.observations import Observations
 
 #: For a `LocalMatcher`: the share of effective draws that a step keeps, the factor on that share
 #: which is worth another step, the standard errors from which a change is no chance, and the

@@ -14,9 +14,9 @@ from xarray.core import indexing
 
 from pymc_is import _compat
 from pymc_is.cross_validation.folds import Folds
+from pymc_is.cross_validation.observations import Observations
 from pymc_is.estimators.smoothing import smoothed
 from pymc_is.estimators.weights import Weights
-from pymc_is.targets.observations import Observations
 from pymc_is.targets.traces import free_values
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
 from pymc_is.importance.running_sums import Job, Sums, is_ratio
+from pymc_is.integrands.integrand import Integrand
 from pymc_is.options import Settings
 from pymc_is.proposals.priors import Priors
 from pymc_is.results.record import WeightedDraws
@@ -14,7 +15,6 @@ from pymc_is.results.reports import Estimate
 from pymc_is.search.events import MOST_BRANCHES
 from pymc_is.search.request import choose
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.integrand import Integrand
 
 #: Below this share annealing is aimed at a given event, and each branch needs its own particles.
 _UNCOMMON = 0.1

@@ -11,8 +11,8 @@ from pymc_is.checks.reliability import BROKEN_SYMMETRY
 from pymc_is.importance.pipeline import rounding_at
 from pymc_is.options import Settings
 from pymc_is.search.task import FrozenProposal
+from pymc_is.structure.symmetry import differ
 from pymc_is.targets.space import Values
-from pymc_is.targets.symmetry import differ
 
 #: Times the usual particles, for each of several strata: a mean's error is then mostly that of the
 #: strata's evidences, which more states do not reduce.

@@ -24,6 +24,7 @@ from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.importance import particles
 from pymc_is.importance.pipeline import Batch, Pipeline
+from pymc_is.integrands.integrand import Integrand
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block, Points
@@ -31,7 +32,6 @@ from pymc_is.points.strata import Strata
 from pymc_is.runtime.progress import progress
 from pymc_is.search.policy import after_heavy_tail
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.integrand import Integrand
 from pymc_is.targets.space import Values
 
 

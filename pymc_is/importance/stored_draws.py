@@ -14,6 +14,7 @@ from pymc_is.checks.reliability import has_heavy_tail
 from pymc_is.checks.rounding import rounding_problems
 from pymc_is.importance.particles import annealed
 from pymc_is.importance.pipeline import Batch, Pipeline
+from pymc_is.integrands.integrand import Integrand
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block, Points
@@ -28,7 +29,6 @@ from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.search.policy import after_heavy_tail
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.density import Target
-from pymc_is.targets.integrand import Integrand
 from pymc_is.targets.space import Values
 
 #: Proposals, each for the target or for one of some disjoint events.

@@ -15,9 +15,9 @@ from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.multimodal.rays import along_rays
 from pymc_is.multimodal.screening import Screen, around, stretched
 from pymc_is.proposals.modes import Modes, Region
-from pymc_is.targets.branches import Forcing, forcings
+from pymc_is.structure.branches import Forcing, forcings
+from pymc_is.structure.symmetry import Symmetry, images
 from pymc_is.targets.density import Target
-from pymc_is.targets.symmetry import Symmetry, images
 
 _MOST_MODES = 64  # apart from copies; every draw is weighed under each one's fit
 _LONELY = 4  # a mode that fewer starts reached suggests others that none did

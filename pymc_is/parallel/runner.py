@@ -14,15 +14,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_is import _arguments
+from pymc_is.integrating.integrator import Integrator, Lifted, Marginal, Recipe
+from pymc_is.mcmc.compiled_hmc import TrajectoryCompiler
 from pymc_is.mcmc.path import Density, Field
 from pymc_is.parallel.remote import Remote, lost_error, one_blas_thread
 from pymc_is.runtime import machine
 from pymc_is.runtime.fallbacks import recording
 from pymc_is.runtime.forks import Forks
-from pymc_is.targets.compiled_hmc import TrajectoryCompiler
+from pymc_is.structure.gibbs_groups import discrete_groups
 from pymc_is.targets.density import Target
-from pymc_is.targets.gibbs_groups import discrete_groups
-from pymc_is.targets.groups.integrator import Integrator, Lifted, Marginal, Recipe
 
 A = TypeVar("A")
 R = TypeVar("R")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_is.latents.reparametrization import Reparametrization, log_normal
 from pymc_is.proposals.base import Draws, Proposal
 from pymc_is.proposals.flow import Flow
-from pymc_is.targets.reparametrization import Reparametrization, log_normal
 
 
 class Conditional(Proposal):

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_is.integrating.integrator import Integrator, Lifted
 from pymc_is.proposals.base import Draws, Proposal
-from pymc_is.targets.groups.integrator import Integrator, Lifted
 
 #: The work that a run may spend on integrals, beyond which draws share their shared point.
 _WORK = 2e9

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is.proposals.base import Draws, Proposal, log_sum
-from pymc_is.targets.symmetry import Group, Symmetry
+from pymc_is.structure.symmetry import Group, Symmetry
 
 #: Of the Student-t that stands for a region. Heavier tails would claim a broad base for its peak,
 #: and a Gaussian would give a narrow mode's own tails to a broad neighbour.

@@ -16,12 +16,12 @@ from pymc_is import _arguments, _compat
 from pymc_is._version import __version__
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
+from pymc_is.libraries.formulas import formula_of
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block
 from pymc_is.results.equal_weights import SOURCE, equally_weighted, large_among, picked, resampled
 from pymc_is.results.record import WeightedDraws, moment_dims
 from pymc_is.targets.density import Target
-from pymc_is.targets.formulas import formula_of
 from pymc_is.targets.space import Values
 
 #: Those of `pm.to_inference_data`. There is no warm-up to save, so `save_warmup` does nothing.

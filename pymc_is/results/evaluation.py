@@ -17,18 +17,18 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_is import _compat
-from pymc_is.results.record import WeightedDraws
-from pymc_is.results.sources import changed_observations, same_numbers
-from pymc_is.targets.cache import model_from, owner_of, target_of
-from pymc_is.targets.digests import Digests, drawn_in, has_black_box, is_drawn, observed_by_name
-from pymc_is.targets.formulas import formula_of
-from pymc_is.targets.functions import (
+from pymc_is.integrands.functions import (
     Function,
     about_data,
     function_of,
     is_computable,
     of_other_model,
 )
+from pymc_is.libraries.formulas import formula_of
+from pymc_is.results.record import WeightedDraws
+from pymc_is.results.sources import changed_observations, same_numbers
+from pymc_is.targets.cache import model_from, owner_of, target_of
+from pymc_is.targets.digests import Digests, drawn_in, has_black_box, is_drawn, observed_by_name
 from pymc_is.targets.traces import free_values, is_on_bambis_scales
 
 _log = logging.getLogger("pymc.pymc_is")

@@ -15,11 +15,11 @@ from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import unit_weights
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
+from pymc_is.integrands.functions import settled_by
 from pymc_is.runtime import fallbacks
 from pymc_is.targets.atoms import stand_ins
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import WRITER, Digests, observed_by_name
-from pymc_is.targets.functions import settled_by
 
 FORMAT_VERSION = 4
 NO_PROPOSAL = "none, as the model has no free variable"

@@ -13,6 +13,7 @@ from pymc_is.adaptation.pmc import Family, pmc
 from pymc_is.checks import propriety
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
+from pymc_is.integrands.margins import constraint_margins
 from pymc_is.proposals.base import Mixture, log_sum
 from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.priors import Priors
@@ -28,7 +29,6 @@ from pymc_is.rare_events.design_points import (
 from pymc_is.rare_events.rays import Whitening
 from pymc_is.search.task import FrozenProposal, Task
 from pymc_is.targets.density import Target
-from pymc_is.targets.margins import constraint_margins
 
 #: Each branch that is followed on its own costs several pilots, and a flow in the fit.
 MOST_BRANCHES = 12

@@ -12,8 +12,8 @@ from pymc_is.multimodal.finding import Landscape
 from pymc_is.proposals.priors import Priors
 from pymc_is.search import fitting
 from pymc_is.search.task import Task
+from pymc_is.structure.groups import LARGEST_GROUP, Groups
 from pymc_is.targets.density import Target
-from pymc_is.targets.groups.structure import LARGEST_GROUP, Groups
 
 _MOST_SCALES = 4
 #: Fewer latents are fitted as well by a flow, and more are seldom Gaussian enough as a whole.

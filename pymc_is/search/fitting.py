@@ -15,6 +15,7 @@ from pymc_is.adaptation.profiles import profiled, tabulated
 from pymc_is.adaptation.smc import smc
 from pymc_is.checks import missed_mass, propriety
 from pymc_is.estimators.resampling import systematic
+from pymc_is.latents.reparametrization import Chained, Reparametrization, log_normal
 from pymc_is.multimodal.finding import Landscape, Search
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.elliptical import StudentT
@@ -23,7 +24,6 @@ from pymc_is.proposals.modes import Dealt
 from pymc_is.proposals.priors import Priors
 from pymc_is.search import modes
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.reparametrization import Chained, Reparametrization, log_normal
 
 _TRIAL_POINTS = 32  # of the prior, where conditioning must be quick; or about a mode
 _BY_SMC = "tempering, then a fitted flow"

@@ -9,14 +9,14 @@ from pymc_is.adaptation.candidates import Candidate
 from pymc_is.adaptation.objective import Pilot
 from pymc_is.annealing.warmup import Warm
 from pymc_is.estimators.resampling import systematic
+from pymc_is.integrating import labels, tuning
+from pymc_is.integrating.integrator import Integrator, Marginal
+from pymc_is.integrating.quadrature import Quadrature
 from pymc_is.proposals.priors import Priors
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.groups import labels, tuning
-from pymc_is.targets.groups.integrator import Integrator, Marginal
-from pymc_is.targets.groups.quadrature import Quadrature
-from pymc_is.targets.groups.structure import LARGEST_GROUP, Groups
-from pymc_is.targets.supports import small_supports
+from pymc_is.structure.groups import LARGEST_GROUP, Groups
+from pymc_is.structure.supports import small_supports
 
 _FEWEST_GROUPS = 5  # of effects; a flow fits fewer along with the rest
 _MOST_TRIED = 4  # of the largest variables, as the first of a group

@@ -19,9 +19,9 @@ from pymc_is.search import fitting, groups
 from pymc_is.search.policy import FEW
 from pymc_is.search.scouts import Scouts
 from pymc_is.search.task import Task
-from pymc_is.targets.branches import forcings
-from pymc_is.targets.supports import small_supports
-from pymc_is.targets.symmetry import images
+from pymc_is.structure.branches import forcings
+from pymc_is.structure.supports import small_supports
+from pymc_is.structure.symmetry import images
 
 _DRAWS, _STARTS, _PRIOR_DRAWS = 2048, 8, 32
 _TRIALS = 8192  # points at which values that no draw has are tried, if they are no more than that

@@ -7,10 +7,10 @@ import numpy as np
 from pymc_is.adaptation.candidates import Candidate, Fitted
 from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.estimators.weights import NoMass
+from pymc_is.integrating.tilting import Tilt
 from pymc_is.rare_events import cross_entropy
 from pymc_is.search.events import grouped
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.groups.tilting import Tilt
 
 _PILOT, _PROBES = 2048, 64  # draws that judge a proposal, and that show whether a margin is a sum
 _LEAST = 0.01  # the efficiency from which a default run has some hundreds of effective draws

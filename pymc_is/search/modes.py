@@ -19,8 +19,8 @@ from pymc_is.multimodal.finding import Landscape
 from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.proposals.modes import Modes, Region
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.branches import forcings
-from pymc_is.targets.symmetry import Symmetry, differ, images
+from pymc_is.structure.branches import forcings
+from pymc_is.structure.symmetry import Symmetry, differ, images
 
 _MATTERS = 1e-3  # the pull from which a mode's own fit must be good
 _LEAST_SHARE = 0.01  # of the draws, for a light mode, unless there are very many

@@ -20,13 +20,13 @@ from pymc_is.annealing.warmup import Warm
 from pymc_is.checks.missed_mass import LEAK_LIMIT
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
+from pymc_is.latents.reparametrization import Reparametrization
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.search import chains, events, fields, fitting, groups, latent_events, modes
 from pymc_is.search.fitting import Findings
 from pymc_is.search.task import FrozenProposal, Task
-from pymc_is.targets.branches import forcings
-from pymc_is.targets.reparametrization import Reparametrization
-from pymc_is.targets.structure import gaussian_latents, vector_latents
+from pymc_is.structure.branches import forcings
+from pymc_is.structure.latents import gaussian_latents, vector_latents
 
 #: Up to this many coordinates a flow is quick to fit, however far it starts from the target.
 FEW = 12

@@ -14,6 +14,8 @@ from pymc_is.annealing.warmup import Warm
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
+from pymc_is.integrands.integrand import Integrand
+from pymc_is.integrating.integrator import Integrator, Marginal
 from pymc_is.parallel.runner import Runner
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.integrated import Integrated
@@ -21,8 +23,6 @@ from pymc_is.proposals.modes import Modes
 from pymc_is.proposals.priors import Priors
 from pymc_is.runtime.progress import Show, silent
 from pymc_is.targets.density import Target
-from pymc_is.targets.groups.integrator import Integrator, Marginal
-from pymc_is.targets.integrand import Integrand
 
 _USUAL_DRAWS = 16_384
 _SPREADING = 4  # moves that make copies of a point differ enough for a pilot

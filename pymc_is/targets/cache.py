@@ -18,9 +18,9 @@ from scipy import sparse
 
 from pymc_is import _compat
 from pymc_is.engine import structure, variables_in
+from pymc_is.libraries.formulas import Formula, is_bambi, pymc_model
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import drawn_in
-from pymc_is.targets.formulas import Formula, is_bambi, pymc_model
 from pymc_is.targets.placeholders import refuse_own_steps
 
 

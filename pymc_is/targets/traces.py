@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_is import _compat
+from pymc_is.libraries.formulas import INTERFACE, effect_of, formula_of
 from pymc_is.targets.atoms import latent_of
-from pymc_is.targets.formulas import INTERFACE, effect_of, formula_of
 from pymc_is.targets.space import Space, Values
 
 

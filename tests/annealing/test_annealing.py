@@ -26,8 +26,8 @@ from pymc_is.annealing.proposal import Annealed
 from pymc_is.annealing.sampler import Annealing
 from pymc_is.mcmc.counts import TransitionCounts
 from pymc_is.parallel.runner import Runner
+from pymc_is.structure.gibbs_groups import discrete_groups
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.gibbs_groups import discrete_groups
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
 ANNEALED = {"proposal": "annealed"}

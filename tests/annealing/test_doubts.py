@@ -15,11 +15,11 @@ from pymc_is.annealing import diagnostics
 from pymc_is.annealing.effort import Reached
 from pymc_is.importance.events import Events
 from pymc_is.importance.running_sums import Job
+from pymc_is.integrands.integrand import Integrand
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.reports import Estimate
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.integrand import Integrand
 
 
 def test_each_stratums_doubt_about_its_evidence_is_kept_and_reaches_the_means(monkeypatch):

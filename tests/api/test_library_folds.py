@@ -10,8 +10,8 @@ from scipy import special, stats
 import pymc_is as pmis
 from common import QUIET, sample
 from pymc_is import _compat
+from pymc_is.cross_validation.observations import Series
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.observations import Series
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
 Y = np.array([0.3, 1.9, 1.2, 0.7, 2.4, 1.1])

@@ -25,9 +25,9 @@ from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.proposals.modes import Modes, Region
 from pymc_is.search import fitting
 from pymc_is.search.modes import _separate
-from pymc_is.targets.branches import forcings
+from pymc_is.structure.branches import forcings
+from pymc_is.structure.symmetry import Symmetry, images
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.symmetry import Symmetry, images
 
 
 def assert_exact(case, idata, n_modes=None):

@@ -13,8 +13,8 @@ from pymc_is.proposals.base import Mixture
 from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow, Layout
+from pymc_is.structure.latents import vector_latents
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.structure import vector_latents
 
 
 def random_flow(layout):

@@ -11,9 +11,9 @@ from scipy import special, stats
 import pymc_is as pmis
 from common import assert_close, integrate, probability, sample
 from models.small import normal_mean, prior
+from pymc_is.integrands.margins import margins_of
 from pymc_is.search import fitting, policy
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.margins import margins_of
 
 TWO_MODES = 1 - special.ndtr(4.8) * special.ndtr(5)
 

@@ -17,11 +17,11 @@ from benchmarks.everyday import is_right
 from common import QUIET, assert_close, assert_same, integrate, probability, sample
 from models import groups, hard, harder
 from pymc_is import _compat
+from pymc_is.integrating.locating import Location
+from pymc_is.integrating.rules import Lattice, Window
 from pymc_is.search import policy
+from pymc_is.structure import groups as structure
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.groups import structure
-from pymc_is.targets.groups.locating import Location
-from pymc_is.targets.groups.rules import Lattice, Window
 
 
 @cache

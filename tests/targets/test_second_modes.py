@@ -8,11 +8,11 @@ from scipy import special, stats
 
 import pymc_is as pmis
 from common import assert_close, sample
+from pymc_is.integrating import tuning
+from pymc_is.integrating.locating import Location
+from pymc_is.integrating.rules import Beside, Lattice, Window
+from pymc_is.structure.groups import Groups
 from pymc_is.targets.cache import target_of
-from pymc_is.targets.groups import tuning
-from pymc_is.targets.groups.locating import Location
-from pymc_is.targets.groups.rules import Beside, Lattice, Window
-from pymc_is.targets.groups.structure import Groups
 
 SHARES = np.arange(0.0005, 1, 0.001)
 normal = stats.norm.logpdf

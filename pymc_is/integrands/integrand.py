@@ -11,13 +11,13 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_is.integrands.functions import Function, function_of, is_computable, of_other_model
+from pymc_is.integrands.margins import margins_of
+from pymc_is.libraries.formulas import formula_of
 from pymc_is.runtime.fallbacks import final
 from pymc_is.targets.atoms import stand_ins
 from pymc_is.targets.density import Field, Target
 from pymc_is.targets.digests import Digests, drawn_in, is_drawn, observed_by_name
-from pymc_is.targets.formulas import formula_of
-from pymc_is.targets.functions import Function, function_of, is_computable, of_other_model
-from pymc_is.targets.margins import margins_of
 from pymc_is.targets.space import Values
 
 _NO_UNIT = -1e300

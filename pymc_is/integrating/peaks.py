@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_is.engine import nodes
-from pymc_is.targets.groups.locating import Location, Terms
-from pymc_is.targets.groups.quadrature import Quadrature
-from pymc_is.targets.groups.structure import Groups
+from pymc_is.integrating.locating import Location, Terms
+from pymc_is.integrating.quadrature import Quadrature
+from pymc_is.structure.groups import Groups
 
 #: A scan has the prior's draws, and points so many widths from the known mode. For a count it also
 #: has these, as a rare component of the prior shows in no draw.

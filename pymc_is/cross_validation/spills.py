@@ -14,8 +14,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_is.engine import Batched, Node, nodes
+from pymc_is.structure.dependence import Entangled, used_by
 from pymc_is.targets.density import Target
-from pymc_is.targets.dependence import Entangled, used_by
 
 #: For a black box: the orders in which its data are tried, and the times at which a series is cut.
 _SHUFFLES, _CUTS = 3, 16

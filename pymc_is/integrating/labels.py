@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is.engine import Accelerated, Node, State, apply, nodes, recurrence
-from pymc_is.targets.density import Target
-from pymc_is.targets.groups.integrator import (
+from pymc_is.integrating.integrator import (
     GraphMarginal,
     Integrator,
     Marginal,
@@ -18,8 +17,9 @@ from pymc_is.targets.groups.integrator import (
     picked,
     spread,
 )
-from pymc_is.targets.groups.structure import LARGEST_GROUP, Groups
-from pymc_is.targets.supports import small_supports
+from pymc_is.structure.groups import LARGEST_GROUP, Groups
+from pymc_is.structure.supports import small_supports
+from pymc_is.targets.density import Target
 
 #: Up to so many candidates each get their own nodes, in which the labels are constants and much
 #: folds away. More go round a loop, which compiles in a fixed time.

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from pymc_is.targets.groups.locating import Location, Terms
+from pymc_is.integrating.locating import Location, Terms
 
 _EDGE = 1e-15
 _VAST = 5.0

@@ -5,8 +5,8 @@ from pytensor.graph.traversal import ancestors
 from scipy.sparse.csgraph import connected_components
 
 from pymc_is.engine import NoGradient, Program
+from pymc_is.latents.gaussian import Latents, latent_gradient
 from pymc_is.targets.density import Target
-from pymc_is.targets.latents import Latents, latent_gradient
 
 _MOST_OTHERS = 8
 _MOST_LATENTS = 4000

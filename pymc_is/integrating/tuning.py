@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.targets.groups import peaks
-from pymc_is.targets.groups.integrator import normalized
-from pymc_is.targets.groups.locating import Location, Terms, stencil
-from pymc_is.targets.groups.quadrature import Covering, Gaussians, Quadrature
-from pymc_is.targets.groups.rules import Beside, Lattice, Window
-from pymc_is.targets.groups.structure import Groups
+from pymc_is.integrating import peaks
+from pymc_is.integrating.integrator import normalized
+from pymc_is.integrating.locating import Location, Terms, stencil
+from pymc_is.integrating.quadrature import Covering, Gaussians, Quadrature
+from pymc_is.integrating.rules import Beside, Lattice, Window
+from pymc_is.structure.groups import Groups
 
 #: The sizes that are tried in turn: for counts, and for groups of one coordinate and of more.
 _WINDOWS = (12, 16, 24, 32, 48, 64)

@@ -20,10 +20,8 @@ from pymc_is.engine import (
     nodes,
     rewritten,
 )
-from pymc_is.runtime.fallbacks import final
-from pymc_is.targets.density import Field, Target
-from pymc_is.targets.groups import locating
-from pymc_is.targets.groups.integrator import (
+from pymc_is.integrating import locating
+from pymc_is.integrating.integrator import (
     Integrator,
     Marginal,
     Picks,
@@ -34,9 +32,11 @@ from pymc_is.targets.groups.integrator import (
     picked,
     spread,
 )
-from pymc_is.targets.groups.locating import Location
-from pymc_is.targets.groups.rules import Beside, Lattice, Window
-from pymc_is.targets.groups.structure import Groups
+from pymc_is.integrating.locating import Location
+from pymc_is.integrating.rules import Beside, Lattice, Window
+from pymc_is.runtime.fallbacks import final
+from pymc_is.structure.groups import Groups
+from pymc_is.targets.density import Field, Target
 
 _POINTS = 1e6  # evaluations of the terms in a run, which always repay compiling
 #: What the shared variables alone decide is computed once for all candidates, if that takes this

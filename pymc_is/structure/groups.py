@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_is.engine import Node, apply, nodes, rewritten, take_by_point
+from pymc_is.structure.dependence import Dependence, Entangled, degree
 from pymc_is.targets.density import Target
-from pymc_is.targets.dependence import Dependence, Entangled, degree
 from pymc_is.targets.space import Subspace
 
 #: Coordinates of a group. A lattice for more would need thousands of points.

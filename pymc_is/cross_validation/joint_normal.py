@@ -9,9 +9,9 @@ import pymc as pm
 from scipy import sparse, special
 from scipy.linalg import lapack
 
+from pymc_is.cross_validation.observations import Observations, Observed, joint_parameters
 from pymc_is.engine import Node
 from pymc_is.targets.density import Target
-from pymc_is.targets.observations import Observations, Observed, joint_parameters
 
 _CHUNK = 1 << 19  # elements of the scale matrices, at a time
 

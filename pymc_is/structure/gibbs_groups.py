@@ -10,8 +10,8 @@ from scipy import sparse
 
 from pymc_is.engine import Program, nodes
 from pymc_is.mcmc.path import Group
+from pymc_is.structure.dependence import Dependence, Entangled
 from pymc_is.targets.density import Target
-from pymc_is.targets.dependence import Dependence, Entangled
 
 _FEWEST_GROUPED = 4  # a group's move takes three evaluations, and a single coordinate's one
 

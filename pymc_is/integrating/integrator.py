@@ -10,10 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from pymc_is.engine import LANES, Batched, Node, Program
+from pymc_is.integrating.tilting import Tilt
 from pymc_is.runtime.fallbacks import final
+from pymc_is.structure.groups import Groups
 from pymc_is.targets.density import Target
-from pymc_is.targets.groups.structure import Groups
-from pymc_is.targets.groups.tilting import Tilt
 from pymc_is.targets.space import Values
 
 _CHUNK = 400_000  # candidates' coordinates at a time: a few such arrays stay in the cache

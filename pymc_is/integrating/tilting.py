@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pymc_is.structure.groups import Groups
+from pymc_is.structure.supports import small_supports
 from pymc_is.targets.density import Field
-from pymc_is.targets.groups.structure import Groups
-from pymc_is.targets.supports import small_supports
 
 _AT_A_TIME = 256  # points that each differ in one latent
 #: Newton's steps: the most, and the longest in the log odds of neighbouring values.

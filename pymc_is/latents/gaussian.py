@@ -13,8 +13,8 @@ from typing import Self
 import numpy as np
 
 from pymc_is.engine import LANES, Accelerated, Node, gradient, linalg, nodes
+from pymc_is.latents.reparametrization import Reparametrization
 from pymc_is.targets.density import Target
-from pymc_is.targets.reparametrization import Reparametrization
 
 _NEWTON_STEPS = 40
 _SLOW_STEPS = 25  # on average; a smooth density needs under 10, and at a kink they never end

@@ -11,11 +11,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
+from pymc_is.cross_validation.spills import Rule, in_order_of, spills
 from pymc_is.engine import Accelerated, Node, apply, nodes, rewritten
+from pymc_is.structure.dependence import pieces_of
 from pymc_is.targets.atoms import is_custom
 from pymc_is.targets.density import Target
-from pymc_is.targets.dependence import pieces_of
-from pymc_is.targets.spills import Rule, in_order_of, spills
 from pymc_is.targets.terms import evaluated, rescaled
 
 _HELD, _CHUNK = 1 << 25, 1 << 21  # elements: of the folds' likelihoods, and of one evaluation

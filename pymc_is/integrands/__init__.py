@@ -1,0 +1,1 @@
+"""A user's function or event, on batches of draws."""

@@ -1,0 +1,1 @@
+"""Latent variables drawn from a Gaussian approximation, given the other variables."""

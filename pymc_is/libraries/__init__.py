@@ -1,0 +1,1 @@
+"""What other libraries' models need beyond the PyMC model inside them."""

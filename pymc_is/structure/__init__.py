@@ -1,0 +1,1 @@
+"""What a model's graph shows: which terms use which coordinates, and its latents and symmetries."""
