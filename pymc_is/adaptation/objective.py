@@ -147,6 +147,10 @@ class Pilot:
             z, np.where(usable, drawn.logq, 0.0), np.where(usable, objective.logp(z), -np.inf)
         )
 
+    @classmethod
+    def even(cls, z: np.ndarray) -> "Pilot":
+        return cls(z, np.zeros(z.shape[-1]), np.zeros(z.shape[-1]))
+
     @cached_property
     def weights(self) -> Weights:
         return Weights.from_log(self.logp - self.logq)

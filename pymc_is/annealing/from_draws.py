@@ -17,13 +17,11 @@ import numpy as np
 from pymc_is.adaptation.objective import Pilot
 from pymc_is.annealing.effort import FEWEST_STATES
 from pymc_is.annealing.proposal import Annealed
-from pymc_is.annealing.sampler import Annealing, AnnealingResult
 from pymc_is.annealing.schedule import frozen
 from pymc_is.annealing.warmup import CHAINS, warm_up
 from pymc_is.checks import propriety
 from pymc_is.estimators.resampling import systematic
 from pymc_is.mcmc.path import Density
-from pymc_is.options import Settings
 from pymc_is.targets.density import Target
 from pymc_is.targets.space import Space
 
@@ -48,14 +46,6 @@ def if_improper(annealed: Annealed, target: Target) -> tuple[str, ...]:
     z, logp = annealed.chains[:-1], annealed.path.density.logp
     best = z[:, annealed.chains[-1].argmax()]
     return propriety.among_draws(target, lambda z: np.fmax(logp(z), -np.inf), best, z)
-
-
-def anneal_to(annealed: Annealed, annealing: Annealing) -> AnnealingResult:
-    """Particles whose mean weight estimates the integral of the density."""
-    particles = annealing.run(annealed, Settings(annealing.n_particles))
-    if not particles.finished:
-        raise KeyboardInterrupt
-    return particles
 
 
 def anneal_back(

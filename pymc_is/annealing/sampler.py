@@ -4,11 +4,11 @@ A block of particles runs on one thread or worker, in stretches with seeds of th
 answer does not depend on who computes it, and Ctrl-C loses no finished stretch.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, takewhile
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -54,33 +54,6 @@ class AnnealingResult:
     finished: bool
     drifted: bool
     evidence_problems: tuple[str, ...]
-    #: Whether `labels` are those of strata for the modes.
-    by_mode: bool = False
-
-
-def joined(runs: list[AnnealingResult], order: np.ndarray) -> AnnealingResult:
-    """The particles of equal runs for disjoint parts of a density, in the given `order`."""
-    counts = {k: sum(run.record[k] for run in runs) for k in ("moves", "divergences")}
-    of_evidence = _each_once(run.evidence_problems for run in runs)
-    of_shares = (diagnostics.MISWEIGHED,) * bool(of_evidence and runs[1:])
-    return replace(
-        runs[0],
-        kept={
-            name: np.concatenate([run.kept.pop(name) for run in runs], axis=-1)[..., order]
-            for name in list(runs[0].kept)
-        },
-        log_weight=np.concatenate([run.log_weight for run in runs])[order] + np.log(len(runs)),
-        labels=np.concatenate([run.labels for run in runs])[order],
-        problems=_each_once(run.problems for run in runs) + of_shares,
-        evidence_problems=of_evidence,
-        finished=all(run.finished for run in runs),
-        drifted=any(run.drifted for run in runs),
-        record=runs[0].record | counts,
-    )
-
-
-def _each_once(doubts: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(chain.from_iterable(doubts)))
 
 
 @dataclass(frozen=True)

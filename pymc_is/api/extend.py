@@ -25,8 +25,9 @@ from pymc_is.results.sources import (
     mismatch_of,
     same_numbers,
 )
+from pymc_is.samplers.base import Sampler
 from pymc_is.search.request import choose
-from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.search.task import Task
 from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import has_black_box
@@ -104,7 +105,7 @@ def extend(
                 contents, replace(settings, draws=2 * (result.labels.shape[1] + more)), False
             )
             new, finished = drawing.run(
-                task, [(choice, None)], replace(settings, draws=more, target_ess=None)
+                task, choice, replace(settings, draws=more, target_ess=None)
             )
             if len(new.labels) == chains:  # after Ctrl-C, some chains may have nothing yet
                 result = joined(result, contents.completed(new, runner, rng))
@@ -112,8 +113,7 @@ def extend(
     if target_ess and finished:
         result = result.doubted(settings.shortfall(least_ess(result)))
 
-    count = record.n_evaluations + runner.n_evaluations
-    result = replace(result, record=replace(result.record, n_evaluations=count))
+    result = result.with_work(runner.ledger, record)
     seconds = time.perf_counter() - began + idata["weighted_stats"].attrs.get("sampling_time", 0.0)
     extended = build_result(
         result, target.model, contents.options, rng, seconds, cores=runner.cores
@@ -198,15 +198,14 @@ def _has_same_data(target: Target, groups: dict[str, Any]) -> bool:
     return all(same_numbers(x, then[name].values) for name, x in now.items() if name in then)
 
 
-def _labelled(result: WeightedDraws, choice: FrozenProposal, z: np.ndarray | None) -> WeightedDraws:
+def _labelled(result: WeightedDraws, choice: Sampler, z: np.ndarray | None) -> WeightedDraws:
     """With the modes numbered as the new draws' will be."""
-    if (modes := (choice.outer or choice).modes) is None:
+    if choice.modes is None:
         return result
     if z is None:
         raise ValueError(
             "The model has several modes, and idata lacks some free variable, so its draws' modes "
             "cannot be told. Sample again, with more draws or with all of them in var_names."
         )
-    shared = choice.integrator.marginal.shared if choice.integrator else slice(None)
-    labels = modes.labels(z[shared]).reshape(result.labels.shape).astype(np.int32)
+    labels = choice.mode_of(z).reshape(result.labels.shape).astype(np.int32)
     return replace(result, stats={**result.stats, "mode": labels})

@@ -10,21 +10,22 @@ import pymc as pm
 from pymc_is import _arguments, _compat
 from pymc_is.adaptation.moment_matching import Matched, match_moments
 from pymc_is.adaptation.objective import Pilot
-from pymc_is.annealing.from_draws import anneal_back, anneal_to, if_improper, prepared
+from pymc_is.annealing.from_draws import anneal_back, if_improper, prepared
 from pymc_is.checks import reliability
 from pymc_is.checks.coverage import probes
 from pymc_is.checks.rounding import rounding_problems
 from pymc_is.estimators.resampling import systematic
-from pymc_is.importance.pipeline import rounding_at
 from pymc_is.importance.stored_draws import Drawing
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block
-from pymc_is.results.building import Contents, Storage, build_result, laid_out
+from pymc_is.results.building import Contents, Storage, build_result
 from pymc_is.results.record import Record, WeightedDraws, is_ours, read
 from pymc_is.results.sources import ROUNDED, Source, source_of, stored_source
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.runtime.progress import silent
+from pymc_is.samplers.annealed import Annealer
+from pymc_is.samplers.base import WeightedBlock, rounding_at
 from pymc_is.search.lacking import lacks_mass
 from pymc_is.search.policy import automatic
 from pymc_is.search.task import Task
@@ -129,7 +130,7 @@ def reweight(
             )
         elif moment_match and (rounded or _falls_short(result, old, new, draws, matched)):
             result = _annealed(runner, contents, old, drawn, draws, seed, rng)
-        result = contents.completed(result, runner, rng)
+        result = contents.completed(result, runner, rng).with_work(runner.ledger)
     reweighted = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
     _arguments.warn(result.problems)
     return reweighted
@@ -165,7 +166,7 @@ def _updated(
             )
         relative = _RELATIVE_EVIDENCE in stored.record.evidence_problems
         result = result or _anew(task, contents, stored.labels.shape, relative, seed)
-        result = contents.completed(result, runner, rng)
+        result = contents.completed(result, runner, rng).with_work(runner.ledger)
     updated = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
     _arguments.warn(result.problems)
     return updated
@@ -206,14 +207,12 @@ def _weighted(
     record = _record(new, source, theirs.method, ", moment matched" * bool(matched), rounding)
     final, values = (matched, new.space.natural(matched.z)) if matched else (plain, source.values)
     storage, (chains, draws) = Storage(contents, *source.labels.shape), source.labels.shape
-    stored = contents.values(final.z, values, rng)
-    stats = contents.stats(final.z, final.logp, final.logq)
-    for chain in range(chains):
-        part = (..., slice(chain * draws, (chain + 1) * draws))
-        pieces = ({name: x[part] for name, x in group.items()} for group in (stored, stats))
-        block = Block(chain, 0, draws, chains, draws)
-        storage.write(block, next(pieces), next(pieces), source.labels[chain])
-    storage.finished[:] = draws
+    kept: dict = contents.values(final.z, values, rng)
+    kept |= {(name,): x for name, x in contents.stats(final.z, final.logp, final.logq).items()}
+    for chain, labels in enumerate(source.labels):
+        own = {name: x[..., chain * draws : (chain + 1) * draws] for name, x in kept.items()}
+        place = Block(chain, 0, draws, chains, draws)
+        storage.write(WeightedBlock(own, own["log_weight",], labels, place))
     values, stats, labels = storage.complete_part()
     if source.design.particles is not None:
         stats["particle"] = source.design.particles.reshape(labels.shape).astype(np.int32)
@@ -236,7 +235,7 @@ def _anew(
     settings = Settings(max(draws, -(-_FEWEST_ANNEALED // chains)), chains, "qmc")
     task = replace(task, joint=False)
     drawing = Drawing(task.runner, contents, seed, task.rng, silent)
-    result, finished = drawing.run(task, [(automatic(task), None)], settings)
+    result, finished = drawing.run(task, automatic(task), settings)
     if not finished:
         raise KeyboardInterrupt
     record, words = (
@@ -270,31 +269,28 @@ def _annealed(
 ) -> WeightedDraws:
     """New draws, from particles that were prepared among the source's."""
     new, (chains, draws) = runner.target, source.labels.shape
-    draws = max(draws, -(-_FEWEST_ANNEALED // chains))
-    settings = Settings(draws, chains)
-    annealing = Drawing(runner, contents, seed, rng, silent).annealing(settings)
-    annealed = prepared(runner.density, new.space, plain, rng)
-    particles, typical = anneal_to(annealed, annealing), annealed.typical
-    log_weight = particles.log_weight
+    settings = Settings(max(draws, -(-_FEWEST_ANNEALED // chains)), chains)
+    path = prepared(runner.density, new.space, plain, rng)
+    result, finished = Drawing(runner, contents, seed, rng, silent).once(Annealer(path), settings)
+    if not finished:
+        raise KeyboardInterrupt
+    stats, own = dict(result.stats), result.record
     if _is_relative(source):
         z, logq = source.flat(old)
         with Runner(old, runner.cores) as theirs:
-            own = Pilot(z, logq, theirs.logp(z))
-            log_weight = log_weight + anneal_back(
-                theirs.density, old.space, own, annealing.n_particles, rng
-            )
-    values, stats, labels = laid_out(
-        contents, particles.kept, log_weight, particles.labels, chains, draws
-    )
-    record = _record(new, source, "iid", ", annealed", rounding_at(runner, typical, typical))
+            pilot, count = Pilot(z, logq, theirs.logp(z)), stats["particle"].max() + 1
+            back = anneal_back(theirs.density, old.space, pilot, count, rng)[stats["particle"]]
+        stats["log_weight"] += back
+        stats["log_proposal"] = np.where(back > -np.inf, stats["log_proposal"] - back, 0.0)
+    carried = _record(new, source, "iid", ", annealed", own.rounding)
     record = replace(
-        record, annealing=particles.record, n_draws=labels.size, n_evaluations=runner.n_evaluations
+        carried,
+        annealing=own.annealing,
+        n_draws=own.n_draws,
+        problems=tuple(dict.fromkeys((*carried.problems, *if_improper(path, new), *own.problems))),
+        evidence_problems=tuple(dict.fromkeys(carried.evidence_problems + own.evidence_problems)),
     )
-    record = replace(
-        record, evidence_problems=record.evidence_problems + particles.evidence_problems
-    )
-    problems = [*if_improper(annealed, new), *particles.problems]
-    return WeightedDraws(values, stats, labels, record).doubted(problems)
+    return replace(result, stats=stats, record=record)
 
 
 def _check_variables(old: Target, new: Target) -> None:

@@ -4,7 +4,6 @@ import inspect
 import logging
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -157,15 +156,15 @@ def sample(
         if event is None:
             refusal = partial(memory.check_run, contents, settings, True)
             task = Task(runner, job.starts, rng, before_annealing=refusal, show=job.show)
-            result, finished = drawing.run(task, [(choose(task, settings), None)], settings)
+            result, finished = drawing.run(task, choose(task, settings), settings)
         else:
             events = Events.of(job, settings)
             task = events.task(event)
-            result, finished = drawing.run(task, events.proposals_given(event), settings)
+            result, finished = drawing.run(task, events.sampler_given(event), settings)
             result = events.with_probability(result, finished).doubted([*event.function.problems])
         result = contents.completed(result, runner, rng)
 
-    result = replace(result, record=replace(result.record, n_evaluations=runner.n_evaluations))
+    result = result.with_work(runner.ledger)
     seconds = time.perf_counter() - began
     idata = build_result(result, target.model, contents.options, rng, seconds, cores=runner.cores)
     runner.raise_if_lost(idata)

@@ -27,6 +27,7 @@ from pymc_is.proposals import from_user
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.results.reports import Tuning
+from pymc_is.samplers.direct import density_of
 from pymc_is.search.policy import automatic
 from pymc_is.search.task import Task
 from pymc_is.targets.cache import target_of
@@ -179,9 +180,8 @@ class _Reference:
             raise ValueError("f must give one number for each draw. Sum its elements, or pick one.")
         aims = [None] if f is None else [integrand, None] if self_normalized else [integrand]
         starts = target.space.starts(None)
-        fits = [
-            automatic(Task(runner, starts, rng, aim, needs_density=True)).density for aim in aims
-        ]
+        tasks = (Task(runner, starts, rng, aim, needs_density=True) for aim in aims)
+        fits = [density_of(automatic(task)) for task in tasks]
         proposal = Mixture(
             [*fits, *(_far_reaching(target, fit, rng) for fit in fits)],
             [3] * len(fits) + [1] * len(fits),

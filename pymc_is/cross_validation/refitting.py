@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_is.annealing.proposal import Annealed
 from pymc_is.annealing.schedule import LONG
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.cross_validation.scores import VAGUE, Draws, Score
@@ -21,6 +20,7 @@ from pymc_is.results import memory
 from pymc_is.results.building import Contents
 from pymc_is.results.sources import Source
 from pymc_is.runtime.progress import silent
+from pymc_is.samplers.annealed import Annealer
 from pymc_is.search.policy import automatic
 from pymc_is.search.task import Task
 from pymc_is.targets.density import Target
@@ -52,12 +52,12 @@ def refit(
         task = Task(runner, starts, rng)
         try:
             choice = automatic(task)
-            if isinstance(path := choice.proposal, Annealed) and not (keep or choice.is_indirect):
-                count = max(min(_SLOWER * path.n_temperatures, _SLOWER * LONG), path.n_temperatures)
-                choice = replace(choice, proposal=replace(path, n_temperatures=count))
-            result, finished = Drawing(runner, contents, seed, rng, silent).run(
-                task, [(choice, None)], _SETTINGS
-            )
+            if isinstance(choice, Annealer) and not keep:
+                usual = choice.path.n_temperatures
+                count = max(_SLOWER * min(usual, LONG), usual)
+                choice = replace(choice, path=replace(choice.path, n_temperatures=count))
+            drawing = Drawing(runner, contents, seed, rng, silent)
+            result, finished = drawing.run(task, choice, _SETTINGS)
         except NoMass as error:
             failed = Score(np.nan, np.inf, np.inf, "refit", (str(error),))
             return Refit(target, failed, None, failed.problems)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_is.annealing.warmup import Warm
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
 from pymc_is.importance.running_sums import Job, Sums, is_ratio
@@ -12,9 +13,12 @@ from pymc_is.options import Settings
 from pymc_is.proposals.priors import Priors
 from pymc_is.results.record import WeightedDraws
 from pymc_is.results.reports import Estimate
+from pymc_is.samplers.base import Sampler
+from pymc_is.samplers.strata import Branches
+from pymc_is.samplers.wrappers import Within
 from pymc_is.search.events import MOST_BRANCHES
 from pymc_is.search.request import choose
-from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.search.task import Task
 
 #: Below this share annealing is aimed at a given event, and each branch needs its own particles.
 _UNCOMMON = 0.1
@@ -23,11 +27,11 @@ _AGREE = 4.0  # errors, within which one estimate bears out another
 
 @dataclass(frozen=True)
 class Events:
-    """`whole` is the proposal for the target itself, unless that is a normalized prior."""
+    """`whole` is the sampler for the target itself, unless that is a normalized prior."""
 
     job: Job
     settings: Settings
-    whole: FrozenProposal | None
+    whole: Sampler | None
 
     @classmethod
     def of(cls, job: Job, settings: Settings) -> "Events":
@@ -45,23 +49,25 @@ class Events:
             z = Priors.of(runner.target).scattered(256, rng)
             weights = np.isfinite(runner.logp(z)).astype(float)
         else:
-            pilot = Task(runner, self.job.starts, rng).pilot(whole, 512)
+            pilot = whole.pilot(runner, 512, rng)
             z, weights = pilot.z, pilot.weights.relative
         hits = event(runner.target.space.natural(z), weights > 0)
         return float(weights @ hits / max(weights.sum(), 1e-300))
 
     def branches(self, event: Integrand) -> list[Integrand]:
         """Disjoint parts of a rare event, if it is annealed: moves do not pass between them."""
-        settings, warm = self.settings, self.whole and self.whole.warm
+        settings, warm = self.settings, self.whole and isinstance(self.whole.start, Warm)
         anneals = settings.asks_for("annealed") or (settings.asks_for("auto") and warm)
         parts = event.parts() if anneals and settings.strata is None else [event]
         return parts if len(parts) <= MOST_BRANCHES else [event]
 
-    def proposals_given(self, event: Integrand) -> list[tuple[FrozenProposal, Integrand]]:
+    def sampler_given(self, event: Integrand) -> Sampler:
         parts, settings = self.branches(event), replace(self.settings, proposal="annealed")
         if len(parts) == 1 or self.share_of(event) >= _UNCOMMON:
-            parts, settings = [event], self.settings
-        return [(choose(self.task(part), settings), part) for part in parts]
+            return choose(self.task(event), self.settings)
+        each = [choose(self.task(part), settings) for part in parts]
+        joined = Branches(tuple(map(Within, each, parts)), description=each[0].description)
+        return joined.doubted(problem for sampler in each for problem in sampler.problems)
 
     def total_mass(self) -> Sums:
         assert self.whole is not None

@@ -59,6 +59,17 @@ def _resolved(target: Target, f: Any, argument: str) -> Function:
     return replace(function, problems=(*function.problems, *doubts[:1]))
 
 
+def weighted_terms(f: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray, float]:
+    """f·w in units of the largest, and the log of that unit. Draws are on the last axis."""
+    log_weight = np.fmax(log_weight, -np.inf)
+    with np.errstate(all="ignore"):
+        # Where f overflows and the weight is far smaller still, their product is nothing.
+        f = np.where(~np.isfinite(f) & (log_weight < log_weight.max() - 1500), 0.0, f)
+        logs = np.log(np.abs(f)) + log_weight
+        unit = float(logs[np.isfinite(logs)].max(initial=_NO_UNIT))
+        return np.sign(f) * np.exp(logs - unit), unit
+
+
 class Integrand:
     def __init__(self, target: Target, f: Any, argument: str, is_event: bool = False) -> None:
         self.target, self.is_event, self._f = target, is_event, f
@@ -148,18 +159,6 @@ class Integrand:
         sizes = np.abs(self(self.target.space.natural(self._padded(z)), logp > -np.inf))
         with np.errstate(all="ignore"):
             return logp + np.log(sizes.reshape(len(logp), -1).max(axis=1))
-
-    def terms(self, values: Values, log_weight: np.ndarray) -> tuple[np.ndarray, float]:
-        """f·w in units of the largest, and the log of that unit."""
-        held = log_weight > -np.inf
-        f = self(values, held)
-        log_weight = np.where(held, log_weight, -np.inf).reshape(-1, *[1] * len(self.shape))
-        with np.errstate(all="ignore"):
-            # Where f overflows and the weight is far smaller still, their product is nothing.
-            f[~np.isfinite(f) & (log_weight < log_weight.max() - 1500)] = 0.0
-            logs = np.log(np.abs(f)) + log_weight
-            unit = float(logs[np.isfinite(logs)].max(initial=_NO_UNIT))
-            return np.sign(f) * np.exp(logs - unit), unit
 
     def margins(self) -> Field | None:
         margins, index = self._branch or (margins_of(self.target, self._f, self._holds), None)

@@ -103,7 +103,7 @@ def _region(mode: Mode) -> Region:
 
 
 @dataclass
-class Search:
+class ModeSearch:
     """`scattered` gives draws of the prior, and `tempered` a population led from there.
 
     With a `target` on the objective's space, its structure gives further starts. Only if it

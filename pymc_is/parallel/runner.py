@@ -21,6 +21,7 @@ from pymc_is.parallel.remote import Remote, lost_error, one_blas_thread
 from pymc_is.runtime import machine
 from pymc_is.runtime.fallbacks import recording
 from pymc_is.runtime.forks import Forks
+from pymc_is.runtime.ledger import Ledger
 from pymc_is.structure.gibbs_groups import discrete_groups
 from pymc_is.targets.density import Target
 
@@ -41,9 +42,9 @@ class Runner:
     ) -> None:
         self.cores = machine.cores() if cores is None else _arguments.count(cores, "cores")
         self.target = target
-        self.n_evaluations = 0
+        self.ledger = Ledger()
         self._remote = None if executor is None else Remote(target, executor, self.cores)
-        self._lock, self._local = threading.Lock(), threading.local()
+        self._local = threading.local()
         self._stopping, self._first = False, self
         self._pool = ThreadPoolExecutor(self.cores, "pymc_is")
         self._in_flight = self._remote.width if self._remote else 1
@@ -126,9 +127,18 @@ class Runner:
                 threads = 1 if getattr(self._local, "busy", False) else self.cores
                 longer = min(-(-z.shape[-1] // (threads * self._chunk)), _LONGER)
             return self._in_chunks(partial(self.target.logp, often=often), z, longer)
-        self._count(z.shape[-1])
+        self.ledger.count(z.shape[-1])
         jobs = [(chunk, often) for chunk in _chunks(z, self._chunk)]
         return np.concatenate([np.zeros(0), *self._sent(_chunk_logp, jobs)])
+
+    def counted(self, function: Field) -> Field:
+        """A function of the target that is called here and now, with its points in the ledger."""
+
+        def call(z: np.ndarray) -> np.ndarray:
+            self.ledger.count(z.shape[-1])
+            return function(z)
+
+        return call
 
     def density(self, near: np.ndarray) -> Density:
         """The target as Markov moves need it, with a gradient that is accurate `near` these points.
@@ -152,7 +162,7 @@ class Runner:
         if self._remote is None:
             return function(self.density(near), *args)
         ((result, count),) = self._sent(_on_worker, [(function, near, *args)])
-        self._count(count)
+        self.ledger.count(count)
         return result
 
     def lift(
@@ -160,7 +170,7 @@ class Runner:
     ) -> Lifted:
         """`integrator.lift`, on a worker if there is an executor."""
         self._check()
-        self._count(shared.shape[-1] * integrator.size)
+        self.ledger.count(shared.shape[-1] * integrator.size)
         if self._remote is None:
             return integrator.lift(shared, repeats, rng)
         job = (integrator.recipe, shared, repeats, rng)
@@ -180,16 +190,12 @@ class Runner:
             function = _on_marginal
         return self._remote.run(function, jobs, self._check)
 
-    def _count(self, n: int) -> None:
-        with self._lock:
-            self._first.n_evaluations += n
-
     def _in_chunks(self, function: Field, z: np.ndarray, longer: int = 1) -> np.ndarray:
         def checked(chunk: np.ndarray) -> np.ndarray:
             self._check()
             return function(np.ascontiguousarray(chunk))
 
-        self._count(z.shape[-1])
+        self.ledger.count(z.shape[-1])
         if z.shape[-1] <= (size := longer * self._chunk):
             return checked(z)
         return np.concatenate(list(self.map(checked, _chunks(z, size), wide=False)), axis=-1)
@@ -197,7 +203,7 @@ class Runner:
     def _run_compiled(self, routine: Any, n_steps: int, *arrays: np.ndarray) -> np.ndarray:
         """Lanes are independent, so how they are shared among threads changes no result."""
         self._check()
-        self._count(count := arrays[0].shape[-1] * n_steps)
+        self.ledger.count(count := arrays[0].shape[-1] * n_steps)
         parts = min(self.cores, count * routine.work // _WORK_PER_THREAD)
         if parts < 2 or getattr(self._local, "busy", False):
             return routine(*arrays)
@@ -226,7 +232,7 @@ def _chunk_logp(target: Target, z: np.ndarray, often: bool) -> np.ndarray:
 
 def _on_worker(target: Target, function: Callable[..., R], *args: Any) -> tuple[R, int]:
     runner = Runner(target, cores=1)
-    return runner.submit(function, *args), runner.n_evaluations
+    return runner.submit(function, *args), runner.ledger.evaluations
 
 
 def _on_marginal(target: Target, recipe: Recipe, function: Callable[..., R], *job: Any) -> R:

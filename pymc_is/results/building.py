@@ -17,10 +17,11 @@ from pymc_is._version import __version__
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.estimators.means import plain_mean
 from pymc_is.libraries.formulas import formula_of
+from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
-from pymc_is.points.plan import Block
 from pymc_is.results.equal_weights import SOURCE, equally_weighted, large_among, picked, resampled
 from pymc_is.results.record import WeightedDraws, moment_dims
+from pymc_is.samplers.base import WeightedBlock
 from pymc_is.targets.density import Target
 from pymc_is.targets.space import Values
 
@@ -172,7 +173,7 @@ def check_coords(
 
 
 class Storage:
-    """Arrays for a whole run. Threads write their own blocks; `finished` is per chain."""
+    """Arrays for a whole run. `finished` counts each chain's draws."""
 
     def __init__(self, contents: Contents, chains: int, draws: int) -> None:
         self.contents, self.chains, self.draws = contents, chains, draws
@@ -183,18 +184,20 @@ class Storage:
             name: np.empty((*shape, chains, draws), kind) for name, (shape, kind) in layout
         }
         self._stats: Values = {name: np.empty((chains, draws)) for name in _STATS}
-        self._labels, self._modes = np.empty((2, chains, draws), np.int32)
+        self._labels = np.empty((chains, draws), np.int32)
 
-    def write(self, block: Block, values: Values, stats: Values, labels: np.ndarray) -> None:
-        place = (..., block.chain, slice(block.start, block.stop))
+    def write(self, block: WeightedBlock) -> None:
+        """A chain's blocks come in order. Their statistics are kept under 1-tuples."""
+        assert block.place is not None
+        place = (..., block.place.chain, slice(block.place.start, block.place.stop))
         with np.errstate(all="ignore"):  # a draw of no weight may hold NaN, even for an integer
             for name, array in self._values.items():
-                array[place] = values[name]
-        if "mode" in stats:
-            self._stats["mode"] = self._modes
-        for name in stats:
-            self._stats[name][place] = stats[name]
-        self._labels[place] = labels
+                array[place] = block.kept[name]
+        if ("mode",) in block.kept and "mode" not in self._stats:
+            self._stats["mode"] = np.empty_like(self._labels)
+        for name, array in self._stats.items():
+            array[place] = block.kept[name,]
+        self._labels[place], self.finished[block.place.chain] = block.labels, block.place.stop
 
     def complete_part(self) -> tuple[Values, Values, np.ndarray]:
         """The values, statistics and labels of the largest finished set of equal chains."""
@@ -205,22 +208,16 @@ class Storage:
 
 
 def laid_out(
-    contents: Contents,
-    kept: dict[Any, np.ndarray],
-    log_weight: np.ndarray,
-    labels: np.ndarray,
-    chains: int,
-    draws: int,
+    contents: Contents, block: WeightedBlock, settings: Settings
 ) -> tuple[Values, Values, np.ndarray]:
-    """Annealed states as chains of at most `draws`, with each particle's adjacent and in order.
+    """Annealed states as chains, with each particle's adjacent and in order.
 
-    `kept` has arrays that end in (state, particle), the statistics among them under 1-tuples.
-    It is emptied, to free their memory.
+    The block is emptied, to free its memory.
     """
-    n_states, n_particles = kept["lp",].shape
-    chains = min(chains, n_particles)
+    kept, (n_states, n_particles) = block.kept, block.kept["lp",].shape
+    chains = min(settings.chains, n_particles)
     each = n_particles // chains
-    draws = min(draws, each * n_states)
+    draws = min(settings.draws, each * n_states)
     place = np.arange(draws) * each // draws
     counts = np.bincount(place)[place]
     rank = np.arange(draws) - np.searchsorted(place, place)
@@ -239,17 +236,18 @@ def laid_out(
             for name, (_, kind) in contents.layout().items()
         }
     # Every particle counts alike, also where the draws do not divide evenly among them.
-    weights = log_weight[particle] + np.log(draws / each / counts)
+    weights = block.log_weight[particle] + np.log(draws / each / counts)
     weights += normalization_of(contents.target).log_constant
     log_target = stored(("log_target",))
+    weights[log_target == -np.inf] = -np.inf  # as outside a given event
     log_proposal = np.subtract(
         log_target, weights, np.zeros(weights.shape), where=weights > -np.inf
     )
     stats = dict(zip(_STATS, (weights, log_target, log_proposal, stored(("lp",))), strict=True))
     stats["diverging"] = stored(("diverging",))
     if ("mode",) in kept:
-        stats["mode"] = stored(("mode",)).astype(np.int32)
-    return values, stats | {"particle": particle.astype(np.int32)}, labels[particle]
+        stats["mode"] = stored(("mode",))
+    return values, stats | {"particle": particle.astype(np.int32)}, block.labels[particle]
 
 
 def build_result(

@@ -199,6 +199,7 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
         n_modes=result.record.n_modes,
         unseen_mass=result.record.modes.get("unseen", 0.0 if result.record.n_modes else np.nan),
         exchangeable=tuple(result.record.modes.get("exchangeable", ())),
+        _stages=result.record.stages,
         event_probability=_event_probability(result),
     )
 

@@ -57,7 +57,6 @@ def joined(old: WeightedDraws, new: WeightedDraws) -> WeightedDraws:
         reach_problems=both("reach_problems"),
         strata={},
         n_draws=merged.size,
-        n_evaluations=old.record.n_evaluations + new.record.n_evaluations,
         rounding=max(old.record.rounding, new.record.rounding),
     )
     return WeightedDraws(values, stats, merged, record, moments if method == "qmc" else {})

@@ -17,6 +17,7 @@ from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.integrands.functions import settled_by
 from pymc_is.runtime import fallbacks
+from pymc_is.runtime.ledger import Ledger
 from pymc_is.targets.atoms import stand_ins
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import WRITER, Digests, observed_by_name
@@ -36,7 +37,7 @@ class Record:
     failed, which both cost only time. `given` has the log probability of an event that the draws
     are conditional on, and its error. `integrated` names the latents that were integrated out.
     `modes` is empty unless there are several. `free` names the free variables. `digests` tell the
-    model that the draws are of: see `digests_of`.
+    model that the draws are of: see `digests_of`. `stages` are the entries of the `Ledger`.
     """
 
     method: str
@@ -58,6 +59,7 @@ class Record:
     modes: dict[str, Any] = field(default_factory=dict)
     free: tuple[str, ...] = ()
     digests: dict[str, Any] = field(default_factory=dict)
+    stages: tuple[dict[str, Any], ...] = ()
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
@@ -103,7 +105,7 @@ class Record:
             attrs = {"looped": "[]", "fallbacks": "[]", "integrated": "[]", **attrs}
             attrs = {"given": "{}", "modes": "{}", "free": "[]", **attrs}
         if int(attrs.get("format_version", 0)) < 4:
-            attrs = {"digests": "{}", **attrs}
+            attrs = {"digests": "{}", "stages": "[]", **attrs}
         missing = [one.name for one in fields(cls) if one.name not in attrs]
         if missing:
             raise ValueError(
@@ -192,6 +194,12 @@ class WeightedDraws:
         """With one leading axis for the draws of all chains."""
         array = self.values[name]
         return array.reshape(self.labels.size, *array.shape[2:])
+
+    def with_work(self, ledger: Ledger, earlier: Record | None = None) -> "WeightedDraws":
+        earlier = earlier or Record("", "")
+        stages = (*earlier.stages, *map(asdict, ledger.entries))
+        count = earlier.n_evaluations + ledger.evaluations
+        return replace(self, record=replace(self.record, n_evaluations=count, stages=stages))
 
     def doubted(self, problems: list[str]) -> "WeightedDraws":
         if not problems:

@@ -127,6 +127,9 @@ class Diagnostics:
         be counted; and an estimate of the share of the mass in modes that were not found.
     exchangeable
         The variables whose components can be swapped or flipped without changing the density.
+    stages
+        A table of the search's stages and the runs: why each ran or was skipped, its evaluations of
+        the density or its gradient, and its seconds. An indented stage is part of the one above.
     """
 
     ess: float
@@ -150,6 +153,12 @@ class Diagnostics:
     n_modes: int | None = 1
     unseen_mass: float = 0.0
     exchangeable: tuple[str, ...] = ()
+    _stages: tuple[dict[str, Any], ...] = field(default=(), compare=False)
+
+    @property
+    def stages(self) -> pd.DataFrame:
+        names = pd.Index(["· " * x["depth"] + x["stage"] for x in self._stages], name="stage")
+        return pd.DataFrame(self._stages, names, ["ran", "why", "evaluations", "seconds"])
 
     @property
     def reliable(self) -> bool:

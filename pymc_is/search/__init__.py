@@ -1,5 +1,5 @@
-"""Find a proposal. Start at `policy`, which says which method is tried when.
+"""Find a sampler. Start at `policy`, whose tables say which stage is tried when.
 
-`request` reads the user's `proposal` argument. `fitting`, `chains` and `events` hand a `task` to
-the methods in `adaptation`, `annealing` and `rare_events`, which know nothing of each other.
+`stages` has the loop that runs a table, and `conditions` the tests in its rows. The other files
+have the stages, which hand a `task` to methods in `adaptation`, `annealing` and `rare_events`.
 """

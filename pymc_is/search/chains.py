@@ -1,4 +1,6 @@
-"""The steps that run Markov chains: warm-up, and annealing to a target or to an integrand."""
+"""The stages that run Markov chains: warm-up, and annealing to a target or to an integrand."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,14 +17,40 @@ from pymc_is.rare_events.design_points import RAYS_SUFFICE, Regions, find_region
 from pymc_is.rare_events.rays import Whitening
 from pymc_is.rare_events.subset_simulation import subset_simulation
 from pymc_is.runtime.fallbacks import final
+from pymc_is.samplers.annealed import Annealer
+from pymc_is.samplers.base import Sampler
+from pymc_is.samplers.direct import Direct
+from pymc_is.search import groups
 from pymc_is.search.events import grouped
-from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.search.findings import Findings
+from pymc_is.search.stages import Search
+from pymc_is.search.task import Task
 
 _COMMON = 0.05  # the share of the target's states that must matter to an integrand
 _OUT_OF_REACH = (
     "Markov chains found where the event or integrand is not zero, but annealing cannot start "
     "there: it probably has many separate regions. Estimate each of them on its own."
 )
+
+
+def warm_up_chains(search: Search) -> None:
+    task = search.task
+    start = task.known and task.known.start
+    search.warm = warm = start if isinstance(start, Warm) else warmed_up(task)
+    best = warm.chains.z[:, warm.chains.logp.argmax()]
+    logp = Objective.of(task.target, task.runner.logp).logp
+    search.found += Findings(improper=propriety.among_draws(task.target, logp, best, warm.points))
+
+
+def scheduled(search: Search) -> Sampler:
+    """An integrand is averaged over the target's own states, unless few of those matter to it."""
+    task, warm = search.task, search.warm
+    assert warm is not None
+    rare = task.integrand is not None and not _is_common(task, warm)
+    sampler = _annealed_at_integrand(task, warm) if rare else _annealed(task, warm)
+    if search.reason and not task.needs_density:
+        sampler = replace(sampler, description=f"auto: annealed, as {search.reason}")
+    return sampler.doubted(search.found.improper or groups.unweighed(task, sampler, warm))
 
 
 def warmed_up(task: Task) -> Warm:
@@ -40,23 +68,16 @@ def warmed_up(task: Task) -> Warm:
     return warm_up(task.runner.density, space.discrete, space.owners, starts, task.rng)
 
 
-def annealed(task: Task, warm: Warm, aimed: bool = False) -> FrozenProposal:
+def _annealed(task: Task, warm: Warm, aimed: bool = False) -> Sampler:
     if not task.needs_density:
-        return FrozenProposal(frozen(warm, task.rng, aimed), "annealed", warm=warm)
+        return Annealer(frozen(warm, task.rng, aimed), warm, aimed, description="annealed")
     # A density is needed, and a Gaussian about the chains is the best at hand.
     objective, z = task.objective(), warm.points
     mixture = em(objective, z, np.ones(z.shape[-1]), task.rng, most=1)
-    return FrozenProposal(mixture.proposal(objective, Defensive()), "auto: fitted to chains")
+    return Direct(mixture.proposal(objective, Defensive()), description="auto: fitted to chains")
 
 
-def if_improper(task: Task, warm: Warm) -> tuple[str, ...]:
-    best, z = warm.chains.z[:, warm.chains.logp.argmax()], warm.points
-    return propriety.among_draws(
-        task.target, Objective.of(task.target, task.runner.logp).logp, best, z
-    )
-
-
-def is_common(task: Task, warm: Warm) -> bool:
+def _is_common(task: Task, warm: Warm) -> bool:
     assert task.integrand is not None
     z = warm.points
     logs = np.fmax(task.integrand.log_size(z, np.zeros(z.shape[-1])), -np.inf)
@@ -70,17 +91,17 @@ def _several_regions(task: Task, warm: Warm) -> Regions | None:
     return regions if regions is not None and len(regions) > 1 else None
 
 
-def rays_to_regions(task: Task, warm: Warm) -> FrozenProposal | None:
+def rays_to_regions(task: Task, warm: Warm) -> Sampler | None:
     """A density about the design points of an event of several regions, if it serves."""
     regions = _several_regions(task, warm)
     if regions is None or regions.late.any():
         return None
     if not Pilot.draw(task.objective(), regions.rays(), 4096, task.rng).efficiency > RAYS_SUFFICE:
         return None
-    return FrozenProposal(regions.rays(), f"auto: rays to {len(regions)} regions")
+    return Direct(regions.rays(), description=f"auto: rays to {len(regions)} regions")
 
 
-def annealed_at_integrand(task: Task, warm: Warm) -> FrozenProposal:
+def _annealed_at_integrand(task: Task, warm: Warm) -> Sampler:
     """Chains are led there by subset simulation, and are spread over an event's regions."""
     assert task.integrand is not None
     task.show(description="Finding the event")
@@ -98,6 +119,6 @@ def annealed_at_integrand(task: Task, warm: Warm) -> FrozenProposal:
         aimed = aimed_chains.aimed_at(
             warm, task.logp, seeds, is_event, task.target.space.owners, rng
         )
-        return annealed(task, aimed, aimed=True)
+        return _annealed(task, aimed, aimed=True)
     except NoMass:  # if no chain got there either, the run reports that it never hit
-        return annealed(task, warm).doubted((_OUT_OF_REACH,) * (aimed is not None))
+        return _annealed(task, warm).doubted((_OUT_OF_REACH,) * (aimed is not None))

@@ -1,4 +1,4 @@
-"""The steps that fit a density to a rare event, or to a constraint that is as rare."""
+"""The stages that fit a density to a rare event, or to a constraint that is as rare."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,9 +7,10 @@ import numpy as np
 
 from pymc_is.adaptation.candidates import Candidate, Fitted
 from pymc_is.adaptation.em import em
-from pymc_is.adaptation.mixtures import Defensive
+from pymc_is.adaptation.mixtures import Defensive, FlowMixture
 from pymc_is.adaptation.objective import Field, Objective, Pilot
 from pymc_is.adaptation.pmc import Family, pmc
+from pymc_is.annealing.warmup import Warm
 from pymc_is.checks import propriety
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
@@ -27,7 +28,11 @@ from pymc_is.rare_events.design_points import (
     share_for,
 )
 from pymc_is.rare_events.rays import Whitening
-from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.samplers.base import Sampler
+from pymc_is.samplers.direct import Direct
+from pymc_is.samplers.wrappers import sampler_of
+from pymc_is.search.stages import Search
+from pymc_is.search.task import Task
 from pymc_is.targets.density import Target
 
 #: Each branch that is followed on its own costs several pilots, and a flow in the fit.
@@ -48,7 +53,8 @@ _SPLIT = (
 
 def start_for(task: Task) -> Fitted:
     """A plain fit to the target, to set out from."""
-    objective, known = Objective.of(task.target, task.runner.logp), task.known and task.known.fitted
+    objective, known = Objective.of(task.target, task.runner.logp), task.known and task.known.start
+    assert not isinstance(known, Warm)
     if known and known.patch is None and not isinstance(known.reparam, FlowNoise):
         return known
     if known:  # its own fit may cover only a part of what it draws
@@ -65,10 +71,10 @@ def by_cross_entropy(task: Task, start: Fitted) -> Fitted:
     return _aimed(start, task.integrand.log_size, task.integrand.margins(), task.rng)
 
 
-def inflated(start: Fitted) -> FrozenProposal:
+def inflated(start: Fitted) -> Sampler:
     wide = start.fit.mixture.inflated(2.0).proposal(start.objective, Defensive(share=0.5))
     both = Mixture([start.carried(wide), start.proposal], [3, 1])
-    return FrozenProposal(both, "auto: widened, with nothing found")
+    return Direct(both, description="auto: widened, with nothing found")
 
 
 def _aimed(
@@ -98,26 +104,37 @@ def _aimed(
     free = replace(event, price=0.0)  # the search for regions has a limit of its own
     regions = find_regions(free, Whitening.of(bulk.z, bulk.weights.relative), nearness, rng)
     fit, route = _to_many(free, regions, rng), "design points"
-    if fit is None:
-        try:
-            mixture, route = cross_entropy.cross_entropy(
-                whole, event, origin, grouped(nearness), rng
-            )
-            fit = pmc(event, mixture, rng, rounds=_ROUNDS, family=Family.for_boundaries(event))
-            fit = replace(cross_entropy.with_marginals(event, fit, rng), misfit=_AT_A_BOUNDARY)
-        except NoMass:
-            if regions is None:
-                raise
-            fit = Candidate.tried(event, origin, 1024, rng)
+    try:
+        fit, route = (fit, route) if fit else _led(whole, event, origin, nearness, rng)
+    except NoMass:
+        if regions is None:
+            raise
+        fit = Candidate.tried(event, origin, 1024, rng)
     fitted = Fitted(fit, event, route, reparam, start.problems)
-    if regions is None:
-        return fitted
+    return fitted if regions is None else _patched(fitted, free, regions, rng)
+
+
+def _led(
+    whole: Objective,
+    event: Objective,
+    origin: FlowMixture,
+    nearness: Field | None,
+    rng: np.random.Generator,
+) -> tuple[Candidate, str]:
+    mixture, route = cross_entropy.cross_entropy(whole, event, origin, grouped(nearness), rng)
+    fit = pmc(event, mixture, rng, rounds=_ROUNDS, family=Family.for_boundaries(event))
+    return replace(cross_entropy.with_marginals(event, fit, rng), misfit=_AT_A_BOUNDARY), route
+
+
+def _patched(fitted: Fitted, free: Objective, regions: Regions, rng: np.random.Generator) -> Fitted:
+    fit = fitted.fit
     share, doubts = share_for(
         free, regions, fit.mixture.proposal(free, fit.defensive(free, 0)), rng
     )
     if not share:
         return fitted
-    route, problems = f"{route}, with rays to {len(regions)} regions", (*start.problems, *doubts)
+    route = f"{fitted.route}, with rays to {len(regions)} regions"
+    problems = (*fitted.problems, *doubts)
     return replace(fitted, route=route, problems=problems, patch=(regions.rays(), share))
 
 
@@ -143,6 +160,17 @@ def grouped(margins: Field | None) -> Field | None:
         return rows if len(rows) <= MOST_BRANCHES else np.fmax.reduce(rows, keepdims=True)
 
     return few
+
+
+def to_constraint(search: Search) -> Sampler | None:
+    """Potentials that rule out nearly all of the prior are found as a rare event is."""
+    task, search.walled = search.task, at_constraint(search.task)
+    if search.walled is None:
+        return None
+    if alone := _if_enough(task, search.walled):
+        return alone
+    search.task = replace(task.starting_in(search.walled), joint=True)
+    return None
 
 
 def at_constraint(task: Task) -> Fitted | None:
@@ -171,7 +199,7 @@ def _sum_of(target: Target, terms: slice, z: np.ndarray) -> np.ndarray:
         return np.sum([x.reshape(-1, z.shape[-1]).sum(axis=0) for x in values], axis=0)
 
 
-def if_enough(task: Task, walled: Fitted) -> FrozenProposal | None:
+def _if_enough(task: Task, walled: Fitted) -> Sampler | None:
     """`walled` as the proposal, if the target is little more than its constrained prior."""
     if task.target.model.observed_RVs:
         return None
@@ -183,9 +211,7 @@ def if_enough(task: Task, walled: Fitted) -> FrozenProposal | None:
         pilot.z[:, pilot.logp.argmax()],
         pilot.z[:, systematic(pilot.weights.relative, 512, task.rng)],
     )
-    return FrozenProposal.of(walled).doubted(
-        propriety.among_draws(task.target, objective.logp, best, z)
-    )
+    return sampler_of(walled).doubted(propriety.among_draws(task.target, objective.logp, best, z))
 
 
 def beside(task: Task, found: Fitted, walled: Fitted) -> Fitted:

@@ -1,4 +1,4 @@
-"""The step that finds a latent field, and fits a density to it and its scales."""
+"""The stage that finds a latent field, and fits a density to it and its scales."""
 
 from contextlib import suppress
 
@@ -7,10 +7,11 @@ import numpy as np
 from pymc_is.adaptation.interpolation import Interpolated, Unbounded
 from pymc_is.adaptation.laplace import Mode
 from pymc_is.adaptation.latent_field import Gaussian, LatentField
-from pymc_is.adaptation.objective import Objective
 from pymc_is.multimodal.finding import Landscape
 from pymc_is.proposals.priors import Priors
-from pymc_is.search import fitting
+from pymc_is.search import fits
+from pymc_is.search.findings import GOOD, Findings
+from pymc_is.search.stages import Search
 from pymc_is.search.task import Task
 from pymc_is.structure.groups import LARGEST_GROUP, Groups
 from pymc_is.targets.density import Target
@@ -29,17 +30,21 @@ _FARTHEST_START = 6.0  # from the first summit, of a search for others
 _LINES, _DRAWS, _WIDE = 32, 3, 3.0
 
 
-def fit(task: Task, objective: Objective) -> fitting.Findings:
+def on_grid(search: Search) -> None:
     """The grid needs no seed, so a model is examined once for the same starts."""
+    task = search.task
     task.show(description="Fitting latents")
-    key = Interpolated, task.starts.tobytes()
-    grid, modes = task.target.keep(key, lambda: _examined(task.target, task.starts))
-    found = fitting.Findings(landscape=Landscape(modes) if modes[1:] else None)
-    return found if grid is None else found + fitting.fit_on_grid(task, objective, grid)
+    grid, modes = task.target.keep((Interpolated, task.starts.tobytes()), lambda: _examined(task))
+    found = Findings(landscape=Landscape(modes) if modes[1:] else None)
+    found += fits.fit_on_grid(task, search.objective, grid) if grid else Findings()
+    # Any other fit has one summit alone.
+    search.found = found if found.centres else search.found + found
+    search.has_grid = found.efficiency >= GOOD or bool(found.centres)
 
 
-def _examined(target: Target, starts: np.ndarray) -> tuple[Interpolated | None, list[Mode]]:
+def _examined(task: Task) -> tuple[Interpolated | None, list[Mode]]:
     """A grid if the latents have one mode whatever the scales, and the scales' summits."""
+    target, starts, counted = task.target, task.starts, task.runner.counted
     space, rng = target.space, np.random.default_rng(0)
     latents = [
         v
@@ -51,7 +56,7 @@ def _examined(target: Target, starts: np.ndarray) -> tuple[Interpolated | None, 
     mask, names = space.mask(latents), [v.name for v in latents]
     if not (most_nodes := _most_nodes(target, int(mask.sum()))) or target.gradient is None:
         return None, []
-    field = LatentField(target.logp, target.gradient_for_many_calls(), mask)
+    field = LatentField(counted(target.logp), counted(target.gradient_for_many_calls()), mask)
     start = field.at(starts[~mask, 0], field.rough(starts[:, 0]))
     if start.log_mass == -np.inf:
         return None, []

@@ -1,12 +1,12 @@
-"""The steps that find groups of latents, and prepare to integrate them out."""
+"""The stages that find groups of latents, and integrate them out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_is.adaptation import laplace
 from pymc_is.adaptation.candidates import Candidate
-from pymc_is.adaptation.objective import Pilot
 from pymc_is.annealing.warmup import Warm
 from pymc_is.estimators.resampling import systematic
 from pymc_is.integrating import labels, tuning
@@ -14,7 +14,10 @@ from pymc_is.integrating.integrator import Integrator, Marginal
 from pymc_is.integrating.quadrature import Quadrature
 from pymc_is.proposals.priors import Priors
 from pymc_is.runtime.fallbacks import optional
-from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.samplers.base import Sampler
+from pymc_is.samplers.wrappers import Integrating
+from pymc_is.search.stages import Search, Table, first_of
+from pymc_is.search.task import Task
 from pymc_is.structure.groups import LARGEST_GROUP, Groups
 from pymc_is.structure.supports import small_supports
 
@@ -44,6 +47,22 @@ class Found:
 
     integrator: Integrator
     starts: np.ndarray
+
+
+def integrating(
+    search: Search, find: Callable[[Task], Found | None], exact: Table, estimated: Table
+) -> Sampler | None:
+    """Search on the marginal, by the table for an `exact` or an `estimated` one."""
+    if (found := find(task := search.from_modes)) is None:
+        return None
+    integrator, inner = found.integrator, None
+    if integrator.groups.space.dim:
+        own = task.on(integrator.marginal)
+        own = replace(own, starts=np.hstack([found.starts, own.starts]))
+        if (inner := first_of(exact if integrator.exact else estimated, Search(own))) is None:
+            return None
+    walls = search.walled.problems if search.walled else ()
+    return Integrating.of(inner, integrator).doubted((*search.found.improper, *walls))
 
 
 def discrete(task: Task) -> Found | None:
@@ -171,23 +190,26 @@ def _tried(task: Task) -> dict[tuple[str, ...], Groups]:
     return task.target.keep(_tried, dict)
 
 
-def unweighed(task: Task, proposal: FrozenProposal, warm: Warm | None = None) -> tuple[str, ...]:
+def unweighed(task: Task, sampler: Sampler, warm: Warm | None = None) -> tuple[str, ...]:
     """The doubt about latents that were not integrated out, where deep valleys part more modes
-    than `proposal` has. It was made from the chains `warm`, or else by fitting."""
+    than `sampler` has. It was made from the chains `warm`, or else by fitting."""
     with optional("weighing modes"):
-        suspects: list[Groups | None] = [*_tried(task).values()]
-        if warm is not None:
-            counts = (Groups.of(task.target, [name]) for name in _labels_and_counts(task)[1])
-            suspects = [*(x for x in counts if x and x.width == 1), _largest_factor(task)]
-        for groups in (x for x in suspects if x and not x.are_quadratic):
-            own = replace(task, rng=np.random.default_rng(0))
-            z = warm.chains.z if warm else _resampled(own.pilot(proposal, _PILOT), own.rng)
+        for groups in (x for x in _suspects(task, warm) if x and not x.are_quadratic):
+            z = warm.chains.z if warm else _resampled(task, sampler)
             z = z[:, :: -(-z.shape[-1] // _TYPICAL)]
             divided = tuning.n_divided(groups, z, prior_draws(task, groups, z[~groups.mask]))
-            if 2**divided > (len(proposal.modes.regions) if proposal.modes else 1):
+            if 2**divided > (len(sampler.modes.regions) if sampler.modes else 1):
                 return (_DIVIDED.format(", ".join(map(repr, groups.names))),)
     return ()
 
 
-def _resampled(pilot: Pilot, rng: np.random.Generator) -> np.ndarray:
+def _suspects(task: Task, warm: Warm | None) -> list[Groups | None]:
+    if warm is None:
+        return [*_tried(task).values()]
+    counts = (Groups.of(task.target, [name]) for name in _labels_and_counts(task)[1])
+    return [*(x for x in counts if x and x.width == 1), _largest_factor(task)]
+
+
+def _resampled(task: Task, sampler: Sampler) -> np.ndarray:
+    pilot = sampler.pilot(task.runner, _PILOT, rng := np.random.default_rng(0))
     return pilot.z[:, systematic(pilot.weights.relative, _TYPICAL, rng)]

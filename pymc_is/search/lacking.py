@@ -15,8 +15,8 @@ from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.proposals.modes import Region
-from pymc_is.search import fitting, groups
-from pymc_is.search.policy import FEW
+from pymc_is.search import fits, groups
+from pymc_is.search.findings import FEW
 from pymc_is.search.scouts import Scouts
 from pymc_is.search.task import Task
 from pymc_is.structure.branches import forcings
@@ -89,7 +89,7 @@ def _lacks_a_mode(
     task: Task, z: np.ndarray, typical: np.ndarray, weights: Weights, design: Design
 ) -> bool:
     objective, target, starts = task.objective(), task.target, [typical[:, 0]]
-    if not fitting.can_seek_modes(objective):
+    if not fits.can_seek_modes(objective):
         return False
     # The least error of a mean, in sds.
     error = min(self_normalized_mean(x, weights, design).ess ** -0.5 for x in z[:_GAUGED])
@@ -99,7 +99,7 @@ def _lacks_a_mode(
         starts += list(Scouts.sent(task, typical).beyond_valleys(error).T[:_STARTS])
         if len(starts) == 1:
             return False
-    landscape = fitting.modes_of(task.also_from(starts), objective).landscape
+    landscape = fits.modes_of(task.also_from(starts), objective).landscape
     if landscape is None:
         return False
     bulk, modes = Region.of(typical), landscape.modes

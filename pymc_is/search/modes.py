@@ -1,4 +1,4 @@
-"""The steps that treat modes as strata: find them, and fit or anneal each on its own."""
+"""The stages that treat modes as strata: find them, and fit or anneal each on its own."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,21 +12,27 @@ from pymc_is.adaptation.mixtures import FlowMixture
 from pymc_is.adaptation.objective import Field, Objective
 from pymc_is.adaptation.pmc import pmc
 from pymc_is.annealing.proposal import Annealed, Continued
-from pymc_is.annealing.schedule import frozen
+from pymc_is.annealing.schedule import frozen, pilot_run
 from pymc_is.annealing.warmup import CHAINS, Warm, warm_up
 from pymc_is.multimodal.clusters import clusters_of, disagree
 from pymc_is.multimodal.finding import Landscape
 from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.proposals.modes import Modes, Region
-from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.samplers.annealed import Annealer
+from pymc_is.samplers.base import Sampler
+from pymc_is.samplers.strata import Strata
+from pymc_is.samplers.wrappers import Copies
+from pymc_is.search import groups
+from pymc_is.search.findings import FEW
+from pymc_is.search.task import Task
 from pymc_is.structure.branches import forcings
 from pymc_is.structure.symmetry import Symmetry, differ, images
 
 _MATTERS = 1e-3  # the pull from which a mode's own fit must be good
 _LEAST_SHARE = 0.01  # of the draws, for a light mode, unless there are very many
 _LOOK, _PILOT, _ROUNDS = 512, 4096, 3  # draws for one mode and for all, and PMC's rounds for each
-#: Past so many coordinates, annealing is quicker than refining a look below this efficiency.
-_FEW, _PROMISING = 12, 0.3
+#: Past FEW coordinates, annealing is quicker than refining a look below this efficiency.
+_PROMISING = 0.3
 _DFS, _CLOSE = (3.0, 6.0, 15.0), 0.25  # of a Student-t, and the misfit within which it serves
 MOST_STRATA = 16  # that are annealed: each takes a warm-up, and the same number of particles
 _LIGHT = 9.0  # in log pull: a stratum so far below the heaviest is within the evidence's error
@@ -62,7 +68,7 @@ def fitted_singly(
     A first look at all of them shows whether fitting can succeed.
     """
     modes, owns, fits = landscape.partition, [], []
-    hopeless = hopeless if objective.dim <= _FEW else _PROMISING
+    hopeless = hopeless if objective.dim <= FEW else _PROMISING
     for k, (mode, pull) in enumerate(zip(landscape.modes, landscape.pulls, strict=True)):
         owns.append(
             replace(
@@ -153,51 +159,86 @@ def _within(states: np.ndarray) -> np.ndarray:
     return np.sqrt(states.var(axis=1).mean(axis=1)) + 1e-100
 
 
-def annealed_singly(
+def each_annealed(
     task: Task, warm: Warm, seen: Sighting, landscape: Landscape | None
-) -> FrozenProposal | None:
+) -> Sampler | None:
     """A stratum for each mode, or else chains that go on without weights. None if there is only the
     mode that `warm` is in."""
+    several = landscape is not None and not landscape.is_simple
+    if landscape and several and not landscape.explains(pilot_run(warm, task.rng).log_mass):
+        landscape, several = None, False
+    if not (seen.suggests_modes or several):
+        return None
     # The landscape lists no copies, so no smaller group than its own would restore them.
     symmetry = max([x.symmetry for x in (landscape, seen) if x], key=lambda x: x.order)
     if symmetry and not _holds(task, symmetry, warm, landscape):
         seen, symmetry = Sighting.by(task, warm, folds=False), Symmetry()
         landscape = landscape and landscape.unfolded()
-    unseen = landscape.unseen if landscape else _seen_once(seen)
+    warms = _warm_in_each(task, warm, seen, landscape, symmetry)
+    if seen.is_plain and len(warms) == 1 and not symmetry:
+        return None
+    sampler = _strata(task, warms, seen, landscape, symmetry) or _uncounted(task, warm, symmetry)
+    return sampler.doubted(groups.unweighed(task, sampler, warm))
+
+
+def _warm_in_each(
+    task: Task, warm: Warm, seen: Sighting, landscape: Landscape | None, symmetry: Symmetry
+) -> list[Warm]:
+    """None at all if the modes cannot be counted."""
     count = max(len(seen.clusters), (landscape.pulls > _MATTERS).sum() if landscape else 0)
-    unsettled = not seen.is_plain or disagree(warm.states)
-    if seen.is_crowded or count > MOST_STRATA or (unseen > MOST_UNSEEN and unsettled):
-        return _uncounted(task, warm, symmetry)
+    if count > MOST_STRATA or _keeps_finding_more(warm, seen, landscape):
+        return []
     task.show(description="Warm-up in each mode")
     # Chains that lie in several modes at once are no stratum.
-    is_one = seen.is_plain and not (count > 1 and disagree(warm.states))
-    warms, space, tried = [warm] if is_one else [], task.target.space, 0
-    for points in _candidates(task, seen, landscape):
-        if warms:
-            known = Modes(tuple(_plain(Region.of(x.points)) for x in warms), symmetry)
-            points = known.applied([np.resize(x[0], len(x)) for x in known.nearest(points)], points)
-            if _are_elsewhere(task, points, warms).mean() < _MOSTLY:
-                continue
-        starts = points[:, task.rng.integers(points.shape[-1], size=CHAINS)]
-        own = warm_up(task.runner.density, space.discrete, space.owners, starts, task.rng)
-        if (tried := tried + 1) > 2 * MOST_STRATA or len(warms) == MOST_STRATA:
-            return _uncounted(task, warm, symmetry)
+    warms, space = (
+        [warm] * (seen.is_plain and not (count > 1 and disagree(warm.states))),
+        task.target.space,
+    )
+    starts = (_if_new(task, x, warms, symmetry) for x in _candidates(task, seen, landscape))
+    for tried, points in enumerate(x for x in starts if x is not None):
+        own = warm_up(task.runner.density, space.discrete, space.owners, points, task.rng)
+        if tried == 2 * MOST_STRATA or len(warms) == MOST_STRATA:
+            return []
         if not seen.is_plain and disagree(own.states):
-            return _uncounted(task, warm, symmetry)
-        if all(_separate(own.points, x.points) for x in warms):
-            warms.append(own)
-    if seen.is_plain and len(warms) <= 1 and not symmetry:
+            return []
+        warms += [own] * all(_separate(own.points, x.points) for x in warms)
+    return warms or [warm] * seen.is_plain
+
+
+def _keeps_finding_more(warm: Warm, seen: Sighting, landscape: Landscape | None) -> bool:
+    unsettled = not seen.is_plain or disagree(warm.states)
+    return _unseen(seen, landscape) > MOST_UNSEEN and unsettled
+
+
+def _if_new(
+    task: Task, points: np.ndarray, warms: list[Warm], symmetry: Symmetry
+) -> np.ndarray | None:
+    """Starts for chains among the points, unless those are mostly in a mode that is known."""
+    if warms:
+        known = Modes(tuple(_plain(Region.of(x.points)) for x in warms), symmetry)
+        points = known.applied([np.resize(x[0], len(x)) for x in known.nearest(points)], points)
+        if _are_elsewhere(task, points, warms).mean() < _MOSTLY:
+            return None
+    return points[:, task.rng.integers(points.shape[-1], size=CHAINS)]
+
+
+def _strata(
+    task: Task, warms: list[Warm], seen: Sighting, landscape: Landscape | None, symmetry: Symmetry
+) -> Sampler | None:
+    if not warms:
         return None
     paths = [frozen(own, task.rng, aimed=True) for own in warms]
     masses = np.array([path.pilot_run.log_mass for path in paths])
-    pulls = masses + np.log(_leverage(task, warms, masses))
-    kept = [k for k in np.argsort(-masses) if pulls[k] > masses.max() - _LIGHT]
+    order = np.argsort(-masses)
+    kept = order[(masses + np.log(_leverage(task, warms, masses)))[order] > masses.max() - _LIGHT]
     if not seen.is_plain and max(paths[k].n_temperatures for k in kept) > _MOST_TEMPERATURES:
-        return _uncounted(task, warm, symmetry)
-    modes = Modes(tuple(Region.of(warms[k].points) for k in kept), symmetry, unseen)
-    strata = tuple(_restricted(paths[k], modes, i) for i, k in enumerate(kept))
-    words, doubts = "annealed in each mode", landscape.doubts if landscape else ()
-    return FrozenProposal(strata[0], words, doubts, modes=modes, strata=strata)
+        return None
+    regions = tuple(Region.of(warms[k].points) for k in kept)
+    modes = Modes(regions, symmetry, _unseen(seen, landscape))
+    parts = tuple(Annealer(_restricted(paths[k], modes, i)) for i, k in enumerate(kept))
+    inner = Strata(parts, masses[kept]) if parts[1:] else parts[0]
+    doubts = landscape.doubts if landscape else ()
+    return Copies(inner, modes, description="annealed in each mode", problems=doubts)
 
 
 def _holds(task: Task, symmetry: Symmetry, warm: Warm, landscape: Landscape | None) -> bool:
@@ -245,9 +286,10 @@ def _plain(region: Region) -> Region:
     return Region(region.centre, region.sd)
 
 
-def _seen_once(seen: Sighting) -> float:
+def _unseen(seen: Sighting, landscape: Landscape | None) -> float:
+    """The landscape's estimate, or else the share of the chains that are alone in their mode."""
     sizes = np.array([x.shape[-1] for x in seen.clusters])
-    return float((sizes == 1).sum() / sizes.sum())
+    return landscape.unseen if landscape else float((sizes == 1).sum() / sizes.sum())
 
 
 def _candidates(task: Task, seen: Sighting, landscape: Landscape | None) -> list[np.ndarray]:
@@ -288,7 +330,7 @@ def _restricted(path: Annealed, modes: Modes, k: int) -> Annealed:
     )
 
 
-def _uncounted(task: Task, warm: Warm, symmetry: Symmetry) -> FrozenProposal:
+def _uncounted(task: Task, warm: Warm, symmetry: Symmetry) -> Sampler:
     chains = Continued.after(frozen(warm, task.rng))
     modes = Modes((Region.of(warm.points),), symmetry, unseen=np.nan)
-    return FrozenProposal(chains, "chains among modes that cannot be counted", modes=modes)
+    return Copies(Annealer(chains), modes, description="chains among modes that cannot be counted")

@@ -16,7 +16,7 @@ from pymc_is.annealing.warmup import warm_up
 from pymc_is.checks import missed_mass
 from pymc_is.estimators.weights import Weights
 from pymc_is.mcmc.path import Density
-from pymc_is.multimodal.finding import Search
+from pymc_is.multimodal.finding import ModeSearch
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow
 from pymc_is.rare_events.cross_entropy import cross_entropy
@@ -56,7 +56,7 @@ def assert_mass(weights, log_mass):
 
 def test_laplace_finds_each_mode_and_its_mass(rng):
     objective = objective_of(two_humps, 2)
-    found = Search(objective, lambda n: rng.normal(0, 5, (2, n)), rng).run(np.ones((2, 1)))
+    found = ModeSearch(objective, lambda n: rng.normal(0, 5, (2, n)), rng).run(np.ones((2, 1)))
     modes = found.modes
     np.testing.assert_allclose([mode.centre for mode in modes], [[4, 4], [-4, -4]], atol=0.01)
     np.testing.assert_allclose(laplace.at_modes(modes).shares, [0.7, 0.3], atol=0.01)

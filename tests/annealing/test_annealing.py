@@ -257,7 +257,7 @@ def test_ctrl_c_returns_the_finished_states(monkeypatch, cores):
     count, sent = Runner._count, []
 
     def counting(runner, n):
-        if runner.n_evaluations > 70_000 and not sent:
+        if runner.ledger.evaluations > 70_000 and not sent:
             sent.append(signal.raise_signal(signal.SIGINT))
         count(runner, n)
 
@@ -273,7 +273,7 @@ def test_ctrl_c_returns_the_finished_states(monkeypatch, cores):
 def test_particles_in_separate_modes_are_flagged_unless_each_is_a_stratum(monkeypatch):
     case = hard.two_modes()
     assert worst_z(case, sample(1024, model=case.model, **ANNEALED)) < 4
-    monkeypatch.setattr("pymc_is.search.policy._several_modes", lambda *_: None)
+    monkeypatch.setattr("pymc_is.search.modes.each_annealed", lambda *_: None)
     with pytest.warns(pmis.ImportanceWarning, match="disagree about 'x'"):
         sample(1024, model=case.model, **ANNEALED)
 

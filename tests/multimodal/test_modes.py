@@ -20,11 +20,12 @@ from models import harder, multimodal
 from models.small import Y
 from pymc_is.adaptation.laplace import Mode
 from pymc_is.adaptation.objective import Objective
-from pymc_is.multimodal.finding import Search
+from pymc_is.multimodal.finding import ModeSearch
 from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.proposals.modes import Modes, Region
-from pymc_is.search import fitting
+from pymc_is.search import fits, policy
 from pymc_is.search.modes import _separate
+from pymc_is.search.stages import Stage, fitting
 from pymc_is.structure.branches import forcings
 from pymc_is.structure.symmetry import Symmetry, images
 from pymc_is.targets.cache import target_of
@@ -90,9 +91,9 @@ def test_a_fit_that_loses_a_known_mode_gives_way_to_annealing(monkeypatch):
         hills = [pm.logp(pm.Normal.dist(c, sd), x) for c, sd in [(0, 1), (9, 1e-4)]]
         pm.Potential("hills", pm.math.logaddexp(*hills))
     # Tempering then takes over, and no particle meets the narrow hill.
-    monkeypatch.setattr(
-        fitting, "laplace_then_pmc", lambda task, objective, _: fitting.modes_of(task, objective)
-    )
+    only_modes = Stage("modes", fitting(fits.modes_of))
+    table = [only_modes if stage.name == "Laplace" else stage for stage in policy.POSTERIOR]
+    monkeypatch.setattr(policy, "POSTERIOR", table)
     masses = stats.norm.pdf([0, 9], 0, np.hypot(5, [1, 1e-4]))
     assert_close(pmis.log_evidence(sample(model=model)), np.log(masses.sum()))
 
@@ -348,7 +349,7 @@ def test_an_image_that_is_as_high_but_no_copy_is_a_mode():
         pm.Potential("far", pt.switch(x[1] > 3.1, -1.0, 0.0))
     target, start = target_of(model), np.full((2, 1), 3.0)
     rng = np.random.default_rng(0)
-    search = Search(
+    search = ModeSearch(
         Objective.of(target, target.logp), lambda n: rng.uniform(2, 4, (2, n)), rng, target, True
     )
     found = search.run(start)

@@ -98,7 +98,7 @@ def ctrl_c(monkeypatch):
     logp, sent = Runner.logp, []
 
     def counting(runner, z):
-        if runner.n_evaluations > 200_000 and not sent:
+        if runner.ledger.evaluations > 200_000 and not sent:
             sent.append(True)
             signal.raise_signal(signal.SIGINT)
         return logp(runner, z)

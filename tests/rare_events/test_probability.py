@@ -12,7 +12,7 @@ import pymc_is as pmis
 from common import assert_close, integrate, probability, sample
 from models.small import normal_mean, prior
 from pymc_is.integrands.margins import margins_of
-from pymc_is.search import fitting, policy
+from pymc_is.search import findings, settling
 from pymc_is.targets.cache import target_of
 
 TWO_MODES = 1 - special.ndtr(4.8) * special.ndtr(5)
@@ -134,9 +134,9 @@ def test_plain_draws_that_all_hit_do_not_claim_certainty():
 
 @pytest.mark.parametrize("route", ["fit", "declined", "list", "event", "nothing", "integral"])
 def test_no_route_drops_a_doubt(route, monkeypatch):
-    monkeypatch.setattr(fitting.Findings, "doubts", ("A doubt.",))
+    monkeypatch.setattr(findings.Findings, "doubts", ("A doubt.",))
     if route == "declined":
-        monkeypatch.setattr(policy, "_reason_to_anneal", lambda *_: "a test says so")
+        monkeypatch.setattr(settling, "_reason_to_anneal", lambda *_: "a test says so")
     with normal_mean()[0], pytest.warns(pmis.ImportanceWarning, match="A doubt"):
         found = {
             "list": lambda: pmis.diagnose(sample(proposal=["laplace", "prior"])),

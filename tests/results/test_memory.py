@@ -76,8 +76,8 @@ def test_so_is_annealing_that_auto_turns_to_though_a_fitted_run_would_fit(monkey
 
 def test_target_ess_takes_the_draws_that_fit_and_says_why_it_stopped(monkeypatch):
     with_memory(monkeypatch, 5e6)
-    runs, drawn = [], Drawing.drawn
-    monkeypatch.setattr(Drawing, "drawn", lambda *a: runs.append(a[2].draws) or drawn(*a))
+    runs, drawn = [], Drawing.once
+    monkeypatch.setattr(Drawing, "once", lambda *a: runs.append(a[2].draws) or drawn(*a))
     with pytest.warns(pmis.ImportanceWarning, match="more draws would not fit in 0.005 GB"):
         idata = sample(1024, model=gaussian(2), method="iid", target_ess=10**6)
     assert runs == [1024, 4096]

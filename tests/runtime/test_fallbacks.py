@@ -19,6 +19,7 @@ from models import folds, hard
 from models.small import normal_mean, prior
 from pymc_is.engine.lowering.graph import Lowering
 from pymc_is.runtime.fallbacks import OverBudget, optional
+from pymc_is.search import policy
 
 
 class InjectedError(Exception):
@@ -59,35 +60,38 @@ def conjugate():
     return hard.Case(model, {"mu": mean}, log_evidence)
 
 
-LAPLACE, SMC = "Laplace's method", "sequential Monte Carlo"
+LAPLACE, SMC = "Laplace", "tempering"
+NESTED = "nested Laplace: vectors", "nested Laplace: Gaussians"
 #: Stages that fail together, with a model and a proposal that would use them.
 POSTERIORS = {
     ("rewriting",): (conjugate, "auto"),
     ("simplifying",): (conjugate, "auto"),
     ("differentiating",): (conjugate, "auto"),
     (LAPLACE,): (conjugate, "auto"),
-    (LAPLACE, "conditioning", "checking a fit"): (conjugate, "auto"),
-    (LAPLACE, "conditioning", SMC): (conjugate, "auto"),
+    (LAPLACE, *NESTED, "checking a fit"): (conjugate, "auto"),
+    (LAPLACE, *NESTED, SMC): (conjugate, "auto"),
     ("approximating the gradient",): (conjugate, "annealed"),
     ("compiling",): (conjugate, "annealed"),
-    ("weighing modes",): (conjugate, "annealed"),
+    ("several modes", "weighing modes"): (conjugate, "annealed"),
     ("non-centring",): (conjugate, "annealed"),
-    ("integrating out",): (hard.labels, "auto"),
-    ("interpolating",): (hard.random_intercepts, "auto"),
-    ("interpolating", "integrating out", "conditioning"): (hard.random_intercepts, "auto"),
+    ("summing labels and counts",): (hard.labels, "auto"),
+    ("grid",): (hard.random_intercepts, "auto"),
+    ("first look", "grid", "integrating effects", *NESTED): (hard.random_intercepts, "auto"),
 }
-OTHERS = {"batching", "annealing", "cross-entropy", "design points", "fitting to the given draws"}
+OTHERS = {"batching", "annealing", "cross-entropy", "design points", "given draws", "late Laplace"}
 OTHERS |= {
     "seeking new mass",
     "integrating folds",
     "moment matching",
-    "leading latents to the event",
+    "leading latents",
 }
 
 
 def test_every_stage_is_tried_here():
     source = "".join(path.read_text("utf-8") for path in Path(pmis.__file__).parent.rglob("*.py"))
-    stages = set(re.findall(r'(?:optional|_tried)\(\s*"([^"]+)"', source))
+    stages = set(re.findall(r'optional\(\s*"([^"]+)"', source))
+    tables = (*policy.AUTOMATIC, *policy.FROM_DRAWS, *policy.EVENT)
+    stages |= {stage.name for stage in tables if stage.budget}
     assert stages == {stage for some in POSTERIORS for stage in some} | OTHERS
 
 
@@ -123,12 +127,12 @@ def test_a_graph_that_cannot_be_batched_runs_point_by_point(fail, monkeypatch):
 def test_given_draws_that_cannot_be_fitted_leave_the_search(fail):
     case = conjugate()
     earlier = sample(256, model=case.model)
-    fail(stage := "fitting to the given draws")
+    fail(stage := "given draws")
     assert_right(case, sample(1024, model=case.model, proposal=earlier), stage)
 
 
 def test_a_fit_that_annealing_should_have_replaced_is_doubted(fail):
-    fail(LAPLACE, "conditioning", "checking a fit", "annealing")
+    fail(LAPLACE, *NESTED, "checking a fit", "annealing")
     with pytest.warns(pmis.ImportanceWarning, match="Annealing failed"):
         sample(1024, model=conjugate().model)
 
@@ -142,13 +146,13 @@ def test_an_event_is_right_without_cross_entropy(fail):
 
 def test_an_event_is_right_without_design_points(fail):
     model, mean, sd, _ = normal_mean()
-    entered = fail(LAPLACE, "conditioning", SMC, "design points")
+    entered = fail(LAPLACE, *NESTED, SMC, "design points")
     assert_close(probability(model["mu"] > mean + 4 * sd, 2048, model=model), stats.norm.sf(4))
     assert "design points" in entered
 
 
 def test_an_event_of_labels_is_right_without_leading_them(fail):
-    entered = fail("leading latents to the event")
+    entered = fail("leading latents")
     with pm.Model():
         z = pm.Bernoulli("z", 0.5, shape=4)
         pm.Normal("y", z, 1, observed=np.full(4, -0.5))

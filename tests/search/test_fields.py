@@ -17,6 +17,11 @@ TIMES = np.arange(1, 41)
 WALK = np.minimum.outer(TIMES, TIMES) - 1.0
 
 
+def examined(target):
+    with Runner(target, 1) as runner:
+        return fields._examined(Task(runner, target.space.starts(None), None))
+
+
 def local_level(noise):
     """The model, and by quadrature its log evidence and the mean and mean square of log sigma."""
     rng = np.random.default_rng(1)
@@ -52,7 +57,7 @@ def test_a_random_walk_is_exact(noise):
 
 def test_the_map_has_its_inverse_and_its_jacobian():
     target = target_of(local_level(0.45)[0])
-    grid = fields._examined(target, target.space.starts(None))[0]
+    grid = examined(target)[0]
     points = np.random.default_rng(0).normal(0, [[3.0]] * 2 + [[1.0]] * 40, (42, 50))
     z, gain = grid.to_flat(points)
     back, same = grid.from_flat(z)
@@ -67,7 +72,7 @@ def test_latents_that_can_have_two_modes_are_left_to_the_search():
         x = pm.Normal("x", 0.3, pm.HalfNormal("scale"), shape=16)
         pm.Normal("y", x.sum() ** 2, 1, observed=[16.0])
     target = target_of(model)
-    assert fields._examined(target, target.space.starts(None))[0] is None
+    assert examined(target)[0] is None
 
 
 def test_a_scale_with_two_modes_keeps_both():
@@ -116,4 +121,4 @@ def test_summits_without_a_grid_are_handed_on_to_annealing(monkeypatch):
     with Runner(target, 1, None) as runner:
         found = policy.automatic(Task(runner, target.space.starts(None), np.random.default_rng(1)))
     short, long = (np.exp(region.centre[0]) for region in found.modes.regions)
-    assert len(found.strata) == 2 and short < 1 < 2 < long  # the heavier comes first
+    assert len(found.inner.parts) == 2 and short < 1 < 2 < long  # the heavier comes first

@@ -19,7 +19,7 @@ from models import groups, hard, harder
 from pymc_is import _compat
 from pymc_is.integrating.locating import Location
 from pymc_is.integrating.rules import Lattice, Window
-from pymc_is.search import policy
+from pymc_is.search import settling
 from pymc_is.structure import groups as structure
 from pymc_is.targets.cache import target_of
 
@@ -114,7 +114,7 @@ def test_a_rule_is_unbiased_about_a_poor_location(rule, d):
 
 
 def test_an_annealed_marginal_gets_its_labels(monkeypatch):
-    monkeypatch.setattr(policy, "_reason_to_anneal", lambda *_: "a test asks for it")
+    monkeypatch.setattr(settling, "_reason_to_anneal", lambda *_: "a test asks for it")
     case = groups.outliers()
     idata = sample(model=case.model)
     assert pmis.diagnose(idata).integrated and pmis.diagnose(idata).n_divergent == 0

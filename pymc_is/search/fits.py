@@ -1,6 +1,7 @@
-"""The steps that fit a density to a posterior."""
+"""The stages that fit a density to a posterior."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,17 +17,22 @@ from pymc_is.adaptation.smc import smc
 from pymc_is.checks import missed_mass, propriety
 from pymc_is.estimators.resampling import systematic
 from pymc_is.latents.reparametrization import Chained, Reparametrization, log_normal
-from pymc_is.multimodal.finding import Landscape, Search
+from pymc_is.multimodal.finding import Landscape, ModeSearch
 from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow
 from pymc_is.proposals.modes import Dealt
 from pymc_is.proposals.priors import Priors
+from pymc_is.samplers.base import Sampler
+from pymc_is.samplers.direct import Direct
+from pymc_is.samplers.wrappers import among
 from pymc_is.search import modes
-from pymc_is.search.task import FrozenProposal, Task
+from pymc_is.search.findings import FEW, PROMISING, Findings
+from pymc_is.search.stages import Search
+from pymc_is.search.task import Task
+from pymc_is.targets.density import Target
 
 _TRIAL_POINTS = 32  # of the prior, where conditioning must be quick; or about a mode
-_BY_SMC = "tempering, then a fitted flow"
 _QUICK_ITERATIONS, _QUICK_PILOT = 30, 256
 #: Past this many coordinates steps are dear, and a nearly Gaussian target needs only these.
 _LARGE, _FEW_ITERATIONS = 200, 10
@@ -41,61 +47,12 @@ _CLOSE_ENOUGH = 0.05
 #: The rounds that refine it, below this efficiency and above.
 _REFINING, _NEARLY_DONE = (4, 1), 0.6
 _CHEAP_TO_REFINE = 48  # coordinates; with more, a fit that is hopeless or nearly done is left
-#: Up to so many coordinates and modes one pilot serves all, and parts that overlap fit better.
-_FEW_COORDINATES, _FEW_MODES = 12, 4
+#: With FEW coordinates and so many modes, one pilot serves all, and parts that overlap fit better.
+_FEW_MODES = 4
+#: Conditioning beats annealing if a draw costs at most this work, or this many evaluations, and
+#: leaves at most this many other coordinates to fit.
+_CHEAP_WORK, _CHEAP_EVALUATIONS, _MOST_OTHERS = 16_000, 5, 8
 _FAINT = 1e-5  # the share of the mass below which a shared pilot may take a mode's part for dead
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What the steps so far have found. Adding two keeps the better fit, and every doubt.
-
-    `first_look` is a rough pilot's efficiency, and `worst` that of the worst mode's own fit.
-    """
-
-    best: Fitted | None = None
-    landscape: Landscape | None = None
-    improper: tuple[str, ...] = ()
-    first_look: float = np.nan
-    worst: float = 1.0
-    #: A finished proposal that integrates groups out, which ends the search.
-    integrated: FrozenProposal | None = None
-
-    def __add__(self, later: "Findings") -> "Findings":
-        new, old = later.best, self.best
-        wins = new and new.fit.efficiency > 0 and new.fit.beats(old.fit if old else None)
-        return Findings(
-            new if wins else old,
-            later.landscape or self.landscape,
-            self.improper + later.improper,
-            float(np.fmax(self.first_look, later.first_look)),
-            later.worst if wins else self.worst,
-        )
-
-    @property
-    def efficiency(self) -> float:
-        return self.first_look if self.best is None else min(self.best.fit.efficiency, self.worst)
-
-    @property
-    def by_smc(self) -> bool:
-        return self.best is not None and self.best.route == _BY_SMC
-
-    @property
-    def doubts(self) -> tuple[str, ...]:
-        """What is known against the target, whichever proposal is used in the end."""
-        return (*self.improper, *(self.summits.doubts if self.summits else ()))
-
-    @property
-    def summits(self) -> Landscape | None:
-        """The landscape, unless the best fit shows that the mass is elsewhere."""
-        mass = -np.inf if self.best is None else self.best.fit.pilot.weights.log_mean
-        return self.landscape if self.landscape and self.landscape.explains(mass) else None
-
-    @property
-    def centres(self) -> list[np.ndarray]:
-        """Of the modes, if there are several."""
-        modes = self.landscape.modes if self.landscape else []
-        return [mode.centre for mode in modes] if modes[1:] else []
 
 
 def can_seek_modes(objective: Objective) -> bool:
@@ -123,7 +80,7 @@ def modes_of(task: Task, objective: Objective) -> Findings:
         return smc(brief, _prior_or_wide(task, objective), task.rng)
 
     rng = task.rng.spawn(1)[0]  # so that checks which find nothing leave the later draws alone
-    search = Search(
+    search = ModeSearch(
         objective, task.scattered, rng, task.target, task.may_split, tempered, task.effort
     )
     if (landscape := search.run(task.starts)) is None:
@@ -133,7 +90,7 @@ def modes_of(task: Task, objective: Objective) -> Findings:
     return Findings(None, landscape, improper)
 
 
-def laplace_alone(task: Task) -> FrozenProposal:
+def laplace_alone(task: Task) -> Sampler:
     if (objective := task.objective()).discrete.any():
         raise ValueError("proposal='laplace' needs continuous variables. Use proposal='auto'.")
     if (landscape := (found := modes_of(task, objective)).landscape) is None:
@@ -141,30 +98,23 @@ def laplace_alone(task: Task) -> FrozenProposal:
     proposal = laplace.at_modes(landscape.modes).proposal(objective, Defensive(share=1 / 8))
     parts = None if landscape.is_simple else landscape.partition
     proposal = Dealt(proposal, parts) if parts and parts.symmetry else proposal
-    return FrozenProposal(proposal, "laplace", found.doubts, modes=parts)
+    return among(Direct(proposal, description="laplace", problems=found.doubts), parts)
 
 
-def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findings:
+def laplace_then_pmc(task: Task, objective: Objective, hopeless: float = PROMISING) -> Findings:
     if (landscape := (found := modes_of(task, objective)).landscape) is None:
         return found
-    if (
-        task.may_split
-        and landscape.unseen > modes.MOST_UNSEEN
-        and len(landscape.modes) > _FEW_MODES
-    ):
+    count = len(landscape.modes)
+    if task.may_split and landscape.unseen > modes.MOST_UNSEEN and count > _FEW_MODES:
         return replace(found, first_look=0.0)  # chains will tell whether they can be counted
     task.show(description="Fitting")
     gaussians, reparam, worst = laplace.at_modes(landscape.modes), None, 1.0
-    parts, count = None if landscape.is_simple else landscape.partition, len(landscape.modes)
-    objective, first = (
-        modes.folded(objective, parts) if parts else objective,
-        gaussians.parts[0].flow,
-    )
-    if count == 1 and first and (better := _profiled(task, objective, first)):
+    if parts := None if landscape.is_simple else landscape.partition:
+        objective = modes.folded(objective, parts)
+    if count == 1 and (better := _profiled(task, objective, gaussians.parts[0].flow)):
         reparam, gaussians = better
         objective = objective.reparametrized(reparam)
-    few = count <= _FEW_MODES and objective.dim <= _FEW_COORDINATES
-    if count == 1 or (few and landscape.shares.min() > _FAINT):
+    if count == 1 or _share_a_pilot(landscape, objective):
         fit = pmc(objective, gaussians, task.rng, hopeless=hopeless)
     else:
         fit, worst = modes.fitted_singly(objective, landscape, task.rng, hopeless)
@@ -172,13 +122,18 @@ def laplace_then_pmc(task: Task, objective: Objective, hopeless: float) -> Findi
     return replace(found, best=best, worst=worst)
 
 
+def _share_a_pilot(landscape: Landscape, objective: Objective) -> bool:
+    few = len(landscape.modes) <= _FEW_MODES and objective.dim <= FEW
+    return few and landscape.shares.min() > _FAINT
+
+
 def _profiled(
-    task: Task, objective: Objective, gaussian: Flow
+    task: Task, objective: Objective, gaussian: Flow | None
 ) -> tuple[Reparametrization, FlowMixture] | None:
     """Where logarithms are skewed. A marginal has no funnels left, but on any other target the
     flow must take them as they are, so there it is only for a few coordinates and a fair start."""
     is_marginal = task.target.whole is not task.target
-    if not (objective.logs.any() and (is_marginal or objective.dim <= _FEW_COORDINATES)):
+    if not (gaussian and objective.logs.any() and (is_marginal or objective.dim <= FEW)):
         return None
     look = Candidate.tried(objective, FlowMixture.of(gaussian), _QUICK_PILOT, task.rng)
     if look.misfit < _CLOSE_ENOUGH or not (is_marginal or look.efficiency > _WORTH_A_FLOW):
@@ -192,8 +147,12 @@ def _profiled(
     return profiles, mixture
 
 
-def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrization) -> Findings:
-    """Fit the marginal of the coordinates that `reparam` leaves, and add its noise."""
+def nested(
+    latents: Callable[[Target], Reparametrization | None], task: Task, objective: Objective
+) -> Findings:
+    """Fit the marginal of the coordinates that the `latents` leave, and add their noise."""
+    if (reparam := latents(task.target)) is None or not _is_cheap(reparam, objective):
+        return Findings()
     task.show(description="Fitting latents")
     others, rng, doubts = ~reparam.mask, task.rng, tuple[str, ...]()
     if not (reparam.exact or reparam.is_quick_at(task.scattered(_TRIAL_POINTS)[others])):
@@ -206,7 +165,7 @@ def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrizati
                 return Findings()
             mixture = em(marginal, z, np.ones(z.shape[-1]), rng)
         else:
-            search = Search(marginal, lambda n: task.scattered(n)[others], rng.spawn(1)[0])
+            search = ModeSearch(marginal, lambda n: task.scattered(n)[others], rng.spawn(1)[0])
             if (landscape := search.run(task.starts[others])) is None:
                 return Findings()
             reparam = reparam.started_at(landscape.modes[0].centre)
@@ -215,8 +174,15 @@ def fit_conditionally(task: Task, objective: Objective, reparam: Reparametrizati
     return _with_latents(task, objective, reparam, mixture, doubts)
 
 
+def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
+    if reparam.n_others == 0 and not reparam.exact:
+        return False  # that is Laplace's method again
+    affordable = max(_CHEAP_WORK, _CHEAP_EVALUATIONS * objective.work)
+    return reparam.work <= affordable and reparam.n_others <= _MOST_OTHERS
+
+
 def fit_on_grid(task: Task, objective: Objective, grid: Interpolated) -> Findings:
-    """As `fit_conditionally`, where the grid shows the whole marginal."""
+    """As `nested`, where the grid shows the whole marginal."""
     reparam: Reparametrization = grid
     start = laplace.at_modes(
         [laplace.Mode(x.top.scales, np.diag(x.sds), x.top.log_mass, True, 1) for x in grid.summits]
@@ -246,11 +212,16 @@ def _with_latents(
 def smc_then_pmc(task: Task, objective: Objective) -> Findings:
     task.show(description="Tempering")
     z = smc(objective, _prior_or_wide(task, objective), task.rng)
-    return Findings() if z is None else _to_particles(task, objective, z, _BY_SMC, 0.0)
+    if z is None:
+        return Findings()
+    found = _to_particles(task, objective, z, "tempering, then a fitted flow", 0.0)
+    return replace(found, tempered=True)
 
 
-def from_draws(task: Task, objective: Objective, z: np.ndarray, hopeless: float) -> Findings:
-    return _to_particles(task, objective, z, "fitted to the given draws", hopeless)
+def to_given(search: Search) -> None:
+    assert search.given is not None
+    hopeless, words = 0.0 if search.objective.dim <= FEW else PROMISING, "fitted to the given draws"
+    search.found += _to_particles(search.task, search.objective, search.given, words, hopeless)
 
 
 def _to_particles(
@@ -280,20 +251,17 @@ def _wide_start(task: Task, objective: Objective, keep: np.ndarray) -> Proposal:
     return joined(tabled, objective.support if tabled.any() else None, rest)
 
 
-def if_improper(task: Task, fitted: Fitted | None) -> Findings:
-    flow = fitted.fit.mixture.parts[0].flow if fitted else None
-    if fitted is None or flow is None:
-        return Findings()
+def check_propriety(search: Search) -> None:
+    fitted = search.found.best
+    if fitted is None or (flow := fitted.fit.mixture.parts[0].flow) is None:
+        return
     objective, pilot = fitted.objective, fitted.fit.pilot
     factor = np.zeros((objective.dim, len(flow.centre)))
     factor[~objective.tabled] = flow.factor
-    centre, order = (
-        pilot.z[:, pilot.logp.argmax()],
-        fitted.reparam.order if fitted.reparam else None,
-    )
-    return Findings(
-        improper=propriety.along_axes(task.target, objective.logp, centre, factor, order)
-    )
+    centre = pilot.z[:, pilot.logp.argmax()]
+    order = fitted.reparam.order if fitted.reparam else None
+    improper = propriety.along_axes(search.task.target, objective.logp, centre, factor, order)
+    search.found += Findings(improper=improper)
 
 
 def leak(task: Task, fitted: Fitted) -> float:
