@@ -9,6 +9,7 @@ NAMES = (
     "engine",
     "everyday",
     "harder",
+    "routes",
     "groups",
     "modes",
     "speed",
