@@ -26,7 +26,9 @@ def _under(family, builds):
 
 _CASES = _under("hard", hard.SIMULATED | {"centred radon": hard.centred_radon})
 _CASES |= _under("groups", {build.__name__: build for build in groups.MODELS})
-_CASES |= _under("multimodal", {f"generated {i}": partial(multimodal.generated, i) for i in range(4)})
+_CASES |= _under(
+    "multimodal", {f"generated {i}": partial(multimodal.generated, i) for i in range(4)}
+)
 MODELS = {name: partial(_model_of, build) for name, build in _CASES.items()}
 for _source in (everyday, harder, posteriors, reach):
     MODELS |= _under(_source.__name__.removeprefix("models."), _source.MODELS)

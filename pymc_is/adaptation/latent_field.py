@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_is._types import BatchFunction
 from pymc_is.adaptation.laplace import NEGLIGIBLE, Mode
-from pymc_is.adaptation.objective import Field, Pilot
+from pymc_is.adaptation.objective import Pilot
 from pymc_is.latents.reparametrization import log_normal
 
 _NEWTON_STEPS = 40
@@ -57,8 +58,8 @@ class Summit:
 
 @dataclass(frozen=True)
 class LatentField:
-    logp: Field
-    gradient: Field
+    logp: BatchFunction
+    gradient: BatchFunction
     mask: np.ndarray
 
     def points(self, scales: np.ndarray, latents: np.ndarray) -> np.ndarray:

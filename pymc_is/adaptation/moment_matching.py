@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_is.adaptation.objective import Field, Pilot
+from pymc_is._types import BatchFunction
+from pymc_is.adaptation.objective import Pilot
 from pymc_is.checks.reliability import K_NO_VARIANCE
 
 MOST_STEPS = 30
@@ -39,7 +40,7 @@ class Matched(Pilot):
 
 
 def match_moments(
-    density: Field, z: np.ndarray, logq: np.ndarray, logp: np.ndarray, movable: np.ndarray
+    density: BatchFunction, z: np.ndarray, logq: np.ndarray, logp: np.ndarray, movable: np.ndarray
 ) -> Matched | None:
     """None where the plain weights are good, or no map improves them."""
     d, n = z.shape

@@ -1,11 +1,11 @@
 """The density that a proposal is fitted to, the budget for that, and pilot draws."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.estimators.tempering import power_for
 from pymc_is.estimators.weights import Weights
 from pymc_is.integrating.integrator import Marginal
@@ -15,8 +15,6 @@ from pymc_is.proposals.base import Proposal
 from pymc_is.proposals.joined import Categorical
 from pymc_is.structure.supports import small_supports
 from pymc_is.targets.density import Target
-
-Field = Callable[[np.ndarray], np.ndarray]
 
 _WORK_BUDGET = 2e10
 _EVALUATION_BUDGET = (100_000, 6_000_000)
@@ -49,7 +47,7 @@ class Objective:
     Only the first `heavy` continuous coordinates are expected to be far from normal.
     """
 
-    density: Field
+    density: BatchFunction
     budget: Budget
     work: int
     discrete: np.ndarray
@@ -58,11 +56,11 @@ class Objective:
     logs: np.ndarray
     heavy: int
     support: Categorical | None = None
-    gradient: Field | None = None
+    gradient: BatchFunction | None = None
     price: float = 1.0
 
     @classmethod
-    def of(cls, target: Target, density: Field, with_gradient: bool = True) -> "Objective":
+    def of(cls, target: Target, density: BatchFunction, with_gradient: bool = True) -> "Objective":
         space = target.space
         tabled, support = target.keep(Objective, lambda: _tables(target))
         scalars = space.mask([v for v in space.variables.values() if len(v.coordinates) == 1])

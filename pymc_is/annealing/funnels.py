@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import integrate, interpolate, linalg, ndimage, special
 
-from pymc_is.mcmc.path import Field
+from pymc_is._types import BatchFunction
 from pymc_is.mcmc.preconditioner import MarginalTransform, NonCentring, TwoScales
 
 #: In sds of the scale, to each side. A neck reaches far beyond where warm-up has been.
@@ -58,7 +58,7 @@ class Funnel:
 
 
 def find_funnels(
-    gradient: Field,
+    gradient: BatchFunction,
     centre: np.ndarray,
     sd: np.ndarray,
     variables: np.ndarray,
@@ -94,7 +94,7 @@ def find_funnels(
 
 
 def _funnels_of(
-    gradient: Field,
+    gradient: BatchFunction,
     centre: np.ndarray,
     sd: np.ndarray,
     variables: np.ndarray,
@@ -133,7 +133,11 @@ class _Conditional:
 
 
 def fit_noncentring(
-    logp: Field, gradient: Field, draws: np.ndarray, funnel: Funnel, rivals: list[Funnel]
+    logp: BatchFunction,
+    gradient: BatchFunction,
+    draws: np.ndarray,
+    funnel: Funnel,
+    rivals: list[Funnel],
 ) -> tuple[NonCentring, MarginalTransform] | None:
     """Non-centring, and a transform that makes the scale normal. `rivals` are the other funnels.
 
@@ -156,7 +160,7 @@ def fit_noncentring(
 
 
 def fit_two_scales(
-    logp: Field, gradient: Field, draws: np.ndarray, funnel: Funnel, other: int
+    logp: BatchFunction, gradient: BatchFunction, draws: np.ndarray, funnel: Funnel, other: int
 ) -> tuple[TwoScales, MarginalTransform, MarginalTransform] | None:
     """As `fit_noncentring`, where the coordinate `other` is a second scale of the children."""
     centre, sd = np.median(draws, axis=1), draws.std(axis=1)
@@ -185,7 +189,11 @@ def _bent(funnel: Funnel, rivals: list[Funnel], dim: int) -> np.ndarray:
 
 
 def _conditionals(
-    logp: Field, gradient: Field, draws: np.ndarray, funnel: Funnel, partner: int | None = None
+    logp: BatchFunction,
+    gradient: BatchFunction,
+    draws: np.ndarray,
+    funnel: Funnel,
+    partner: int | None = None,
 ) -> list[list[_Conditional]] | None:
     """From the middle of the scale outwards, to each side. A `partner` stays at its centre,
     but each mass is the largest that it allows."""
@@ -221,8 +229,8 @@ def _conditionals(
 
 
 def _climbed(
-    logp: Field,
-    gradient: Field,
+    logp: BatchFunction,
+    gradient: BatchFunction,
     best: _Conditional,
     children: np.ndarray,
     partner: int,
@@ -271,7 +279,11 @@ def _marginal(scale: int, found: list[_Conditional], sd: float) -> MarginalTrans
 
 
 def _laplace(
-    logp: Field, gradient: Field, point: np.ndarray, root: np.ndarray, children: np.ndarray
+    logp: BatchFunction,
+    gradient: BatchFunction,
+    point: np.ndarray,
+    root: np.ndarray,
+    children: np.ndarray,
 ) -> _Conditional | None:
     """Newton's method. Curvature is measured over one sd, which also serves at a kink."""
     size, point = len(children), point.copy()

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.annealing.funnels import find_funnels, fit_noncentring, fit_two_scales
 from pymc_is.estimators.weights import NoMass
 from pymc_is.mcmc.ascent import bulk_of, climbs_to_bulk
 from pymc_is.mcmc.discrete import DiscreteStart
 from pymc_is.mcmc.mass_matrix import MassMatrix, fit_mass_matrix, no_wider_than
-from pymc_is.mcmc.path import Density, Field, GeometricPath, Particles
+from pymc_is.mcmc.path import Density, GeometricPath, Particles
 from pymc_is.mcmc.preconditioner import Preconditioner, Transforms, back_through, through
 from pymc_is.mcmc.step_size import QUARTER_TURN, HMCParameters
 from pymc_is.runtime.fallbacks import optional
@@ -331,7 +332,7 @@ def _harmless(misfit: float) -> float:
 
 def _transformed(
     path: GeometricPath, transforms: Transforms, window: _Window
-) -> tuple[Field, Field, np.ndarray]:
+) -> tuple[BatchFunction, BatchFunction, np.ndarray]:
     """Under `transforms`: the log density and its gradient, with the discrete part of the best last
     state, and the window's states."""
     point = window.z[:, -1, window.logp[-1].argmax()]
@@ -372,7 +373,7 @@ def _flat(x: np.ndarray) -> np.ndarray:
 
 
 def chain_starts(
-    logp: Field,
+    logp: BatchFunction,
     given: np.ndarray,
     scattered: Callable[[int], np.ndarray],
     discrete: np.ndarray,

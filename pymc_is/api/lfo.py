@@ -19,7 +19,7 @@ from pymc_is.cross_validation.observations import (
     joint_density,
 )
 from pymc_is.cross_validation.refitting import known_evidence
-from pymc_is.cross_validation.scores import Draws, reported
+from pymc_is.cross_validation.scores import HeldDraws, reported
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
@@ -102,7 +102,7 @@ def lfo(
 
     with Runner(target, cores) as runner, progress(progressbar, "Cross-validating") as show:
         show(description="Cross-validating", total=len(steps))
-        draws, rng = Draws.of(runner, source), np.random.default_rng(seed.spawn(1)[0])
+        draws, rng = HeldDraws.of(runner, source), np.random.default_rng(seed.spawn(1)[0])
         starts, found = draws.z[:, systematic(draws.weights.relative, 1, rng)], []
         whole = known_evidence(target, source, draws.weights)
         for pair in carried(runner, observations, numbers, steps, horizon, starts, whole, seed):

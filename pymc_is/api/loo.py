@@ -9,9 +9,9 @@ import pymc as pm
 
 from pymc_is import _arguments, _compat
 from pymc_is.cross_validation.folds import Folds, Layout, layouts_of, observed_named
-from pymc_is.cross_validation.joint_normal import JointNormal
 from pymc_is.cross_validation.leaving_out import LeavingOut
 from pymc_is.cross_validation.log_weights import log_weights
+from pymc_is.cross_validation.multivariate import JointNormal
 from pymc_is.cross_validation.observations import (
     Observations,
     Observed,

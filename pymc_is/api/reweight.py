@@ -120,7 +120,7 @@ def reweight(
         result = _weighted(runner, contents, drawn, draws, matched, rng)
         if rounded := ROUNDED in drawn.weight_problems:
             result = result.doubted([ROUNDED])
-        task = Task(runner, new.space.starts(None), rng.spawn(1)[0], joint=True)
+        task = Task(runner, new.space.starts(None), rng.spawn(1)[0], together=True)
         final = draws if matched is None else Pilot(matched.z, matched.logq, matched.logp)
         if _lacks_mass(task, final, drawn, same_support=True):
             result = (
@@ -149,7 +149,7 @@ def _updated(
     rng, contents, stored = np.random.default_rng(seed), Contents.checked(new), read(idata)
     drawn, result = stored_source(new, idata), None
     with Runner(new, cores) as runner:
-        task = Task(runner, new.space.starts(None), rng.spawn(1)[0], joint=True)
+        task = Task(runner, new.space.starts(None), rng.spawn(1)[0], together=True)
         if drawn is not None:
             z, logq = drawn.flat(new)
             draws = Pilot(z, logq, runner.logp(z))
@@ -233,7 +233,7 @@ def _anew(
     """A fit of the new model, since the source's draws say too little of some of its mass."""
     chains, draws = shape
     settings = Settings(max(draws, -(-_FEWEST_ANNEALED // chains)), chains, "qmc")
-    task = replace(task, joint=False)
+    task = replace(task, together=False)
     drawing = Drawing(task.runner, contents, seed, task.rng, silent)
     result, finished = drawing.run(task, automatic(task), settings)
     if not finished:

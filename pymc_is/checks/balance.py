@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special, stats
 
+from pymc_is._types import BatchFunction
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
-from pymc_is.mcmc.path import Field
 from pymc_is.targets.density import Target
 
 _SUSPECTS = 4  # coordinates that are shifted, and as many that are stretched
@@ -24,7 +24,7 @@ _MOST_FOLLOWED = 100  # coordinates; beyond, each is moved alone
 
 def is_cut_short(
     target: Target,
-    density: Field,
+    density: BatchFunction,
     z: np.ndarray,
     logp: np.ndarray,
     weights: Weights,

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.checks.reliability import unreached_matters
 from pymc_is.estimators.weights import Weights
-from pymc_is.mcmc.path import Field
 from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.elliptical import StudentT
@@ -35,7 +35,11 @@ def probes(target: Target, z: np.ndarray, rng: np.random.Generator, n: int = 102
 
 
 def check_coverage(
-    target: Target, density: Field, proposal: Proposal, n_draws: int, rng: np.random.Generator
+    target: Target,
+    density: BatchFunction,
+    proposal: Proposal,
+    n_draws: int,
+    rng: np.random.Generator,
 ) -> list[str]:
     """Refuse a proposal that leaves out mass of `density`; report mass that it hardly reaches."""
     drawn = proposal.draw(sobol_points(proposal.n_uniform, 512, 1, None, rng), rng)
@@ -75,7 +79,7 @@ def _excluding(proposal: Proposal, point: np.ndarray) -> str:
 
 def _unreached(
     target: Target,
-    density: Field,
+    density: BatchFunction,
     logpdf: Callable[[np.ndarray], np.ndarray],
     z: np.ndarray,
     n_draws: int,

@@ -5,7 +5,8 @@ The proposal's own draws cannot show it. Markov chains that start in the bulk wa
 
 import numpy as np
 
-from pymc_is.mcmc.path import Density, Field, GeometricPath
+from pymc_is._types import BatchFunction
+from pymc_is.mcmc.path import Density, GeometricPath
 from pymc_is.mcmc.step_size import HMCParameters
 
 #: The share of the chains that may end where a run has only a few draws, or none.
@@ -24,7 +25,11 @@ def effort(work: int, dim: int) -> tuple[int, int]:
 
 
 def wander(
-    logp: Field, gradient: Field | None, z: np.ndarray, evaluations: int, rng: np.random.Generator
+    logp: BatchFunction,
+    gradient: BatchFunction | None,
+    z: np.ndarray,
+    evaluations: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     path = GeometricPath.among(Density(logp, gradient), z, np.zeros(len(z), bool))
     chains, hmc = path.at(z), HMCParameters(0.3)

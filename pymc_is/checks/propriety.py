@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from pymc_is.mcmc.path import Field
+from pymc_is._types import BatchFunction
 from pymc_is.targets.density import Target
 
 IMPROPER = "The target appears to be improper"
 
 
-def among_draws(target: Target, logp: Field, best: np.ndarray, z: np.ndarray) -> tuple[str, ...]:
+def among_draws(
+    target: Target, logp: BatchFunction, best: np.ndarray, z: np.ndarray
+) -> tuple[str, ...]:
     """`along_axes` from the point `best`, with the direction in which the draws `z` spread most."""
     sd = z.std(axis=1) + 1e-300
     white = (z - z.mean(axis=1, keepdims=True)) / sd[:, None]
@@ -21,7 +23,7 @@ def among_draws(target: Target, logp: Field, best: np.ndarray, z: np.ndarray) ->
 
 def along_axes(
     target: Target,
-    logp: Field,
+    logp: BatchFunction,
     centre: np.ndarray,
     factor: np.ndarray,
     order: np.ndarray | None = None,

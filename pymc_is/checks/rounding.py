@@ -4,11 +4,9 @@ Such an error is the same at the same point in every run, so no spread of replic
 error of r in the log density can move a log evidence by r, and a mean by r sds.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-Field = Callable[[np.ndarray], np.ndarray]
+from pymc_is._types import BatchFunction
 
 _STEP = 1e-3  # in sds: over this a smooth density's fourth differences are about 1e-12
 _NEGLIGIBLE = 1e-9  # far below any error bar
@@ -16,7 +14,9 @@ _NEGLIGIBLE = 1e-9  # far below any error bar
 _LIMIT = 0.05
 
 
-def rounding_error(logp: Field, bound: Field, z: np.ndarray, sd: np.ndarray) -> float:
+def rounding_error(
+    logp: BatchFunction, bound: BatchFunction, z: np.ndarray, sd: np.ndarray
+) -> float:
     """At typical points `z`, from how `logp` jitters along a short line (Moré and Wild, 2011).
 
     `bound` gives the error from the graph. It is dearer, and is asked only where there is jitter,

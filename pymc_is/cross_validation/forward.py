@@ -15,7 +15,7 @@ from scipy import sparse
 from pymc_is.checks.reliability import K_NO_VARIANCE
 from pymc_is.cross_validation.observations import Observations
 from pymc_is.cross_validation.refitting import Refit, ratio, refit
-from pymc_is.cross_validation.scores import Draws, Score
+from pymc_is.cross_validation.scores import HeldDraws, Score
 from pymc_is.estimators.means import unit_weights
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import Weights
@@ -122,7 +122,7 @@ def _from(
             past = past + ahead.pop(0)
 
 
-def _scouts(fit: Refit, draws: Draws, rng: np.random.Generator) -> Scouts:
+def _scouts(fit: Refit, draws: HeldDraws, rng: np.random.Generator) -> Scouts:
     typical = draws.z[:, rng.permutation(systematic(draws.weights.relative, _TYPICAL, rng))]
     with Runner(fit.target, 1) as runner:
         return Scouts.sent(Task(runner, typical[:, :1], rng), typical)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pymc_is.cross_validation.folds import Folds
 from pymc_is.cross_validation.observations import Observations
-from pymc_is.cross_validation.scores import Draws
+from pymc_is.cross_validation.scores import HeldDraws
 from pymc_is.integrating import labels, tuning
 from pymc_is.integrating.integrator import Integrator
 from pymc_is.proposals.priors import Priors
@@ -60,7 +60,7 @@ class Integrals:
         return np.flatnonzero(self.touched @ alone)
 
     def log_likelihoods(
-        self, task: Task, draws: Draws, wanted: list[int], typical: np.ndarray
+        self, task: Task, draws: HeldDraws, wanted: list[int], typical: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray | None]]:
         """For as many of the `wanted` folds as fit in the rounds, the first ones first. None where
         a fold's groups cannot be integrated without it."""

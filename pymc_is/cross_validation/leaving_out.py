@@ -10,11 +10,11 @@ from pymc_is.checks.reliability import K_NO_ERROR_BAR
 from pymc_is.cross_validation import hidden_mass
 from pymc_is.cross_validation.folds import Folds
 from pymc_is.cross_validation.integrated import Integrals
-from pymc_is.cross_validation.joint_normal import JointNormal
 from pymc_is.cross_validation.local_matching import Matching
+from pymc_is.cross_validation.multivariate import JointNormal
 from pymc_is.cross_validation.observations import Observations
 from pymc_is.cross_validation.refitting import known_evidence, ratio, refit
-from pymc_is.cross_validation.scores import PRECISE, VAGUE, Draws, Score
+from pymc_is.cross_validation.scores import PRECISE, VAGUE, HeldDraws, Score
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
@@ -57,7 +57,7 @@ class LeavingOut:
             show,
         )
         self._rng = np.random.default_rng(seed.spawn(1)[0])
-        self._all = self._draws = Draws.of(runner, source)
+        self._all = self._draws = HeldDraws.of(runner, source)
         if isinstance(self._observations, JointNormal):
             self._draws = self._all[_thinned(source)]
         chosen = systematic(self._draws.weights.relative, _TYPICAL, self._rng)

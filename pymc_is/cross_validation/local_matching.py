@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from pymc_is._types import BatchFunction
 from pymc_is.adaptation.moment_matching import (
     DRAWS_A_COORDINATE,
     FARTHEST,
@@ -13,9 +14,8 @@ from pymc_is.adaptation.moment_matching import (
     STEADY,
     moments,
 )
-from pymc_is.adaptation.objective import Field
 from pymc_is.cross_validation.observations import Observations
-from pymc_is.cross_validation.scores import Draws, Score
+from pymc_is.cross_validation.scores import HeldDraws, Score
 from pymc_is.estimators.tempering import largest_where
 from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
@@ -96,7 +96,7 @@ class LocalMatcher:
         return whole
 
     def match(
-        self, density: Field, logp: np.ndarray, log_factor: np.ndarray, some: np.ndarray
+        self, density: BatchFunction, logp: np.ndarray, log_factor: np.ndarray, some: np.ndarray
     ) -> LocalMap | None:
         """Fitted to the draws `some`. `logp` is the draws' own density, and `density` the new one.
 
@@ -113,7 +113,7 @@ class LocalMatcher:
 
     def _fitted(
         self,
-        density: Field,
+        density: BatchFunction,
         logp: np.ndarray,
         log_factor: np.ndarray,
         some: np.ndarray,
@@ -154,7 +154,7 @@ class Matching:
     def __init__(
         self,
         runner: Runner,
-        draws: Draws,
+        draws: HeldDraws,
         ess: float,
         observations: Observations,
         rng: np.random.Generator,

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_is.annealing.schedule import LONG
 from pymc_is.checks.normalization import normalization_of
-from pymc_is.cross_validation.scores import VAGUE, Draws, Score
+from pymc_is.cross_validation.scores import VAGUE, HeldDraws, Score
 from pymc_is.estimators.means import plain_mean, unit_weights
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import NoMass, Weights
@@ -37,7 +37,7 @@ class Refit:
 
     target: Target
     evidence: Score
-    draws: Draws | None = None
+    draws: HeldDraws | None = None
     problems: tuple[str, ...] = ()
 
 
@@ -72,7 +72,7 @@ def refit(
         {k: np.moveaxis(result.draws_of(k), 0, -1).astype(float) for k in variables}
     )
     log_weight = np.where(np.isfinite(z).all(axis=0), result.stats["log_weight"].ravel(), -np.inf)
-    draws = Draws.held(z, np.fmax(log_weight, -np.inf), result.design)
+    draws = HeldDraws.held(z, np.fmax(log_weight, -np.inf), result.design)
     return Refit(target, evidence, draws, result.problems)
 
 

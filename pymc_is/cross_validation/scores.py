@@ -51,7 +51,7 @@ class Score:
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class HeldDraws:
     """Weighted points of the flat space. One without weight is a copy of one that has some."""
 
     z: np.ndarray
@@ -59,7 +59,7 @@ class Draws:
     design: Design
 
     @classmethod
-    def of(cls, runner: Runner, source: Source) -> "Draws":
+    def of(cls, runner: Runner, source: Source) -> "HeldDraws":
         z, logq = source.flat(runner.target)
         log_weight = np.fmax(runner.logp(z) - logq, -np.inf)
         if log_weight.max() == -np.inf:
@@ -67,18 +67,18 @@ class Draws:
         return cls.held(z, log_weight, source.design)
 
     @classmethod
-    def held(cls, z: np.ndarray, log_weight: np.ndarray, design: Design) -> "Draws":
+    def held(cls, z: np.ndarray, log_weight: np.ndarray, design: Design) -> "HeldDraws":
         held = Weights.from_log(log_weight).relative > 0
         sound = np.where(held, np.arange(len(held)), log_weight.argmax())
         return cls(z[:, sound], np.where(held, log_weight, -np.inf), design)
 
-    def __getitem__(self, kept: np.ndarray) -> "Draws":
+    def __getitem__(self, kept: np.ndarray) -> "HeldDraws":
         particles = self.design.particles
         particles = (
             None if particles is None else np.unique(particles[kept], return_inverse=True)[1]
         )
         design = replace(self.design, labels=self.design.labels[kept], particles=particles)
-        return Draws(self.z[:, kept], self.log_weight[kept], design)
+        return HeldDraws(self.z[:, kept], self.log_weight[kept], design)
 
     @cached_property
     def weights(self) -> Weights:

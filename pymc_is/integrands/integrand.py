@@ -11,12 +11,13 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_is._types import BatchFunction
 from pymc_is.integrands.functions import Function, function_of, is_computable, of_other_model
-from pymc_is.integrands.margins import margins_of
+from pymc_is.integrands.limit_states import limit_states_of
 from pymc_is.libraries.formulas import formula_of
 from pymc_is.runtime.fallbacks import final
 from pymc_is.targets.atoms import stand_ins
-from pymc_is.targets.density import Field, Target
+from pymc_is.targets.density import Target
 from pymc_is.targets.digests import Digests, drawn_in, is_drawn, observed_by_name
 from pymc_is.targets.space import Values
 
@@ -74,9 +75,9 @@ class Integrand:
     def __init__(self, target: Target, f: Any, argument: str, is_event: bool = False) -> None:
         self.target, self.is_event, self._f = target, is_event, f
         self._holds = True
-        self._padded: Field = lambda z: z
-        #: For a part of an event: the margins of all its branches, and which one this is.
-        self._branch: tuple[Field, int] | None = None
+        self._padded: BatchFunction = lambda z: z
+        #: For a part of an event: the limit states of all its branches, and which one this is.
+        self._branch: tuple[BatchFunction, int] | None = None
         self.function = _resolved(target, f, argument)
         self.label = "the event" if is_event else self.function.label
         self._lock = threading.Lock()  # a user's function may keep state
@@ -122,8 +123,8 @@ class Integrand:
         result = np.zeros((len(held), *some.shape[1:]))
         result[held] = some if self._holds else some == 0
         if self._branch is not None:
-            margins = np.fmax(self._branch[0](target.space.flatten(values)), -np.inf)
-            result[held] *= margins.argmax(axis=0) == self._branch[1]
+            limit_states = np.fmax(self._branch[0](target.space.flatten(values)), -np.inf)
+            result[held] *= limit_states.argmax(axis=0) == self._branch[1]
         return result
 
     def uses(self, names: Collection[str]) -> bool:
@@ -132,7 +133,7 @@ class Integrand:
         seen = ancestors([model[name] for name in self.function.names], model.basic_RVs)
         return any(variable.name in names for variable in seen)
 
-    def on(self, padded: Field) -> "Integrand":
+    def on(self, padded: BatchFunction) -> "Integrand":
         """For points of a marginal, which `padded` makes whole."""
         other = copy.copy(self)
         other._padded = padded
@@ -145,13 +146,13 @@ class Integrand:
         return other
 
     def parts(self) -> list["Integrand"]:
-        """Disjoint events that make up this one: each is where one branch's margin is largest."""
-        margins = self.margins()
-        if margins is None:
+        """Disjoint parts of this event: each is where one branch's limit state is largest."""
+        limit_states = self.limit_states()
+        if limit_states is None:
             return [self]
-        parts = [copy.copy(self) for _ in margins(self.target.space.initial_point[:, None])]
+        parts = [copy.copy(self) for _ in limit_states(self.target.space.initial_point[:, None])]
         for index, part in enumerate(parts):
-            part._branch = margins, index
+            part._branch = limit_states, index
         return parts if len(parts) > 1 else [self]
 
     def log_size(self, z: np.ndarray, logp: np.ndarray) -> np.ndarray:
@@ -160,8 +161,11 @@ class Integrand:
         with np.errstate(all="ignore"):
             return logp + np.log(sizes.reshape(len(logp), -1).max(axis=1))
 
-    def margins(self) -> Field | None:
-        margins, index = self._branch or (margins_of(self.target, self._f, self._holds), None)
-        if margins is None:
+    def limit_states(self) -> BatchFunction | None:
+        limit_states, index = self._branch or (
+            limit_states_of(self.target, self._f, self._holds),
+            None,
+        )
+        if limit_states is None:
             return None
-        return lambda z: margins(self._padded(z))[slice(None) if index is None else [index]]
+        return lambda z: limit_states(self._padded(z))[slice(None) if index is None else [index]]

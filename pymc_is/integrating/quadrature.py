@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from pymc_is._types import BatchFunction
 from pymc_is.engine import (
     Accelerated,
     Node,
@@ -36,7 +37,7 @@ from pymc_is.integrating.locating import Location
 from pymc_is.integrating.rules import Beside, Lattice, Window
 from pymc_is.runtime.fallbacks import final
 from pymc_is.structure.groups import Groups
-from pymc_is.targets.density import Field, Target
+from pymc_is.targets.density import Target
 
 _POINTS = 1e6  # evaluations of the terms in a run, which always repay compiling
 #: What the shared variables alone decide is computed once for all candidates, if that takes this
@@ -282,7 +283,7 @@ class _Estimated(Marginal):
     def is_lanewise(self, often: bool) -> bool:
         return False
 
-    def _in_spans(self, function: Field, z: np.ndarray) -> np.ndarray:
+    def _in_spans(self, function: BatchFunction, z: np.ndarray) -> np.ndarray:
         with final(), np.errstate(all="ignore"):
             spans = self.integrator.spans(z.shape[-1])
             return np.concatenate([function(z[:, span]) for span in spans] or [z[0]], axis=-1)
@@ -298,7 +299,7 @@ class _Estimated(Marginal):
         return np.where(np.isnan(self.whole.logp(z)), np.nan, logp)
 
     @property
-    def gradient(self) -> Field | None:
+    def gradient(self) -> BatchFunction | None:
         has_one = not self.space.discrete.any() and self._quadrature.kernel.slope is not None
         return (lambda z: self._in_spans(self._gradient_of, z)) if has_one else None
 

@@ -9,20 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pymc_is._types import BatchFunction
 from pymc_is.structure.groups import Groups
 from pymc_is.structure.supports import small_supports
-from pymc_is.targets.density import Field
 
 _AT_A_TIME = 256  # points that each differ in one latent
 #: Newton's steps: the most, and the longest in the log odds of neighbouring values.
 _MOST_STEPS, _LONGEST = 20, 2.0
 _NEAR = 0.5  # sds of the sum, within which its mean is at the edge
-_ROUNDING = 1e-9  # of a margin, relative to its range
+_ROUNDING = 1e-9  # of a limit state, relative to its range
 
 
 @dataclass(frozen=True)
 class Tilt:
-    """The event's margin is `offset` plus a score for each latent. `scores` are those of the
+    """The event's limit state is `offset` plus a score for each latent. `scores` are those of the
     values from `lowest` on, as (latent, value), and a count's go on in a straight line."""
 
     lowest: np.ndarray
@@ -30,13 +30,13 @@ class Tilt:
     offset: float
 
     @classmethod
-    def towards(cls, margins: Field, groups: Groups, z: np.ndarray) -> "Tilt | None":
-        """None unless the event has one margin, which is such a sum at the whole points `z` and
-        from end to end of the latents' values."""
+    def towards(cls, limit_states: BatchFunction, groups: Groups, z: np.ndarray) -> "Tilt | None":
+        """None unless the event has one limit state, which is such a sum at the whole points `z`
+        and from end to end of the latents' values."""
         rows, base = np.flatnonzero(groups.mask), z[:, :1].copy()
         lowest, sizes = (x[rows] for x in small_supports(groups.target))
         base[rows, 0] = lowest = np.where(sizes, lowest, 0.0)
-        if len(offset := margins(base)) > 1:
+        if len(offset := limit_states(base)) > 1:
             return None
         last = np.where(sizes, sizes - 1, 1)
         scores = np.zeros((len(rows), max(last.max(), 1) + 1))
@@ -45,12 +45,12 @@ class Tilt:
             i, k = latent[start : start + _AT_A_TIME], value[start : start + _AT_A_TIME]
             moved = base.repeat(len(i), 1)
             moved[rows[i], np.arange(len(i))] += np.minimum(k, last[i])
-            scores[i, k] = margins(moved)[0] - offset[0]
+            scores[i, k] = limit_states(moved)[0] - offset[0]
         tilt, ends = cls(lowest, scores, offset.item()), z.copy()
         top = np.where(sizes, last, 2 * z[rows].max(axis=1))
         ends[rows] = lowest[:, None] + np.rint(top[:, None] * np.linspace(0, 1, z.shape[-1]))
         both = np.hstack([z, ends])
-        misfit = margins(both)[0] - tilt.offset - tilt._scored(both[rows]).sum(axis=0)
+        misfit = limit_states(both)[0] - tilt.offset - tilt._scored(both[rows]).sum(axis=0)
         return tilt if np.abs(misfit).max() < _ROUNDING * np.abs(scores).sum() < np.inf else None
 
     def _scored(self, x: np.ndarray) -> np.ndarray:

@@ -11,13 +11,12 @@ from typing import Protocol
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.mcmc import discrete, hamiltonian, metropolis
 from pymc_is.mcmc.discrete import DiscreteStart
 from pymc_is.mcmc.mass_matrix import fit_mass_matrix
 from pymc_is.mcmc.preconditioner import Preconditioner
 from pymc_is.runtime.fallbacks import optional
-
-Field = Callable[[np.ndarray], np.ndarray]
 
 #: Most steps are within this factor of the tuned one. Varying them varies a trajectory's length.
 _JITTER = 0.35
@@ -27,7 +26,7 @@ _SHORT, _SHORT_IF_STIFF = (0.15, 16.0), (0.3, 40.0)
 
 
 @dataclass(frozen=True)
-class Group:
+class GibbsGroup:
     """Discrete coordinates that are independent given the others.
 
     `local` gives each one's part of the log density at points of the flat space. It is None for
@@ -35,10 +34,10 @@ class Group:
     """
 
     coordinates: np.ndarray
-    local: Field | None = None
+    local: BatchFunction | None = None
 
-    def singly(self) -> tuple["Group", ...]:
-        return tuple(Group(row) for row in self.coordinates[:, None])
+    def singly(self) -> tuple["GibbsGroup", ...]:
+        return tuple(GibbsGroup(row) for row in self.coordinates[:, None])
 
 
 class Compiler(Protocol):
@@ -58,12 +57,12 @@ class Density:
     """A log density on the flat space, a quick approximation of its gradient if it has one, and
     the groups of its discrete coordinates."""
 
-    logp: Field
-    gradient: Field | None = None
-    groups: tuple[Group, ...] = ()
+    logp: BatchFunction
+    gradient: BatchFunction | None = None
+    groups: tuple[GibbsGroup, ...] = ()
     compiler: Compiler | None = None
 
-    def with_logp(self, logp: Field) -> "Density":
+    def with_logp(self, logp: BatchFunction) -> "Density":
         """Another density, for which this one's gradient will do, but not its groups."""
         return replace(self, logp=logp, groups=sum((g.singly() for g in self.groups), ()))
 
@@ -274,7 +273,7 @@ class GeometricPath:
         self,
         z: np.ndarray,
         logp: np.ndarray,
-        group: Group,
+        group: GibbsGroup,
         start: DiscreteStart,
         beta: float,
         rng: np.random.Generator,

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.adaptation.laplace import Mode
-from pymc_is.targets.density import Field
 
 _RAYS = 3  # and their opposites; the lower median of them passes over any that meets another mode
 _STEP = 1.3
@@ -19,7 +19,9 @@ _DIP = 2.0  # in log mass, between a peak and its base
 _CLIFF = 1e3  # a fall in log mass within one step, beside which a parabola would invent a summit
 
 
-def along_rays(logp: Field, mode: Mode, far: np.ndarray, rng: np.random.Generator) -> list[Mode]:
+def along_rays(
+    logp: BatchFunction, mode: Mode, far: np.ndarray, rng: np.random.Generator
+) -> list[Mode]:
     """The mode at its true width and mass, and then any bases. `far` are draws of the prior."""
     d = len(mode.centre)
     gaps = np.linalg.lstsq(mode.factor, far - mode.centre[:, None])[0]

@@ -14,9 +14,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_is import _arguments
+from pymc_is._types import BatchFunction
 from pymc_is.integrating.integrator import Integrator, Lifted, Marginal, Recipe
 from pymc_is.mcmc.compiled_hmc import TrajectoryCompiler
-from pymc_is.mcmc.path import Density, Field
+from pymc_is.mcmc.path import Density
 from pymc_is.parallel.remote import Remote, lost_error, one_blas_thread
 from pymc_is.runtime import machine
 from pymc_is.runtime.fallbacks import recording
@@ -131,7 +132,7 @@ class Runner:
         jobs = [(chunk, often) for chunk in _chunks(z, self._chunk)]
         return np.concatenate([np.zeros(0), *self._sent(_chunk_logp, jobs)])
 
-    def counted(self, function: Field) -> Field:
+    def counted(self, function: BatchFunction) -> BatchFunction:
         """A function of the target that is called here and now, with its points in the ledger."""
 
         def call(z: np.ndarray) -> np.ndarray:
@@ -190,7 +191,7 @@ class Runner:
             function = _on_marginal
         return self._remote.run(function, jobs, self._check)
 
-    def _in_chunks(self, function: Field, z: np.ndarray, longer: int = 1) -> np.ndarray:
+    def _in_chunks(self, function: BatchFunction, z: np.ndarray, longer: int = 1) -> np.ndarray:
         def checked(chunk: np.ndarray) -> np.ndarray:
             self._check()
             return function(np.ascontiguousarray(chunk))

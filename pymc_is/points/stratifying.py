@@ -20,7 +20,7 @@ from pymc_is.targets.space import Space
 Response = Callable[[np.ndarray], np.ndarray]
 
 
-class Source(Protocol):
+class CubeMap(Protocol):
     """A proposal density, or the start of annealing."""
 
     @property
@@ -34,7 +34,7 @@ _MOST_VALUES = 1000
 
 def stratify(
     space: Space,
-    proposal: Source,
+    proposal: CubeMap,
     strata: Any,
     allocation: str,
     n_draws: int,
@@ -81,7 +81,7 @@ def _equal(count: Any, argument: str, n_draws: int) -> np.ndarray:
     return np.linspace(0, 1, count + 1)
 
 
-def _cuts(space: Space, proposal: Source, n_draws: int, key: Any, how: Any) -> list[Cut]:
+def _cuts(space: Space, proposal: CubeMap, n_draws: int, key: Any, how: Any) -> list[Cut]:
     """One cut for each element of a variable."""
     name = getattr(key, "name", key)
     if name not in space.variables:
@@ -148,7 +148,7 @@ def _cut_points(factor: Factor, how: Any, argument: str) -> np.ndarray:
 
 
 def _leading_direction(
-    proposal: Source, response: Response, n: int, rng: np.random.Generator
+    proposal: CubeMap, response: Response, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The direction of the normal scores along which the terms change most, by regression."""
     if proposal.n_uniform == 0:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is.proposals.base import Draws, Proposal, log_sum
-from pymc_is.structure.symmetry import Group, Symmetry
+from pymc_is.structure.symmetry import Symmetry, SymmetryGroup
 
 #: Of the Student-t that stands for a region. Heavier tails would claim a broad base for its peak,
 #: and a Gaussian would give a narrow mode's own tails to a broad neighbour.
@@ -149,7 +149,7 @@ class _Nearness:
     """How near each element of a group takes a point to each region, in a metric that the group
     leaves unchanged. The part that is quadratic in the point is then the same for all."""
 
-    def __init__(self, group: Group, regions: tuple[Region, ...]) -> None:
+    def __init__(self, group: SymmetryGroup, regions: tuple[Region, ...]) -> None:
         self._rows, elements = group.rows, group.elements
         centres = np.array([region.centre[group.rows] for region in regions]).T
         variance = np.mean([np.square(region.sd[group.rows]) for region in regions], axis=0)

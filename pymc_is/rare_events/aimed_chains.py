@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.annealing.warmup import CHAINS, TYPICAL_POINTS, Warm, warm_up
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.tempering import power_for
 from pymc_is.estimators.weights import NoMass
-from pymc_is.mcmc.path import Density, Field
+from pymc_is.mcmc.path import Density
 from pymc_is.mcmc.step_size import HMCParameters
 
 _WIDENINGS = (1.0, 2.0, 4.0, 8.0, 20.0)
@@ -16,7 +17,7 @@ _INEXACT_STEPS = 6
 
 def aimed_at(
     warm: Warm,
-    logp: Field,
+    logp: BatchFunction,
     seeds: list[np.ndarray],
     is_event: bool,
     variables: np.ndarray,
@@ -38,7 +39,9 @@ def aimed_at(
     return warm_up(lambda near: density, discrete, variables, starts, rng, most_steps)
 
 
-def _tilted(gradient: Field, log_size: Field, z: np.ndarray, warm: Warm) -> Field:
+def _tilted(
+    gradient: BatchFunction, log_size: BatchFunction, z: np.ndarray, warm: Warm
+) -> BatchFunction:
     """`gradient` plus the integrand's typical log slope at `z`: a NumPy function has no
     gradient."""
     steps = 0.1 * warm.states.std(axis=(1, 2)) * ~warm.path.discrete
@@ -51,7 +54,7 @@ def _tilted(gradient: Field, log_size: Field, z: np.ndarray, warm: Warm) -> Fiel
     return lambda z: gradient(z) + slope[:, None]
 
 
-def _by_widening(warm: Warm, logp: Field, rng: np.random.Generator) -> np.ndarray:
+def _by_widening(warm: Warm, logp: BatchFunction, rng: np.random.Generator) -> np.ndarray:
     """The likelier of ever more widely spread points."""
     states = warm.points
     centre = states.mean(axis=1, keepdims=True)

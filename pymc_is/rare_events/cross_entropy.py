@@ -9,11 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.adaptation.candidates import Candidate
 from pymc_is.adaptation.em import em
 from pymc_is.adaptation.maximum_likelihood import fit_flow
 from pymc_is.adaptation.mixtures import Component, Defensive, FlowMixture
-from pymc_is.adaptation.objective import Budget, Field, Objective, Pilot
+from pymc_is.adaptation.objective import Budget, Objective, Pilot
 from pymc_is.estimators.weights import NoMass
 from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.elliptical import triangular
@@ -49,12 +50,12 @@ def cross_entropy(
     whole: Objective,
     event: Objective,
     start: FlowMixture,
-    margins: Field | None,
+    limit_states: BatchFunction | None,
     rng: np.random.Generator,
 ) -> tuple[FlowMixture, str]:
     """A mixture for `event`, which is `whole` where it holds, and the route to it in words."""
     n = _PILOT if event.dim <= _FEW else _LARGE_PILOT
-    mixture = margins and _through_levels(whole, start, margins, n, rng)
+    mixture = limit_states and _through_levels(whole, start, limit_states, n, rng)
     if mixture is not None:
         return mixture, "cross-entropy levels"
     event.budget.left = max(event.budget.left, _EVALUATIONS / 2)
@@ -83,16 +84,22 @@ def refitted(
 
 
 def _through_levels(
-    objective: Objective, start: FlowMixture, margins: Field, n: int, rng: np.random.Generator
+    objective: Objective,
+    start: FlowMixture,
+    limit_states: BatchFunction,
+    n: int,
+    rng: np.random.Generator,
 ) -> FlowMixture | None:
     first = Pilot.draw(objective, start.proposal(objective, _exploring(objective)), n, rng)
-    count, found = len(margins(first.z)), []
+    count, found = len(limit_states(first.z)), []
     for branch in range(count):
         floor = (
             objective.budget.left
             - _FOR_LEVELS * _EVALUATIONS * max(1.0, objective.dim / _FEW, count / 3) / count
         )
-        reached = _climb(objective, start, first, lambda z, b=branch: margins(z)[b], floor, rng)  # type: ignore[misc]
+        reached = _climb(
+            objective, start, first, lambda z, b=branch: limit_states(z)[b], floor, rng
+        )  # type: ignore[misc]
         found += [reached] if reached else []
     if not found:
         return None
@@ -106,16 +113,16 @@ def _climb(
     objective: Objective,
     start: FlowMixture,
     pilot: Pilot,
-    margin: Callable,
+    limit_state: Callable,
     floor: float,
     rng: np.random.Generator,
 ) -> tuple[FlowMixture, float] | None:
     """A mixture for one branch and the log of its mass, or None if it was out of reach."""
     n, level, least = len(pilot.logp), -np.inf, _THINNEST
     for _ in range(_MOST_LEVELS):
-        nearness = np.where(pilot.logp > -np.inf, np.fmax(margin(pilot.z), -np.inf), -np.inf)
+        nearness = np.where(pilot.logp > -np.inf, np.fmax(limit_state(pilot.z), -np.inf), -np.inf)
         proposed = np.sort(nearness)[int(n * (1 - _ELITE))]
-        if proposed <= level < nearness.max():  # a discrete margin moves in steps
+        if proposed <= level < nearness.max():  # a discrete limit state moves in steps
             proposed = nearness[nearness > level].min()
         if level < 0 and proposed < _STALLED * level and nearness.max() > _CLOSE * proposed:
             least /= _THINNER

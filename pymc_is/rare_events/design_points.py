@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_is.adaptation.objective import Budget, Field, Objective, Pilot
+from pymc_is._types import BatchFunction
+from pymc_is.adaptation.objective import Budget, Objective, Pilot
 from pymc_is.proposals.base import Mixture, Proposal, log_sum
 from pymc_is.rare_events.rays import Rays, Whitening
 
@@ -64,7 +65,10 @@ class Regions:
 
 
 def find_regions(
-    objective: Objective, whitening: Whitening, margins: Field | None, rng: np.random.Generator
+    objective: Objective,
+    whitening: Whitening,
+    limit_states: BatchFunction | None,
+    rng: np.random.Generator,
 ) -> Regions | None:
     """The regions where `objective` is not zero. None if it is never hit, or is hit at the
     centre."""
@@ -82,7 +86,9 @@ def find_regions(
     if inside(np.zeros((objective.dim, 1)))[0]:
         return None
     seeds = _seeds(
-        objective.dim, None if margins is None else lambda x: margins(whitening.points(x)), rng
+        objective.dim,
+        None if limit_states is None else lambda x: limit_states(whitening.points(x)),
+        rng,
     )
     seeds = seeds[:, inside(seeds)]
     seeds = seeds[:, np.argsort(np.linalg.norm(seeds, axis=0), kind="stable")]
@@ -101,12 +107,12 @@ def find_regions(
     return _profiled(logp, whitening, found[:, kept], (kept >= before) & bool(seeds.size))
 
 
-def _seeds(dim: int, margins: Field | None, rng: np.random.Generator) -> np.ndarray:
-    """Points along each axis and up each margin's slope, and widely spread ones."""
+def _seeds(dim: int, limit_states: BatchFunction | None, rng: np.random.Generator) -> np.ndarray:
+    """Points along each axis and up each limit state's slope, and widely spread ones."""
     directions = np.hstack([np.eye(dim), -np.eye(dim)])
-    if margins is not None:
+    if limit_states is not None:
         with np.errstate(all="ignore"):
-            slopes = np.subtract(*np.split(margins(directions), 2, axis=1)).T
+            slopes = np.subtract(*np.split(limit_states(directions), 2, axis=1)).T
             slopes /= np.linalg.norm(slopes, axis=0)
         directions = np.hstack([directions, slopes[:, np.isfinite(slopes).all(axis=0)]])
     n = int(np.clip(64 * dim, 256, 4096))
@@ -124,7 +130,7 @@ def _unlike(x: np.ndarray, cosine: float, most: int) -> np.ndarray:
     return np.array(chosen)
 
 
-def _boundary(inside: Field, out: np.ndarray, within: np.ndarray, steps: int) -> np.ndarray:
+def _boundary(inside: BatchFunction, out: np.ndarray, within: np.ndarray, steps: int) -> np.ndarray:
     """How far along the way from `out` to `within` the region begins, as a share of it."""
     share = np.ones(within.shape[1:])
     for step in 0.5 ** np.arange(1, steps + 1):
@@ -132,7 +138,7 @@ def _boundary(inside: Field, out: np.ndarray, within: np.ndarray, steps: int) ->
     return share
 
 
-def _descend(inside: Field, x: np.ndarray) -> np.ndarray:
+def _descend(inside: BatchFunction, x: np.ndarray) -> np.ndarray:
     """From points of the regions to their design points."""
     dim, turns = len(x), np.array([1.0, 0.5, 0.2])
     x = x * _boundary(inside, 0 * x, x, 2 * _BISECTIONS)
@@ -157,7 +163,9 @@ def _descend(inside: Field, x: np.ndarray) -> np.ndarray:
     return x
 
 
-def _profiled(logp: Field, whitening: Whitening, x: np.ndarray, late: np.ndarray) -> Regions | None:
+def _profiled(
+    logp: BatchFunction, whitening: Whitening, x: np.ndarray, late: np.ndarray
+) -> Regions | None:
     """Measure the mass beyond each design point, and how far it extends."""
     radii = np.linalg.norm(x, axis=0)
     units, beyond = x / radii, np.geomspace(1e-3, 1e3, 32)

@@ -4,28 +4,32 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.annealing.warmup import CHAINS, Warm
-from pymc_is.mcmc.path import Field
 
 #: The chains, the share that passes each level, and their moves at each.
 _CLIMBERS, _ELITE, _MOVES_A_LEVEL, _MOST_LEVELS = 256, 0.25, 4, 300
 _NEGLIGIBLE_BRANCH = 7.0  # in log probability, below the likeliest branch of an event
 
 
-def subset_simulation(warm: Warm, margins: Field, rng: np.random.Generator) -> list[np.ndarray]:
+def subset_simulation(
+    warm: Warm, limit_states: BatchFunction, rng: np.random.Generator
+) -> list[np.ndarray]:
     """Points in each branch of an event that has a share of its probability."""
-    count = len(margins(warm.chains.z))
-    found = [_climb(warm, lambda z, b=b: margins(z)[b], rng) for b in range(count)]  # type: ignore[misc]
+    count = len(limit_states(warm.chains.z))
+    found = [_climb(warm, lambda z, b=b: limit_states(z)[b], rng) for b in range(count)]  # type: ignore[misc]
     top = max(log_mass for _, log_mass in found)
     return [z[:, :CHAINS] for z, log_mass in found if log_mass > top - _NEGLIGIBLE_BRANCH]
 
 
-def _climb(warm: Warm, margin: Field, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-    """Points of positive margin, and the log of their probability."""
+def _climb(
+    warm: Warm, limit_state: BatchFunction, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Points of positive limit state, and the log of their probability."""
     whole, hmc, log_mass = warm.path.density, warm.hmc, 0.0
     z, level = warm.points, -np.inf
     for _ in range(_MOST_LEVELS):
-        nearness = np.fmax(margin(z), -np.inf)
+        nearness = np.fmax(limit_state(z), -np.inf)
         if not (nearness > level).any():
             break
         level = min(
@@ -41,7 +45,7 @@ def _climb(warm: Warm, margin: Field, rng: np.random.Generator) -> tuple[np.ndar
             return z, log_mass
 
         def logp(z: np.ndarray, level: float = level) -> np.ndarray:
-            return np.where(margin(z) >= level, whole.logp(z), -np.inf)
+            return np.where(limit_state(z) >= level, whole.logp(z), -np.inf)
 
         path = replace(warm.path, density=whole.with_logp(logp))
         chains = path.at(z)

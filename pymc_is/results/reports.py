@@ -177,7 +177,7 @@ class Diagnostics:
             *([("particles", f"{self.n_particles:,}{moves}")] if self.n_particles else []),
             ("ESS", f"{self.ess:,.0f} ({self.ess / (self.n_particles or self.n_draws):.1%})"),
             ("CV", f"{self.cv:.3g}"),
-            ("efficiency", f"{self.efficiency:.3g}"),
+            ("1 / CV²", f"{self.efficiency:.3g}"),
             ("Pareto k", self._k_in_words or f"{self.pareto_k:.2f}"),
             ("max weight", f"{self.max_weight:.2g} of the total"),
             ("zero, NaN", f"{self.n_zero:,}, {self.n_nan:,}"),

@@ -51,7 +51,7 @@ def jointly(search: Search, table: Table) -> Sampler:
     task, known, bulk = search.task, search.task.known, search.bulk
     assert known is not None and bulk is not None
     starts = bulk.z[:, systematic(bulk.weights.relative, NEWTON_STARTS, task.rng)]
-    sampler = sampler_from(table, Search(replace(task, starts=starts, known=None, joint=True)))
+    sampler = sampler_from(table, Search(replace(task, starts=starts, known=None, together=True)))
     lost = known.modes is not None and isinstance(sampler.core, Annealer)
     return sampler.doubted([_ONE_MODE] * lost)
 

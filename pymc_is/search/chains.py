@@ -87,7 +87,7 @@ def _is_common(task: Task, warm: Warm) -> bool:
 def _several_regions(task: Task, warm: Warm) -> Regions | None:
     assert task.integrand is not None
     whitening = Whitening.of(warm.points, np.ones(warm.points.shape[-1]))
-    regions = find_regions(task.objective(), whitening, task.integrand.margins(), task.rng)
+    regions = find_regions(task.objective(), whitening, task.integrand.limit_states(), task.rng)
     return regions if regions is not None and len(regions) > 1 else None
 
 
@@ -106,8 +106,8 @@ def _annealed_at_integrand(task: Task, warm: Warm) -> Sampler:
     assert task.integrand is not None
     task.show(description="Finding the event")
     is_event, rng, seeds = task.integrand.is_event, task.rng, []
-    if is_event and (margins := grouped(task.integrand.margins())):
-        seeds += subset_simulation(warm, margins, rng)
+    if is_event and (limit_states := grouped(task.integrand.limit_states())):
+        seeds += subset_simulation(warm, limit_states, rng)
     if is_event and (regions := _several_regions(task, warm)):
         pilot = Pilot.draw(task.objective(), regions.rays(), 32 * CHAINS, rng).tempered(2 * CHAINS)
         if pilot.weights.ess:

@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.adaptation.candidates import Candidate, Fitted
 from pymc_is.adaptation.em import em
 from pymc_is.adaptation.mixtures import Defensive, FlowMixture
-from pymc_is.adaptation.objective import Field, Objective, Pilot
+from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.adaptation.pmc import Family, pmc
 from pymc_is.annealing.warmup import Warm
 from pymc_is.checks import propriety
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
-from pymc_is.integrands.margins import constraint_margins
+from pymc_is.integrands.limit_states import constraint_limit_states
 from pymc_is.proposals.base import Mixture, log_sum
 from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.priors import Priors
@@ -68,7 +69,7 @@ def start_for(task: Task) -> Fitted:
 def by_cross_entropy(task: Task, start: Fitted) -> Fitted:
     assert task.integrand is not None
     task.show(description="Finding the event")
-    return _aimed(start, task.integrand.log_size, task.integrand.margins(), task.rng)
+    return _aimed(start, task.integrand.log_size, task.integrand.limit_states(), task.rng)
 
 
 def inflated(start: Fitted) -> Sampler:
@@ -80,7 +81,7 @@ def inflated(start: Fitted) -> Sampler:
 def _aimed(
     start: Fitted,
     log_size: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    margins: Field | None,
+    limit_states: BatchFunction | None,
     rng: np.random.Generator,
 ) -> Fitted:
     """Cross-entropy and then PMC, with rays to the design points of any region that they lose.
@@ -99,7 +100,9 @@ def _aimed(
         bulk = Pilot(points, bulk.logq - gain, bulk.logp - gain)
         whole, event = whole.reparametrized(reparam), event.reparametrized(reparam)
         origin = cross_entropy.refitted(event, bulk, rng, 1)
-    nearness = margins and (lambda z: margins(z if reparam is None else reparam.to_flat(z)[0]))
+    nearness = limit_states and (
+        lambda z: limit_states(z if reparam is None else reparam.to_flat(z)[0])
+    )
 
     free = replace(event, price=0.0)  # the search for regions has a limit of its own
     regions = find_regions(free, Whitening.of(bulk.z, bulk.weights.relative), nearness, rng)
@@ -118,7 +121,7 @@ def _led(
     whole: Objective,
     event: Objective,
     origin: FlowMixture,
-    nearness: Field | None,
+    nearness: BatchFunction | None,
     rng: np.random.Generator,
 ) -> tuple[Candidate, str]:
     mixture, route = cross_entropy.cross_entropy(whole, event, origin, grouped(nearness), rng)
@@ -150,13 +153,13 @@ def _to_many(
     return Candidate.tried(event, cross_entropy.refitted(event, pilot, rng, most=1), 1024, rng)
 
 
-def grouped(margins: Field | None) -> Field | None:
-    """`margins`, or only their largest where they are too many to follow singly."""
-    if margins is None:
+def grouped(limit_states: BatchFunction | None) -> BatchFunction | None:
+    """`limit_states`, or only their largest where they are too many to follow singly."""
+    if limit_states is None:
         return None
 
     def few(z: np.ndarray) -> np.ndarray:
-        rows = margins(z)
+        rows = limit_states(z)
         return rows if len(rows) <= MOST_BRANCHES else np.fmax.reduce(rows, keepdims=True)
 
     return few
@@ -169,7 +172,7 @@ def to_constraint(search: Search) -> Sampler | None:
         return None
     if alone := _if_enough(task, search.walled):
         return alone
-    search.task = replace(task.starting_in(search.walled), joint=True)
+    search.task = replace(task.starting_in(search.walled), together=True)
     return None
 
 
@@ -188,7 +191,7 @@ def at_constraint(task: Task) -> Fitted | None:
     objective = replace(prior.objective, density=lambda z: _sum_of(target, own, z))
     try:
         start = replace(prior, objective=objective)
-        return _aimed(start, lambda z, _: task.logp(z), constraint_margins(target), task.rng)
+        return _aimed(start, lambda z, _: task.logp(z), constraint_limit_states(target), task.rng)
     except NoMass:
         return None  # the given starts may still have mass
 

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.adaptation.candidates import Candidate, Fitted
-from pymc_is.adaptation.objective import Field, Objective, Pilot
+from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.estimators.weights import NoMass
 from pymc_is.integrating.integrator import Integrator
 from pymc_is.integrating.tilting import Tilt
@@ -15,7 +16,8 @@ from pymc_is.samplers.wrappers import Integrating, sampler_of
 from pymc_is.search.events import grouped
 from pymc_is.search.stages import Search
 
-_PILOT, _PROBES = 2048, 64  # draws that judge a proposal, and that show whether a margin is a sum
+#: Draws that judge a proposal, and those that show whether a limit state is a sum.
+_PILOT, _PROBES = 2048, 64
 _LEAST = 0.01  # the efficiency from which a default run has some hundreds of effective draws
 
 
@@ -27,7 +29,7 @@ def led(search: Search) -> Sampler | None:
     if known.inner and (known.modes or not isinstance(known.inner.start, Fitted)):
         return None  # one start would not cover the shared variables
     task.show(description="Finding the event")
-    integrator, margins = _tilted(known.integrator, task.integrand.margins(), bulk)
+    integrator, limit_states = _tilted(known.integrator, task.integrand.limit_states(), bulk)
 
     def on_event(shared: np.ndarray) -> np.ndarray:
         """The log of an unbiased estimate of the marginal times the event's chance."""
@@ -43,7 +45,7 @@ def led(search: Search) -> Sampler | None:
     whole = replace(whole, budget=cross_entropy.budget(whole.dim))
     event = replace(whole, density=on_event)
     start = cross_entropy.refitted(whole, replace(bulk, z=bulk.z[marginal.shared]), rng, 1)
-    nearness = margins and grouped(lambda z: margins(integrator.lift(z, 1, rng).z))
+    nearness = limit_states and grouped(lambda z: limit_states(integrator.lift(z, 1, rng).z))
     try:
         mixture, route = cross_entropy.cross_entropy(whole, event, start, nearness, rng)
     except NoMass:
@@ -55,15 +57,15 @@ def led(search: Search) -> Sampler | None:
 
 
 def _tilted(
-    integrator: Integrator, margins: Field | None, bulk: Pilot
-) -> tuple[Integrator, Field | None]:
-    """The integrator, and the margins that a tilt leaves to follow."""
+    integrator: Integrator, limit_states: BatchFunction | None, bulk: Pilot
+) -> tuple[Integrator, BatchFunction | None]:
+    """The integrator, and the limit states that a tilt leaves to follow."""
     with np.errstate(all="ignore"):
         held = bulk.z[:, bulk.weights.relative > 0][:, :_PROBES]
         if (
-            margins
+            limit_states
             and integrator.can_tilt
-            and (tilt := Tilt.towards(margins, integrator.groups, held))
+            and (tilt := Tilt.towards(limit_states, integrator.groups, held))
         ):
             return integrator.tilted(tilt), None
-    return integrator, margins
+    return integrator, limit_states

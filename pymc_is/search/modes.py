@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from pymc_is._types import BatchFunction
 from pymc_is.adaptation import laplace
 from pymc_is.adaptation.candidates import Candidate
 from pymc_is.adaptation.mixtures import FlowMixture
-from pymc_is.adaptation.objective import Field, Objective
+from pymc_is.adaptation.objective import Objective
 from pymc_is.adaptation.pmc import pmc
 from pymc_is.annealing.proposal import Annealed, Continued
 from pymc_is.annealing.schedule import frozen, pilot_run
@@ -50,7 +51,7 @@ _PROBES = 16
 _TRIALS, _BATCH, _BLUR = 16, 1024, 0.5
 
 
-def _times(density: Field, log_factor: Field, z: np.ndarray) -> np.ndarray:
+def _times(density: BatchFunction, log_factor: BatchFunction, z: np.ndarray) -> np.ndarray:
     return density(z) + log_factor(z)
 
 

@@ -24,7 +24,7 @@ _FEWEST_DRAWS = 10  # of a trace, inside the support
 
 def choose(task: Task, settings: Settings) -> Sampler:
     proposal, n_draws = settings.proposal, settings.chains * settings.draws
-    task = replace(task, joint=isinstance(settings.strata, dict))  # which may cut any variable
+    task = replace(task, together=isinstance(settings.strata, dict))  # which may cut any variable
     task = replace(task, effort=settings.search_effort)
     aims = task.integrand is not None
     if aims and settings.asks_for("auto") and settings.has_edges and task.is_prior:

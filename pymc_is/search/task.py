@@ -29,8 +29,8 @@ class Task:
     """Find a sampler for the target's density, or for that density times |`integrand`|.
 
     `known` is the sampler for the target itself, if there is one already. A part of a mixture
-    `needs_density`, which annealing does not have. A `joint` task integrates nothing out, and
-    has no copies or strata. An `effort` above 1 asks for a longer search for modes.
+    `needs_density`, which annealing does not have. A task for all variables `together` integrates
+    nothing out, and has no copies or strata. An `effort` above 1 buys a longer search for modes.
     """
 
     runner: Runner
@@ -39,7 +39,7 @@ class Task:
     integrand: Integrand | None = None
     known: Sampler | None = None
     needs_density: bool = False
-    joint: bool = False
+    together: bool = False
     effort: int = 1
     #: Raises if an annealed run would be refused, so that no warm-up is wasted on it.
     before_annealing: Callable[[], None] = lambda: None
@@ -86,11 +86,11 @@ class Task:
     @property
     def may_integrate(self) -> bool:
         is_whole = self.target.whole is self.target
-        return is_whole and self.has_posterior and not (self.joint or self.needs_density)
+        return is_whole and self.has_posterior and not (self.together or self.needs_density)
 
     @property
     def may_split(self) -> bool:
-        return self.integrand is None and not (self.joint or self.needs_density)
+        return self.integrand is None and not (self.together or self.needs_density)
 
     def prior(self) -> Sampler:
         return Direct(Priors.of(self.target).whole, description="auto: the prior")

@@ -9,37 +9,37 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is.engine import Program, nodes
-from pymc_is.mcmc.path import Group
+from pymc_is.mcmc.path import GibbsGroup
 from pymc_is.structure.dependence import Dependence, Entangled
 from pymc_is.targets.density import Target
 
 _FEWEST_GROUPED = 4  # a group's move takes three evaluations, and a single coordinate's one
 
 
-def discrete_groups(target: Target) -> tuple[Group, ...]:
+def discrete_groups(target: Target) -> tuple[GibbsGroup, ...]:
     return target.keep(discrete_groups, lambda: _groups(target))
 
 
-def _groups(target: Target) -> tuple[Group, ...]:
+def _groups(target: Target) -> tuple[GibbsGroup, ...]:
     coordinates = np.flatnonzero(target.space.discrete)
     if len(coordinates) < _FEWEST_GROUPED:
-        return Group(coordinates).singly()
+        return GibbsGroup(coordinates).singly()
     names = [name for name, variable in target.space.variables.items() if variable.discrete]
     try:
         found = Dependence.of(target, names)
     except Entangled:
-        return Group(coordinates).singly()
+        return GibbsGroup(coordinates).singly()
     program = Program(target.terms.inputs, [nodes.concat(found.pieces)])
     uses = sparse.vstack(found.uses).tocsr()
 
     def local(own: sparse.csr_array, z: np.ndarray) -> np.ndarray:
         return own @ program(*target.space.split(z))[0]
 
-    colours, groups = _coloured(found.neighbours), list[Group]()
+    colours, groups = _coloured(found.neighbours), list[GibbsGroup]()
     for colour in range(colours.max() + 1):
         members = np.flatnonzero(colours == colour)
         own = (uses[:, members].T > 0).astype(float).tocsr()
-        group = Group(coordinates[members], partial(local, own))
+        group = GibbsGroup(coordinates[members], partial(local, own))
         groups += [group] if len(members) >= _FEWEST_GROUPED else group.singly()
     return tuple(groups)
 

@@ -16,7 +16,8 @@ from pymc.logprob.transforms import LogTransform
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_is.targets.density import Field, Target
+from pymc_is._types import BatchFunction
+from pymc_is.targets.density import Target
 from pymc_is.targets.space import FreeVariable, Space
 
 _MOST_COMPONENTS = 12  # along an axis
@@ -140,7 +141,9 @@ def _exchange(variables: list[FreeVariable], pair: tuple[int, int]) -> Part:
     return Part((a.name, b.name), rows, partial(np.roll, shift=len(rows) // 2, axis=0))
 
 
-def images(target: Target, logp: Field, z: np.ndarray) -> tuple[list[Move], np.ndarray, np.ndarray]:
+def images(
+    target: Target, logp: BatchFunction, z: np.ndarray
+) -> tuple[list[Move], np.ndarray, np.ndarray]:
     """The moves that take the point `z` across a valley to somewhere about as high; the points that
     they lead to, the highest first; and whether each is exactly as high."""
     moves = target.keep(_moves, lambda: _moves(target))
@@ -171,7 +174,7 @@ def differ(logp: np.ndarray, copied: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class SymmetryGroup:
     """All the products of some symmetries, as matrices for the coordinates `rows`. The identity is
     first."""
 
@@ -191,14 +194,16 @@ class Group:
 class Symmetry:
     """Groups that act on different coordinates, and the moves that they are made from."""
 
-    groups: tuple[Group, ...] = ()
+    groups: tuple[SymmetryGroup, ...] = ()
     moves: tuple[Move, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.groups)
 
     @classmethod
-    def among(cls, space: Space, moves: Sequence[Move], logp: Field, z: np.ndarray) -> "Symmetry":
+    def among(
+        cls, space: Space, moves: Sequence[Move], logp: BatchFunction, z: np.ndarray
+    ) -> "Symmetry":
         """From the `moves` that leave the density as it is at all the points `z`. Empty if they
         make a group too large to list."""
         own = logp(z)
@@ -215,7 +220,7 @@ class Symmetry:
             rows = rows[touched[members][:, rows].any(axis=0)]
             if (elements := _closure([matrices[i][rows][:, rows] for i in members])) is None:
                 return cls()
-            groups.append(Group(rows, elements))
+            groups.append(SymmetryGroup(rows, elements))
         return cls(tuple(groups), tuple(exact))
 
     @property

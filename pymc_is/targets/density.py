@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pymc as pm
 
+from pymc_is._types import BatchFunction
 from pymc_is.engine import (
     INDEX_CURE,
     Accelerated,
@@ -34,7 +35,6 @@ from pymc_is.targets.space import Space, Values
 from pymc_is.targets.terms import exact_terms
 
 T = TypeVar("T")
-Field = Callable[[np.ndarray], np.ndarray]
 
 _VAST = 20.0  # for a transformed coordinate, which is a logarithm
 _AMPLIFICATION = 1e5  # of a term's rounding error, by the rows that share it
@@ -280,11 +280,11 @@ class Target:
         return Accelerated(self.terms.inputs, [self._slope(guarded=True)], 0)
 
     @property
-    def gradient(self) -> Field | None:
+    def gradient(self) -> BatchFunction | None:
         """The gradient of `logp`, with zeros for discrete coordinates. None for a black box."""
         return None if self._gradient is None else self._gradient_at
 
-    def gradient_for_many_calls(self) -> Field:
+    def gradient_for_many_calls(self) -> BatchFunction:
         """`gradient`, which is compiled once it has been called often enough to repay that."""
         calls = itertools.count()
         return lambda z: self._gradient_at(z, often=next(calls) > _MANY_CALLS)
@@ -299,7 +299,9 @@ class Target:
                 slope[:, failed] = self._with_care(self._guarded_gradient, z[:, failed], often)
         return slope
 
-    def approximate_gradient_near(self, z: np.ndarray) -> tuple[Field | None, Routine | None]:
+    def approximate_gradient_near(
+        self, z: np.ndarray
+    ) -> tuple[BatchFunction | None, Routine | None]:
         """A fast, repeatable approximation of `gradient`, as precise as the points `z` need.
 
         Also its bare routine if it is compiled as a whole, which gives NaN where a short cut fails.

@@ -7,7 +7,7 @@ from scipy import special, stats
 from pymc_is.annealing.funnels import Funnel, find_funnels, fit_noncentring, fit_two_scales
 from pymc_is.mcmc.discrete import DiscreteStart
 from pymc_is.mcmc.mass_matrix import MassMatrix, fit_mass_matrix
-from pymc_is.mcmc.path import Density, GeometricPath, Group
+from pymc_is.mcmc.path import Density, GeometricPath, GibbsGroup
 from pymc_is.mcmc.preconditioner import Preconditioner, back_through, through
 
 N = 20_000
@@ -37,7 +37,7 @@ def test_a_move_keeps_a_log_gamma_whatever_the_gradient(gradient):
 def test_discrete_moves_reach_the_tempered_distribution(beta, grouped):
     rng = np.random.default_rng(0)
     local = lambda k: stats.poisson.logpmf(k, 3)  # noqa: E731
-    group = Group(np.arange(2), local)
+    group = GibbsGroup(np.arange(2), local)
     density = Density(lambda k: local(k).sum(axis=0), None, (group,) if grouped else group.singly())
     start = DiscreteStart.fitted(rng.integers(0, 6, (2, 200)).astype(float))
     path = GeometricPath(

@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_is as pmis
 from common import assert_close, integrate, probability, sample
 from models.small import normal_mean, prior
-from pymc_is.integrands.margins import margins_of
+from pymc_is.integrands.limit_states import limit_states_of
 from pymc_is.search import findings, settling
 from pymc_is.targets.cache import target_of
 
@@ -38,8 +38,8 @@ def any_of(count, each):
 )
 def test_branches_are_read_through_any_function(event, count):
     model, z = prior(pm.Normal, shape=10), np.zeros((10, 1))
-    margins = margins_of(target_of(model, None), event(model["x"]))(z)
-    assert len(margins) == count
+    limit_states = limit_states_of(target_of(model, None), event(model["x"]))(z)
+    assert len(limit_states) == count
 
 
 EVENTS = {

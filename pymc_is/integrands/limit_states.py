@@ -1,4 +1,7 @@
-"""Read from the graph of an event, or of a model's constraints, how near each point is to it."""
+"""Read from the graph of an event, or of a model's constraints, how near each point is to it.
+
+As in structural reliability, a limit state is a function that is positive where the event holds.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_is._types import BatchFunction
 from pymc_is.engine import Node, Program, apply, nodes
-from pymc_is.targets.density import Field, Target
+from pymc_is.targets.density import Target
 
 _MOST_BRANCHES = 256  # each is a few NumPy calls at every evaluation
 _DEEPEST = 40  # operations below a comparison; a long recursion is no list of failure modes
 
 
-def margins_of(target: Target, event: Any, holds: bool = True) -> Field | None:
+def limit_states_of(target: Target, event: Any, holds: bool = True) -> BatchFunction | None:
     """A function with one row for each separate way to `event` being `holds`, positive there.
 
     None for an event that is no expression built from comparisons.
@@ -35,8 +39,8 @@ def margins_of(target: Target, event: Any, holds: bool = True) -> Field | None:
         return None
 
 
-def constraint_margins(target: Target) -> Field | None:
-    """The margins of the event that no Potential is -inf, as far as their graphs show it."""
+def constraint_limit_states(target: Target) -> BatchFunction | None:
+    """The limit states of the event that no Potential is -inf, as far as their graphs show it."""
     first = len(target.model.basic_RVs)
     potentials = target.terms.outputs[first : first + len(target.model.potentials)]
     conditions = [nodes.reduce("all", c) for term in potentials for c in _conditions(term)]
@@ -60,7 +64,9 @@ def _conditions(term: Node) -> list[Node]:
     return found
 
 
-def _distinct(target: Target, inputs: Any, branches: list[Node], arguments: Callable) -> Field:
+def _distinct(
+    target: Target, inputs: Any, branches: list[Node], arguments: Callable
+) -> BatchFunction:
     """The branches as a function, without those that only repeat another."""
     space = target.space
     noise = np.random.default_rng(0).normal(size=(space.dim, 64)) * np.geomspace(0.1, 10, 64)
@@ -73,10 +79,10 @@ def _distinct(target: Target, inputs: Any, branches: list[Node], arguments: Call
 
 
 def _branches(event: Node, holds: bool) -> list[Node] | None:
-    """Margins of which one is positive where `event` is `holds`."""
+    """Limit states of which one is positive where `event` is `holds`."""
     if event.op in ("reshape", "take", "broadcast") or event.applies("float"):
         inner = _branches(event.args[0], holds)
-        return inner and [_arranged_like(event, margin) for margin in inner]
+        return inner and [_arranged_like(event, limit_state) for limit_state in inner]
     if event.op == "concat":
         parts = [_branches(part, holds) for part in event.args]
         best = [reduce(partial(apply, "maximum"), part) for part in parts if part]
@@ -88,8 +94,8 @@ def _branches(event: Node, holds: bool) -> list[Node] | None:
         if (event.param[0] == "any") != holds:
             return [nodes.reduce("min", reduce(partial(apply, "maximum"), inner), event.param[1])]
         if len(inner) * event.args[0].size <= _MOST_BRANCHES * event.size:
-            return [one for margin in inner for one in _slices(margin, event.param[1])]
-        return [nodes.reduce("max", margin, event.param[1]) for margin in inner]
+            return [one for limit_state in inner for one in _slices(limit_state, event.param[1])]
+        return [nodes.reduce("max", limit_state, event.param[1]) for limit_state in inner]
     if event.op != "map" or not event.boolean:
         return None
     name, a, b = event.param, event.args[0], event.args[-1]
@@ -101,7 +107,7 @@ def _branches(event: Node, holds: bool) -> list[Node] | None:
             return None
         either = (name == "or") == holds
         found = first + second if either else [apply("minimum", *m) for m in product(first, second)]
-        found = [nodes.broadcast(margin, event.shape) for margin in found]
+        found = [nodes.broadcast(limit_state, event.shape) for limit_state in found]
         return found if len(found) <= _MOST_BRANCHES else [reduce(partial(apply, "maximum"), found)]
     if name in ("gt", "ge", "lt", "le"):
         whole = a - b if (name in ("gt", "ge")) == holds else b - a
