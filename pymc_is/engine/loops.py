@@ -1,16 +1,17 @@
 """A loop as one node, which holds the graph of a single step. Its size does not grow with its
 length, and its gradient is another such node that runs the other way."""
 
-import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_is.engine.backends.llvm.routine import alone
 from pymc_is.engine.backends.numpy_program import Steps
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node
+from pymc_is.engine.ir.recurrences import Recurrence
 from pymc_is.engine.ir.rewriting import merge_duplicates, rewritten
 from pymc_is.engine.lowering import matrices, pointwise
 
@@ -27,66 +28,17 @@ class State(NamedTuple):
     next: Node
 
 
-class Recurrence:
-    """The function of a `call` node: `n` steps from the placeholders `inputs` to `outputs`.
+class _Runnable(Recurrence):
+    """A recurrence that can be called: by NumPy, or as machine code if it is long."""
 
-    The inputs, like the node's arguments, are states, rows of sequences, and fixed values. The
-    outputs are the next states, rows to stack, and terms to add up. The result holds, end to end,
-    each state's history with its first rows, each stack, and each sum. With `reverse`, the steps
-    go through all those rows from last to first.
-    """
-
-    def __init__(
-        self,
-        n: int,
-        inputs: list[Node],
-        outputs: list[Node],
-        args: list[Node],
-        counts: tuple[int, int, int],
-        reverse: bool,
-    ) -> None:
-        self.n, self.inputs, self.outputs, self.reverse = n, inputs, outputs, reverse
-        n_states, n_sequences, n_stacks = counts
-        self.states = range(n_states)
-        self.sequences = range(n_states, n_states + n_sequences)
-        self.fixed = range(self.sequences.stop, len(inputs))
-        self.stacks = range(n_states, n_states + n_stacks)
-        self.sums = range(self.stacks.stop, len(outputs))
-        self._lags = [args[i].shape[0] if i in self.states else 0 for i in range(len(outputs))]
-        self.shapes = [
-            x.shape if i in self.sums else (n + self._lags[i], *x.shape)
-            for i, x in enumerate(outputs)
-        ]
-        *self._starts, self.size = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
-        self._args = [x if x.constant else nodes.placeholder(x.shape) for x in args]
-        #: The nodes of a step.
-        self.body = [x for x in nodes.in_order(outputs, inputs) if not x.constant]
-        moved = sum(x.size for x in (*inputs[: self.fixed.start], *outputs))
-        self.work = -(-n * (self._step.work + moved) // self.size)
-        self.looped = pointwise.names_in(outputs)
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        moved = sum(x.size for x in (*self.inputs[: self.fixed.start], *self.outputs))
+        self.work = -(-self.n * (self._step.work + moved) // self.size)
+        self.looped = pointwise.names_in(self.outputs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k not in ("_step", "_routine")}
-
-    def _span(self, i: int, row: int, rows: int) -> range:
-        start, size = self._starts[i], self.outputs[i].size
-        return range(start + row * size, start + (row + rows) * size)
-
-    def first(self, i: int) -> range:
-        """The places in the result of the rows that the state `i` starts from."""
-        return self._span(i, self.n * self.reverse, self._lags[i])
-
-    def last(self, i: int) -> range:
-        """The places of its rows that no step reads."""
-        return self._span(i, self.n * (not self.reverse), self._lags[i])
-
-    def read(self, i: int) -> range:
-        """The places of its rows that the steps read."""
-        return self._span(i, self._lags[i] * self.reverse, self.n)
-
-    def written(self, i: int) -> range:
-        """The places that the steps write the output `i` to."""
-        return self._span(i, self._lags[i] * (not self.reverse), 1 if i in self.sums else self.n)
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         points = max(x.shape[-1] for x in arrays)
@@ -124,8 +76,6 @@ class Recurrence:
     @cached_property
     def _routine(self) -> Callable[..., np.ndarray] | None:
         """The loop alone as machine code, for batches of any size: Python's cost is by the step."""
-        from pymc_is.engine.backends.llvm.routine import alone
-
         if self.n * (len(self.body) + len(self.outputs)) <= _MOST_CALLS:
             return None
         return alone(nodes.call(self, self._args, (self.size,)))
@@ -157,15 +107,10 @@ def recurrence(
     typed = {x: nodes.truth(y) if x.boolean else y for x, y in fixed.items()}
     outputs = merge_duplicates(rewritten(outputs, matrices.written_out, typed), inputs)
     counts = (len(states), len(given) - len(states), len(stacks))
-    loop = Recurrence(n, inputs, outputs, args, counts, reverse)
+    loop = _Runnable(n, inputs, outputs, args, counts, reverse)
     if all(x.constant for x in args):
         with np.errstate(all="ignore"):
             node = nodes.const(loop.stepwise([x.param[..., None] for x in args], 1)[:, 0])
     else:
         node = nodes.call(loop, args, (loop.size,))
     return node, nodes.split(node, loop.shapes)
-
-
-def rows_at(x: Node, span: range, shape: nodes.Shape) -> Node:
-    """The elements `span` of the vector `x`, as rows of `shape`."""
-    return nodes.take(x, np.arange(span.start, span.stop).reshape(-1, *shape))

@@ -244,7 +244,7 @@ def test_a_loop_without_a_batched_form_runs_alone(monkeypatch):
     def refuse(*_):
         raise pointwise.Unsupported
 
-    monkeypatch.setattr(scans, "Loop", refuse)
+    monkeypatch.setattr(scans, "AppliedScan", refuse)
 
     def build(x):
         path = pytensor.scan(pt.sin, outputs_info=[x], n_steps=5, return_updates=False)

@@ -21,7 +21,7 @@ from pymc_is.engine.backends.llvm.routine import Routine
 from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.function import Batched
 from pymc_is.engine.ir import nodes
-from pymc_is.engine.loops import Recurrence
+from pymc_is.engine.ir.recurrences import Recurrence
 from pymc_is.engine.lowering import matrices
 from pymc_is.targets.cache import target_of
 
@@ -157,7 +157,7 @@ def test_values_are_pytensors_and_two_derivatives_are_differences(name):
 @pytest.mark.parametrize("name", LOOPS)
 def test_machine_code_gives_numpys_values(name, monkeypatch):
     inputs, outputs = with_derivatives(name)
-    monkeypatch.setattr(Recurrence, "_routine", property(lambda self: None))
+    monkeypatch.setattr("pymc_is.engine.loops.alone", lambda node: None)
     expected = np.vstack([x.reshape(-1, 5) for x in Program(inputs, outputs)(POINTS)])
     np.testing.assert_allclose(Routine(inputs, outputs)(POINTS), expected, rtol=1e-9, atol=1e-11)
 

@@ -10,8 +10,9 @@ from pymc_is.engine.backends.pytensor_function import Compiled
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.lookups import ScatterByPoint, take_by_point
 from pymc_is.engine.ir.nodes import Foreign, Node, apply
+from pymc_is.engine.ir.recurrences import Recurrence, rows_at
 from pymc_is.engine.ir.rewriting import rewritten
-from pymc_is.engine.loops import Recurrence, State, recurrence, rows_at
+from pymc_is.engine.loops import State, recurrence
 from pymc_is.engine.lowering.matrices import WithAdjoint
 
 

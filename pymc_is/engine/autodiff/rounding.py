@@ -8,8 +8,8 @@ import numpy as np
 from pymc_is.engine.autodiff.reverse_mode import adjoints, backwards
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node, apply
+from pymc_is.engine.ir.recurrences import Recurrence, rows_at
 from pymc_is.engine.ir.rewriting import merge_duplicates
-from pymc_is.engine.loops import Recurrence, rows_at
 from pymc_is.engine.passes import sums
 
 EPSILON = float(np.finfo(float).eps)

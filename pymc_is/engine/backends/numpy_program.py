@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pymc_is.engine.ir import linalg
 from pymc_is.engine.ir.nodes import REDUCTIONS, Node, function_of, in_order
+from pymc_is.engine.ir.recurrences import Recurrence
 from pymc_is.engine.ir.rewriting import merge_duplicates
 
 # Elements in a tile of a sum over data rows. With fewer, threads queue for Python's lock.
@@ -37,7 +38,7 @@ class Program:
         self.points_per_pass = int(np.clip(_WIDEST // self._steps.widest, 1, _MOST_POINTS))
         if sums:
             self.points_per_pass = min(self.points_per_pass, 2048)
-        if any(hasattr(node.param, "body") for node in in_order(outputs, inputs)):
+        if any(isinstance(node.param, Recurrence) for node in in_order(outputs, inputs)):
             fewest = min(_FEWEST_IN_LOOP, _WIDEST_IN_LOOP // self._steps.widest)
             self.points_per_pass = max(self.points_per_pass, fewest, 8) // 8 * 8
         #: Array elements touched per point: a measure of cost that needs no clock.
@@ -208,7 +209,7 @@ def _concat(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate([p if p.shape[-1] == n else p.repeat(n, axis=-1) for p in parts])
 
 
-def kernel_of(node: Node, dtype: Any = float) -> Kernel:
+def kernel_of(node: Node) -> Kernel:
     shape, param = node.shape, node.param
     match node.op:
         case "map":
@@ -223,7 +224,7 @@ def kernel_of(node: Node, dtype: Any = float) -> Kernel:
                 return lambda x: x.reshape(-1, x.shape[-1])[row].reshape(*shape, -1)
             return partial(_take, param)
         case "scatter":
-            ones, columns = np.ones(len(param), dtype), np.arange(len(param))
+            ones, columns = np.ones(len(param)), np.arange(len(param))
             return sparse.csr_array((ones, (param, columns)), (node.size, len(param))).__matmul__
         case "concat":
             return _concat

@@ -253,7 +253,7 @@ class Lowering:
         return nodes.call(draw, [self.generator, *params], shape)
 
     def _scan(self, op: Scan, values: list[Any]) -> list[Any]:
-        loop = scans.Loop(op, values, self._repeated(may_loop=True)._graph)
+        loop = scans.AppliedScan(op, values, self._repeated(may_loop=True)._graph)
         try:
             return loop.rolled(self.generator)
         except _NO_FORM:

@@ -20,7 +20,7 @@ _LONGEST_STOPPING_LOOP = 2_000  # every point pays for all steps, though most lo
 _LONGEST_UNROLLED_LOOP = 20_000
 
 
-class Loop:
+class AppliedScan:
     """A Scan applied to `values`. `lower` gives the inner graph's outputs from its inputs."""
 
     def __init__(self, op: Scan, values: list[Any], lower: Callable[..., list[Any]]) -> None:

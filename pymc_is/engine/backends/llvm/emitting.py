@@ -14,7 +14,7 @@ from pymc_is.engine.backends.llvm.fusing import SPARE, item_bytes, planned
 from pymc_is.engine.backends.llvm.ir import DOUBLE, INDEX, LANES, SINGLE, TRUTH, Array, Code, Value
 from pymc_is.engine.backends.llvm.matrices import read
 from pymc_is.engine.backends.llvm.steps import ROWS, SINKS, Step, Subroutine, flattened
-from pymc_is.engine.loops import Recurrence
+from pymc_is.engine.ir.recurrences import Recurrence
 
 _HOT = 64  # rounds of a loop, from which exp and log are written in place
 _DTYPES = {DOUBLE: np.float64, SINGLE: np.float32, "i32": np.int32, INDEX: np.int64}

@@ -159,7 +159,7 @@ class Array:
 
 
 @dataclass
-class Loop:
+class Round:
     """A loop's counter, and the values that it carries: set `carried` to the next round's."""
 
     index: Value
@@ -217,10 +217,10 @@ class Code:
     @contextmanager
     def loop(
         self, stop: Value | int, carried: Sequence[Value] = (), start: Value | int = 0, by: int = 1
-    ) -> Iterator[Loop]:
+    ) -> Iterator[Round]:
         """Afterwards, the loop's `carried` holds the last values."""
         if isinstance(start, int) and isinstance(stop, int) and 0 < stop - start <= by:
-            yield Loop(self.index(start), list(carried))
+            yield Round(self.index(start), list(carried))
             return
         tag, before, first = f"loop{len(self.lines)}", self.block, [self.index(start), *carried]
         self.lines.append(f"br label %{tag}")
@@ -229,7 +229,7 @@ class Code:
         now = [self.emit("", x.kind, x.wide) for x in first]
         self.lines.append(f"br {now[0] < stop}, label %{tag}.body, label %{tag}.end")
         self._enter(f"{tag}.body")
-        yield (loop := Loop(now[0], now[1:]))
+        yield (loop := Round(now[0], now[1:]))
         for i, (x, a, b) in enumerate(zip(now, first, [now[0] + by, *loop.carried], strict=True)):
             self.lines[top + i] += f"phi {x.type} [{a.name}, %{before}], [{b.name}, %{self.block}]"
         self.lines.append(f"br label %{tag}")

@@ -17,7 +17,7 @@ from pymc_is.engine.backends.llvm.steps import Subroutine, flattened, is_support
 from pymc_is.engine.backends.numpy_program import kernel_of, work_of
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node
-from pymc_is.engine.loops import Recurrence
+from pymc_is.engine.ir.recurrences import Recurrence
 from pymc_is.runtime.fallbacks import OverBudget, optional
 
 _ITEM = 8 * LANES

@@ -15,7 +15,7 @@ from pymc_is.engine.backends.llvm.ir import DOUBLE, SINGLE, TRUTH
 from pymc_is.engine.ir import linalg, nodes
 from pymc_is.engine.ir.lookups import ScatterByPoint, take_by_point
 from pymc_is.engine.ir.nodes import Foreign, Node
-from pymc_is.engine.loops import Recurrence
+from pymc_is.engine.ir.recurrences import Recurrence
 
 #: A matrix with at most this many columns is applied row by row within a loop, and one with at
 #: most this many rows is a loop's running sums. Any other gets loops of its own.
