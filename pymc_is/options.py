@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is import _arguments, _compat
+from pymc_is.doubts import Doubt, Kind
 
 MAX_DRAWS = 1 << 20
 _DEFAULT_STRATA = 16
@@ -115,11 +116,11 @@ class Settings:
         doublings = np.ceil(np.log2(_MARGIN * self.target_ess / max(ess, 1.0)))
         return min(self.draws << int(np.clip(doublings, 1, _MOST_DOUBLINGS)), self.max_draws)
 
-    def shortfall(self, ess: float) -> list[str]:
+    def shortfall(self, ess: float) -> list[Doubt]:
         if self.target_ess is None or ess >= self.target_ess:
             return []
-        return [
+        return Kind.STOPPED_SHORT.doubts(
             f"Sampling stopped at max_draws={self.max_draws} with an effective sample size of "
             f"{ess:.0f}, short of target_ess={self.target_ess}. Raise max_draws, or use a better "
             "proposal."
-        ]
+        )

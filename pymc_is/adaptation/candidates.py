@@ -7,6 +7,7 @@ import numpy as np
 from pymc_is.adaptation.mixtures import Defensive, FlowMixture
 from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.checks.reliability import has_heavy_tail
+from pymc_is.doubts import Doubts
 from pymc_is.latents.reparametrization import Reparametrization
 from pymc_is.proposals.base import Mixture, Proposal
 from pymc_is.proposals.conditional import Conditional
@@ -103,7 +104,7 @@ class Fitted:
     objective: Objective
     route: str
     reparam: Reparametrization | None = None
-    problems: tuple[str, ...] = ()
+    problems: Doubts = ()
     caution: int = 0
     patch: tuple[Proposal, float] | None = None
     modes: Modes | None = None

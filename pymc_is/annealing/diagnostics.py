@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pymc_is.doubts import Doubt, Kind
 from pymc_is.mcmc.ascent import bulk_of, climbs_to_bulk
 from pymc_is.mcmc.counts import TransitionCounts
 from pymc_is.mcmc.path import GeometricPath
@@ -34,7 +35,7 @@ _DEPENDENT = 3.0
 _BEYOND, _VALLEY = 0.5, 10.0
 _CACHED = 1 << 15  # elements
 
-MISWEIGHED = (
+MISWEIGHED = Kind.UNWEIGHED_MODES.doubt(
     "Separate modes, or branches of an event, were annealed apart and are weighed by their "
     "evidences, of which one may be low. Means that differ between them may then be off. "
     "log_evidence gives the cause and the cure."
@@ -118,19 +119,19 @@ def _moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     return first, second, even @ np.square(squares, squares), changes, labels
 
 
-def divergence_problems(counts: TransitionCounts) -> list[str]:
+def divergence_problems(counts: TransitionCounts) -> list[Doubt]:
     """A long step may diverge where a shorter one passes. Only the short ones show a barrier."""
     moves, divergent, failed = counts.moves, counts.divergent, counts.divergent_if_cautious
     if failed < max(_FEWEST_DIVERGENT, _DIVERGENT_SHARE * counts.cautious):
         return []
-    return [
+    return Kind.UNCONVERGED.doubts(
         f"{divergent} of {moves} moves diverged, {failed} of them at a very short step. The "
         "posterior has a region too curved to enter, such as a funnel's neck, and its mass may be "
         "missing. Write hierarchies non-centred, or keep scales away from zero with their priors."
-    ]
+    )
 
 
-def evidence_problems(counts: TransitionCounts) -> list[str]:
+def evidence_problems(counts: TransitionCounts) -> list[Doubt]:
     """Where many moves diverge, a tenth of the mass can be out of reach with no other sign. Means
     then move little, but the evidence is short by all of it.
 
@@ -140,14 +141,14 @@ def evidence_problems(counts: TransitionCounts) -> list[str]:
     many = divergent >= max(_FEWEST_DIVERGENT, _DIVERGENT_FOR_EVIDENCE * moves)
     if not (many and counts.divergent_if_short):
         return []
-    return [
+    return Kind.LOW_EVIDENCE.doubts(
         f"{divergent / moves:.1%} of the moves diverged, so annealing may have missed a tail, and "
         "the evidence may be low by more than its error. Write hierarchies non-centred, or keep "
         "scales away from zero with their priors."
-    ]
+    )
 
 
-def drift_problems(moments: Moments, name_of: Callable[[int], str]) -> list[str]:
+def drift_problems(moments: Moments, name_of: Callable[[int], str]) -> list[Doubt]:
     """Under exact weights every kept state has the same distribution, so no drift is in order."""
     weights = moments.weights
     change = moments.changes.reshape(-1, len(weights))
@@ -156,14 +157,14 @@ def drift_problems(moments: Moments, name_of: Callable[[int], str]) -> list[str]
     dof = max(1 / (weights @ weights) - 1, 1)
     if scores.max() < -special.stdtrit(dof, _FALSE_DRIFT / 2 / len(change)):
         return []
-    return [
+    return Kind.UNCONVERGED.doubts(
         f"The particles' {name_of(int(scores.argmax()) // 2)} drifted between their first "
         f"and last states (by {scores.max():.1f} standard errors), so annealing had not reached "
         "the posterior. Reparametrize the model, give initvals in its bulk, or use pm.sample."
-    ]
+    )
 
 
-def late_arrival_problems(first: np.ndarray, last: np.ndarray, weights: np.ndarray) -> list[str]:
+def late_arrival_problems(first: np.ndarray, last: np.ndarray, weights: np.ndarray) -> list[Doubt]:
     """Further moves can take particles to the posterior, but their weights stay as they were.
 
     `first` are the states straight after annealing, and `last` as many from the end of the run.
@@ -171,27 +172,29 @@ def late_arrival_problems(first: np.ndarray, last: np.ndarray, weights: np.ndarr
     states = np.concatenate([first, first, last, last], axis=1)
     if not drift_problems(Moments.of(states, weights), str):
         return []
-    return [
+    return Kind.LOW_EVIDENCE.doubts(
         "The particles reached the posterior only after annealing had ended, so the evidence may "
         "be low by more than its error. Reparametrize the model, or give initvals in its bulk."
-    ]
+    )
 
 
-def disagreement_problems(moments: Moments, moves: int, name_of: Callable[[int], str]) -> list[str]:
+def disagreement_problems(
+    moments: Moments, moves: int, name_of: Callable[[int], str]
+) -> list[Doubt]:
     """`moves` is how many each particle made among these states."""
     shares = np.square(moments.first) @ moments.weights  # of the variance, between particles
     if shares.max() < (_BETWEEN if moves >= _AMPLE_MOVES else _BETWEEN_AFTER_FEW):
         return []
-    return [
+    return Kind.UNCONVERGED.doubts(
         f"The particles disagree about {name_of(int(shares.argmax()))}: each keeps to its own part "
         f"of the posterior ({shares.max():.0%} of the variance lies between them), which probably "
         "has several modes. Break the model's symmetries, for instance by ordering components."
-    ]
+    )
 
 
 def left_out_problems(
     states: np.ndarray, chains: np.ndarray, path: GeometricPath, name_of: Callable[[int], str]
-) -> list[str]:
+) -> list[Doubt]:
     """One Gaussian start can lead every particle to the same one of several modes.
 
     `chains` are warm-up's last points. Their last row is the log density, as that of `states` is.
@@ -210,9 +213,9 @@ def left_out_problems(
             continue
         # A straight line also leaves a ridge that is merely curved.
         if not climbs_to_bulk(density, chain[:-1], *bulk_of(states[:-1, -1], continuous)):
-            return [
+            return Kind.MISSED_MASS.doubts(
                 f"Warm-up found values of {name_of(int(gaps.argmax()))} that no particle reached, "
                 "so the posterior probably has several modes, and some are missing. Break the "
                 "model's symmetries, for instance by ordering components."
-            ]
+            )
     return []

@@ -9,6 +9,7 @@ from pymc_is.annealing.diagnostics import Moments
 from pymc_is.annealing.schedule import LOG_WEIGHT_VARIANCE, LONG, MOST_VARIANCE
 from pymc_is.annealing.storage import Population
 from pymc_is.checks import reliability
+from pymc_is.doubts import Doubt, Kind
 from pymc_is.estimators.weights import Weights
 from pymc_is.options import Settings
 from pymc_is.targets.space import Space
@@ -129,7 +130,7 @@ class Reached:
         seldom and stay long, and finer steps reach further into it than more moves do."""
         return bool((self.sd_bound / _SD_ERROR) ** 2 > max(goal, _DEFAULT_ESS) / self.ess)
 
-    def shortfall(self, goal: float) -> list[str]:
+    def shortfall(self, goal: float) -> list[Doubt]:
         goal, cure = min(goal, _DEFAULT_ESS), "Take more draws, or reparametrize the model."
         if self.ess < goal:
             doubt = f"an effective sample size of only {self.ess:.0f}"
@@ -137,4 +138,4 @@ class Reached:
             doubt = f"an sd that is still uncertain by {self.sd_error:.0%}"
         else:
             return []
-        return [f"Annealing stopped with {doubt}. {cure}"]
+        return Kind.STOPPED_SHORT.doubts(f"Annealing stopped with {doubt}. {cure}")

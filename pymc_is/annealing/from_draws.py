@@ -20,6 +20,7 @@ from pymc_is.annealing.proposal import Annealed
 from pymc_is.annealing.schedule import frozen
 from pymc_is.annealing.warmup import CHAINS, warm_up
 from pymc_is.checks import propriety
+from pymc_is.doubts import Doubts
 from pymc_is.estimators.resampling import systematic
 from pymc_is.mcmc.path import Density
 from pymc_is.targets.density import Target
@@ -41,7 +42,7 @@ def prepared(near: DensityNear, space: Space, draws: Pilot, rng: np.random.Gener
     return frozen(warm, rng, aimed=True)
 
 
-def if_improper(annealed: Annealed, target: Target) -> tuple[str, ...]:
+def if_improper(annealed: Annealed, target: Target) -> Doubts:
     assert annealed.chains is not None
     z, logp = annealed.chains[:-1], annealed.path.density.logp
     best = z[:, annealed.chains[-1].argmax()]

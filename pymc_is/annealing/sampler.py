@@ -18,6 +18,7 @@ from pymc_is.annealing.effort import FEWEST_STATES, PARTICLES, Reached
 from pymc_is.annealing.proposal import Annealed, Continued
 from pymc_is.annealing.storage import DrawBuffer, ParticleBlock, Population
 from pymc_is.checks.reliability import has_heavy_tail, nan_problems
+from pymc_is.doubts import Doubt, Doubts
 from pymc_is.estimators.weights import Weights
 from pymc_is.mcmc.path import Density
 from pymc_is.options import Settings
@@ -49,11 +50,10 @@ class AnnealingResult:
     log_weight: np.ndarray
     labels: np.ndarray
     points: Points
-    problems: tuple[str, ...]
+    problems: Doubts
     record: dict[str, Any]
     finished: bool
     drifted: bool
-    evidence_problems: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Annealing:
             return result
         last = population.buffer.points[:, -_ARRIVAL_STATES:]
         late = diagnostics.late_arrival_problems(arrived, last, population.weights)
-        return replace(result, evidence_problems=(*result.evidence_problems, *late))
+        return replace(result, problems=(*result.problems, *late))
 
     def _blocks(self) -> list[Block]:
         n, target = self.n_particles, self.runner.target
@@ -194,7 +194,7 @@ class Annealing:
 
     def _extended(
         self, annealed: Annealed, now: Population, budget: float
-    ) -> tuple[Population, list[str]]:
+    ) -> tuple[Population, list[Doubt]]:
         """Move on and keep states further apart, while the goal is unmet and that still helps.
 
         Also says how the end falls short of the goal.
@@ -244,7 +244,7 @@ class Annealing:
         return problems, bool(drift)
 
     def _result(
-        self, annealed: Annealed, end: Population, shortfall: list[str], finished: bool
+        self, annealed: Annealed, end: Population, shortfall: list[Doubt], finished: bool
     ) -> AnnealingResult:
         problems, drifted = self._doubts(annealed, end, finished) if end.weights.any() else ([], 0)
         along, marks = np.hstack([part.log_weights for part in end.parts]), _marks(annealed)
@@ -260,10 +260,8 @@ class Annealing:
             "log_weight_sd": np.ma.masked_invalid(along).std(axis=1).filled(0.0).tolist(),
         }
         draws = end.buffer.kept, end.log_weight, end.labels, end.points
-        doubts, of_evidence = problems + shortfall, diagnostics.evidence_problems(end.counts)
-        return AnnealingResult(
-            *draws, tuple(doubts), record, finished, bool(drifted), tuple(of_evidence)
-        )
+        doubts = (*problems, *shortfall, *diagnostics.evidence_problems(end.counts))
+        return AnnealingResult(*draws, doubts, record, finished, bool(drifted))
 
 
 def _with_density(

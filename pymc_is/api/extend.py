@@ -135,7 +135,7 @@ def _further(result: WeightedDraws, settings: Settings) -> int:
 def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.ndarray | None]:
     """The old draws as a run of this target would give them, and their points if known."""
     result, free = read(idata), target.space.variables
-    if result.record.given or result.record.proposal.startswith("reweighted from an MCMC"):
+    if result.record.given or result.record.is_relative:
         raise ValueError(
             "idata was drawn given an event, or reweighted from a trace, so new draws of the model "
             "would not be of the same kind. Call sample again, with more draws."
@@ -161,7 +161,7 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
     if not (is_bambi or free.keys() <= result.values.keys()):
         same = now["density"] == result.record.digests.get("density") and not stale
         if not (same if digests else _has_same_data(target, groups)):
-            raise ValueError(mismatch_of("model"))
+            raise ValueError(mismatch_of("model").text)
         return replace(result, stats=stats), contents, None
     stale += [k for k in contents.names if k not in {*free, *stale} and _is_boxed(target, k)]
     source = checked_source(target, idata)
@@ -175,7 +175,7 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
     # constant has mass elsewhere.
     gap = np.median(gaps[np.isfinite(gaps)])
     if digests and abs(gap) > _SAME_LEVEL and not is_drawn_from(target, result.record):
-        raise ValueError(mismatch_of("model"))
+        raise ValueError(mismatch_of("model").text)
     # Data that only a Deterministic uses may have changed.
     anew = target.derived(source.values, tuple(stale), np.random.default_rng(0))
     for name, x in anew.items():

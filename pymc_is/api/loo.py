@@ -98,7 +98,7 @@ def loo(
         scores, influences, fitted, sound = LeavingOut(
             runner, source, observe, folds, seed, show
         ).scores()
-    problems = (*source.record.problems, *source.weight_problems)
+    problems = (*source.problems, *source.weight_problems)
     weights = log_weights(observe(target), folds, sound, idata)
     n_draws = source.labels.size
     return reported(folds, scores, influences, fitted, n_draws, problems, log_weights=weights)

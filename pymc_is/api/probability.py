@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is import _arguments
-from pymc_is.checks import reliability
+from pymc_is.doubts import Doubt, Kind, distinct, without
 from pymc_is.estimators.means import (
     Mean,
 )
@@ -79,7 +79,7 @@ def probability(
                 parts = events.branches(parts[0])
         estimate, notes = _probability_of(events, parts, flipped)
         if flipped:
-            estimate = _one_less(estimate, reliability.never_hit(parts[0].label, estimate.n_draws))
+            estimate = _one_less(estimate)
             if estimate.problems and not notes:
                 estimate = events.borne_out(asked, estimate)
     if not flipped and estimate.value > 1 - 0.5 / estimate.n_draws:
@@ -93,7 +93,7 @@ def probability(
 
 def _probability_of(
     events: Events, parts: list[Integrand], may_be_zero: bool
-) -> tuple[Estimate, list[str]]:
+) -> tuple[Estimate, list[Doubt]]:
     """The probability that one of the disjoint `parts` holds, and the notes on its runs."""
     choices, total = [choose(events.task(part), events.settings) for part in parts], None
     if events.whole is not None and not all(map(is_ratio, choices, parts)):
@@ -115,7 +115,7 @@ def _probability_of(
         normalized = replace(mean, log_unit=mean.log_unit - log_total)
         estimate = estimate_of([normalized], (), sums.problems, sums.strata)
         estimates.append(replace(estimate, ess=_bernoulli_ess(mean, log_total)))
-    estimate = _sum_of(estimates, parts[0].label)
+    estimate = _sum_of(estimates)
     if total is not None:
         error = estimate.value * total.means[0].mcse / total.means[0].value
         below = replace(
@@ -126,30 +126,27 @@ def _probability_of(
     return estimate, notes
 
 
-def _sum_of(estimates: list[Estimate], label: str) -> Estimate:
+def _sum_of(estimates: list[Estimate]) -> Estimate:
     """The probability of a union, from independent estimates for its disjoint parts."""
     value = sum(estimate.value for estimate in estimates)
     material = [estimate for estimate in estimates if estimate.value > _IMMATERIAL * value]
     if not material:
-        problems = [problem for estimate in estimates for problem in estimate.problems]
-        return replace(estimates[0], problems=tuple(dict.fromkeys(problems)))
+        return replace(estimates[0], problems=distinct(*(x.problems for x in estimates)))
     both = reduce(partial(combined, value), material)
     # A branch may well be empty. Any other doubt about one that came out as zero stands.
-    empty = [estimate for estimate in estimates if not estimate.value > 0]
-    others = [p for e in empty for p in e.problems if p != reliability.never_hit(label, e.n_draws)]
+    others = [without(x.problems, Kind.NEVER_HIT) for x in estimates if not x.value > 0]
     ess = value * (1 - value) / both.mcse / both.mcse if len(material) > 1 else both.ess
-    problems = list(dict.fromkeys([*both.problems, *others]))
-    return replace(both, value=value, ess=ess, problems=tuple(problems))
+    return replace(both, value=value, ess=ess, problems=distinct(both.problems, *others))
 
 
-def _one_less(complement: Estimate, never_hit: str) -> Estimate:
+def _one_less(complement: Estimate) -> Estimate:
     """An event's probability from its complement's.
 
     A complement that neither the search nor the run has hit is rarer than one draw of the run.
     That says nothing of its own size, but all that is needed of the event's.
     """
     if complement.value == 0:
-        n, problems = complement.n_draws, tuple(p for p in complement.problems if p != never_hit)
+        n, problems = complement.n_draws, without(complement.problems, Kind.NEVER_HIT)
         return Estimate(1.0, 1 / n, float(n), -1.0, n, problems=problems)
     mcse = float(np.hypot(complement.mcse, np.finfo(float).epsneg))
     return replace(complement, value=max(1 - complement.value, 0.0), mcse=mcse)

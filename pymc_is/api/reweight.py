@@ -14,6 +14,7 @@ from pymc_is.annealing.from_draws import anneal_back, if_improper, prepared
 from pymc_is.checks import reliability
 from pymc_is.checks.coverage import probes
 from pymc_is.checks.rounding import rounding_problems
+from pymc_is.doubts import Kind, distinct
 from pymc_is.estimators.resampling import systematic
 from pymc_is.importance.stored_draws import Drawing
 from pymc_is.options import Settings
@@ -21,7 +22,7 @@ from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block
 from pymc_is.results.building import Contents, Storage, build_result
 from pymc_is.results.record import Record, WeightedDraws, is_ours, read
-from pymc_is.results.sources import ROUNDED, Source, source_of, stored_source
+from pymc_is.results.sources import Source, source_of, stored_source
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.runtime.progress import silent
 from pymc_is.samplers.annealed import Annealer
@@ -35,15 +36,15 @@ from pymc_is.targets.density import Target
 _COVERED = 0.999  # the share of draws that a map must reach from within the source's support
 _KEPT = 0.3  # the share of effective draws below which an update fits anew, as more may follow
 _FEWEST_ANNEALED = 4096  # draws: the particles keep as many states in any case
-_RELATIVE_EVIDENCE = (
+_RELATIVE_EVIDENCE = Kind.RELATIVE_EVIDENCE.doubt(
     "An MCMC trace carries no evidence of its own, so this is only the log of the new model's "
     "evidence over the source's. For the evidence itself, use pmis.sample(proposal=trace)."
 )
-_OWN_EVIDENCE = (
+_OWN_EVIDENCE = Kind.OWN_EVIDENCE.doubt(
     "The new model was fitted anew, so this is its own log evidence, and not the ratio to the "
     "source's that reweighting a trace otherwise gives."
 )
-_LACKING = (
+_LACKING = Kind.MISSED_MASS.doubt(
     "The new model has mass where there are no draws, such as another mode, and the weights "
     "cannot show it. Leave moment_match on, or fit the model with pmis.sample."
 )
@@ -118,13 +119,13 @@ def reweight(
             else None
         )
         result = _weighted(runner, contents, drawn, draws, matched, rng)
-        if rounded := ROUNDED in drawn.weight_problems:
-            result = result.doubted([ROUNDED])
+        rounded = [x for x in drawn.weight_problems if x.kind is Kind.ROUNDING]
+        result = result.doubted(rounded)
         task = Task(runner, new.space.starts(None), rng.spawn(1)[0], together=True)
         final = draws if matched is None else Pilot(matched.z, matched.logq, matched.logp)
         if _lacks_mass(task, final, drawn, same_support=True):
             result = (
-                _anew(task, contents, drawn.labels.shape, _is_relative(drawn), seed)
+                _anew(task, contents, drawn.labels.shape, drawn.record.is_relative, seed)
                 if moment_match
                 else result.doubted([_LACKING])
             )
@@ -164,7 +165,7 @@ def _updated(
                 "model has other free variables than idata, or rules out all its draws, so they "
                 "cannot be weighted. Leave moment_match on, or fit it with pmis.sample."
             )
-        relative = _RELATIVE_EVIDENCE in stored.record.evidence_problems
+        relative = stored.record.is_relative
         result = result or _anew(task, contents, stored.labels.shape, relative, seed)
         result = contents.completed(result, runner, rng).with_work(runner.ledger)
     updated = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
@@ -172,24 +173,14 @@ def _updated(
     return updated
 
 
-def _is_relative(source: Source) -> bool:
-    return source.record.method == "mcmc" or _RELATIVE_EVIDENCE in source.record.evidence_problems
-
-
 def _record(new: Target, source: Source, method: str, how: str, rounding: float) -> Record:
     theirs = source.record
-    problems = (*theirs.problems, *rounding_problems(rounding))
+    relative = [_RELATIVE_EVIDENCE] * theirs.is_relative
+    words = f"reweighted from {theirs.proposal.removeprefix('reweighted from ')}{how}"
     record = Record.of(
-        new,
-        method,
-        f"reweighted from {theirs.proposal.removeprefix('reweighted from ')}{how}",
-        problems,
+        new, method, words, [*source.problems, *rounding_problems(rounding), *relative]
     )
-    return replace(
-        record,
-        rounding=float(np.hypot(theirs.rounding, rounding)),
-        evidence_problems=record.evidence_problems + (_RELATIVE_EVIDENCE,) * _is_relative(source),
-    )
+    return replace(record, rounding=float(np.hypot(theirs.rounding, rounding)))
 
 
 def _weighted(
@@ -238,12 +229,9 @@ def _anew(
     result, finished = drawing.run(task, automatic(task), settings)
     if not finished:
         raise KeyboardInterrupt
-    record, words = (
-        result.record,
-        f"fitted anew, as the draws lacked mass; {result.record.proposal}",
-    )
-    doubts = record.evidence_problems + (_OWN_EVIDENCE,) * relative
-    return replace(result, record=replace(record, proposal=words, evidence_problems=doubts))
+    words = f"fitted anew, as the draws lacked mass; {result.record.proposal}"
+    doubts = result.record.doubts + (_OWN_EVIDENCE,) * relative
+    return replace(result, record=replace(result.record, proposal=words, doubts=doubts))
 
 
 def _falls_short(
@@ -275,7 +263,7 @@ def _annealed(
     if not finished:
         raise KeyboardInterrupt
     stats, own = dict(result.stats), result.record
-    if _is_relative(source):
+    if source.record.is_relative:
         z, logq = source.flat(old)
         with Runner(old, runner.cores) as theirs:
             pilot, count = Pilot(z, logq, theirs.logp(z)), stats["particle"].max() + 1
@@ -283,13 +271,8 @@ def _annealed(
         stats["log_weight"] += back
         stats["log_proposal"] = np.where(back > -np.inf, stats["log_proposal"] - back, 0.0)
     carried = _record(new, source, "iid", ", annealed", own.rounding)
-    record = replace(
-        carried,
-        annealing=own.annealing,
-        n_draws=own.n_draws,
-        problems=tuple(dict.fromkeys((*carried.problems, *if_improper(path, new), *own.problems))),
-        evidence_problems=tuple(dict.fromkeys(carried.evidence_problems + own.evidence_problems)),
-    )
+    doubts = distinct(carried.doubts, if_improper(path, new), own.doubts)
+    record = replace(carried, annealing=own.annealing, n_draws=own.n_draws, doubts=doubts)
     return replace(result, stats=stats, record=record)
 
 

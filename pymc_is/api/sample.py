@@ -161,7 +161,7 @@ def sample(
             events = Events.of(job, settings)
             task = events.task(event)
             result, finished = drawing.run(task, events.sampler_given(event), settings)
-            result = events.with_probability(result, finished).doubted([*event.function.problems])
+            result = events.with_probability(result, finished).doubted(event.function.problems)
         result = contents.completed(result, runner, rng)
 
     result = result.with_work(runner.ledger)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_is._types import BatchFunction
 from pymc_is.checks.reliability import unreached_matters
+from pymc_is.doubts import Doubt, Kind
 from pymc_is.estimators.weights import Weights
 from pymc_is.points.sobol import sobol_points
 from pymc_is.proposals.base import Mixture, Proposal
@@ -40,7 +41,7 @@ def check_coverage(
     proposal: Proposal,
     n_draws: int,
     rng: np.random.Generator,
-) -> list[str]:
+) -> list[Doubt]:
     """Refuse a proposal that leaves out mass of `density`; report mass that it hardly reaches."""
     drawn = proposal.draw(sobol_points(proposal.n_uniform, 512, 1, None, rng), rng)
     z = drawn.z[:, np.isfinite(drawn.z).all(axis=0)]
@@ -84,7 +85,7 @@ def _unreached(
     z: np.ndarray,
     n_draws: int,
     rng: np.random.Generator,
-) -> list[str]:
+) -> list[Doubt]:
     """Weigh, with much wider draws, the region of the highest weights that a run hardly enters."""
     centre, spread = np.median(z, axis=1), _spread(z)
     wide = Mixture([StudentT(centre, np.diag(spread * k), 4.0) for k in (1, 3, 10, 40)], [1] * 4)
@@ -105,8 +106,8 @@ def _unreached(
     if not (sure and unreached_matters(lost.sum(), unseen, seen, n_draws)):
         return []
     farthest = np.abs(drawn.z[:, held[lost.argmax()]] - centre) / spread
-    return [
+    return Kind.UNREACHED.doubts(
         f"About {lost.sum():.1%} of the mass lies where the proposal for "
         f"{target.space.name_of(int(farthest.argmax()))!r} almost never draws, and the error bars "
         "do not include it. Widen or move that proposal, or use proposal='auto'."
-    ]
+    )

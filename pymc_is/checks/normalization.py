@@ -11,6 +11,7 @@ from pymc.backends.arviz import find_observations
 from pytensor.compile.mode import Mode
 
 from pymc_is import _compat
+from pymc_is.doubts import Doubts, Kind
 from pymc_is.proposals.priors import Priors
 from pymc_is.targets.density import Target
 from pymc_is.targets.distributions.constants import Constant, added_transforms, constant_of
@@ -27,7 +28,7 @@ class Normalization:
     """
 
     log_constant: float
-    problems: tuple[str, ...]
+    problems: Doubts
     improper: tuple[str, ...]
     is_prior: bool
     data_digest: str
@@ -67,7 +68,8 @@ def _inspect(target: Target) -> Normalization:
     ]
     improper = tuple(variable.name for variable in variables if variable.improper)
     is_prior = bare and Priors.of(target).faithful
-    return Normalization(log_constant, tuple(problems), improper, is_prior, data_digest(model))
+    doubts = tuple(map(Kind.UNNORMALIZED.doubt, problems))
+    return Normalization(log_constant, doubts, improper, is_prior, data_digest(model))
 
 
 def _as_written(variable: FreeVariable, constant: Constant) -> str:

@@ -3,14 +3,11 @@
 import numpy as np
 
 from pymc_is._types import BatchFunction
+from pymc_is.doubts import Doubts, Kind
 from pymc_is.targets.density import Target
 
-IMPROPER = "The target appears to be improper"
 
-
-def among_draws(
-    target: Target, logp: BatchFunction, best: np.ndarray, z: np.ndarray
-) -> tuple[str, ...]:
+def among_draws(target: Target, logp: BatchFunction, best: np.ndarray, z: np.ndarray) -> Doubts:
     """`along_axes` from the point `best`, with the direction in which the draws `z` spread most."""
     sd = z.std(axis=1) + 1e-300
     white = (z - z.mean(axis=1, keepdims=True)) / sd[:, None]
@@ -27,7 +24,7 @@ def along_axes(
     centre: np.ndarray,
     factor: np.ndarray,
     order: np.ndarray | None = None,
-) -> tuple[str, ...]:
+) -> Doubts:
     """A problem if, along an axis or the last column of `factor`, the density falls no faster
     than 1 / distance. `order` gives the flat coordinate that each one of `logp` stands for."""
     space = target.space
@@ -52,8 +49,9 @@ def along_axes(
         # Far below the bulk only a plateau counts: a growing scale also makes the density rise.
         if along[-1] > values[0] - 12 or (improper[moved].any() and np.ptp(along) < 3):
             names = ", ".join(map(repr, dict.fromkeys(space.name_of(i) for i in moved)))
-            return (
-                f"{IMPROPER}: its density does not fall off along {names}, "
-                "so it has no mean and no evidence. Give these variables proper priors.",
+            doubt = Kind.IMPROPER.doubt(
+                f"The target appears to be improper: its density does not fall off along {names}, "
+                "so it has no mean and no evidence. Give these variables proper priors."
             )
+            return (doubt,)
     return ()

@@ -5,6 +5,7 @@ Every threshold of the package's `reliable` flags is here. docs/methods/checks.m
 
 import numpy as np
 
+from pymc_is.doubts import Doubt, Doubts, Kind
 from pymc_is.estimators.means import FEWEST_TERMS, Mean
 from pymc_is.estimators.quantiles import Quantile
 from pymc_is.estimators.variance import Design, lasting_share
@@ -56,33 +57,33 @@ def avoids_heavy_draws(values: np.ndarray, weights: Weights) -> bool:
     return bool(terms[top].max() <= terms.mean())
 
 
-def weight_problems(weights: Weights, annealed: bool = False) -> list[str]:
+def weight_problems(weights: Weights, annealed: bool = False) -> list[Doubt]:
     cure, units = (_REPARAMETRIZE, "particles") if annealed else (_WIDER, "draws")
     problems = nan_problems(weights.n_nan, weights.n)
     if weights.cv >= CV_LIMIT:
-        problems.append(
+        problems += Kind.UNEVEN_WEIGHTS.doubts(
             f"The weights are too uneven: their CV is {weights.cv:.3g} (unreliable from "
             f"{CV_LIMIT:g}), so {weights.n} {units} are worth {weights.ess:.0f}. {cure}"
         )
     elif weights.ess < FEWEST_EFFECTIVE:
-        problems.append(
+        problems += Kind.UNEVEN_WEIGHTS.doubts(
             f"The effective sample size is only {weights.ess:.0f}, too few to trust an error "
             "bar. Take more draws."
         )
     if has_heavy_tail(weights):
-        problems.append(
+        problems += Kind.UNEVEN_WEIGHTS.doubts(
             f"The weights have a heavy tail (Pareto k = {weights.tail.k:.2f}): their variance "
             f"may be infinite, and the errors too small. {cure}"
         )
     return problems
 
 
-def unseen_problems(share: float, pull: float) -> tuple[str, ...]:
+def unseen_problems(share: float, pull: float) -> Doubts:
     """For the `share` of the mass that may be unseen, and the `pull` of what may lie far out."""
     what = f"about {min(share, 1):.1%} of the mass may be in others"
     if share <= MOST_UNSEEN:
         what = "others may be faint, but so far out that they move a mean beyond its error"
-    doubt = (
+    doubt = Kind.MISSED_MASS.doubt(
         f"The search kept finding new modes, and {what}. Raise search_effort, give initvals near "
         "those that you expect, narrow the priors, or break the model's symmetries, for instance "
         "by ordering mixture components."
@@ -90,13 +91,13 @@ def unseen_problems(share: float, pull: float) -> tuple[str, ...]:
     return (doubt,) * bool(share > MOST_UNSEEN or pull > _MOST_UNSEEN_PULL)
 
 
-BROKEN_SYMMETRY = (
+BROKEN_SYMMETRY = Kind.UNWEIGHED_MODES.doubt(
     "Draws were dealt among copies of a mode, but at some of them the density differs between "
     "the copies: the model is only nearly symmetric. Order its components, or use pm.sample."
 )
 
 
-UNCOUNTED = (
+UNCOUNTED = Kind.UNWEIGHED_MODES.doubt(
     "The posterior has more modes than can be counted, or a ridge that chains do not cross, so "
     "their weights are unknown. Only quantities on which all particles agree are reliable, such as "
     "predictions; expect and summary test each. For the rest and for the evidence, break the "
@@ -104,25 +105,25 @@ UNCOUNTED = (
 )
 
 
-def agreement_problems(values: np.ndarray, design: Design, label: str) -> list[str]:
+def agreement_problems(values: np.ndarray, design: Design, label: str) -> list[Doubt]:
     """Where modes have no weights: the doubt about a quantity that differs between them."""
     share, error = lasting_share(values, design)
     if not share > _MOST_LASTING + _LASTING_ERRORS * error:
         return []
-    return [
+    return Kind.VARIES_BY_MODE.doubts(
         f"The particles disagree about {label}: {min(share, 1):.0%} of its variance lies between "
         "modes that could not be weighed. Report a quantity that is the same in all of them, or "
         "break the model's symmetries."
-    ]
+    )
 
 
-def nan_problems(n_nan: int, n: int) -> list[str]:
+def nan_problems(n_nan: int, n: int) -> list[Doubt]:
     if not n_nan:
         return []
-    return [
+    return Kind.UNDEFINED.doubts(
         f"The log density was NaN at {n_nan} of {n} draws, which were given no weight. Make the "
         "model return -inf where it is undefined, or bound its variables."
-    ]
+    )
 
 
 def may_not_exist(mean: Mean) -> bool:
@@ -130,71 +131,75 @@ def may_not_exist(mean: Mean) -> bool:
     return mean.pareto_k > K_NO_ERROR_BAR and mean.peak > 0.3 * np.sqrt(mean.n_draws)
 
 
-def mean_problems(mean: Mean, label: str) -> list[str]:
+def mean_problems(mean: Mean, label: str) -> list[Doubt]:
     """The doubts about a self-normalized mean, beyond those about its weights."""
     if not np.isfinite(mean.value):
         return [_not_finite(label)]
     if mean.nearly_certain:
         return []  # its error allows for how few draws failed
     if may_not_exist(mean):
-        return [
+        return Kind.FEW_TERMS.doubts(
             f"The mean of {label} rests on a few extreme draws (Pareto k = {mean.pareto_k:.2f}) "
             "and may not exist. Report quantiles, or the mean of a logarithm if it is positive. If "
             "its tails are known to be light, a few large weights are the cause: take more draws."
-        ]
+        )
     if 0 < mean.n_terms < FEWEST_TERMS:
-        return [
+        return Kind.FEW_TERMS.doubts(
             f"The mean of {label} rests on about {mean.n_terms:.0f} draws. Take more draws, or "
             "for a rare event use probability()."
-        ]
+        )
     return []
 
 
-def quantile_problems(quantile: Quantile, q: float, label: str) -> list[str]:
+def quantile_problems(quantile: Quantile, q: float, label: str) -> list[Doubt]:
     """The doubts about a quantile, beyond those about its weights."""
     if not np.isfinite(quantile.value):
         return [_not_finite(label)]
     if quantile.n_beyond < FEWEST_BEYOND or not np.isfinite(quantile.mcse):
-        return [
+        return Kind.FEW_TERMS.doubts(
             f"The {q:.12g} quantile of {label} rests on about {max(quantile.n_beyond, 1):.0f} of "
             "the draws, too few for an error bar. Take more draws, or use a proposal that "
             "reaches further into that tail."
-        ]
+        )
     return []
 
 
-def plain_problems(mean: Mean, label: str) -> list[str]:
+def plain_problems(mean: Mean, label: str) -> list[Doubt]:
     """The doubts about a mean of f·w. The weights alone do not matter to it."""
     if not np.isfinite(mean.value):
         return [_not_finite(label)]
     if mean.n_terms == 0:
         return [never_hit(label, mean.n_draws)]
     if heavy_tail(mean.pareto_k, mean.peak, mean.sums.n):
-        return [
+        return Kind.FEW_TERMS.doubts(
             f"The terms of {label} have a heavy tail (Pareto k = {mean.pareto_k:.2f}): their "
             f"variance may be infinite, or the integral may not exist. {_WIDER}"
-        ]
+        )
     if mean.n_terms < FEWEST_EFFECTIVE:
-        return [
+        return Kind.FEW_TERMS.doubts(
             f"The estimate of {label} rests on about {mean.n_terms:.0f} of {mean.n_draws} "
             "draws. Take more draws, or aim the proposal where the integrand is large."
-        ]
+        )
     return []
 
 
-def never_hit(label: str, n: int) -> str:
-    return (
+def never_hit(label: str, n: int) -> Doubt:
+    return Kind.NEVER_HIT.doubt(
         f"In {n} draws {label} was never hit: it was zero at every one, which does not show that "
         "the answer is 0. Aim the proposal at it, as probability() does."
     )
 
 
-def interrupted(n: int) -> str:
-    return f"Sampling was interrupted. The result rests on the {n} draws that were finished."
+def interrupted(n: int) -> Doubt:
+    return Kind.STOPPED_SHORT.doubt(
+        f"Sampling was interrupted. The result rests on the {n} draws that were finished."
+    )
 
 
-def _not_finite(label: str) -> str:
-    return f"At some draws that have weight, {label} is NaN or infinite. Check its definition."
+def _not_finite(label: str) -> Doubt:
+    return Kind.NOT_FINITE.doubt(
+        f"At some draws that have weight, {label} is NaN or infinite. Check its definition."
+    )
 
 
 def k_in_words(weights: Weights) -> str:

@@ -7,6 +7,7 @@ error of r in the log density can move a log evidence by r, and a mean by r sds.
 import numpy as np
 
 from pymc_is._types import BatchFunction
+from pymc_is.doubts import Doubt, Kind
 
 _STEP = 1e-3  # in sds: over this a smooth density's fourth differences are about 1e-12
 _NEGLIGIBLE = 1e-9  # far below any error bar
@@ -36,10 +37,10 @@ def rounding_error(
     return float(np.fmax(jitter, np.median(bound(z[:, inside]))))
 
 
-def rounding_problems(error: float) -> list[str]:
+def rounding_problems(error: float) -> list[Doubt]:
     if error < _LIMIT:
         return []
-    return [
+    return Kind.ROUNDING.doubts(
         f"The log density has rounding errors of about {error:.2g} where its mass is, so every "
         "estimate may be off. Centre and scale the data, and drop huge constants from the model."
-    ]
+    )

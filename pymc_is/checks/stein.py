@@ -3,6 +3,7 @@ its covariance with the point is minus the identity (Stein, 1972)."""
 
 import numpy as np
 
+from pymc_is.doubts import Doubt, Kind
 from pymc_is.targets.density import Target
 
 _MOST_DRAWS, _MOST_COORDINATES = 4096, 40
@@ -10,7 +11,9 @@ _MOST_DRAWS, _MOST_COORDINATES = 4096, 40
 _MATERIAL, _ERRORS = 0.25, 6.0
 
 
-def stein_problems(target: Target, z: np.ndarray, batches: np.ndarray, argument: str) -> list[str]:
+def stein_problems(
+    target: Target, z: np.ndarray, batches: np.ndarray, argument: str
+) -> list[Doubt]:
     """`batches` numbers runs of draws that are nearly independent of each other."""
     step, rng = -(-z.shape[-1] // _MOST_DRAWS), np.random.default_rng(0)
     z, batches = z[:, ::step], batches[::step]
@@ -31,8 +34,8 @@ def stein_problems(target: Target, z: np.ndarray, batches: np.ndarray, argument:
     errors = np.maximum(errors, means.std(axis=0, ddof=1) / np.sqrt(len(means)))
     if not ((gaps > _MATERIAL) & (gaps > _ERRORS * errors)).any():
         return []
-    return [
+    return Kind.OTHER_MODEL.doubts(
         f"The draws of idata are not of the posterior of {argument}: its gradient does not average "
         "out over them. They may be a variational fit's, or another model's. Pass "
         "pmis.sample(proposal=idata) instead."
-    ]
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_is.annealing.schedule import LONG
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.cross_validation.scores import VAGUE, HeldDraws, Score
+from pymc_is.doubts import Doubts, Kind, without
 from pymc_is.estimators.means import plain_mean, unit_weights
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import NoMass, Weights
@@ -38,7 +39,7 @@ class Refit:
     target: Target
     evidence: Score
     draws: HeldDraws | None = None
-    problems: tuple[str, ...] = ()
+    problems: Doubts = ()
 
 
 def refit(
@@ -59,13 +60,13 @@ def refit(
             drawing = Drawing(runner, contents, seed, rng, silent)
             result, finished = drawing.run(task, choice, _SETTINGS)
         except NoMass as error:
-            failed = Score(np.nan, np.inf, np.inf, "refit", (str(error),))
+            failed = Score(np.nan, np.inf, np.inf, "refit", (Kind.MISSED_MASS.doubt(str(error)),))
             return Refit(target, failed, None, failed.problems)
     if not finished:
         raise KeyboardInterrupt
     # Doubts about the priors' constants are the same with and without a fold.
-    own = [x for x in result.record.evidence_problems if x not in normalization_of(target).problems]
-    evidence = evidence_of(result.weights, result.design, (*result.problems, *own))
+    own = without(result.evidence_problems, Kind.UNNORMALIZED)
+    evidence = evidence_of(result.weights, result.design, own)
     if not keep:
         return Refit(target, evidence)
     z = target.space.flatten(
@@ -78,25 +79,25 @@ def refit(
 
 def known_evidence(target: Target, source: Source, weights: Weights) -> Score | None:
     """With all the observations, which a sound result of `sample` knows already."""
-    known = normalization_of(target)
-    own = set(source.record.evidence_problems) - set(known.problems)
-    if source.record.method == "mcmc" or own or source.record.problems or source.weight_problems:
+    own = without(source.record.doubts, Kind.UNNORMALIZED)
+    if source.record.is_relative or own or source.weight_problems:
         return None
     found = evidence_of(weights, source.design)
-    return replace(found, elpd=found.elpd + known.log_constant)
+    return replace(found, elpd=found.elpd + normalization_of(target).log_constant)
 
 
 def ratio(whole: Score, rest: Score) -> Score:
     """A fold's score, from the evidences with it and without."""
     mcse, problems = float(np.hypot(whole.mcse, rest.mcse)), whole.problems + rest.problems
     if not problems and not mcse < VAGUE:
-        problems = (f"Refitting left an error of {mcse:.2f}. Reparametrize the model.",)
+        text = f"Refitting left an error of {mcse:.2f}. Reparametrize the model."
+        problems = (Kind.UNEVEN_WEIGHTS.doubt(text),)
     shared = {**whole.shared, **{source: -part for source, part in rest.shared.items()}}
     k = max(whole.pareto_k, rest.pareto_k)
     return Score(whole.elpd - rest.elpd, mcse, k, "refit", problems, shared=shared)
 
 
-def evidence_of(weights: Weights, design: Design, problems: tuple[str, ...] = ()) -> Score:
+def evidence_of(weights: Weights, design: Design, problems: Doubts = ()) -> Score:
     mean, k = plain_mean(1.0, weights, design), unit_weights(weights, design).tail.k
     mcse = mean.mcse / mean.value
     return Score(weights.log_mean, mcse, k, "refit", problems, shared={object(): np.array([mcse])})

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
 from pymc_is.cross_validation.folds import Folds
+from pymc_is.doubts import Doubt, Doubts
 from pymc_is.estimators.means import self_normalized_mean, unit_weights
 from pymc_is.estimators.smoothing import smoothed
 from pymc_is.estimators.variance import Design
@@ -31,7 +32,7 @@ class Score:
     mcse: float
     pareto_k: float
     method: str
-    problems: tuple[str, ...] = ()
+    problems: Doubts = ()
     #: The share of the effective draws that its weights keep.
     efficiency: float = 1.0
     #: The part of its error that other folds may share, by its source. Each is a vector with that
@@ -146,20 +147,19 @@ def reported(
     influences: Sequence[float],
     fitted: float,
     n_draws: int,
-    problems: Sequence[str],
+    problems: Sequence[Doubt],
     **own: Any,
 ) -> Any:
     """Also warns of `problems`, and of doubtful folds. `fitted` is the score on seen data, and
     `own` are the fields of ArviZ's class for this kind of cross-validation."""
-    problems = [*problems, *_doubts(scores, folds)]
-    _arguments.warn(problems)
+    _arguments.warn(warnings := [*problems, *_doubts(scores, folds)])
     return _compat.elpd_data(
         folds.pointwise([score.elpd for score in scores], "elpd_i"),
         folds.pointwise([score.pareto_k for score in scores], "pareto_k"),
         fitted,
         n_draws,
         good_k(n_draws),
-        bool(problems),
+        bool(warnings),
         own,
         mcse=total_error(scores),
         method_i=folds.pointwise([score.method for score in scores], "method_i"),

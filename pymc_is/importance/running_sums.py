@@ -12,6 +12,7 @@ from pymc_is.annealing.proposal import Continued
 from pymc_is.checks import reliability
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.checks.rounding import rounding_problems
+from pymc_is.doubts import Doubt, Scope, within
 from pymc_is.estimators.means import (
     Mean,
     RunningMean,
@@ -60,8 +61,8 @@ class Sums:
     means: list[Mean]
     shape: tuple[int, ...]
     strata: dict[str, Any]
-    problems: list[str]
-    notes: list[str]
+    problems: list[Doubt]
+    notes: list[Doubt]
 
     @property
     def log_value(self) -> float:
@@ -142,7 +143,7 @@ class Job:
             means, problems, finished = self._of_particles(sampler, output, integrand)
         else:
             means, problems, finished = self._of_draws(output, integrand, settings)
-        known = *sampler.problems, *sampler.reach_problems, *output.problems
+        known = *sampler.problems, *within(output.problems, Scope.ALL)
         problems = [*known, *rounding_problems(output.rounding), *problems]
         strata = output.points.record() if isinstance(output.points, Strata) else {}
         notes = [] if finished else [reliability.interrupted(means[0].n_draws)]
@@ -150,7 +151,7 @@ class Job:
 
     def _of_particles(
         self, sampler: Sampler, output: Output, integrand: Integrand
-    ) -> tuple[list[Mean], list[str], bool]:
+    ) -> tuple[list[Mean], list[Doubt], bool]:
         (block,), ratio, core = output.blocks, is_ratio(sampler, integrand), sampler.core
         columns = block.kept["f"]
         particle = np.tile(np.arange(columns.shape[-1]), columns.shape[-2])
@@ -158,7 +159,7 @@ class Job:
         weights = replace(Weights.from_log(log_weight[particle]), rounding=output.rounding)
         design = Design(block.labels[particle].astype(np.intp), False, particle)
         problems = reliability.weight_problems(Weights.from_log(log_weight), annealed=True)
-        problems += () if ratio else output.evidence_problems
+        problems += () if ratio else within(output.problems, Scope.EVIDENCE)
         if isinstance(core, Annealer) and isinstance(core.path, Continued):
             agreed = reliability.agreement_problems(columns[0].ravel(), design, integrand.label)
             problems += agreed if ratio else [reliability.UNCOUNTED]
@@ -171,7 +172,7 @@ class Job:
 
     def _of_draws(
         self, output: Output, integrand: Integrand, settings: Settings
-    ) -> tuple[list[Mean], list[str], bool]:
+    ) -> tuple[list[Mean], list[Doubt], bool]:
         points, total, finished = output.points, None, True
         sizes = points.n_groups(settings.chains, settings.draws), settings.chains * settings.draws
         try:

@@ -139,8 +139,6 @@ class Drawing:
         return replace(
             record,
             rounding=output.rounding,
-            reach_problems=sampler.reach_problems,
-            evidence_problems=record.evidence_problems + output.evidence_problems,
             strata=output.points.record() if isinstance(output.points, Strata) else {},
             annealing=output.annealing,
             n_draws=labels.size,

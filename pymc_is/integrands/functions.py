@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.random.type import RandomType
 
 from pymc_is import _arguments
+from pymc_is.doubts import Doubts, Kind
 from pymc_is.engine import Batched
 from pymc_is.targets.digests import Digests, is_drawn
 
@@ -31,7 +32,7 @@ class Function:
     label: str
     _call: Callable[..., Any]
     inputs: tuple[Variable, ...] = ()
-    problems: tuple[str, ...] = ()
+    problems: Doubts = ()
 
     def __call__(self, values: Mapping[str, np.ndarray], n: int) -> np.ndarray:
         arrays = [values[name].view() for name in self.names]
@@ -175,13 +176,13 @@ def settled_by(f: Variable, stored: Container[str], observed: Container[str]) ->
     return None
 
 
-def about_data(observed: str | None, label: str) -> tuple[str, ...]:
-    text = (
+def about_data(observed: str | None, label: str) -> Doubts:
+    doubt = Kind.AMBIGUOUS.doubt(
         f"{observed!r} is observed, so in {label} it stands for its data, and the answer says "
         "nothing of new ones. For a prediction, add an unobserved variable with the same "
         "distribution, or use pm.sample_posterior_predictive."
     )
-    return (text,) if observed else ()
+    return (doubt,) if observed else ()
 
 
 def _clauses(x: Any) -> list[Variable]:

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_is._types import BatchFunction
+from pymc_is.doubts import Kind
 from pymc_is.integrands.functions import Function, function_of, is_computable, of_other_model
 from pymc_is.integrands.limit_states import limit_states_of
 from pymc_is.libraries.formulas import formula_of
@@ -57,7 +58,7 @@ def _resolved(target: Target, f: Any, argument: str) -> Function:
         and digests.of_variable(x)
         != digests.of_variable(as_written.get(model[x.name], model[x.name]))
     ]
-    return replace(function, problems=(*function.problems, *doubts[:1]))
+    return replace(function, problems=(*function.problems, *map(Kind.AMBIGUOUS.doubt, doubts[:1])))
 
 
 def weighted_terms(f: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray, float]:

@@ -11,6 +11,7 @@ from pymc_is.adaptation import laplace
 from pymc_is.adaptation.laplace import Mode
 from pymc_is.adaptation.objective import Objective
 from pymc_is.checks.reliability import unseen_problems
+from pymc_is.doubts import Doubts
 from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.multimodal.rays import along_rays
 from pymc_is.multimodal.screening import Screen, around, stretched
@@ -69,7 +70,7 @@ class Landscape:
         return self.pulls * [mode.leverage > _FAR for mode in self.modes]
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def doubts(self) -> Doubts:
         return unseen_problems(self.unseen, self.unseen_pull)
 
     def unfolded(self) -> "Landscape":

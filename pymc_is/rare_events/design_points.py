@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_is._types import BatchFunction
 from pymc_is.adaptation.objective import Budget, Objective, Pilot
+from pymc_is.doubts import Doubts, Kind
 from pymc_is.proposals.base import Mixture, Proposal, log_sum
 from pymc_is.rare_events.rays import Rays, Whitening
 
@@ -181,7 +182,7 @@ def _profiled(
 
 def share_for(
     objective: Objective, regions: Regions, fitted: Proposal, rng: np.random.Generator
-) -> tuple[float, tuple[str, ...]]:
+) -> tuple[float, Doubts]:
     """The share of the draws that `regions` need beside `fitted`, and the doubts that remain."""
     rays = regions.rays()
     n = 2048 if objective.dim <= 12 else 8192
@@ -204,7 +205,7 @@ def share_for(
     if regions.late.any():
         early = own + (0 if regions.late.all() else ratio(regions.rays(~regions.late)))
         if mass @ (early < 1 / UNSEEN_WEIGHT) > LOST:
-            doubts.append(
+            doubts += Kind.MISSED_MASS.doubts(
                 "The search kept finding separate regions of the event or constraint, so some "
                 "were probably missed. Split it into parts, and estimate each of them."
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
+from pymc_is.doubts import Scope, distinct, within
 from pymc_is.estimators.means import plain_mean, self_normalized_mean
 from pymc_is.results.conditional_means import means_of
 from pymc_is.results.evaluation import evaluated
@@ -63,10 +64,10 @@ def expect(
             problems.append(reliability.never_hit(label, weights.n))
     else:
         means = [plain_mean(x, weights, result.design) for x in columns]
-        problems = [*result.record.problems, *result.record.evidence_problems]
+        problems = [*within(result.record.doubts, Scope.ALL, Scope.EVIDENCE)]
         problems += [reliability.UNCOUNTED] * (result.record.n_modes is None)
         if not all(reliability.avoids_heavy_draws(x, weights) for x in columns):
-            problems += result.record.reach_problems
+            problems += within(result.record.doubts, Scope.REACH)
         problems += reliability.nan_problems(weights.n_nan, weights.n)
         problems += [p for mean in means for p in reliability.plain_problems(mean, label)]
     estimate = estimate_of(
@@ -95,10 +96,8 @@ def log_evidence(idata: _compat.InferenceData) -> Estimate:
 def _log_evidence(result: WeightedDraws) -> Estimate:
     mean = replace(plain_mean(1.0, result.weights, result.design), log_unit=0.0)
     mean = replace(mean, mcse=np.inf) if result.record.n_modes is None else mean
-    problems = (*result.problems, *result.record.evidence_problems)
-    return replace(
-        estimate_of([mean], (), problems, result.record.strata), value=result.weights.log_mean
-    )
+    estimate = estimate_of([mean], (), result.evidence_problems, result.record.strata)
+    return replace(estimate, value=result.weights.log_mean)
 
 
 def comparable_evidences(given: Mapping[str, _compat.InferenceData]) -> list[Estimate]:
@@ -161,7 +160,7 @@ def combined(value: float, first: Estimate, second: Estimate) -> Estimate:
         max(first.pareto_k, second.pareto_k),
         first.n_draws + second.n_draws,
         float(dof),
-        tuple(dict.fromkeys(first.problems + second.problems)),
+        distinct(first.problems, second.problems),
     )
 
 
@@ -209,5 +208,5 @@ def _event_probability(result: WeightedDraws) -> Estimate | None:
         return None
     value, weights = float(np.exp(given["log_probability"])), result.units
     mcse = value * given["relative_error"]
-    problems = (*result.problems, *result.record.evidence_problems)
+    problems = result.evidence_problems
     return Estimate(value, mcse, weights.ess, weights.tail.k, result.weights.n, problems=problems)

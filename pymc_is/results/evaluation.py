@@ -17,6 +17,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_is import _compat
+from pymc_is.doubts import Doubt, Doubts, Kind
 from pymc_is.integrands.functions import (
     Function,
     about_data,
@@ -46,7 +47,7 @@ class Evaluated:
 
     values: np.ndarray
     label: str
-    problems: tuple[str, ...] = ()
+    problems: Doubts = ()
     variable: str | None = None
 
 
@@ -104,7 +105,7 @@ class _Stored:
         except (AssertionError, IndexError, ValueError) as error:
             if not problems:
                 raise
-            raise ValueError(problems[0]) from error  # its draws have another shape
+            raise ValueError(problems[0].text) from error  # its draws have another shape
         for x in function.inputs:
             if self._has_changed(x) and not is_drawn(x):
                 raise ValueError(
@@ -206,7 +207,7 @@ class _Stored:
             if isinstance(y, SharedVariable) and (y.name in then or y.name in self.draws)
         )
 
-    def _run(self, function: Function, problems: list[str]) -> Evaluated:
+    def _run(self, function: Function, problems: list[Doubt]) -> Evaluated:
         held, draws = self.result.weights.relative > 0, self.draws
         if not held.all():  # a draw of no weight may lie where f is undefined, so f never sees it
             draws = {name: draws[name][held] for name in function.names}
@@ -228,24 +229,24 @@ def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
     return first == second
 
 
-def _redrawn(name: str) -> str:
-    return (
+def _redrawn(name: str) -> Doubt:
+    return Kind.AMBIGUOUS.doubt(
         f"The distribution of {name!r} has changed since idata was drawn, through new data or "
         "coords, an intervention or another model, and its draws do not follow. Use pmis.reweight "
         "for a new prior, or pm.sample_posterior_predictive to draw it anew."
     )
 
 
-def _ambiguous(name: str) -> str:
-    return (
+def _ambiguous(name: str) -> Doubt:
+    return Kind.AMBIGUOUS.doubt(
         f"{name!r} was stored for other data or another definition than the model of this with "
         "block has, and this estimate is of the stored one. Pass model= for that model's, or call "
         "this outside the block."
     )
 
 
-def _of_other_model(name: str) -> str:
-    return (
+def _of_other_model(name: str) -> Doubt:
+    return Kind.AMBIGUOUS.doubt(
         f"f uses {name!r} as it was fitted, and the model has another. For that one, take the "
         f"variable from the model, as in model[{name!r}]."
     )

@@ -8,12 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_is.doubts import Doubt, Kind, distinct, without
 from pymc_is.estimators.means import plain_mean
 from pymc_is.results.record import WeightedDraws
 
 _ERRORS = 6.0  # by which two runs' evidences may differ
-#: The beginnings of the doubts that are only about too few draws.
-_TOO_FEW = ("Sampling stopped", "Annealing stopped")
 
 
 def joined(old: WeightedDraws, new: WeightedDraws) -> WeightedDraws:
@@ -43,18 +42,12 @@ def joined(old: WeightedDraws, new: WeightedDraws) -> WeightedDraws:
         k: np.concatenate([old.moments[k], x]) for k, x in new.moments.items() if k in old.moments
     }
     merged = np.hstack(labels) if method == "iid" else _apart(*labels)
-    lasting = [x for x in old.record.problems if not x.startswith(_TOO_FEW)]
-
-    def both(name: str) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(x for run in runs for x in getattr(run.record, name)))
-
+    lasting = without(old.record.doubts, Kind.STOPPED_SHORT)
     record = replace(
         new.record,
         method=method,
         proposal=new.record.proposal.removesuffix(", extended") + ", extended",
-        problems=tuple(dict.fromkeys([*lasting, *new.record.problems, *_disagreement(old, new)])),
-        evidence_problems=both("evidence_problems"),
-        reach_problems=both("reach_problems"),
+        doubts=distinct(lasting, new.record.doubts, _disagreement(old, new)),
         strata={},
         n_draws=merged.size,
         rounding=max(old.record.rounding, new.record.rounding),
@@ -73,7 +66,7 @@ def _apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.hstack([first, second + first.max() + 1]).astype(np.int32)
 
 
-def _disagreement(old: WeightedDraws, new: WeightedDraws) -> list[str]:
+def _disagreement(old: WeightedDraws, new: WeightedDraws) -> list[Doubt]:
     means = [plain_mean(1.0, run.weights, run.design) for run in (old, new)]
     gap, error = (
         new.weights.log_mean - old.weights.log_mean,
@@ -81,7 +74,7 @@ def _disagreement(old: WeightedDraws, new: WeightedDraws) -> list[str]:
     )
     if not abs(gap) > _ERRORS * error:
         return []
-    return [
+    return Kind.MISSED_MASS.doubts(
         f"The new draws' log evidence differs from the old ones' by {gap:.3g}, far beyond their "
         "errors, so one of the runs missed some mass. Sample anew, with more draws."
-    ]
+    )

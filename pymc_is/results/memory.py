@@ -12,6 +12,7 @@ import numpy as np
 from pymc.backends.arviz import find_observations
 
 from pymc_is.annealing.effort import particle_layout
+from pymc_is.doubts import Doubt, Kind
 from pymc_is.options import Settings
 from pymc_is.results.building import Contents
 from pymc_is.results.equal_weights import large_among
@@ -90,7 +91,7 @@ def check(size: float, request: str, cure: str) -> None:
 
 def further_draws(
     contents: Contents, last: Settings, anneals: bool, ess: float
-) -> tuple[int | None, list[str]]:
+) -> tuple[int | None, list[Doubt]]:
     """The draws of a further run for `target_ess`, or else why the last one fell short of it."""
     if (draws := last.more_draws(ess)) is None:
         return None, last.shortfall(ess)
@@ -99,11 +100,11 @@ def further_draws(
         if held + needed(contents, replace(last, draws=draws), anneals) < _SHARE * available():
             return draws, []
         draws //= 2
-    return None, [
+    return None, Kind.STOPPED_SHORT.doubts(
         f"Sampling stopped with an effective sample size of {ess:.0f}, short of "
         f"target_ess={last.target_ess}, as more draws would not fit in {available() / 1e9:.3g} GB "
         "of memory. Store fewer variables with var_names, or use a better proposal."
-    ]
+    )
 
 
 def available() -> float:

@@ -7,7 +7,7 @@ import pymc as pm
 
 from pymc_is import _arguments
 from pymc_is.checks.normalization import data_digest
-from pymc_is.results.record import NO_PROPOSAL, Record, WeightedDraws
+from pymc_is.results.record import Record, WeightedDraws
 from pymc_is.targets.space import Values
 from pymc_is.targets.terms import evaluated, exact_terms
 
@@ -44,6 +44,7 @@ def point_null(
     values = repeated([model[name] for name in names], typed)
     stats = {name: np.full((chains, draws), logp) for name in ("log_weight", "log_target", "lp")}
     stats["log_proposal"] = np.zeros((chains, draws))
-    record = Record("iid", NO_PROPOSAL, data_digest=data_digest(model), n_draws=chains * draws)
+    words = "none, as the model has no free variable"
+    record = Record("iid", words, data_digest=data_digest(model), n_draws=chains * draws)
     result = WeightedDraws(values, stats, np.zeros((chains, draws), np.int32), record)
     return result, repeated(model.observed_RVs, terms)

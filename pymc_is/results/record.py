@@ -1,8 +1,8 @@
 """A result's weighted draws in memory, and their stored form: see docs/reference/result.md."""
 
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,20 +10,20 @@ import numpy as np
 import xarray as xr
 
 from pymc_is import _compat
-from pymc_is.checks import propriety, reliability
+from pymc_is.checks import reliability
 from pymc_is.checks.normalization import normalization_of
+from pymc_is.doubts import Doubt, Doubts, Kind, Scope, any_of, widened, within
 from pymc_is.estimators.means import unit_weights
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.integrands.functions import settled_by
+from pymc_is.results import formats
 from pymc_is.runtime import fallbacks
 from pymc_is.runtime.ledger import Ledger
 from pymc_is.targets.atoms import stand_ins
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import WRITER, Digests, observed_by_name
 
-FORMAT_VERSION = 4
-NO_PROPOSAL = "none, as the model has no free variable"
 _TRACED_DRAWS = 4  # of `posterior`, sought among the weighted draws: one could be there by chance
 
 
@@ -31,8 +31,6 @@ _TRACED_DRAWS = 4  # of `posterior`, sought among the weighted draws: one could 
 class Record:
     """What an estimate needs to know besides the draws.
 
-    `problems` bear on every estimate, `evidence_problems` on the normalizing constant alone, and
-    `reach_problems` on all but a plain mean whose f vanishes where the weights are high.
     `looped` names the operations that ran one point at a time, and `fallbacks` the short cuts that
     failed, which both cost only time. `given` has the log probability of an event that the draws
     are conditional on, and its error. `integrated` names the latents that were integrated out.
@@ -42,11 +40,9 @@ class Record:
 
     method: str
     proposal: str
-    problems: tuple[str, ...] = ()
-    evidence_problems: tuple[str, ...] = ()
+    doubts: Doubts = ()
     improper_priors: tuple[str, ...] = ()
     data_digest: str = ""
-    reach_problems: tuple[str, ...] = ()
     strata: dict[str, Any] = field(default_factory=dict)
     n_draws: int = 0
     n_evaluations: int = 0
@@ -62,11 +58,11 @@ class Record:
     stages: tuple[dict[str, Any], ...] = ()
 
     @classmethod
-    def of(cls, target: Target, method: str, proposal: str, problems: Iterable[str]) -> "Record":
+    def of(cls, target: Target, method: str, proposal: str, problems: Iterable[Doubt]) -> "Record":
         known = normalization_of(target)
-        facts = (known.problems, known.improper, known.data_digest)
+        facts = (*known.problems, *problems), known.improper, known.data_digest
         taken = tuple(dict.fromkeys([*target.fallbacks, *fallbacks.recorded()]))
-        record = cls(method, proposal, tuple(problems), *facts, looped=target.terms.looped)
+        record = cls(method, proposal, *facts, looped=target.terms.looped)
         free, digests = tuple(target.space.variables), digests_of(target)
         return replace(record, fallbacks=taken, free=free, digests=digests)
 
@@ -81,6 +77,11 @@ class Record:
         return None if (copies := self.modes.get("copies", [1])) is None else sum(copies)
 
     @property
+    def is_relative(self) -> bool:
+        """Whether the draws go back to an MCMC trace, whose density has an unknown constant."""
+        return self.method == "mcmc" or any_of(self.doubts, Kind.RELATIVE_EVIDENCE)
+
+    @property
     def label_name(self) -> str:
         return "stratum" if self.method == "stratified" else "replicate"
 
@@ -88,35 +89,31 @@ class Record:
         """netCDF attributes are numbers and strings, so lists and dicts go as JSON."""
         plain = {
             k: v if isinstance(v, str | int | float) else json.dumps(v)
-            for k, v in asdict(self).items()
+            for k, v in vars(self).items()
+            if k != "doubts"
         }
-        return {"format_version": FORMAT_VERSION, **plain}
+        return (
+            {"format_version": formats.FORMAT_VERSION}
+            | plain
+            | formats.doubts_to_attrs(self.doubts)
+        )
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Record":
-        if int(attrs.get("format_version", 0)) > FORMAT_VERSION:
-            raise ValueError(
-                f"This result has format version {attrs['format_version']}, and this pymc_is "
-                f"reads up to {FORMAT_VERSION}. Upgrade pymc_is to open it."
-            )
-        if int(attrs.get("format_version", 0)) == 1:
-            attrs = {"annealing": "{}", "rounding": 0.0, **attrs}
-        if int(attrs.get("format_version", 0)) < 3:
-            attrs = {"looped": "[]", "fallbacks": "[]", "integrated": "[]", **attrs}
-            attrs = {"given": "{}", "modes": "{}", "free": "[]", **attrs}
-        if int(attrs.get("format_version", 0)) < 4:
-            attrs = {"digests": "{}", "stages": "[]", **attrs}
-        missing = [one.name for one in fields(cls) if one.name not in attrs]
-        if missing:
+        attrs = formats.migrated(attrs)
+        types = {name: type(x) for name, x in vars(cls("", "")).items() if name != "doubts"}
+        if missing := [
+            name for name in (*types, *formats.doubts_to_attrs(())) if name not in attrs
+        ]:
             raise ValueError(
                 f"The attributes {missing} of weighted_stats were lost, so its errors cannot be "
                 "computed. Use the result as pmis.sample returned it."
             )
-        blank, read = cls("", ""), {}
-        for one in fields(cls):
-            kind, value = type(getattr(blank, one.name)), attrs[one.name]
-            read[one.name] = kind(value if kind in (str, int, float) else json.loads(value))
-        return cls(**read)
+        read: dict[str, Any] = {
+            name: kind(attrs[name] if kind in (str, int, float) else json.loads(attrs[name]))
+            for name, kind in types.items()
+        }
+        return cls(doubts=formats.doubts_from_attrs(attrs), **read)
 
 
 def digests_of(target: Target) -> dict[str, Any]:
@@ -173,20 +170,24 @@ class WeightedDraws:
         return unit_weights(self.weights, self.design)
 
     @cached_property
-    def problems(self) -> tuple[str, ...]:
+    def problems(self) -> Doubts:
         return (*self.common_problems, *[reliability.UNCOUNTED] * (self.record.n_modes is None))
 
-    def problems_of(self, values: np.ndarray, label: str) -> list[str]:
+    @property
+    def evidence_problems(self) -> Doubts:
+        return self.problems + within(self.record.doubts, Scope.EVIDENCE)
+
+    def problems_of(self, values: np.ndarray, label: str) -> list[Doubt]:
         """The doubt about one quantity, where the modes could not be weighed."""
         if self.record.n_modes is not None:
             return []
         return reliability.agreement_problems(values, self.design, label)
 
     @cached_property
-    def common_problems(self) -> tuple[str, ...]:
+    def common_problems(self) -> Doubts:
         """Those that bear on every estimate."""
-        known = (*self.record.problems, *self.record.reach_problems)
-        if any(problem.startswith(propriety.IMPROPER) for problem in known):
+        known = within(self.record.doubts, Scope.ALL, Scope.REACH)
+        if any_of(known, Kind.IMPROPER):
             return known  # the weights' doubts only follow from it, and their cures would mislead
         return (*known, *reliability.weight_problems(self.units, bool(self.record.annealing)))
 
@@ -201,12 +202,10 @@ class WeightedDraws:
         count = earlier.n_evaluations + ledger.evaluations
         return replace(self, record=replace(self.record, n_evaluations=count, stages=stages))
 
-    def doubted(self, problems: list[str]) -> "WeightedDraws":
-        if not problems:
-            return self
-        return replace(
-            self, record=replace(self.record, problems=(*self.record.problems, *problems))
-        )
+    def doubted(self, problems: Sequence[Doubt]) -> "WeightedDraws":
+        """With more doubts about every estimate."""
+        doubts = self.record.doubts + widened(problems)
+        return replace(self, record=replace(self.record, doubts=doubts)) if problems else self
 
 
 def is_ours(idata: Any) -> bool:
@@ -217,7 +216,7 @@ def result_groups(idata: Any) -> dict[str, Any]:
     """All groups, among them a point null's empty draws, which ArviZ 0.x does not keep."""
     groups = _compat.groups_of(idata)
     stats = groups.get("weighted_stats")
-    if stats is not None and stats.attrs.get("proposal") == NO_PROPOSAL:
+    if stats is not None and formats.is_point_null(stats.attrs):
         groups.setdefault("weighted_draws", stats.drop_vars(list(stats.data_vars)))
     return groups
 

@@ -12,6 +12,7 @@ from scipy import special
 
 from pymc_is import _arguments
 from pymc_is.checks.reliability import K_NO_VARIANCE
+from pymc_is.doubts import Doubt, Doubts, Kind, distinct
 from pymc_is.estimators.means import Mean
 
 _MOST_SHOWN = 12
@@ -47,7 +48,7 @@ class Estimate:
     pareto_k: Any
     n_draws: int
     dof: Any = np.inf
-    problems: tuple[str, ...] = ()
+    problems: Doubts = ()
     strata: pd.DataFrame | None = field(default=None)
 
     @property
@@ -142,7 +143,7 @@ class Diagnostics:
     n_draws: int
     method: str
     proposal: str
-    problems: tuple[str, ...]
+    problems: Doubts
     n_particles: int | None = None
     n_divergent: int | None = None
     looped: tuple[str, ...] = ()
@@ -215,7 +216,7 @@ def rounded(value: float, error: float) -> str:
     return f"({value / unit:.{places}f} ± {error / unit:.{places}f})e{size:+03d}"
 
 
-def _table(rows: Iterable[tuple[str, str]], problems: Sequence[str]) -> str:
+def _table(rows: Iterable[tuple[str, str]], problems: Sequence[Doubt]) -> str:
     rows = [*rows, ("reliable", "no" if problems else "yes"), *(("problem", p) for p in problems)]
     cells = "".join(
         f'<tr><th style="text-align:right;white-space:nowrap">{html.escape(a)}</th>'
@@ -246,7 +247,7 @@ def shaped(numbers: Iterable[float], shape: tuple[int, ...]) -> Any:
 
 
 def estimate_of(
-    means: Sequence[Mean], shape: tuple[int, ...], problems: Iterable[str], strata: dict[str, Any]
+    means: Sequence[Mean], shape: tuple[int, ...], problems: Iterable[Doubt], strata: dict[str, Any]
 ) -> Estimate:
     """Gather the means of an array's elements. `strata` is the record of the strata, if any."""
 
@@ -261,7 +262,7 @@ def estimate_of(
     problems = list(problems)
     lost = [m for m, v in zip(means, np.ravel(value), strict=True) if not 0 < abs(v) < np.inf]
     if any(0 < abs(mean.value) < np.inf for mean in lost):
-        problems.append(
+        problems += Kind.NOT_FINITE.doubts(
             f"The value is about exp({lost[0].log_unit:.1f}), beyond the range of a float. Rescale "
             "the integrand, or use log_evidence."
         )
@@ -272,7 +273,7 @@ def estimate_of(
         gathered(mean.pareto_k for mean in means),
         means[0].n_draws,
         gathered(mean.dof for mean in means),
-        tuple(dict.fromkeys(problems)),
+        distinct(problems),
         _strata_table(means, shape, strata) if strata else None,
     )
 

@@ -12,6 +12,7 @@ from pymc.backends.arviz import find_observations
 from pymc_is import _compat
 from pymc_is.checks.normalization import normalization_of
 from pymc_is.checks.stein import stein_problems
+from pymc_is.doubts import Doubt, Doubts, Kind, Scope, widened, within
 from pymc_is.estimators.variance import Design
 from pymc_is.results.record import Record, WeightedDraws, digests_of, is_ours, read
 from pymc_is.targets.density import Target
@@ -25,7 +26,7 @@ _NEGLIGIBLE_DRAWS = 0.1  # a weight of fewer average draws is below any error ba
 #: their rounding error. A density that is off by the last figure would spoil a draw's weight.
 _SAME, _ROUNDINGS, _SPOILT = 1e-8, 30.0, 0.01
 _INWARD = 1e-6  # of the way to the initial point, which even single precision can show
-ROUNDED = (
+_ROUNDED = Kind.ROUNDING.doubt(
     "Some draws lie so near a bound of their variable that they were rounded when stored, and "
     "cannot be weighed again. Use priors with less mass there, or reweight with moment_match=True."
 )
@@ -34,7 +35,7 @@ ROUNDED = (
 @dataclass(frozen=True)
 class Source:
     """`logq` is the draws' log density on the variables' own scales, and `labels` has the axes
-    (chain, draw). `record` doubts the draws, and `weight_problems` their present weights.
+    (chain, draw). `weight_problems` are the doubts about their present weights.
     They are worth `ess` independent ones."""
 
     values: Values
@@ -43,7 +44,12 @@ class Source:
     design: Design
     record: Record
     ess: float
-    weight_problems: tuple[str, ...] = ()
+    weight_problems: Doubts = ()
+
+    @property
+    def problems(self) -> Doubts:
+        """Those of the draws. With new weights, mass that they hardly reach may matter to all."""
+        return widened(within(self.record.doubts, Scope.ALL, Scope.REACH))
 
     def flat(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """The points, NaN outside the target's space, and their log density there."""
@@ -54,10 +60,15 @@ class Source:
         return z, logq
 
 
-def source_of(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
-    """`argument` is what the caller calls the model."""
+def source_of(target: Target, idata: Any, argument: str, strict: bool = False) -> Source:
+    """`argument` is what the caller calls the model. `strict` refuses another model's result.
+
+    A trace is only doubted, as its sampler may record its densities in another way.
+    """
     check_data(target, idata, argument)
-    return (_from_result if is_ours(idata) else _from_trace)(target, idata, argument)
+    if is_ours(idata):
+        return _from_result(target, idata, argument, strict)
+    return _from_trace(target, idata, argument)
 
 
 def checked_source(target: Target, idata: Any) -> Source:
@@ -66,11 +77,7 @@ def checked_source(target: Target, idata: Any) -> Source:
         raise TypeError(
             f"idata must be the result of pmis.sample or pm.sample, not {type(idata).__name__}."
         )
-    source = source_of(target, idata, "model")
-    # Another sampler may record its densities in another way, so for a trace this is only a doubt.
-    if is_ours(idata) and mismatch_of("model") in source.record.problems:
-        raise ValueError(mismatch_of("model"))
-    return source
+    return source_of(target, idata, "model", strict=True)
 
 
 def stored_source(target: Target, idata: _compat.InferenceData) -> Source | None:
@@ -83,11 +90,10 @@ def stored_source(target: Target, idata: _compat.InferenceData) -> Source | None
     if set(result.record.free) != variables.keys():  # their density is of other variables
         return None
     values, theirs = free_values(target.space, idata, "weighted_draws", "idata"), result.record
-    record = replace(theirs, problems=(*theirs.problems, *theirs.reach_problems))
     if theirs.n_modes is None:
         return None
     logq = np.where(result.weights.relative > 0, result.stats["log_proposal"].ravel(), np.nan)
-    return Source(values, logq, result.labels, result.design, record, result.units.ess)
+    return Source(values, logq, result.labels, result.design, theirs, result.units.ess)
 
 
 def _unconditional(idata: _compat.InferenceData) -> WeightedDraws:
@@ -99,28 +105,29 @@ def _unconditional(idata: _compat.InferenceData) -> WeightedDraws:
     return result
 
 
-def _from_result(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
+def _from_result(target: Target, idata: Any, argument: str, strict: bool) -> Source:
     result = _unconditional(idata)
     values = free_values(target.space, idata, "weighted_draws", "idata")
     theirs = result.record
-    known = (*theirs.problems, *theirs.reach_problems)
     computed, recorded = target.natural_logp(values), result.stats["log_target"]
     weights, gaps = result.weights.relative, _gaps(computed, recorded)
     precision = _precision(result.values[k] for k in values if k in result.values)
     same = is_drawn_from(target, theirs) or _is_rounding(
         target, values, np.where(weights > 0, gaps, 0.0), max(precision, _precision([recorded]))
     )
-    wrong = [] if same else [mismatch_of(argument)]
+    if strict and not same:
+        raise ValueError(mismatch_of(argument).text)
+    wrong = () if same else (mismatch_of(argument),)
     lost = weights[~(gaps < _SPOILT)].sum() / weights.mean()
-    rounded = [ROUNDED] if lost > _NEGLIGIBLE_DRAWS and not wrong else []
+    rounded = [_ROUNDED] if lost > _NEGLIGIBLE_DRAWS and not wrong else []
     return Source(
         values,
         result.stats["log_proposal"].ravel(),
         result.labels,
         result.design,
-        replace(theirs, problems=(*known, *wrong)),
+        replace(theirs, doubts=theirs.doubts + wrong),
         result.weights.ess / (_STATES_A_DRAW if theirs.annealing else 1),
-        (*(problem for problem in result.problems if problem not in known), *rounded),
+        (*(problem for problem in result.problems if problem not in theirs.doubts), *rounded),
     )
 
 
@@ -133,7 +140,7 @@ def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> 
         raise ValueError(
             f"{argument} rules out draws of idata. Pass the model that they came from."
         )
-    problems: list[str] = []
+    problems: list[Doubt] = []
     stats: Any = groups.get("sample_stats", {})
     gradient_only = "energy" in stats and not {"scaling", "nstep_in"} & set(stats)
     exact = not any(v.circular or v.discrete for v in target.space.variables.values())
@@ -146,7 +153,7 @@ def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> 
     series = [x.reshape(chains, draws) for x in np.nan_to_num([*z[:100], logq]) if np.ptp(x) > 0]
     sizes = [float(np.squeeze(az.ess(x, method="mean"))) for x in series] or [0.0]
     if not (ess := min(sizes)) >= 100:
-        problems.append(
+        problems += Kind.UNCONVERGED.doubts(
             f"The trace has an effective sample size of only {ess:.0f}, too few for an error bar. "
             "Run the chains longer."
         )
@@ -211,8 +218,8 @@ def _is_rounding(target: Target, values: Values, gaps: np.ndarray, precision: fl
     return bool(((gaps[odd] <= _ROUNDINGS * error) | on_bound).all())
 
 
-def mismatch_of(argument: str) -> str:
-    return (
+def mismatch_of(argument: str) -> Doubt:
+    return Kind.OTHER_MODEL.doubt(
         f"The log densities recorded with the draws are not those of {argument}. Pass the model "
         "that was sampled, with the priors and data that it had then."
     )

@@ -42,6 +42,6 @@ class Annealer(Sampler):
 
         rounding = rounding_at(runner, typical, typical)
         end = Annealing(runner, keep, *run.layout, run.seed, run.show).run(self.path, run.settings)
-        facts = end.record, end.problems, end.evidence_problems, end.finished
+        facts = end.record, end.problems, end.finished
         block = WeightedBlock(end.kept, end.log_weight, end.labels)
         return Output([block], end.points, end.points.method, rounding, *facts)

@@ -10,6 +10,7 @@ from pymc_is.adaptation.candidates import Fitted
 from pymc_is.adaptation.objective import Pilot
 from pymc_is.annealing.warmup import Warm
 from pymc_is.checks.rounding import rounding_error
+from pymc_is.doubts import Doubt, Doubts, distinct
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.plan import Block, Points
@@ -94,21 +95,16 @@ class Output:
     method: str
     rounding: float
     annealing: dict[str, Any] = field(default_factory=dict)
-    problems: tuple[str, ...] = ()
-    evidence_problems: tuple[str, ...] = ()
+    problems: Doubts = ()
     finished: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler:
-    """It no longer changes, so its draws' errors hold. `problems` are known against it already.
-
-    `reach_problems` are about mass that it could draw, but almost never does.
-    """
+    """It no longer changes, so its draws' errors hold. `problems` are already known of it."""
 
     description: str = ""
-    problems: tuple[str, ...] = ()
-    reach_problems: tuple[str, ...] = ()
+    problems: Doubts = ()
 
     def run(self, run: Run) -> Output:
         raise NotImplementedError
@@ -140,9 +136,9 @@ class Sampler:
         assert self.modes is not None
         return self.modes.labels(z)
 
-    def doubted(self, problems: Iterable[str]) -> Self:
+    def doubted(self, problems: Iterable[Doubt]) -> Self:
         """With the doubts from an earlier stage. A change of sampler does not settle them."""
-        return replace(self, problems=tuple(dict.fromkeys((*problems, *self.problems))))
+        return replace(self, problems=distinct(problems, self.problems))
 
 
 def rounding_at(runner: Runner, z: np.ndarray, spread: np.ndarray) -> float:

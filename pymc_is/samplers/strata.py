@@ -1,13 +1,13 @@
 """Join annealed samplers for disjoint parts of a target, between which moves do not pass."""
 
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 
 from pymc_is.adaptation.objective import Pilot
 from pymc_is.annealing.diagnostics import MISWEIGHED
 from pymc_is.annealing.effort import FEWEST_STATES
+from pymc_is.doubts import Scope, distinct, within
 from pymc_is.estimators.resampling import systematic
 from pymc_is.parallel.runner import Runner
 from pymc_is.samplers.base import Output, Run, Sampler, WeightedBlock
@@ -72,13 +72,11 @@ def _joined(outputs: list[Output], order: np.ndarray, labels: np.ndarray | None 
     log_weight = np.concatenate([block.log_weight for block in blocks])[order] + np.log(len(blocks))
     labels = np.concatenate([block.labels for block in blocks])[order] if labels is None else labels
     counts = {k: sum(output.annealing[k] for output in outputs) for k in ("moves", "divergences")}
-    problems = tuple(dict.fromkeys(chain.from_iterable(x.problems for x in outputs)))
-    of_evidence = tuple(dict.fromkeys(chain.from_iterable(x.evidence_problems for x in outputs)))
+    problems = distinct(*(output.problems for output in outputs))
     return replace(
         outputs[0],
         blocks=[WeightedBlock(kept, log_weight, labels)],
         rounding=max(output.rounding for output in outputs),
         annealing=outputs[0].annealing | counts,
-        problems=problems + (MISWEIGHED,) * bool(of_evidence),
-        evidence_problems=of_evidence,
+        problems=problems + (MISWEIGHED,) * bool(within(problems, Scope.EVIDENCE)),
     )

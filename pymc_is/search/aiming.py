@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pymc_is.annealing.warmup import Warm
+from pymc_is.doubts import Kind
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
 from pymc_is.samplers.annealed import Annealer
@@ -15,7 +16,7 @@ from pymc_is.search.task import NEWTON_STARTS
 #: From this efficiency for an integrand, the target's own draws leave a default run some hundreds
 #: of effective ones. The pilot is large enough to measure it.
 _COMMON, _PILOT = 0.02, 1024
-_ONE_MODE = (
+_ONE_MODE = Kind.MISSED_MASS.doubt(
     "The posterior has several modes, and annealing to a rare event may reach it in only one. "
     "Break the model's symmetries, or estimate the event within each mode."
 )

@@ -10,6 +10,7 @@ from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.annealing.schedule import frozen
 from pymc_is.annealing.warmup import CHAINS, Warm, chain_starts, warm_up
 from pymc_is.checks import propriety
+from pymc_is.doubts import Kind
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
 from pymc_is.rare_events import aimed_chains
@@ -27,7 +28,7 @@ from pymc_is.search.stages import Search
 from pymc_is.search.task import Task
 
 _COMMON = 0.05  # the share of the target's states that must matter to an integrand
-_OUT_OF_REACH = (
+_OUT_OF_REACH = Kind.MISSED_MASS.doubt(
     "Markov chains found where the event or integrand is not zero, but annealing cannot start "
     "there: it probably has many separate regions. Estimate each of them on its own."
 )

@@ -13,6 +13,7 @@ from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.adaptation.pmc import Family, pmc
 from pymc_is.annealing.warmup import Warm
 from pymc_is.checks import propriety
+from pymc_is.doubts import Kind
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import NoMass
 from pymc_is.integrands.limit_states import constraint_limit_states
@@ -46,7 +47,7 @@ _CONSTRAINT_EXPLAINS = 0.05
 #: A misfit that stands for little widening: next to a boundary that wastes draws.
 _AT_A_BOUNDARY = 0.05
 _ROUNDS = 6  # of PMC, after the levels
-_SPLIT = (
+_SPLIT = Kind.MISSED_MASS.doubt(
     "A Potential splits the posterior into regions, and the fit misses one. Sample each region as "
     "a model of its own."
 )

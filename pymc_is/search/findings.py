@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_is.adaptation.candidates import Fitted
+from pymc_is.doubts import Doubts
 from pymc_is.multimodal.finding import Landscape
 
 #: Up to this many coordinates a flow is quick to fit, however far it starts from the target.
@@ -32,7 +33,7 @@ class Findings:
 
     best: Fitted | None = None
     landscape: Landscape | None = None
-    improper: tuple[str, ...] = ()
+    improper: Doubts = ()
     first_look: float | None = None
     worst: float = 1.0
     tempered: bool = False
@@ -56,7 +57,7 @@ class Findings:
         return min(self.best.fit.efficiency, self.worst) if self.best else self.first_look or 0.0
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def doubts(self) -> Doubts:
         """What is known against the target, whichever sampler is used in the end."""
         return (*self.improper, *(self.summits.doubts if self.summits else ()))
 

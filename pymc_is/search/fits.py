@@ -15,6 +15,7 @@ from pymc_is.adaptation.pmc import pmc
 from pymc_is.adaptation.profiles import profiled, tabulated
 from pymc_is.adaptation.smc import smc
 from pymc_is.checks import missed_mass, propriety
+from pymc_is.doubts import Doubts
 from pymc_is.estimators.resampling import systematic
 from pymc_is.latents.reparametrization import Chained, Reparametrization, log_normal
 from pymc_is.multimodal.finding import Landscape, ModeSearch
@@ -154,7 +155,7 @@ def nested(
     if (reparam := latents(task.target)) is None or not _is_cheap(reparam, objective):
         return Findings()
     task.show(description="Fitting latents")
-    others, rng, doubts = ~reparam.mask, task.rng, tuple[str, ...]()
+    others, rng, doubts = ~reparam.mask, task.rng, Doubts()
     if not (reparam.exact or reparam.is_quick_at(task.scattered(_TRIAL_POINTS)[others])):
         return Findings()
     mixture = FlowMixture((Component(None),), np.ones(1))
@@ -199,7 +200,7 @@ def _with_latents(
     objective: Objective,
     reparam: Reparametrization,
     marginal: FlowMixture,
-    doubts: tuple[str, ...],
+    doubts: Doubts,
 ) -> Findings:
     joint, fit = nested_laplace.joint(objective, reparam, marginal, rng := task.rng)
     pays = objective.dim <= _CHEAP_TO_REFINE or _WORTH_A_FLOW < fit.efficiency < _NEARLY_DONE

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_is.adaptation import laplace
 from pymc_is.adaptation.candidates import Candidate
 from pymc_is.annealing.warmup import Warm
+from pymc_is.doubts import Doubts, Kind
 from pymc_is.estimators.resampling import systematic
 from pymc_is.integrating import labels, tuning
 from pymc_is.integrating.integrator import Integrator, Marginal
@@ -190,7 +191,7 @@ def _tried(task: Task) -> dict[tuple[str, ...], Groups]:
     return task.target.keep(_tried, dict)
 
 
-def unweighed(task: Task, sampler: Sampler, warm: Warm | None = None) -> tuple[str, ...]:
+def unweighed(task: Task, sampler: Sampler, warm: Warm | None = None) -> Doubts:
     """The doubt about latents that were not integrated out, where deep valleys part more modes
     than `sampler` has. It was made from the chains `warm`, or else by fitting."""
     with optional("weighing modes"):
@@ -199,7 +200,8 @@ def unweighed(task: Task, sampler: Sampler, warm: Warm | None = None) -> tuple[s
             z = z[:, :: -(-z.shape[-1] // _TYPICAL)]
             divided = tuning.n_divided(groups, z, prior_draws(task, groups, z[~groups.mask]))
             if 2**divided > (len(sampler.modes.regions) if sampler.modes else 1):
-                return (_DIVIDED.format(", ".join(map(repr, groups.names))),)
+                names = ", ".join(map(repr, groups.names))
+                return (Kind.UNWEIGHED_MODES.doubt(_DIVIDED.format(names)),)
     return ()
 
 

@@ -35,7 +35,7 @@ def choose(task: Task, settings: Settings) -> Sampler:
         parts = [chosen := _one(task, proposal)]
     if all(map(_is_the_users, parts)):
         problems = check_coverage(task.target, task.logp, density_of(chosen), n_draws, task.rng)
-        chosen = replace(chosen, reach_problems=tuple(problems))
+        chosen = replace(chosen, problems=(*chosen.problems, *problems))
     return chosen.doubted(task.known.problems if task.known else ())
 
 

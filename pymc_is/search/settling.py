@@ -4,6 +4,7 @@ from contextlib import nullcontext
 
 from pymc_is.adaptation.candidates import Fitted
 from pymc_is.checks.missed_mass import LEAK_LIMIT
+from pymc_is.doubts import Doubts, Kind
 from pymc_is.integrating.integrator import Marginal
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.samplers.base import Sampler
@@ -37,7 +38,7 @@ def annealing(search: Search, chains: Table) -> Sampler:
         # Strata and chains judge for themselves what is unseen.
         return sampler.doubted(found.improper if sampler.modes else _doubts(search))
     failed = f"Annealing failed, and it was needed as {search.reason}. Use pm.sample."
-    return _taken(search).doubted([failed])
+    return _taken(search).doubted(Kind.UNCONVERGED.doubts(failed))
 
 
 def estimated_fit(search: Search) -> Sampler | None:
@@ -55,7 +56,7 @@ def estimated_fit(search: Search) -> Sampler | None:
     return sampler_of(best).doubted(found.doubts)
 
 
-def _doubts(search: Search) -> tuple[str, ...]:
+def _doubts(search: Search) -> Doubts:
     return (*search.found.doubts, *(search.walled.problems if search.walled else ()))
 
 

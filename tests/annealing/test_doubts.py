@@ -13,6 +13,7 @@ from models import hard
 from models.small import normal_mean, prior
 from pymc_is.annealing import diagnostics
 from pymc_is.annealing.effort import Reached
+from pymc_is.doubts import Kind
 from pymc_is.importance.events import Events
 from pymc_is.importance.running_sums import Job
 from pymc_is.integrands.integrand import Integrand
@@ -23,17 +24,21 @@ from pymc_is.targets.cache import target_of
 
 
 def test_each_stratums_doubt_about_its_evidence_is_kept_and_reaches_the_means(monkeypatch):
-    numbers = count()
-    monkeypatch.setattr(diagnostics, "evidence_problems", lambda _: [f"Doubt {next(numbers)}."])
+    numbers, low = count(), Kind.LOW_EVIDENCE.doubts
+    monkeypatch.setattr(diagnostics, "evidence_problems", lambda _: low(f"Doubt {next(numbers)}."))
     with pytest.warns(pmis.ImportanceWarning, match="weighed by their evidences"):
         idata = sample(1024, model=hard.two_modes().model, proposal="annealed")
         assert {"Doubt 0.", "Doubt 1."} <= set(pmis.log_evidence(idata).problems)
 
 
 def test_one_doubt_does_not_hide_another(monkeypatch):
-    monkeypatch.setattr(diagnostics, "divergence_problems", lambda _: ["Diverged."])
-    monkeypatch.setattr(diagnostics, "left_out_problems", lambda *_: ["Left out."])
-    monkeypatch.setattr(Reached, "shortfall", lambda *_: ["Short."])
+    monkeypatch.setattr(
+        diagnostics, "divergence_problems", lambda _: Kind.UNCONVERGED.doubts("Diverged.")
+    )
+    monkeypatch.setattr(
+        diagnostics, "left_out_problems", lambda *_: Kind.MISSED_MASS.doubts("Left out.")
+    )
+    monkeypatch.setattr(Reached, "shortfall", lambda *_: Kind.STOPPED_SHORT.doubts("Short."))
     with pytest.warns(pmis.ImportanceWarning, match="Diverged. Left out. Short."):
         sample(256, model=prior(pm.Normal), proposal="annealed")
 

@@ -16,6 +16,7 @@ from models import folds
 from pymc_is import _compat
 from pymc_is.annealing import diagnostics
 from pymc_is.cross_validation import leaving_out, refitting
+from pymc_is.doubts import Kind
 from pymc_is.search import policy
 
 loo = partial(pmis.loo, **QUIET)
@@ -101,7 +102,11 @@ def test_an_annealed_refit_is_right_and_carries_the_doubt_on_its_evidence(monkey
     model, trace, truth = regression()
     monkeypatch.setattr(refitting, "automatic", policy.annealed)
     assert_right(loo(trace, model=model), truth)
-    monkeypatch.setattr(diagnostics, "evidence_problems", lambda tally: ["A tail is out of reach."])
+    monkeypatch.setattr(
+        diagnostics,
+        "evidence_problems",
+        lambda tally: Kind.LOW_EVIDENCE.doubts("A tail is out of reach."),
+    )
     with pytest.warns(pmis.ImportanceWarning, match="A tail is out of reach"):
         result = loo(trace, model=model)
     assert (result.reliable_i == (result.method_i != "refit")).all()

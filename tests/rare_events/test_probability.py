@@ -11,6 +11,7 @@ from scipy import special, stats
 import pymc_is as pmis
 from common import assert_close, integrate, probability, sample
 from models.small import normal_mean, prior
+from pymc_is.doubts import Kind
 from pymc_is.integrands.limit_states import limit_states_of
 from pymc_is.search import findings, settling
 from pymc_is.targets.cache import target_of
@@ -118,7 +119,7 @@ def test_certain_and_nearly_certain_events(proposal):
 
 def test_a_doubt_about_a_tiny_complement_only_widens_the_error(monkeypatch):
     def doubts(_, label):
-        return ["A doubt."] * ("complement" in label)
+        return Kind.FEW_TERMS.doubts("A doubt.") * ("complement" in label)
 
     monkeypatch.setattr("pymc_is.checks.reliability.plain_problems", doubts)
     model, mean, sd, _ = normal_mean()

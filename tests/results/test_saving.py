@@ -13,7 +13,7 @@ import pymc_is as pmis
 from common import assert_close, sample
 from models.small import half_normal, normal_mean
 from pymc_is import _compat
-from pymc_is.results.record import FORMAT_VERSION
+from pymc_is.results.formats import FORMAT_VERSION
 
 MODEL, MEAN, SD, EVIDENCE = normal_mean()
 
