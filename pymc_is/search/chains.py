@@ -27,7 +27,7 @@ from pymc_is.search.findings import Findings
 from pymc_is.search.stages import Search
 from pymc_is.search.task import Task
 
-_COMMON = 0.05  # the share of the target's states that must matter to an integrand
+_COMMON = 0.05  # with a smaller share of the states, annealing to the integrand pays
 _OUT_OF_REACH = Kind.MISSED_MASS.doubt(
     "Markov chains found where the event or integrand is not zero, but annealing cannot start "
     "there: it probably has many separate regions. Estimate each of them on its own."

@@ -46,7 +46,7 @@ _RARELY_ALLOWED = 0.03
 _CONSTRAINT_EXPLAINS = 0.05
 #: A misfit that stands for little widening: next to a boundary that wastes draws.
 _AT_A_BOUNDARY = 0.05
-_ROUNDS = 6  # of PMC, after the levels
+_ROUNDS = 6  # of PMC, after the levels: a fit against a boundary improves slowly
 _SPLIT = Kind.MISSED_MASS.doubt(
     "A Potential splits the posterior into regions, and the fit misses one. Sample each region as "
     "a model of its own."

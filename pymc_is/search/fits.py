@@ -33,8 +33,8 @@ from pymc_is.search.stages import Search
 from pymc_is.search.task import Task
 from pymc_is.targets.density import Target
 
-_TRIAL_POINTS = 32  # of the prior, where conditioning must be quick; or about a mode
-_QUICK_ITERATIONS, _QUICK_PILOT = 30, 256
+_TRIAL_POINTS = 32  # for checks that need only a median or a share, and so few points
+_QUICK_ITERATIONS, _QUICK_PILOT = 30, 256  # enough to tell a good fit from a hopeless one
 #: Past this many coordinates steps are dear, and a nearly Gaussian target needs only these.
 _LARGE, _FEW_ITERATIONS = 200, 10
 _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
@@ -42,10 +42,10 @@ _LARGEST_SEARCH = 600  # coordinates; a Newton step costs their cube
 #: times the coordinates exceeds the second figure: a random walk would not get far.
 _TEMPERING_BUDGET, _MOST_TEMPERING_WORK = 200_000, 2e5
 _WORTH_A_FLOW = 0.15  # the efficiency of a start from which a few rounds do well
-_ONE_FLOW_SERVES = 0.5  # the efficiency from which no mixture is tried on particles
-#: The misfit from which nested Laplace is refined as a whole, and a marginal is profiled.
+_ONE_FLOW_SERVES = 0.5  # the efficiency from which a mixture could at most double the ESS
+#: Below this misfit the weights lose about 5%, so neither refining nor profiling pays.
 _CLOSE_ENOUGH = 0.05
-#: The rounds that refine it, below this efficiency and above.
+#: The rounds that refine nested Laplace, below this efficiency and above, where little is to gain.
 _REFINING, _NEARLY_DONE = (4, 1), 0.6
 _CHEAP_TO_REFINE = 48  # coordinates; with more, a fit that is hopeless or nearly done is left
 #: With FEW coordinates and so many modes, one pilot serves all, and parts that overlap fit better.

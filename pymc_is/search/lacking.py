@@ -14,6 +14,7 @@ from pymc_is.estimators.means import self_normalized_mean, unit_weights
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
+from pymc_is.multimodal.finding import Landscape
 from pymc_is.proposals.modes import Region
 from pymc_is.search import fits, groups
 from pymc_is.search.findings import FEW
@@ -23,15 +24,17 @@ from pymc_is.structure.branches import forcings
 from pymc_is.structure.supports import small_supports
 from pymc_is.structure.symmetry import images
 
-_DRAWS, _STARTS, _PRIOR_DRAWS = 2048, 8, 32
-_TRIALS = 8192  # points at which values that no draw has are tried, if they are no more than that
-_GAUGED = 3  # coordinates whose error bars stand for all
-_FALSE_ALARMS = 0.001  # the chance, for sound draws, of each test
-_SHORT = 0.5  # a mode is lacking if the draws give it less than this share of its mass
-_ERRORS = 3.0  # and if the gap is so many of its errors
-_CLOSE = 500  # a pilot's effective draws from which its moments count
-_ELSEWHERE = 1.0  # Bhattacharyya's distance
-_SPARE = 3.0  # times Good and Turing's estimate of the mass in values that were never drawn
+_DRAWS = 2048  # of a pilot: enough to tell a mode's share to a few percent of itself
+_STARTS, _PRIOR_DRAWS = 8, 32  # few, since the check must cost far less than a new fit
+_TRIALS = 8192  # evaluations, half a default run's, for discrete values that no draw has
+_GAUGED = 3  # coordinates whose error bars stand for all, as they share their weights
+_FALSE_ALARMS = 0.001  # the chance that a test refits sound draws: too seldom to cost time
+#: A mode is lacking if the draws give it under this share of its mass, and the gap is so many
+#: errors. A smaller gap shows in the weights.
+_SHORT, _ERRORS = 0.5, 3.0
+_CLOSE = 500  # a pilot's effective draws, from which its moments are no mere noise
+_ELSEWHERE = 1.0  # Bhattacharyya's distance: 2.8 sds, where few draws reach
+_SPARE = 3.0  # times Good and Turing's estimate of the undrawn values' mass, which is rough
 
 
 def lacks_mass(task: Task, draws: Pilot, design: Design, same_support: bool) -> bool:
@@ -102,7 +105,19 @@ def _lacks_a_mode(
     landscape = fits.modes_of(task.also_from(starts), objective).landscape
     if landscape is None:
         return False
-    bulk, modes = Region.of(typical), landscape.modes
+    return _is_short_of(task, landscape, z, Region.of(typical), weights, design, error)
+
+
+def _is_short_of(
+    task: Task,
+    landscape: Landscape,
+    z: np.ndarray,
+    bulk: Region,
+    weights: Weights,
+    design: Design,
+    error: float,
+) -> bool:
+    objective, modes = task.objective(), landscape.modes
     if modes[1:]:  # which may all lie in a funnel's neck, so the pilot covers the draws' bulk too
         factor = np.diag(bulk.factor) if bulk.factor.ndim == 1 else bulk.factor
         height = modes[0].log_mass - np.linalg.slogdet(factor)[1]

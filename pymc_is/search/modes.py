@@ -29,23 +29,25 @@ from pymc_is.search.task import Task
 from pymc_is.structure.branches import forcings
 from pymc_is.structure.symmetry import Symmetry, differ, images
 
-_MATTERS = 1e-3  # the pull from which a mode's own fit must be good
-_LEAST_SHARE = 0.01  # of the draws, for a light mode, unless there are very many
-_LOOK, _PILOT, _ROUNDS = 512, 4096, 3  # draws for one mode and for all, and PMC's rounds for each
+_MATTERS = 1e-3  # a mode that moves a mean by so many sds shows, so its own fit must be good
+_LEAST_SHARE = 0.01  # of the draws, so that a light mode's own weight has an error bar
+#: Draws for one mode and for all, and PMC's rounds for each: few, as every mode pays them.
+_LOOK, _PILOT, _ROUNDS = 512, 4096, 3
 #: Past FEW coordinates, annealing is quicker than refining a look below this efficiency.
 _PROMISING = 0.3
-_DFS, _CLOSE = (3.0, 6.0, 15.0), 0.25  # of a Student-t, and the misfit within which it serves
+#: Student-ts from heavy to nearly normal, and the misfit within which refining one gains little.
+_DFS, _CLOSE = (3.0, 6.0, 15.0), 0.25
 MOST_STRATA = 16  # that are annealed: each takes a warm-up, and the same number of particles
 _LIGHT = 9.0  # in log pull: a stratum so far below the heaviest is within the evidence's error
 #: Two warm-ups are of one mode within this distance, and this for each coordinate's noise.
 _SAME, _NOISE = 0.5, 0.02
-#: The unseen share, and the temperatures for one mode, beyond which modes are not counted.
+#: The unseen share, and the temperatures for one mode, beyond which weighing is hopeless.
 MOST_UNSEEN, _MOST_TEMPERATURES = 0.05, 500
 _OVERLAP = 1.5 / CHAINS  # the share of states in the other's region: more than one stray chain's
-_FAR = 4.5  # sds, in a coordinate or in the log density, and the mean square of all of them
+_FAR = 4.5  # sds in a coordinate or the log density, or mean square: no tail of a mode goes there
 _MOSTLY = 0.7  # the share of some points that must be so far out, for them to be no mere tail
 _IMAGE_SPREAD = 0.1  # of the chains' own, about an image, which is a typical point already
-_PROBES = 16
+_PROBES = 16  # points that rule out most false symmetries cheaply, before the trials below
 #: Points at which a symmetry must hold before annealing relies on it, in batches: as many as a run
 #: has states, so that its own check of each seldom fails. And their blur, in each coordinate's sds.
 _TRIALS, _BATCH, _BLUR = 16, 1024, 0.5
@@ -186,8 +188,7 @@ def _warm_in_each(
     task: Task, warm: Warm, seen: Sighting, landscape: Landscape | None, symmetry: Symmetry
 ) -> list[Warm]:
     """None at all if the modes cannot be counted."""
-    count = max(len(seen.clusters), (landscape.pulls > _MATTERS).sum() if landscape else 0)
-    if count > MOST_STRATA or _keeps_finding_more(warm, seen, landscape):
+    if not (count := _count(warm, seen, landscape)):
         return []
     task.show(description="Warm-up in each mode")
     # Chains that lie in several modes at once are no stratum.
@@ -206,9 +207,12 @@ def _warm_in_each(
     return warms or [warm] * seen.is_plain
 
 
-def _keeps_finding_more(warm: Warm, seen: Sighting, landscape: Landscape | None) -> bool:
+def _count(warm: Warm, seen: Sighting, landscape: Landscape | None) -> int:
+    """The modes that matter, or zero if they are too many or more keep turning up."""
+    count = max(len(seen.clusters), (landscape.pulls > _MATTERS).sum() if landscape else 0)
     unsettled = not seen.is_plain or disagree(warm.states)
-    return _unseen(seen, landscape) > MOST_UNSEEN and unsettled
+    endless = _unseen(seen, landscape) > MOST_UNSEEN and unsettled
+    return 0 if count > MOST_STRATA or endless else count
 
 
 def _if_new(

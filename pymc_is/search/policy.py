@@ -136,18 +136,18 @@ def annealed(task: Task, reason: str = "") -> Sampler:
 
 def after_heavy_tail(task: Task, sampler: Sampler) -> Sampler | None:
     """What to run next where a fit's final weights had a heavy tail: wider, or else annealing."""
-    core = sampler.core
-    if sampler.problems or not isinstance(core, Direct):
+    fitted = core.fitted if isinstance(core := sampler.core, Direct) else None
+    if sampler.problems or fitted is None:
         return None  # already flagged for a reason that widening leaves, or nothing to widen
     integrator = sampler.integrator if isinstance(sampler, Integrating) else None
-    if core.fitted and core.fitted.caution < _WIDENINGS:
-        wider = sampler_of(core.fitted.more_defensive())
-        return Integrating.of(wider, integrator) if integrator else wider
-    if task.integrand or not core.fitted:
+    if fitted.caution < _WIDENINGS:
+        later = sampler_of(fitted.more_defensive())
+    elif task.integrand:
         return None  # annealing would not mend the integrand's own tail
-    if integrator and not integrator.exact:
+    elif integrator and not integrator.exact:
         return annealed(task, "integrating out left a heavy tail")
-    own = task.on(integrator.marginal) if integrator else task
-    seen = [region.centre for region in sampler.modes.regions] if sampler.modes else []
-    slower = annealed(own.also_from(seen), "a fitted density left the weights a heavy tail")
-    return Integrating.of(slower, integrator) if integrator else slower
+    else:
+        own = task.on(integrator.marginal) if integrator else task
+        seen = [region.centre for region in sampler.modes.regions] if sampler.modes else []
+        later = annealed(own.also_from(seen), "a fitted density left the weights a heavy tail")
+    return Integrating.of(later, integrator) if integrator else later

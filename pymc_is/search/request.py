@@ -19,7 +19,7 @@ from pymc_is.search import events, fits, policy
 from pymc_is.search.task import Task
 from pymc_is.targets.traces import free_values
 
-_FEWEST_DRAWS = 10  # of a trace, inside the support
+_FEWEST_DRAWS = 10  # of a trace, inside the support: fewer show no shape to fit
 
 
 def choose(task: Task, settings: Settings) -> Sampler:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_is.search.task import Task
 
-_SCOUTS, _ORIGINS = 384, 8
+_SCOUTS, _ORIGINS = 384, 8  # a few percent of a run's draws, since every fold weighs them again
 _MOST_FOLLOWED = 100  # coordinates; beyond, their regressions on each other are mostly noise
 #: Up to so many coordinates, some scouts are whole prior draws. With more, the only ones that stand
 #: high are in a funnel's neck, where height is no sign of mass.
