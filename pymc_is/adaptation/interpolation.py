@@ -14,7 +14,7 @@ from scipy.linalg import solve_triangular
 from pymc_is.adaptation.latent_field import Gaussian, LatentField, Summit
 from pymc_is.latents.reparametrization import Reparametrization
 
-#: The first step from the summit, in sds and at most. Each further one is longer by the third.
+#: The first step from the summit, in sds and at most, and the steps' growth as the mass thins.
 _FIRST, _LONGEST_FIRST, _GROWTH = 2.0, 1.0, 1.3
 _FARTHEST = 25.0  # knot from the summit, short of where a logarithm's variable overflows
 #: Falls of the log marginal: beyond the first a node's neighbours are not solved, and beyond the
@@ -24,8 +24,7 @@ _CLIFF = 9.0  # the least fall at a node beside which the grid may end, or Newto
 #: An interval is halved, so many times at most, while the divergence at its middle exceeds this for
 #: each scale: more scales have more nodes. Where the marginal is lower, more is allowed.
 _HALVINGS, _DIVERGENCE = 4, 0.005
-_CHUNK = 1 << 21  # elements of the matrices that are built at a time
-
+_CHUNK = 1 << 21  # elements of the matrices that are built at a time, to bound the memory
 
 Index = tuple[int, ...]
 

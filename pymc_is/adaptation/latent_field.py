@@ -13,18 +13,18 @@ from pymc_is.adaptation.laplace import NEGLIGIBLE, Mode
 from pymc_is.adaptation.objective import Pilot
 from pymc_is.latents.reparametrization import log_normal
 
-_NEWTON_STEPS = 40
-_LENGTHS = 0.3 ** np.arange(8)  # of a Newton step, the best of which is taken
-_ARRIVED = 0.05  # a step's mean square, in sds
+_NEWTON_STEPS = 40  # from a neighbour's Gaussian a few do; the first start is far rougher
+_LENGTHS = 0.3 ** np.arange(8)  # of a Newton step, tried in one batch in case it overshoots
+_ARRIVED = 0.05  # a step's mean square in sds, below which another would hardly move the weights
 _QUADRATIC = 1e-6  # the skew below which one Newton step is exact
 #: Shares of the way along a line: even ones, and more near the mode in case the end is very far.
 _ALONG = np.concatenate([[0.0], 2.0 ** np.arange(-14, -4), np.arange(1, 17) / 16])
-_ROUNDING = 1e-8  # of a log density, relative to its size
+_ROUNDING = 1e-8  # of a log density's size: a smaller rise in slope is no sign of convexity
 #: Whole Hessians that are tested, at ends whose fall in log density leaves them their digits.
 _HESSIANS, _SOUND = 6, 1e8
-_FIRST_SD = 1e-3
+_FIRST_SD = 1e-3  # small, so that the first differences are local whatever the latents' units
 _LONGEST_SHIFT = 1.0  # root mean square, in sds: beyond, the expansion that gives it fails
-#: Along a scale, which is a logarithm: the first step, the longest, and the most steps.
+#: The first step along a scale, the longest, and the most. It is a logarithm, so units drop out.
 _FIRST_STEP, _LONGEST_STEP, _MOST_STEPS = 1.0, 2.0, 60
 _NEAR = 6.0  # sds of a summit, within which a search would only end there
 _RESOLVED = 1.5  # the second difference of the log marginal, once a step is about one sd
@@ -172,9 +172,7 @@ class LatentField:
     def mode_at(self, summit: Summit) -> Mode:
         """In the whole space, with the mass of the scales' marginal there."""
         top, factor = summit.top, np.zeros((len(self.mask), len(self.mask)))
-        factor[np.ix_(self.mask, self.mask)], factor[~self.mask, ~self.mask] = (
-            top.factor,
-            summit.sds,
-        )
+        factor[np.ix_(self.mask, self.mask)] = top.factor
+        factor[~self.mask, ~self.mask] = summit.sds
         height = top.log_mass - np.log(np.diag(top.factor)).sum()
         return Mode(self.points(top.scales, top.mode[:, None])[:, 0], factor, height, True, 1)

@@ -15,6 +15,8 @@ from pymc_is.adaptation.objective import Objective
 from pymc_is.latents.reparametrization import Reparametrization
 from pymc_is.proposals.flow import Flow, Layout
 
+_PILOT = 1024  # draws: enough to tell a good fit from a fair one
+
 
 def joint(
     objective: Objective,
@@ -25,7 +27,7 @@ def joint(
     """The objective in the new coordinates, and the candidate for it."""
     whole = objective.reparametrized(reparam)
     parts = tuple(replace(p, flow=_with_noise(p.flow, reparam.size)) for p in marginal.parts)
-    return whole, Candidate.tried(whole, replace(marginal, parts=parts), 1024, rng)
+    return whole, Candidate.tried(whole, replace(marginal, parts=parts), _PILOT, rng)
 
 
 def _with_noise(flow: Flow | None, size: int) -> Flow:

@@ -1,7 +1,8 @@
 """Find a density's funnels, and transforms that remove them (see `mcmc.preconditioner`).
 
 A funnel is a coordinate that sets the curvature along others. At knots along that scale, Laplace's
-method gives the others' conditional Gaussian. Only the density is consulted, so it serves centred
+method gives the others' conditional Gaussian. Funnels are measured, since the graph cannot show
+how strong the data make one, nor what is left after a transform. So this serves centred
 hierarchies, non-centred ones with strong data, random walks and Potentials alike.
 """
 
@@ -15,27 +16,27 @@ from pymc_is.mcmc.preconditioner import MarginalTransform, NonCentring, TwoScale
 
 #: In sds of the scale, to each side. A neck reaches far beyond where warm-up has been.
 _KNOTS = np.array([0.6, 1.25, 2.0, 2.9, 4.0, 5.4, 7.2, 9.5, 12.5, 16.0, 20.0, 25.0, 31.0])
-_FARTHEST_RIDGE = 2.5
-#: A marginal transform's normal scores, and how many of them its slope is smoothed over.
+_FARTHEST_RIDGE = 2.5  # sds, up to which the others follow the scale: the draws show no more
+#: A marginal transform's normal scores, and how many smooth its slope, whose kinks would hurt HMC.
 _SCORES, _SMOOTHING = np.linspace(-5, 5, 501), 12.0
-#: The coordinates that are tried as scales, and those that are then looked at closely.
+#: Coordinates that are tried as scales, at four gradients each, and then with one for every child.
 _MOST_SCALES, _SUSPECTS = 256, 8
 _MOST_PROBES = 127  # for the curvatures of long variables; a prime, so as not to follow their rows
-_NEWTON_STEPS = 6
-_STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05])
-_CLIMBS, _WORTH_A_CLIMB = 4, 0.2  # at a knot, and in log mass
+_NEWTON_STEPS = 6  # few, since each knot starts from its neighbour's Gaussian
+_STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05])  # tried in one batch, in case a step overshoots
+_CLIMBS, _WORTH_A_CLIMB = 4, 0.2  # at a knot, and the least gain in log mass: each costs a fit
 #: The fall in the scale's log marginal at which the knots end; and from this many sds on, where a
 #: neck has become a plateau.
 _NEGLIGIBLE, _FAR, _NEGLIGIBLE_IF_FAR = 20.0, 12.0, 10.0
 #: A larger fall is no different. Beyond a cliff, a tail would be too short to part two knots.
 _UNDERFLOW = 700.0
-_SLOWEST_TAIL = 0.2  # the least fall over one sd, beyond the knots
+_SLOWEST_TAIL = 0.2  # the least fall over one sd beyond the knots, so that the tail has an end
 _MOST_CHILDREN = 600  # each knot costs the cube of their count
-#: The least change of log curvature over two sds of a scale: for a child, and in root sum of
-#: squares over the children.
+#: The change of log curvature over two sds of a scale, below which one step size serves: for a
+#: child, and in root sum of squares over the children.
 _CHILD, _FUNNEL = 0.2, 2.0
-_OWN_CHILD = 0.3  # the least range of a child's log sd along the scale, over the widest range
-_ESSENTIAL = 5.0  # conditional sds that one sd of another coordinate moves a child by
+_OWN_CHILD = 0.3  # of the widest range of a child's log sd: with less, the scale is not its own
+_ESSENTIAL = 5.0  # conditional sds a child moves for one sd of another: too many to ignore
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,7 @@ class Funnel:
     def shares_children(self, other: "Funnel") -> bool:
         """Whether another scale governs mostly the same coordinates, as a signal's and a noise's
         do."""
-        if (
-            self.scale == other.scale
-            or self.scale in other.children
-            or other.scale in self.children
-        ):
+        if self.scale in (other.scale, *other.children) or other.scale in self.children:
             return False
         shared = len(np.intersect1d(self.children, other.children))
         return 2 * shared > max(len(self.children), len(other.children))
@@ -70,7 +67,8 @@ def find_funnels(
         return []
     # One product of the Hessian with a random vector shows whose curvature a coordinate moves.
     # A scale belongs to a short variable, so of very many coordinates only those are tried.
-    tried = np.sort(np.argsort(np.bincount(variables)[variables], kind="stable")[:_MOST_SCALES])
+    sizes = np.bincount(variables)[variables]
+    tried = np.sort(np.argsort(sizes, kind="stable")[:_MOST_SCALES])
     axes, signs = np.arange(d)[:, None] == tried, rng.choice([-1.0, 1.0], d)
     probe = (0.1 * sd * signs)[:, None] * ~axes
     bends = [
@@ -82,9 +80,7 @@ def find_funnels(
     suspects = tried[np.argsort(-np.minimum(np.square(change), 9).sum(axis=0))[:_SUSPECTS]]
     # Likewise, very many coordinates share their probes, those of short variables excepted.
     probes = np.where(
-        np.bincount(variables)[variables] > _MOST_PROBES,
-        np.arange(d) % _MOST_PROBES - _MOST_PROBES,
-        np.arange(d),
+        sizes > _MOST_PROBES, np.arange(d) % _MOST_PROBES - _MOST_PROBES, np.arange(d)
     )
     probes = np.unique(probes, return_inverse=True)[1] if d > _MOST_SCALES else np.arange(d)
     found = [

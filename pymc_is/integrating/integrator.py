@@ -17,7 +17,7 @@ from pymc_is.targets.density import Target
 from pymc_is.targets.space import Values
 
 _CHUNK = 400_000  # candidates' coordinates at a time: a few such arrays stay in the cache
-_TOLERANCE = 1e-7  # of the log density's size, between the groups' parts and the whole
+_TOLERANCE = 1e-7  # of the log density's size: the groups add its terms in another order
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Integrator:
     def is_discrete(self) -> bool:
         return bool(self.target.space.discrete[self.groups.mask].any())
 
-    @property
+    @cached_property
     def marginal(self) -> "Marginal":
         raise NotImplementedError
 

@@ -24,9 +24,9 @@ from pymc_is.targets.density import Target
 #: Up to so many candidates each get their own nodes, in which the labels are constants and much
 #: folds away. More go round a loop, which compiles in a fixed time.
 _MOST_UNROLLED = 9
-_MOST_CANDIDATES = 512
-_POINTS = 16_000  # of a default run
-_MOST_SUSPECTS = 16  # impossible candidates at which the model's own density is asked
+_MOST_CANDIDATES = 512  # of a group: each costs an evaluation, so more are left to Gibbs steps
+_POINTS = 16_000  # of a default run, from which the engine judges whether to compile
+_MOST_SUSPECTS = 16  # impossible candidates that are checked for NaN, at an evaluation each
 
 
 class Labels(Integrator):
@@ -36,12 +36,8 @@ class Labels(Integrator):
         super().__init__(target, names)
         self._lowest, self._sizes = (x[self.groups.mask] for x in small_supports(target))
 
-    @property
-    def marginal(self) -> Marginal:
-        return self._marginal
-
     @cached_property
-    def _marginal(self) -> Marginal:
+    def marginal(self) -> Marginal:
         return GraphMarginal(self, [*self.groups.rest, self._log_sum()])
 
     def _log_sum(self) -> Node:

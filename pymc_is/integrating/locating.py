@@ -15,12 +15,13 @@ from pymc_is.engine import linalg
 #: From candidates, and the points that they are for, to the terms as (group, candidate, point).
 Terms = Callable[[np.ndarray, np.ndarray | slice], np.ndarray]
 
-_MOST_STEPS = 30
-#: A step has settled if it is below this many widths, and changes them by less than this factor.
+_MOST_STEPS = 30  # a few usually do, and a search that is cut short only adds noise
+#: A rule forgives a rough location, so a step has settled once it is below this many widths, and
+#: changes them by less than this factor.
 _SHORT, _ALIKE = 1.5, 2.5
-_SETBACK = 1.0  # a fall in log density after which most of the last step is taken back
+_SETBACK = 1.0  # a fall in log density that shows an overshoot, most of which is taken back
 _MOST_NARROWING = 1e3  # of the precision in one step: more shows an exponential wall
-_MOST_WIDENING = 16.0
+_MOST_WIDENING = 16.0  # of the variance in one step, or a flat stretch would throw it far off
 _SOUND_PRECISIONS = (1e-3, 1e7)  # within which one step is exact for a Gaussian, rounding and all
 
 

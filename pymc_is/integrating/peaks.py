@@ -15,14 +15,14 @@ from pymc_is.structure.groups import Groups
 #: A scan has the prior's draws, and points so many widths from the known mode. For a count it also
 #: has these, as a rare component of the prior shows in no draw.
 _OFFSETS, _COUNTS = np.geomspace(1, 1000, 18), np.r_[0, 2.0 ** np.arange(18)]
-_MOST_CLIMBED = 8  # of a scan's highest peaks, or of the prior's highest draws, at each point
-_FAR_STARTS = (4.0, 15.0, 60.0)  # widths from which a wider group is climbed
+_MOST_CLIMBED = 8  # of the highest peaks or draws at each point, since each costs a search
+_FAR_STARTS = (4.0, 15.0, 60.0)  # widths; a wider group cannot be scanned, so is climbed from these
 APART = 4.0  # widths, within which one rule reaches both of two modes
-_BETWEEN = np.c_[[0.1, 0.25, 0.5, 0.75, 0.9]]  # of the way from one mode to another
+_BETWEEN = np.c_[[0.1, 0.25, 0.5, 0.75, 0.9]]  # of the way between modes; a valley may hug either
 #: A mode matters once it moves a mean by so many widths, which is below any error bar.
 LEAST_PULL = 1e-6
-_MOST_ATOMS = 16  # values of one constant that a count is compared with
-_SPIKE = 0.1  # in log density, above the line through the next two counts
+_MOST_ATOMS = 16  # values of a constant that a count is compared with: one with more is data
+_SPIKE = 0.1  # in log density, above the next two counts' line, which a concave mass stays below
 
 
 @dataclass(frozen=True)

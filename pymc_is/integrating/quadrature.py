@@ -36,6 +36,7 @@ from pymc_is.integrating.integrator import (
 from pymc_is.integrating.locating import Location
 from pymc_is.integrating.rules import Beside, Lattice, Window
 from pymc_is.runtime.fallbacks import final
+from pymc_is.structure.dependence import fixed_parts
 from pymc_is.structure.groups import Groups
 from pymc_is.targets.density import Target
 
@@ -46,7 +47,7 @@ _WORTH_HOISTING = 8
 _WORK_A_CANDIDATE = 20  # NumPy's passes over each coordinate of a candidate
 _STEPS = 2  # that a search for the modes usually takes
 _NO_SHARE = 1e-12  # a candidate with less adds nothing to a gradient or a mean, but may overflow
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)  # a standard normal's constant
 
 
 class Kernel:
@@ -59,12 +60,9 @@ class Kernel:
         # A group with fewer members is filled up with standard normals.
         spare = groups.by_group(np.zeros(len(groups.slots)), 1.0)
         if spare.any():
-            local = local - nodes.reduce(
-                "sum", (0.5 * self._x * self._x + _LOG_ROOT_TWO_PI) * spare, [1]
-            )
-        self._local, varying = local, nodes.dependents([local], [self._x])
-        used = [arg for node in nodes.in_order([local]) if node in varying for arg in node.args]
-        fixed = [x for x in dict.fromkeys(used) if x not in varying and not x.constant]
+            normals = (0.5 * self._x * self._x + _LOG_ROOT_TWO_PI) * spare
+            local = local - nodes.reduce("sum", normals, [1])
+        self._local, fixed = local, fixed_parts([local], [self._x])
         if Program(groups.inputs, fixed).work < _WORTH_HOISTING * sum(x.size for x in fixed):
             fixed = groups.inputs
         self._rest = grand_total(groups.rest)
@@ -137,17 +135,18 @@ class Quadrature(Integrator):
         searching = searches * _STEPS * locating.stencil(self.groups.width).shape[2]
         return (self.size + searching) * self.kernel.work + self.target.work
 
-    @property
-    def marginal(self) -> Marginal:
-        return self._marginal
-
     @cached_property
-    def _marginal(self) -> Marginal:
+    def marginal(self) -> Marginal:
         return _Estimated(self)
 
     def located(self, terms: locating.Terms, start: Location) -> Location:
         search = locating.pattern_search if isinstance(self.rule, Window) else locating.newton
         return search(self.beside.without_atoms(terms), start)
+
+    def modes(self, shared: np.ndarray) -> tuple[locating.Terms, Location]:
+        """The groups' terms at these points, and where the search from `start` ends."""
+        terms = self.kernel.at(shared)[1]
+        return terms, self.located(terms, self.start.repeated(shared.shape[-1]))
 
     def table(
         self, terms: locating.Terms, about: Location, shift: np.ndarray
@@ -161,8 +160,7 @@ class Quadrature(Integrator):
         return x, values, np.fmax(values + logs, -np.inf)
 
     def picks(self, shared: np.ndarray, repeats: int, rng: np.random.Generator) -> Picks:
-        terms = self.kernel.at(shared)[1]
-        about = self.located(terms, self.start.repeated(shared.shape[-1]))
+        terms, about = self.modes(shared)
         x, values, table = self.table(terms, about, rng.random(about.centre.shape))
         if tilt := self.recipe.tilt:
             gains = tilt.gains(self.groups, x, table)
@@ -175,8 +173,7 @@ class Quadrature(Integrator):
         )
 
     def log_integrals(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        terms = self.kernel.at(shared)[1]
-        about = self.located(terms, self.start.repeated(shared.shape[-1]))
+        terms, about = self.modes(shared)
         return normalized(self.table(terms, about, rng.random(about.centre.shape))[2])[1]
 
     def _spare(self, latents: np.ndarray) -> np.ndarray:
@@ -191,11 +188,8 @@ class Quadrature(Integrator):
             values = self.kernel.natural(_folded(x), *given)[0].reshape(-1, *x.shape[2:])
         else:
             values = groups.flat(x)
-        shares = (
-            shares
-            if np.array_equal(groups.owners, np.arange(len(shares)))
-            else shares[groups.owners]
-        )
+        if not np.array_equal(groups.owners, np.arange(len(shares))):
+            shares = shares[groups.owners]
         if not np.isfinite(values.sum()):
             values = np.where(shares > 0, values, 0.0)
         weighted = shares * values
@@ -238,7 +232,7 @@ class Gaussians(Quadrature):
 
     def picks(self, shared: np.ndarray, repeats: int, rng: np.random.Generator) -> Picks:
         n, flat = shared.shape[-1], self.groups.flat
-        about = self.located(self.kernel.at(shared)[1], self.start.repeated(n))
+        about = self.modes(shared)[1]
         # Each pair has its own stratum of the distance from the mode, along every axis.
         shape, pairs = about.centre.shape[:2], -(-repeats // 2)
         u = spread((shape[0] * shape[1], n), pairs, rng).reshape(*shape, pairs, n)
@@ -251,10 +245,7 @@ class Gaussians(Quadrature):
         return Picks(flat(latents), logq - self._spare(latents), moments)
 
     def log_integrals(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        terms = self.kernel.at(shared)[1]
-        return _gaussian_integrals(
-            terms, self.located(terms, self.start.repeated(shared.shape[-1]))
-        )
+        return _gaussian_integrals(*self.modes(shared))
 
     def has_moments(self, name: str) -> bool:
         return self.target.space.variables[name].transform is None

@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_is.integrating.locating import Location, Terms
 
-_EDGE = 1e-15
-_VAST = 5.0
+_EDGE = 1e-15  # keeps a uniform off 0 and 1, whose quantiles are infinite
+_VAST = 5.0  # one over a vast lattice's degrees of freedom, so that it reaches a broad base
 #: Where rules overlap, each takes a share in proportion to this power of its density of candidates
 #: (Veach and Guibas, 1995). The densest then has nearly all, and yet the shares are smooth.
 _POWER = 3.0

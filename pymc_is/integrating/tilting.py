@@ -13,11 +13,11 @@ from pymc_is._types import BatchFunction
 from pymc_is.structure.groups import Groups
 from pymc_is.structure.supports import small_supports
 
-_AT_A_TIME = 256  # points that each differ in one latent
-#: Newton's steps: the most, and the longest in the log odds of neighbouring values.
+_AT_A_TIME = 256  # points that each differ in one latent, to bound the memory
+#: Newton's steps: the most, and the longest in log odds, as the mean saturates and they overshoot.
 _MOST_STEPS, _LONGEST = 20, 2.0
-_NEAR = 0.5  # sds of the sum, within which its mean is at the edge
-_ROUNDING = 1e-9  # of a limit state, relative to its range
+_NEAR = 0.5  # sds of the sum from the edge: so near, a good share of the draws is in the event
+_ROUNDING = 1e-9  # of a limit state's range: a larger misfit shows that it is no sum
 
 
 @dataclass(frozen=True)

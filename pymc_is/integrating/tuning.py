@@ -12,28 +12,25 @@ from pymc_is.integrating.quadrature import Covering, Gaussians, Quadrature
 from pymc_is.integrating.rules import Beside, Lattice, Window
 from pymc_is.structure.groups import Groups
 
-#: The sizes that are tried in turn: for counts, and for groups of one coordinate and of more.
-_WINDOWS = (12, 16, 24, 32, 48, 64)
+#: The sizes that are tried in turn, as the cost grows with them: for groups of one coordinate, and
+#: for wider ones, where Fibonacci numbers make good lattices.
 _SIZES, _SIZES_IF_WIDER = (8, 12, 16, 24, 32, 48, 64, 128), (21, 34, 55, 89, 144, 233, 377, 610)
-#: Of logistic and of Student-t quantiles, and of a window, in widths.
-_STRETCHES, _HEAVY_STRETCHES, _REACHES = (
-    (0.7, 0.9, 1.2, 1.7),
-    (1.4, 2.0, 2.8, 4.0, 5.6),
-    (4.0, 6.0, 9.0),
-)
+#: In widths, of logistic and of Student-t quantiles. All are tried, since the tails decide.
+_STRETCHES, _HEAVY_STRETCHES = (0.7, 0.9, 1.2, 1.7), (1.4, 2.0, 2.8, 4.0, 5.6)
+_WINDOWS, _REACHES = (12, 16, 24, 32, 48, 64), (4.0, 6.0, 9.0)  # likewise, for a count's window
 #: The variance that one Sobol point of a good fit adds to a mean. Noise well below it is not worth
 #: more candidates, and with more than the second figure the joint density is the better target.
 _OUTER_VARIANCE, _MOST_NOISE = 0.003, 0.3
-#: The shifts at each point that measure the noise: these over the groups, within these bounds.
+#: The noise adds up over groups, so many need few shifts: this over their count, within bounds.
 _SHIFTED_GROUPS, _SHIFTS = 8000, (2, 8)
 #: So many further modes each get a rule of their own. More share one fine lattice.
 _MOST_OTHERS = 5
-_MOST_ELSEWHERE = 1e-3  # the share of the mass on a base, or in a mode that chains may lose
+_MOST_ELSEWHERE = 1e-3  # of the mass: less, on a base or in a lost mode, hides in the errors
 #: A valley so deep in log density is crossed about once in all the moves of an annealed run.
 _DEEP = 10.0
-#: The sizes of a fine lattice, and its fewest points for each width of the narrowest mode.
+#: The sizes of a fine lattice. With fewer points a width, it could step over its narrowest mode.
 _FINE, _POINTS_A_WIDTH = (32, 64, 128, 256, 512, 1024), 1.0
-_REMOTE = 4.0 ** np.arange(3, 10)  # widths at which a base is sought
+_REMOTE = 4.0 ** np.arange(3, 10)  # widths, beyond an ordinary rule's reach, to seek a base at
 _QUADRATIC = 1e-7  # the misfit in log density, three widths out, of a Gaussian's rounding
 
 
@@ -62,8 +59,7 @@ def _if_gaussian(first: Quadrature, shared: np.ndarray) -> Quadrature:
         return first
     exact, rng = Gaussians(first.target, first.groups.names, first.start), np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        terms = first.kernel.at(shared)[1]
-        about = exact.located(terms, first.start.repeated(shared.shape[-1]))
+        terms, about = exact.modes(shared)
         noise = rng.normal(size=(*about.centre.shape[:2], 6, 1)) * np.c_[[0, 1, 2, 3, 6, 12]]
         squares = 0.5 * np.square(noise).sum(axis=1)
         values = terms(about.placed(noise), slice(None)) + squares
@@ -109,15 +105,13 @@ def tuned(first: Quadrature, shared: np.ndarray, prior: np.ndarray) -> Quadratur
 
     None where a group is undefined in its bulk, or no rule is precise enough.
     """
-    n = shared.shape[-1]
     with np.errstate(all="ignore"):
-        terms = first.kernel.at(shared)[1]
         if isinstance(first, Gaussians):
-            about = first.located(terms, first.located(terms, first.start.repeated(n)))
+            about = first.located(*first.modes(shared))
             if isinstance(exact := _if_gaussian(_with(first, start=about[:1]), shared), Gaussians):
                 return exact
         first, many = _with_peaks(first, shared, prior)
-        about = first.located(terms, first.start.repeated(n))
+        terms, about = first.modes(shared)
         if _is_undefined(first, shared, about):
             return None
         if many:
@@ -172,8 +166,7 @@ def _with(first: Quadrature, **changes: Any) -> Quadrature:
 
 def _cheapest(first: Quadrature, ladder: list[list], shared: np.ndarray) -> Quadrature | None:
     count = int(np.clip(_SHIFTED_GROUPS / first.groups.count, *_SHIFTS))
-    terms, best = first.kernel.at(shared.repeat(count, 1))[1], None
-    about = first.located(terms, first.start.repeated(count * shared.shape[-1]))
+    (terms, about), best = first.modes(shared.repeat(count, 1)), None
     shift = np.random.default_rng(0).random(about.centre.shape)
     for rules in ladder:
         noises = [_noise(_with(first, rule=x).table(terms, about, shift)[2], count) for x in rules]

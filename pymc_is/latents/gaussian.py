@@ -14,9 +14,11 @@ import numpy as np
 
 from pymc_is.engine import LANES, Accelerated, Node, gradient, linalg, nodes
 from pymc_is.latents.reparametrization import Reparametrization
+from pymc_is.structure.dependence import fixed_parts, inputs_of
+from pymc_is.structure.roles import Structure
 from pymc_is.targets.density import Target
 
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 40  # a cap for kinks: the change of variables is exact wherever they end
 _SLOW_STEPS = 25  # on average; a smooth density needs under 10, and at a kink they never end
 _POINTS = 40_000  # of a search and a default run; each takes a few Newton steps
 
@@ -33,34 +35,25 @@ class Latents(Reparametrization):
         self.description = f"{', '.join(names)} by Laplace's method given the rest"
         # A variable may have both kinds of coordinates. Its input then carries both.
         self._carried = space.mask([space.variables[name] for name in names])
-        pairs = list(zip(target.terms.inputs, self._is_latent, strict=True))
-        latents = [node for node, latent in pairs if latent]
-        slope = latent_gradient(target, target.total, mask)
+        latents, others = (
+            inputs_of(target, names),
+            inputs_of(target, space.variables.keys() - names),
+        )
+        slope = _gradient(target, target.total, mask)
         # One product with the Hessian gives a column of every block at once.
         directions = [np.isin(np.arange(self.size), column) for column in blocks.T]
         products = [nodes.linear(row[None].astype(float), slope) for row in directions]
-        columns = [latent_gradient(target, nodes.reshape(p, ()), mask) for p in products]
+        columns = [_gradient(target, nodes.reshape(p, ()), mask) for p in products]
         outputs = [target.total, slope, nodes.concat(columns)]
-        varying = nodes.dependents(outputs, latents)
-        uses = [arg for node in nodes.in_order(outputs) if node in varying for arg in node.args]
-        fixed = [n for n in dict.fromkeys(uses + outputs) if n not in varying and not n.constant]
-        self._fixed = Accelerated([node for node, latent in pairs if not latent], fixed, _POINTS)
+        fixed = fixed_parts(outputs, latents)
+        self._fixed = Accelerated(others, fixed, _POINTS)
         self._value = Accelerated([*latents, *fixed], outputs[:1], 3 * _POINTS)
         self._derivatives = Accelerated([*latents, *fixed], outputs, 3 * _POINTS)
         self._shapes = [node.shape for node in latents]
         self._start = space.initial_point[self.mask]
-        self.exact = self._has_fixed_curvature()
+        self.exact = Structure.of(target).are_gaussian(mask)
         each = self._derivatives.work + blocks.size * self.block_size**2 // 4
         self.work = self._fixed.work + each * (1 if self.exact else 6)
-
-    def _has_fixed_curvature(self) -> bool:
-        rng = np.random.default_rng(0)
-        others = self._space.initial_point[~self.mask, None] + rng.normal(
-            0, 0.3, (self.n_others, 1)
-        )
-        x = self._start[:, None] + rng.standard_normal((self.size, 3))
-        curvature = self._derivatives(*self._arguments(x, self._given(others.repeat(3, 1))))[2]
-        return bool(np.allclose(curvature, curvature[:, :1], rtol=1e-9, atol=0))
 
     def is_quick_at(self, others: np.ndarray) -> bool:
         with np.errstate(all="ignore"):
@@ -172,7 +165,7 @@ class Latents(Reparametrization):
         return x.reshape(-1, x.shape[-1])[np.argsort(self._blocks.ravel())[: self.size]]
 
 
-def latent_gradient(target: Target, output: Node, mask: np.ndarray) -> Node:
+def _gradient(target: Target, output: Node, mask: np.ndarray) -> Node:
     """The derivatives of `output` along the coordinates in `mask`."""
     variables = target.space.variables.values()
     used = [(x, mask[v.span]) for x, v in zip(target.terms.inputs, variables, strict=True)]

@@ -13,20 +13,21 @@ from pymc_is.search import fits
 from pymc_is.search.findings import GOOD, Findings
 from pymc_is.search.stages import Search
 from pymc_is.search.task import Task
-from pymc_is.structure.groups import LARGEST_GROUP, Groups
+from pymc_is.structure.roles import MOST_SCALES, Structure
 from pymc_is.targets.density import Target
 
-_MOST_SCALES = 4
 #: Fewer latents are fitted as well by a flow, and more are seldom Gaussian enough as a whole.
 _FEWEST_LATENTS, _MOST_LATENTS = 5, 600
 #: The nodes that one to four scales usually take, with those of the search.
 _USUAL_NODES = (80, 400, 1000, 2500)
-#: All nodes together may take this much work, and hold this many numbers.
+#: The work and the stored numbers of all nodes, beyond which annealing is the cheaper way.
 _MOST_WORK, _MOST_NUMBERS = 1.2e10, 5e7
 _WORK_A_CALL = 1e6  # as which Python's own time for a node counts
-_PILOT, _PROMISING = 256, 0.3  # the efficiency of the latents alone
-_FARTHEST_START = 6.0  # from the first summit, of a search for others
-#: The density must be concave towards so many draws of the prior, and so many this many sds wide.
+#: Draws of the latents alone, and the least efficiency: with the scales it can only be lower.
+_PILOT, _PROMISING = 256, 0.3
+_FARTHEST_START = 6.0  # from the first summit: a vague prior's draws would overflow
+#: A second mode would show as a lack of concavity: towards so many draws of the prior, or so many
+#: of the Gaussian made this many times wider.
 _LINES, _DRAWS, _WIDE = 32, 3, 3.0
 
 
@@ -45,32 +46,23 @@ def on_grid(search: Search) -> None:
 def _examined(task: Task) -> tuple[Interpolated | None, list[Mode]]:
     """A grid if the latents have one mode whatever the scales, and the scales' summits."""
     target, starts, counted = task.target, task.starts, task.runner.counted
-    space, rng = target.space, np.random.default_rng(0)
-    latents = [
-        v
-        for v in space.variables.values()
-        if v.transform is None
-        or "ZeroSum" in type(v.transform).__name__
-        or len(v.coordinates) > _MOST_SCALES
-    ]
-    mask, names = space.mask(latents), [v.name for v in latents]
+    structure, rng = Structure.of(target), np.random.default_rng(0)
+    mask = structure.mask(names := structure.field)
     if not (most_nodes := _most_nodes(target, int(mask.sum()))) or target.gradient is None:
         return None, []
     field = LatentField(counted(target.logp), counted(target.gradient_for_many_calls()), mask)
     start = field.at(starts[~mask, 0], field.rough(starts[:, 0]))
     if start.log_mass == -np.inf:
         return None, []
-    first, prior = (
-        field.summit(start),
-        Priors.of(target.whole).scattered(_LINES, rng)[target.shared],
-    )
+    first = field.summit(start)
+    prior = Priors.of(target.whole).scattered(_LINES, rng)[target.shared]
 
     def is_gaussian(top: Gaussian) -> bool:
         wide = top.mean[:, None] + _WIDE * top.factor @ rng.standard_normal((mask.sum(), _DRAWS))
         ends = np.hstack([wide, -np.column_stack([top.mode, wide]), starts[mask], prior[mask]])
         return field.efficiency(top, _PILOT) >= _PROMISING and field.is_concave(top, ends)
 
-    if not (serves := is_gaussian(first.top)) and _are_small_groups(target, names):
+    if not (serves := is_gaussian(first.top)) and structure.small_groups(structure.long_latents):
         return None, []  # the search on their marginal finds its summits
     # The searches set out from the prior's least and greatest draw of each scale.
     centre, drawn = first.top.scales[:, None], prior[~mask]
@@ -84,16 +76,10 @@ def _examined(task: Task) -> tuple[Interpolated | None, list[Mode]]:
     return None, modes
 
 
-def _are_small_groups(target: Target, names: list[str]) -> bool:
-    vectors = [x for x in names if len(target.space.variables[x].coordinates) > _MOST_SCALES]
-    groups = Groups.of(target, vectors) if vectors else None
-    return groups is not None and groups.width <= LARGEST_GROUP
-
-
 def _most_nodes(target: Target, size: int) -> int:
     """Zero where a grid would not pay."""
     scales = target.space.dim - size
-    if not (0 < scales <= _MOST_SCALES and _FEWEST_LATENTS <= size <= _MOST_LATENTS):
+    if not (0 < scales <= MOST_SCALES and _FEWEST_LATENTS <= size <= _MOST_LATENTS):
         return 0
     each = 8 * size * target.work + size**3 // 4 + _WORK_A_CALL
     most = int(min(_MOST_WORK / each, _MOST_NUMBERS / size**2))

@@ -19,22 +19,21 @@ from pymc_is.samplers.base import Sampler
 from pymc_is.samplers.wrappers import Integrating
 from pymc_is.search.stages import Search, Table, first_of
 from pymc_is.search.task import Task
-from pymc_is.structure.groups import LARGEST_GROUP, Groups
-from pymc_is.structure.supports import small_supports
+from pymc_is.structure.groups import Groups
+from pymc_is.structure.roles import Structure
 
-_FEWEST_GROUPS = 5  # of effects; a flow fits fewer along with the rest
-_MOST_TRIED = 4  # of the largest variables, as the first of a group
+_MOST_TRIED = 4  # of the largest variables, each alone: a small one's sum gains little
 #: The marginal of effects or counts is fitted and never annealed, which bounds its coordinates.
 _MOST_SHARED = 60
 #: With more than so many shared coordinates, the effects must be this many times as many. Else the
 #: rest is a hierarchy too, on which integrating gains less than it costs.
 _FEW, _DOMINANT = 12, 3
-#: Of a first look at the marginal: Newton steps, draws, and the efficiency that ends the attempt.
+#: A cheap look at the marginal: Newton steps, draws, and the efficiency that no fit would mend.
 _ITERATIONS, _PILOT, _HOPELESS = 40, 128, 0.1
-_TYPICAL = 6  # shared points at which a rule is tuned
+_TYPICAL = 6  # shared points at which a rule is tuned; each costs every rule that is tried
 _WIDER = 1.3  # than Laplace's Gaussian, so that those points include its tails
 _PRIOR_DRAWS = 32  # of the latents at each such point, which show where other modes may be
-_FARTHEST = 3.0  # from the initial point, of a prior's draw at which modes are first sought
+_FARTHEST = 3.0  # from the initial point, for a start: a vague prior's draws would overflow
 _DIVIDED = (
     "Given the other variables, elements of {} have several modes with deep valleys between, "
     "and their weights may be wrong. Sum or integrate it out by hand, as with pm.Mixture, "
@@ -68,35 +67,23 @@ def integrating(
 
 def discrete(task: Task) -> Found | None:
     """Labels, or else counts. No seed is involved, so a model is examined once."""
-    target, space = task.target, task.target.space
+    target = task.target
 
     def find() -> Found | None:
-        tabled, counts = _labels_and_counts(task)
-        for groups in _candidates(task, tabled):
-            if (found := _summed(groups)) is not None:
-                return found
-        singles = (x for x in _candidates(task, counts) if x.width == 1)
+        structure = Structure.of(target)
+        if found := next(filter(None, map(_summed, _candidates(task, structure.labels))), None):
+            return found
+        singles = (x for x in _candidates(task, structure.counts) if x.width == 1)
         return _by_quadrature(task, next(singles, None))
 
-    return target.keep(discrete, find) if space.discrete.any() else None
-
-
-def _labels_and_counts(task: Task) -> tuple[list[str], list[str]]:
-    sizes, variables = small_supports(task.target.whole)[1], task.target.whole.space.variables
-    names = [name for name, v in task.target.space.variables.items() if v.discrete]
-    tabled = [name for name in names if sizes[variables[name].span].all()]
-    return tabled, [name for name in names if name not in tabled]
+    return target.keep(discrete, find) if target.space.discrete.any() else None
 
 
 def _candidates(task: Task, names: list[str]) -> list[Groups]:
     """All of the variables together, or else one of the largest alone."""
-    alone = [[name] for name in _largest_first(task, names)[:_MOST_TRIED]]
+    alone = [[name] for name in Structure.of(task.target).largest_first(names)[:_MOST_TRIED]]
     options = [names, *alone] if len(names) > 1 else alone
     return [groups for own in options if (groups := Groups.of(task.target, own))]
-
-
-def _largest_first(task: Task, names: list[str]) -> list[str]:
-    return sorted(names, key=lambda name: -len(task.target.space.variables[name].coordinates))
 
 
 def _summed(groups: Groups) -> Found | None:
@@ -111,24 +98,12 @@ def _summed(groups: Groups) -> Found | None:
 
 def effects(task: Task) -> Found | None:
     def find() -> Found | None:
-        best = _largest_factor(task)
+        best = Structure.of(task.target).effects
         if best and best.space.dim > _FEW and len(best.owners) < _DOMINANT * best.space.dim:
             return None
         return _by_quadrature(task, best)
 
     return task.target.keep(effects, find)
-
-
-def _largest_factor(task: Task) -> Groups | None:
-    """The largest continuous factor, with every other variable that has the same groups."""
-    variables, best = task.target.space.variables, None
-    large = [k for k, v in variables.items() if len(v.coordinates) >= _FEWEST_GROUPS]
-    for name in _largest_first(task, [k for k in large if not variables[k].discrete]):
-        groups = Groups.of(task.target, [*best.names, name] if best else [name])
-        fewest = best.count if best else _FEWEST_GROUPS
-        if groups and groups.width <= LARGEST_GROUP and groups.count >= fewest:
-            best = groups if groups.space.dim or not best else best
-    return best
 
 
 def _by_quadrature(task: Task, groups: Groups | None) -> Found | None:
@@ -139,20 +114,13 @@ def _by_quadrature(task: Task, groups: Groups | None) -> Found | None:
         return None  # a bent ridge would pass for many modes, and chains follow it sooner
     task.show(description="Finding groups")
     _tried(task)[groups.names] = groups
-    rough, rng, near = (
-        tuning.rough(groups),
-        np.random.default_rng(0),
-        tuning.arbitrary_points(groups),
-    )
+    rough, near = tuning.rough(groups), tuning.arbitrary_points(groups)
+    rng = np.random.default_rng(0)
     away = Priors.of(task.target).scattered(_TYPICAL - 2, rng)[~groups.mask] - near[:, :1]
     starts = np.hstack([near, near[:, :1] + away.clip(-_FARTHEST, _FARTHEST)])
     if not groups.are_quadratic:
         rough = tuning.widened(rough, starts, prior_draws(task, groups, starts))
-    if groups.space.dim:
-        typical = _typical(task, rough, starts if rough.has_several_modes else starts[:, :1])
-    else:  # with one mode, and nothing shared, a plain fit does better
-        typical = starts if rough.has_several_modes else None
-    if typical is None:
+    if (typical := _typical(task, rough, starts)) is None:
         return None
     if (integrator := tuning.tuned(rough, typical, prior_draws(task, groups, typical))) is None:
         return None
@@ -162,6 +130,9 @@ def _by_quadrature(task: Task, groups: Groups | None) -> Found | None:
 
 def _typical(task: Task, rough: Quadrature, starts: np.ndarray) -> np.ndarray | None:
     """Shared points at and about each mode of the marginal."""
+    if not rough.groups.space.dim:  # with one mode, and nothing shared, a plain fit does better
+        return starts if rough.has_several_modes else None
+    starts = starts if rough.has_several_modes else starts[:, :1]
     objective, rng = task.on(rough.marginal).objective(), np.random.default_rng(0)
     if not (modes := laplace.find_modes(objective, starts, _ITERATIONS)):
         return None
@@ -208,8 +179,8 @@ def unweighed(task: Task, sampler: Sampler, warm: Warm | None = None) -> Doubts:
 def _suspects(task: Task, warm: Warm | None) -> list[Groups | None]:
     if warm is None:
         return [*_tried(task).values()]
-    counts = (Groups.of(task.target, [name]) for name in _labels_and_counts(task)[1])
-    return [*(x for x in counts if x and x.width == 1), _largest_factor(task)]
+    structure = Structure.of(task.target)
+    return [*(structure.small_groups([name], 1) for name in structure.counts), structure.effects]
 
 
 def _resampled(task: Task, sampler: Sampler) -> np.ndarray:

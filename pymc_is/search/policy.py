@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from pymc_is.latents.choosing import gaussian_latents, vector_latents
 from pymc_is.samplers.base import Sampler
 from pymc_is.samplers.direct import Direct
 from pymc_is.samplers.wrappers import Integrating, sampler_of
@@ -17,7 +18,6 @@ from pymc_is.search import conditions as when
 from pymc_is.search.findings import EXCELLENT, FAIR, GOOD, PROMISING
 from pymc_is.search.stages import Search, Stage, fitting, sampler_from
 from pymc_is.search.task import NEWTON_STARTS, Task
-from pymc_is.structure.latents import gaussian_latents, vector_latents
 
 #: Budgets, in the target's allowances. The fits share one, and end gently when it is spent, so
 #: theirs only stops a method that has run away. One with chains or quadrature, each of whose

@@ -16,8 +16,8 @@ from pymc_is.targets.density import Target
 
 #: A mixture with more elements is over rows of data, where one branch for all has no mass.
 _MOST_ELEMENTS, _MOST_BRANCHES = 64, 64
-_MOST_SINGLY = 8  # elements, up to which each is also forced on its own
-_PROBES, _ROUNDING = 16, 1e-9
+_MOST_SINGLY = 8  # elements that are also forced one by one; more would use up the forcings
+_PROBES, _ROUNDING = 16, 1e-9  # a true branch gains nothing anywhere, so a few points tell
 _MOST_FORCINGS = 64  # each costs a search for a mode
 
 

@@ -35,8 +35,11 @@ class Dependence:
     @classmethod
     def of(cls, target: Target, names: Collection[str], widest: float = np.inf) -> "Dependence":
         """On the variables `names`, of whose coordinates an element may use the `widest`."""
-        inputs = _inputs(target, names)
-        pieces = pieces_of(target.terms.outputs, inputs)
+        return cls.among(target.terms.outputs, inputs_of(target, names), widest)
+
+    @classmethod
+    def among(cls, terms: Sequence[Node], inputs: list[Node], widest: float) -> "Dependence":
+        pieces = pieces_of(terms, inputs)
         links = _links(pieces, inputs, widest)
         varying = [piece for piece in pieces if piece in links]
         return cls(varying, [links[x] for x in varying], [x for x in pieces if x not in links])
@@ -44,7 +47,7 @@ class Dependence:
     @staticmethod
     def of_element(target: Target, names: Collection[str], term: Node) -> sparse.csr_array:
         """The coordinates that each element of `term` uses, apart from its parameter checks."""
-        return used_by(term, _inputs(target, names))
+        return used_by(term, inputs_of(target, names))
 
     @property
     def neighbours(self) -> sparse.csr_array:
@@ -60,31 +63,44 @@ def used_by(term: Node, inputs: list[Node]) -> sparse.csr_array:
     return _links([term], inputs, np.inf).get(term, none)
 
 
-def degree(outputs: Sequence[Node], inputs: Sequence[Node]) -> float:
-    """A bound on the degree of the `outputs` as polynomials in `inputs`. Any other operation on
-    those, such as a comparison, makes it infinite."""
-    found = dict.fromkeys(inputs, 1.0)
-    for node in nodes.in_order(outputs, inputs):
-        degrees = [found[x] for x in node.args]
+def fixed_parts(outputs: list[Node], latents: list[Node]) -> list[Node]:
+    """The nodes that are worth computing once, where only the `latents` change."""
+    varying = nodes.dependents(outputs, latents)
+    uses = [arg for node in nodes.in_order(outputs) if node in varying for arg in node.args]
+    return [x for x in dict.fromkeys(uses + outputs) if x not in varying and not x.constant]
+
+
+def degrees(target: Target, sets: np.ndarray) -> np.ndarray:
+    """Bounds on the log density's degree as a polynomial in each of the `sets`, which mark their
+    coordinates as (coordinate, set). Any other operation, such as a comparison, makes it infinite.
+    """
+    pairs = zip(target.terms.inputs, target.space.variables.values(), strict=True)
+    marks = {x: sets[variable.span] for x, variable in pairs}
+    found = {x: own.any(axis=0) * 1.0 for x, own in marks.items()}
+    for node in nodes.in_order(target.terms.outputs, list(marks)):
+        args = [found[x] for x in node.args]
+        top = np.max([np.zeros(sets.shape[1]), *args], axis=0)
         name = node.param if node.op == "map" else node.op
-        if not any(degrees):
-            found[node] = 0.0
+        if name in ("take", "reshape") and node.args[0] in marks:  # a part of a variable
+            marks[node] = marks[node.args[0]][np.ravel(node.param) if name == "take" else ...]
+            found[node] = marks[node].any(axis=0) * 1.0
         elif name in ("mul", "matmul", "square"):
-            found[node] = degrees[0] + degrees[-1]
-        elif name in _LINEAR or _reduces(node, "sum") or (name == "div" and not degrees[1]):
-            found[node] = max(degrees)
+            found[node] = args[0] + args[-1]
+        elif name in _LINEAR or _reduces(node, "sum"):
+            found[node] = top
         elif name == "where" or _function_of(node) is linalg.solve_triangular:
-            found[node] = np.inf if degrees[0] else max(degrees)
+            found[node] = np.where(args[0], np.inf, top)
         else:
-            found[node] = degrees[0] if node.param is take_by_point and not degrees[1] else np.inf
-    return max(found[x] for x in outputs)
+            is_linear_in_first = name == "div" or node.param is take_by_point
+            found[node] = np.where(args[1] if is_linear_in_first else top, np.inf, top)
+    return np.max([found[x] for x in target.terms.outputs], axis=0)
 
 
 def _function_of(node: Node) -> object:
     return getattr(getattr(node.param, "function", None), "func", None)
 
 
-def _inputs(target: Target, names: Collection[str]) -> list[Node]:
+def inputs_of(target: Target, names: Collection[str]) -> list[Node]:
     pairs = zip(target.space.variables, target.terms.inputs, strict=True)
     return [node for name, node in pairs if name in names]
 
@@ -137,6 +153,8 @@ def pieces_of(terms: Sequence[Node], inputs: Sequence[Node]) -> list[Node]:
             yield from undone(*parts[1])
         elif x.applies("mul") and (by := [y for y in x.args if y.size == 1 and y not in varying]):
             yield from undone(x.args[x.args[0] is by[0]], factor * nodes.reshape(by[0], ()))
+        elif x.applies("div") and x.args[1].size == 1 and x.args[1] not in varying:
+            yield from undone(x.args[0], factor / nodes.reshape(x.args[1], ()))
         else:
             yield x * factor
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_is.engine import Node, apply, nodes, rewritten, take_by_point
-from pymc_is.structure.dependence import Dependence, Entangled, degree
+from pymc_is.structure.dependence import Dependence, Entangled, degrees, inputs_of
 from pymc_is.targets.density import Target
 from pymc_is.targets.space import Subspace
 
@@ -30,9 +30,10 @@ class Groups:
         self.width = int(np.bincount(self.owners).max())
         self.mask = target.space.mask([target.space.variables[name] for name in names])
         self.space = Subspace(target.space, ~self.mask)
-        pairs = list(zip(target.space.variables, target.terms.inputs, strict=True))
-        self.inputs = [node for name, node in pairs if name not in names]
-        self.latents = [node for name, node in pairs if name in names]
+        self.inputs, self.latents = (
+            inputs_of(target, self.space.variables),
+            inputs_of(target, names),
+        )
 
     @classmethod
     def of(cls, target: Target, names: Iterable[str]) -> "Groups | None":
@@ -51,7 +52,7 @@ class Groups:
     def are_quadratic(self) -> bool:
         """Whether the graph shows that the latents are Gaussian given the other variables."""
         is_real = not self.target.space.discrete[self.mask].any()
-        return is_real and degree(self.dependence.pieces, self.latents) <= 2
+        return is_real and bool(degrees(self.target, self.mask[:, None])[0] <= 2)
 
     @cached_property
     def slots(self) -> np.ndarray:

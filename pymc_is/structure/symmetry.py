@@ -20,13 +20,14 @@ from pymc_is._types import BatchFunction
 from pymc_is.targets.density import Target
 from pymc_is.targets.space import FreeVariable, Space
 
-_MOST_COMPONENTS = 12  # along an axis
+_MOST_COMPONENTS = 12  # along an axis; a longer one is taken for data, as its pairs are too many
 _LARGEST_SPACE = 4000  # coordinates: a move's matrix is found by applying it to the identity
-#: The moves that are tried: this work over an evaluation's, within these bounds.
+#: Each move costs an evaluation, so they number this work over that one's, within these bounds.
 _WORK, _MOVES = 1e8, (64, 4096)
-#: Beyond so many combinations of variables, only those of nearly none or nearly all are tried.
+#: Beyond so many combinations of variables, only the likeliest are tried: nearly none or all.
 _MOST_COMBINATIONS, _NEARLY = 128, 2
-#: An image may be another mode if it is at most this much lower, with a valley this deep between.
+#: An image lies beside its mode's top, so may be this much lower. Without a valley this deep
+#: between, it is the same mode.
 _LOWER, _VALLEY = 40.0, 0.3
 _SAME = 1e-9  # of the log density's size: its rounding, with the terms in another order
 #: In log density: a difference that no error bar could show, and the rounding at a typical point.

@@ -9,11 +9,11 @@ from scipy import stats
 
 from models import hard
 from pymc_is.adaptation.mixtures import Component, Defensive, FlowMixture
+from pymc_is.latents.choosing import vector_latents
 from pymc_is.proposals.base import Mixture
 from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.elliptical import StudentT
 from pymc_is.proposals.flow import Flow, Layout
-from pymc_is.structure.latents import vector_latents
 from pymc_is.targets.cache import target_of
 
 

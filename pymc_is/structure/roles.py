@@ -1,0 +1,130 @@
+"""What each variable of a model is: a scale, a latent, an effect in small groups, a label, a count.
+
+All is read from the graph, and only when it is first asked for. Whether a method pays on such a
+variable is for that method to judge.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_is.engine import nodes, rewritten
+from pymc_is.structure.dependence import Dependence, Entangled, degrees, inputs_of
+from pymc_is.structure.groups import LARGEST_GROUP, Groups
+from pymc_is.structure.supports import small_supports
+from pymc_is.targets.density import Target
+
+MOST_SCALES = 4  # coordinates: a grid on more would need too many nodes
+_FEWEST_GROUPS = 5  # of effects; a flow fits fewer along with the rest
+
+
+class Structure:
+    """Variables go by their names, in the model's order."""
+
+    def __init__(self, target: Target) -> None:
+        self._target, self._variables = target, target.space.variables
+        self.sizes = {name: len(v.coordinates) for name, v in self._variables.items()}
+        self.continuous = [name for name, v in self._variables.items() if not v.discrete]
+
+    @classmethod
+    def of(cls, target: Target) -> "Structure":
+        return target.keep(cls, lambda: cls(target))
+
+    def mask(self, names: list[str]) -> np.ndarray:
+        return self._target.space.mask([self._variables[name] for name in names])
+
+    def largest_first(self, names: list[str]) -> list[str]:
+        return sorted(names, key=lambda name: -self.sizes[name])
+
+    @cached_property
+    def parents(self) -> dict[str, list[str]]:
+        """The variables that govern each one's prior, such as the scale of centred effects."""
+        names = {v.rv: name for name, v in self._variables.items()}
+        above = {name: ancestors(rv.owner.inputs) for rv, name in names.items()}
+        return {name: [names[x] for x in own if x in names] for name, own in above.items()}
+
+    def _is_unbounded(self, name: str) -> bool:
+        transform = self._variables[name].transform
+        return transform is None or "ZeroSum" in type(transform).__name__
+
+    @cached_property
+    def field(self) -> list[str]:
+        """The continuous variables but for the scales, which are those both bounded and short."""
+        return [k for k in self.continuous if self._is_unbounded(k) or self.sizes[k] > MOST_SCALES]
+
+    @property
+    def long_latents(self) -> list[str]:
+        """Those of the field that are too long to be fitted as scales."""
+        return [name for name in self.field if self.sizes[name] > MOST_SCALES]
+
+    @cached_property
+    def vectors(self) -> list[str]:
+        """The latent vectors: those that are unbounded, or that other variables govern."""
+        long = [name for name in self.continuous if self.sizes[name] > 1]
+        return [name for name in long if self._is_unbounded(name) or self.parents[name]]
+
+    @cached_property
+    def gaussian(self) -> np.ndarray:
+        """Marks each coordinate that is Gaussian given all the others, in whichever variable."""
+        space = self._target.space
+        return (degrees(self._target, np.eye(space.dim, dtype=bool)) == 2) & ~space.discrete
+
+    def are_gaussian(self, mask: np.ndarray) -> bool:
+        """Whether these continuous coordinates are so jointly."""
+        return bool(degrees(self._target, mask[:, None])[0] <= 2)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The discrete variables whose values are few and fixed."""
+        whole = self._target.whole
+        sizes, variables = small_supports(whole)[1], whole.space.variables
+        return [name for name in self._variables if sizes[variables[name].span].all()]
+
+    @cached_property
+    def counts(self) -> list[str]:
+        """The other discrete variables."""
+        return [k for k, v in self._variables.items() if v.discrete and k not in self.labels]
+
+    def small_groups(self, names: list[str], widest: int = LARGEST_GROUP) -> Groups | None:
+        """These variables, if given the rest they fall into independent groups no wider."""
+        groups = Groups.of(self._target, names) if names else None
+        return groups if groups and groups.width <= widest else None
+
+    @cached_property
+    def effects(self) -> Groups | None:
+        """The largest continuous factor, with every other variable that has the same groups."""
+        best, long = None, [k for k in self.continuous if self.sizes[k] >= _FEWEST_GROUPS]
+        for name in self.largest_first(long):
+            groups = self.small_groups([*best.names, name] if best else [name])
+            if groups and groups.count >= (best.count if best else _FEWEST_GROUPS):
+                best = groups if groups.space.dim or not best else best
+        return best
+
+    def links(self, mask: np.ndarray, widest: float = np.inf) -> sparse.csr_array:
+        """Where the Hessian of the coordinates `mask` can be nonzero. Raises `Entangled` if a term
+        uses more of them than the `widest`."""
+        names = [name for name, v in self._variables.items() if mask[v.span].any()]
+        inputs, terms = inputs_of(self._target, names), self._target.terms.outputs
+        marks = {x: mask[self._variables[name].span] for x, name in zip(inputs, names, strict=True)}
+        # A variable may hold a scale beside its latents. Where that is read, it links nothing.
+        reads = (x for x in nodes.in_order(terms) if x.op == "take" and x.args[0] in marks)
+        held = {x: nodes.placeholder(x.shape) for x in reads if not marks[x.args[0]][x.param].any()}
+        found = Dependence.among(rewritten(terms, replaced=held), inputs, widest)
+        own = np.flatnonzero(mask[self.mask(names)])
+        return found.neighbours[own][:, own] if found.uses else sparse.csr_array((len(own),) * 2)
+
+    def blocks(self, mask: np.ndarray, widest: int) -> np.ndarray | None:
+        """The coordinates `mask` that are linked, as rows of their ranks, padded with their count.
+        None if a row would be wider."""
+        try:
+            owners = connected_components(self.links(mask, widest), directed=False)[1]
+        except Entangled:
+            return None
+        if (counts := np.bincount(owners)).max() > widest:
+            return None
+        blocks = np.full((len(counts), counts.max()), len(owners))
+        blocks[np.arange(counts.max()) < counts[:, None]] = np.argsort(owners, kind="stable")
+        return blocks
