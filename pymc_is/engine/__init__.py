@@ -1,4 +1,4 @@
-"""Evaluate PyTensor graphs on many points at once. Only `targets` uses this, by the names below.
+"""Evaluate PyTensor graphs on many points at once. Other parts use only the names below.
 
     graph -> `lowering` -> nodes (`ir`) -> `passes` -> `autodiff` -> `backends`
 
@@ -20,7 +20,7 @@ from pymc_is.engine.identity import has_black_box, structure, variables_in
 from pymc_is.engine.ir import linalg, nodes, strays
 from pymc_is.engine.ir.lookups import take_by_point
 from pymc_is.engine.ir.nodes import Node, apply, const
-from pymc_is.engine.ir.rewriting import rewritten
+from pymc_is.engine.ir.rewriting import rebuilt, rewritten
 from pymc_is.engine.loops import State, recurrence
 from pymc_is.engine.lowering.indexing import INDEX_CURE
 from pymc_is.engine.passes.sums import grand_total
@@ -48,6 +48,7 @@ __all__ = [
     "joined_gradient",
     "linalg",
     "nodes",
+    "rebuilt",
     "recurrence",
     "rewritten",
     "rounding",

@@ -27,7 +27,7 @@ def has_black_box(outputs: Sequence[Variable]) -> bool:
 
 
 def _is_black_box(op: Any) -> bool:
-    core = _core(op)
+    core = core_of(op)
     if isinstance(core, RandomVariable) or _inner_graph(op):
         return False
     names = {kind.__name__ for kind in type(core).__mro__}
@@ -49,7 +49,7 @@ def structure(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Hashab
     for step in toposort(outputs, blockers=list(inputs)):
         op, inner = step.op, _inner_graph(step.op)
         if inner:  # such Ops may be equal whatever their constants, or only to themselves
-            op = type(op), type(_core(op)), getattr(_core(op), "info", None)
+            op = type(op), type(core_of(op)), getattr(core_of(op), "info", None)
             op += (structure(inner.inputs, inner.outputs),)
         parts.append((op, *map(number, step.inputs)))
         parts.append(tuple(map(number, step.outputs)))
@@ -63,11 +63,12 @@ def _content(data: Any) -> Hashable:
     return repr(data) if data is None or isinstance(data, slice) else object()  # equal to no other
 
 
-def _core(op: Any) -> Any:
+def core_of(op: Any) -> Any:
+    """The Op that a Blockwise or an Elemwise repeats."""
     while (core := getattr(op, "core_op", getattr(op, "scalar_op", None))) is not None:
         op = core
     return op
 
 
 def _inner_graph(op: Any) -> Any:
-    return getattr(_core(op), "fgraph", None)
+    return getattr(core_of(op), "fgraph", None)

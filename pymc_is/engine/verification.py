@@ -11,7 +11,7 @@ from pymc_is.engine.reference import Failure, Reference
 
 # PyTensor takes functions of small constants in single precision, and the engine in double.
 _TOLERANCE = 1e-5
-_SINGLE_TOLERANCE = 1e-3
+_SINGLE_TOLERANCE = 1e-3  # a float32 model keeps seven digits, and long sums lose several
 _LOG_EPSILON = float(np.log(np.finfo(float).eps))
 
 

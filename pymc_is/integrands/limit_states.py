@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is._types import BatchFunction
-from pymc_is.engine import Node, Program, apply, nodes
+from pymc_is.engine import Node, Program, apply, nodes, rebuilt
 from pymc_is.targets.density import Target
 
 _MOST_BRANCHES = 256  # each is a few NumPy calls at every evaluation
@@ -82,7 +82,7 @@ def _branches(event: Node, holds: bool) -> list[Node] | None:
     """Limit states of which one is positive where `event` is `holds`."""
     if event.op in ("reshape", "take", "broadcast") or event.applies("float"):
         inner = _branches(event.args[0], holds)
-        return inner and [_arranged_like(event, limit_state) for limit_state in inner]
+        return inner and [rebuilt(event, [limit_state]) for limit_state in inner]
     if event.op == "concat":
         parts = [_branches(part, holds) for part in event.args]
         best = [reduce(partial(apply, "maximum"), part) for part in parts if part]
@@ -134,7 +134,7 @@ def _pieces(x: Node, known: dict[Node, list[Node]], depth: int = 0) -> list[Node
         if count * x.args[0].size <= _MOST_BRANCHES * x.size:
             found = [one for piece in inner[0] for one in _slices(piece, x.param[1])]
     elif x.op in ("reshape", "take", "broadcast") and count > 1:
-        found = [_arranged_like(x, piece) for piece in inner[0]]
+        found = [rebuilt(x, [piece]) for piece in inner[0]]
     elif x.op == "map" and 1 < count <= _MOST_BRANCHES:
         found = [apply(x.param, *args) for args in product(*inner)]
     known[x] = found if len(found) <= _MOST_BRANCHES else [x]
@@ -145,8 +145,3 @@ def _slices(x: Node, axes: tuple[int, ...]) -> list[Node]:
     """What a reduction of `x` over `axes` chooses among."""
     places = np.moveaxis(nodes.positions(x), axes, range(len(axes)))
     return [nodes.take(x, index) for index in places.reshape(-1, *places.shape[len(axes) :])]
-
-
-def _arranged_like(node: Node, x: Node) -> Node:
-    """`x` with its elements placed as `node` places those of its argument."""
-    return nodes.take(x, node.param) if node.op == "take" else nodes.broadcast(x, node.shape)

@@ -29,9 +29,9 @@ from pymc_is.targets.density import Target
 A = TypeVar("A")
 R = TypeVar("R")
 
-_WORK_PER_CHUNK = 2_000_000
-_SMALLEST_CHUNK, _LARGEST_CHUNK = 32, 8192
-_LONGER = 16
+_WORK_PER_CHUNK = 2_000_000  # array elements: enough to hide the cost of handing a chunk over
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 32, 8192  # points, to fill vectors and still share out work
+_LONGER = 16  # chunks that may be joined; more would leave an interruption unnoticed for long
 _WORK_PER_THREAD = 600_000  # of compiled code: less takes no longer than waking a thread
 
 

@@ -29,7 +29,7 @@ from pymc_is.runtime.locks import FOREIGN_CODE
 _log = logging.getLogger("pymc.pymc_is")
 
 _WORTH_A_FORK = 0.2  # seconds spent in one function, some ten times what a fork costs
-_WORTH_A_MESSAGE = 1e-3  # seconds of work for one process
+_WORTH_A_MESSAGE = 1e-3  # seconds of work for one process; less is not worth a trip by pipe
 #: A copy hangs if it uses threads that a fork leaves behind, as JAX and OpenMP do. It is given up
 #: after these seconds, and this many times the longest that a share has taken here.
 _GRACE, _PATIENCE = 2.0, 10

@@ -20,9 +20,10 @@ from pymc.distributions.mixture import MixtureTransformWarning
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import walk
-from pytensor.tensor.random.type import RandomType
 
+from pymc_is.engine import nodes
 from pymc_is.runtime.locks import FOREIGN_CODE
+from pymc_is.targets.digests import takes_generator
 
 #: Elementwise steps that can be constant over a range of their argument.
 _FLAT_STEPS = frozenset(
@@ -95,17 +96,10 @@ def substituted(outputs: Sequence[Any], swaps: Swaps) -> list[Any]:
 
 
 def _nodes_in_order(outputs: Sequence[Any], ends: Swaps) -> list[Any]:
-    order, seen = [], set()
-    stack = [(x.owner, False) for x in outputs if x.owner and x not in ends]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack += [(x.owner, False) for x in node.inputs if x.owner and x not in ends]
-    return order
+    def owners(variables: Sequence[Any]) -> list[Any]:
+        return [x.owner for x in variables if x.owner and x not in ends]
+
+    return nodes.in_order(owners(outputs), args=lambda node: owners(node.inputs))
 
 
 def _is_real(x: Any) -> bool:
@@ -116,8 +110,7 @@ def _is_draw(x: Any) -> bool:
     """Whether `x` is a distribution that is no variable of the model."""
     if x.owner is None or x.name or not hasattr(x.type, "dtype"):
         return False
-    takes_generator = any(isinstance(given.type, RandomType) for given in x.owner.inputs)
-    return takes_generator or isinstance(x.owner.op, MeasurableOp)
+    return takes_generator(x) or isinstance(x.owner.op, MeasurableOp)
 
 
 def _is_formula(op: Any) -> bool:
@@ -130,10 +123,8 @@ def _is_formula(op: Any) -> bool:
 
 def _inlined(rv: Any) -> Any:
     op = rv.owner.op
-    output, swaps = (
-        op.inner_outputs[rv.index],
-        dict(zip(op.inner_inputs, rv.owner.inputs, strict=True)),
-    )
+    output = op.inner_outputs[rv.index]
+    swaps = dict(zip(op.inner_inputs, rv.owner.inputs, strict=True))
     # An inner graph may be frozen, so every node is built anew.
     for node in _nodes_in_order([output], swaps):
         inputs = [swaps.get(x, x) for x in node.inputs]
@@ -223,6 +214,15 @@ def _with_named_draws(formula: Any, name: str, taken: set[str]) -> tuple[Any, li
     return substituted([formula], swaps)[0], [swaps[draw] for draw in ordered]
 
 
+def second_handle(model: pm.Model) -> pm.Model:
+    """A shallow copy, whose own methods are bound to it and not to `model`."""
+    twin = object.__new__(type(model))
+    for key, value in vars(model).items():
+        bound = isinstance(value, MethodType) and value.__self__ is model
+        vars(twin)[key] = MethodType(value.__func__, twin) if bound else value
+    return twin
+
+
 def _rebuilt(model: pm.Model, swaps: Swaps, latents: dict[Any, list[Any]]) -> pm.Model:
     originals = list(model.named_vars.values())
     new = dict(zip(originals, substituted(originals, swaps), strict=True))
@@ -231,11 +231,7 @@ def _rebuilt(model: pm.Model, swaps: Swaps, latents: dict[Any, list[Any]]) -> pm
         warnings.simplefilter("ignore", MixtureTransformWarning)
         for latent in itertools.chain(*latents.values()):
             added.register_rv(latent, latent.name)
-    twin = object.__new__(type(model))
-    own = vars(twin)
-    for key, value in vars(model).items():
-        bound = isinstance(value, MethodType) and value.__self__ is model
-        own[key] = MethodType(value.__func__, twin) if bound else value
+    own = vars(twin := second_handle(model))
     for key in ("rvs_to_values", "rvs_to_transforms", "rvs_to_initial_values"):
         kept = {new[rv]: x for rv, x in getattr(model, key).items() if rv not in latents}
         own[key] = kept | dict(getattr(added, key))

@@ -6,7 +6,6 @@ A model with a black box is rebuilt for every call, since nothing shows whether 
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
-from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,9 @@ from scipy import sparse
 from pymc_is import _compat
 from pymc_is.engine import structure, variables_in
 from pymc_is.libraries.formulas import Formula, is_bambi, pymc_model
+from pymc_is.targets.atoms import second_handle
 from pymc_is.targets.density import Target
-from pymc_is.targets.digests import drawn_in
+from pymc_is.targets.digests import array_in, drawn_in
 from pymc_is.targets.placeholders import refuse_own_steps
 
 
@@ -37,7 +37,7 @@ class _Entry:
 
     def watch(self, graph: Iterable[Any]) -> None:
         for source in variables_in([x for x in graph if isinstance(x, Variable)]):
-            if source not in self.data and (value := _value(source)) is not None:
+            if source not in self.data and (value := array_in(source)) is not None:
                 self.data[source] = value.copy()
 
     def has_same_graph(self, parts: list[Any], written: tuple) -> bool:
@@ -50,7 +50,7 @@ class _Entry:
 
     def has_same(self, kind: type) -> bool:
         pairs = self.data.items()
-        return all(_same(_value(x), value) for x, value in pairs if isinstance(x, kind))
+        return all(_same(array_in(x), value) for x, value in pairs if isinstance(x, kind))
 
 
 _ENTRIES: "weakref.WeakKeyDictionary[pm.Model, _Entry]" = weakref.WeakKeyDictionary()
@@ -143,20 +143,9 @@ def _is_custom(rv: Any, model: pm.Model) -> bool:
     )
 
 
-def _value(source: Any) -> Any:
-    """The array in a shared variable or constant, not copied; None if it holds something else."""
-    if not isinstance(source, SharedVariable | Constant) or not hasattr(source.type, "dtype"):
-        return None
-    value = source.data if isinstance(source, Constant) else source.get_value(borrow=True)
-    return value if sparse.issparse(value) else np.asarray(value)
-
-
 def stand_in(model: pm.Model) -> pm.Model:
     """A second handle on the same variables. Keeping `model` itself would keep its entry alive."""
-    twin = object.__new__(type(model))
-    for key, value in vars(model).items():
-        bound = isinstance(value, MethodType) and value.__self__ is model
-        vars(twin)[key] = MethodType(value.__func__, twin) if bound else value
+    twin = second_handle(model)
     # PyMC 5's `sample_posterior_predictive` adds to this list each time.
     observed = [rv for rv in dict.fromkeys(model.observed_RVs) if rv in model.rvs_to_values]
     vars(twin)["observed_RVs"] = type(model.observed_RVs)(observed)

@@ -22,7 +22,7 @@ from pytensor.tensor.random.type import RandomType
 from scipy import sparse
 
 from pymc_is.engine import has_black_box as runs_users_code
-from pymc_is.engine import variables_in
+from pymc_is.engine import nodes, variables_in
 
 #: Other releases may write the same model with other operations.
 WRITER = f"PyMC {pm.__version__}, PyTensor {pytensor.__version__}"
@@ -51,14 +51,9 @@ class Digests:
         return (self._distributions if is_drawn(variable) else self)(variable)
 
     def __call__(self, variable: Variable) -> str:
-        stack = [variable]
-        while stack:  # and no recursion, as a graph may be thousands of steps deep
-            if (top := stack[-1]) in self._known:
-                stack.pop()
-            elif waiting := [x for x in self._parts(top) if x not in self._known]:
-                stack += waiting
-            else:
-                self._known[top] = self._digest(top)
+        if variable not in self._known:
+            for x in nodes.in_order([variable], self._known, self._parts):
+                self._known[x] = self._digest(x)
         return self._known[variable]
 
     def _parts(self, x: Variable) -> list[Variable]:
@@ -81,15 +76,13 @@ class Digests:
             if x.owner.inputs[0] in self._values:
                 self._values[x] = np.asarray(self._values[x.owner.inputs[0]], x.type.dtype)
             return parts[0]
-        name = x.name if _takes_generator(x) else ""
+        name = x.name if takes_generator(x) else ""
         return _hashed(name, _described(x.owner.op), x.index, *parts)
 
     def _value(self, x: Any) -> Any:
         """Of data, of a constant, or of a size that follows from those."""
-        if not hasattr(x.type, "dtype"):
-            return None
-        if isinstance(x, SharedVariable | Constant):
-            return x.get_value(borrow=True) if isinstance(x, SharedVariable) else x.data
+        if x.owner is None or not hasattr(x.type, "dtype"):
+            return array_in(x)
         given = [self._values.get(part) for part in self._parts(x)]
         if not given or any(y is None for y in given) or type(x.owner.op).__name__ not in _SIZES:
             return None
@@ -112,6 +105,14 @@ class Digests:
 
 def observed_by_name(model: pm.Model | None) -> dict[str, Any]:
     return {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs} if model else {}
+
+
+def array_in(source: Any) -> Any:
+    """The array in a shared variable or constant, not copied; None if it holds something else."""
+    if not isinstance(source, SharedVariable | Constant) or not hasattr(source.type, "dtype"):
+        return None
+    value = source.data if isinstance(source, Constant) else source.get_value(borrow=True)
+    return value if sparse.issparse(value) else np.asarray(value)
 
 
 def is_drawn(variable: Variable) -> bool:
@@ -142,7 +143,7 @@ def _holds_an_object(op: Any) -> bool:
     return is_custom or any(_ADDRESS.search(str(x)) for x in settings)
 
 
-def _takes_generator(x: Variable) -> bool:
+def takes_generator(x: Variable) -> bool:
     return bool(x.owner) and any(isinstance(given.type, RandomType) for given in x.owner.inputs)
 
 

@@ -11,6 +11,7 @@ from pymc.step_methods.compound import BlockedStep
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_is.engine import Batched, nodes
+from pymc_is.targets.point_masses import parameters_of
 from pymc_is.targets.space import FreeVariable, Space
 
 
@@ -94,10 +95,7 @@ def _can_be_drawn(space: Space, variable: FreeVariable) -> bool:
     step = variable.rv.owner
     if not isinstance(step.op, RandomVariable):
         return not variable.improper
-    given = step.op.dist_params(step)
-    point = [x[..., None] for x in space.examples.values()]
-    values = space.natural_function(given)(*point) if given else []
-    parameters = [x[..., 0].astype(p.type.dtype) for x, p in zip(values, given, strict=True)]
+    parameters = parameters_of(variable.rv, list(space.examples.values()), space.natural_function)
     try:
         step.op.rng_fn(np.random.default_rng(0), *parameters, None)
     except Exception:  # as pm.Flat's does

@@ -44,13 +44,18 @@ def _repeated(examples: Sequence[np.ndarray], n: int) -> list[np.ndarray]:
     return [np.repeat(x[..., None], n, -1) for x in examples]
 
 
+def parameters_of(rv: Any, examples: Sequence[np.ndarray], build: Builder) -> list[np.ndarray]:
+    """A RandomVariable's arguments, given the examples of its parents."""
+    given = rv.owner.op.dist_params(rv.owner)
+    values = build(given)(*_repeated(examples, 1)) if given else []
+    return [x[..., 0].astype(p.type.dtype) for x, p in zip(values, given, strict=True)]
+
+
 def _draws(rv: Any, shape: tuple[int, ...], examples: Sequence[np.ndarray], build: Builder) -> Any:
     """Draws of `rv` given the examples of its parents, or None where they could show nothing."""
     op, rng = rv.owner.op, np.random.default_rng(0)
     if isinstance(op, RandomVariable):  # called directly, as its graph would have to be compiled
-        given = op.dist_params(rv.owner)
-        values = build(given)(*_repeated(examples, 1)) if given else []
-        parameters = [x[..., 0].astype(p.type.dtype) for x, p in zip(values, given, strict=True)]
+        parameters = parameters_of(rv, examples, build)
         size = (_DRAWS, *shape[: len(shape) - op.ndim_supp])
         return np.moveaxis(np.reshape(op.rng_fn(rng, *parameters, size), (_DRAWS, *shape)), 0, -1)
     if not may_have_atoms(rv):

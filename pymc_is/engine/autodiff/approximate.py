@@ -18,8 +18,8 @@ from pymc_is.runtime.fallbacks import optional
 
 ApproximateGradient = Callable[[np.ndarray], np.ndarray]
 
-_TOLERANCE = 0.01  # of the gradient at one standard deviation from the centre of a Gaussian
-_NUDGE = 1e-4
+_TOLERANCE = 0.01  # of the gradient one sd from a Gaussian's centre: too little to spoil a move
+_NUDGE = 1e-4  # measures curvature: far above rounding, and within most posteriors' width
 
 
 class ApproximateGradients:

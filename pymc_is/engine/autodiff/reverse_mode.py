@@ -20,7 +20,7 @@ class NoGradient(Exception):
     """An operation on the way has no known derivative."""
 
 
-_TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)
+_TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)  # the slope of erf at zero
 _STEPS = ("sign", "floor", "ceil", "trunc", "floordiv", "wrapped", "float", "pivot")
 
 # The derivative of y = f(x), from x and y.
@@ -47,21 +47,9 @@ _UNARY: dict[str, Callable[[Node, Node], Node]] = {
 }
 
 
-def gradient(
-    output: Node, inputs: Sequence[Node], *, costly: bool = False, guarded: bool = False
-) -> list[Node]:
-    """The derivatives of the scalar `output` with respect to each of `inputs`.
-
-    Parameters
-    ----------
-    costly
-        Also go through Ops that run point by point, and through large matrix factors. That is
-        worth it for one gradient, and not for every column of a Hessian.
-    guarded
-        Drop each term of the chain rule that is not finite. Where `output` is finite, such a term
-        is zero times infinity: it belongs to a branch not taken, or to the root of a fixed zero.
-    """
-    adjoint = adjoints(output, inputs, costly=costly, guarded=guarded)
+def gradient(output: Node, inputs: Sequence[Node], *, costly: bool = False) -> list[Node]:
+    """The derivatives of the scalar `output` with respect to each of `inputs`."""
+    adjoint = adjoints(output, inputs, costly=costly, guarded=False)
     return [adjoint.get(x, _zeros(x)) for x in inputs]
 
 
@@ -77,7 +65,13 @@ def joined_gradient(
 def adjoints(
     output: Node, inputs: Sequence[Node], *, costly: bool, guarded: bool, partial: bool = False
 ) -> dict[Node, Node]:
-    """The derivative of `output` by each node. If `partial`, one without a rule ends its path."""
+    """The derivative of `output` by each node. If `partial`, one without a rule ends its path.
+
+    `costly` also goes through Ops that run point by point, and through large matrix factors. That
+    is worth it for one gradient, and not for every column of a Hessian. `guarded` drops each term
+    of the chain rule that is not finite. Where `output` is finite, such a term is zero times
+    infinity: it belongs to a branch not taken, or to the root of a fixed zero.
+    """
     order = nodes.in_order([output], inputs)
     active, adjoint = _active(order, inputs), {output: nodes.const(1.0)}
     for node in reversed(order):

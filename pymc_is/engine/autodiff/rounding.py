@@ -68,8 +68,7 @@ def magnitude(output: Node) -> Node:
             watched += [rows_at(node, loop.last(i), ()) for i in loop.states]
         elif node.applies("gammaln") and node.size >= _SMALL:
             # Rows can cancel among themselves too. Beside this function, one more pass is cheap.
-            watched.append(sums.row_total("square", nodes.flatten(node.args[0])))
-            watched[-1] = apply("sqrt", watched[-1])
+            watched.append(apply("sqrt", sums.row_total("square", nodes.flatten(node.args[0]))))
     small = [x for x in dict.fromkeys(watched) if x.size < _SMALL and not _is_harmless(x)]
     sizes = apply("abs", nodes.concat([nodes.const(0.0), *small]))
     return nodes.reduce("max", apply("where", apply("isnan", sizes), 0.0, sizes))

@@ -15,7 +15,7 @@ from pymc_is.runtime.fallbacks import optional
 #: What compiling costs, in array elements that NumPy would get through meanwhile: once, and for
 #: each node. No clock is asked, so that a seed gives one answer.
 _SET_UP, _A_NODE = 2e7, 1.5e5
-_TOLERANCE = 1e-9  # of the largest output at a point
+_TOLERANCE = 1e-9  # of the largest output at a point: another order of summing stays within it
 
 
 class Accelerated:

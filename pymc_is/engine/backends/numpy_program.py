@@ -8,17 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is.engine.ir import linalg
+from pymc_is.engine.ir.elementwise import FUNCTIONS
 from pymc_is.engine.ir.nodes import REDUCTIONS, Node, function_of, in_order
 from pymc_is.engine.ir.recurrences import Recurrence
 from pymc_is.engine.ir.rewriting import merge_duplicates
 
 # Elements in a tile of a sum over data rows. With fewer, threads queue for Python's lock.
 _TILE = 1 << 17
-_WIDEST = 1 << 18  # elements in the largest other intermediate array
-_MOST_POINTS = 8192
+_WIDEST = 1 << 18  # elements in any other array of a pass, so that it stays in the cache
+_MOST_POINTS = 8192  # in one pass: with more, the cost of Python is already lost in the rest
 # A loop's cost is by the step and by the set of eight points, so it takes many if memory allows.
 _FEWEST_IN_LOOP, _WIDEST_IN_LOOP = 256, 1 << 22
-_FEWEST_TILED_ROWS = 48
+_FEWEST_TILED_ROWS = 48  # fewer fit the cache as a whole, so tiles would only add calls
 _LONGEST_PRODUCT = 1000  # factors of at most 2 that cannot overflow
 
 Kernel = Callable[..., np.ndarray]
@@ -229,7 +230,7 @@ def kernel_of(node: Node) -> Kernel:
         case "concat":
             return _concat
         case "reduce":
-            return partial(REDUCTIONS[param[0]], axis=param[1])
+            return partial(FUNCTIONS[REDUCTIONS[param[0]][0]].reduce, axis=param[1])
         case "total":
             return _TOTALS[param]
         case "linear":

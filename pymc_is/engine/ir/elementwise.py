@@ -45,7 +45,7 @@ LOGICAL: dict[str, Callable[..., Any]] = {
     "not": np.logical_not,
 }
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Any] = {
     **COMPARISONS,
     **LOGICAL,
     "where": np.where,

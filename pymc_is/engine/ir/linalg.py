@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_is.engine.ir.nodes import Shape
+
 # Above this order, one LAPACK call a matrix beats loops that run across the points.
 _LARGEST_ACROSS_POINTS = 40
 # The Padé approximant of order 13 to the exponential, exact to rounding up to a norm of 5.37.
 _PADE = [math.comb(13, k) / math.perm(26, k) for k in range(14)]
-_PADE_REACH = 5.37
-
-Shape = tuple[int, ...]
+_PADE_REACH = 5.37  # so a matrix with a larger norm is halved first
 
 
 def cholesky(a: np.ndarray) -> np.ndarray:

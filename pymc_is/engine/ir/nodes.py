@@ -9,28 +9,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from operator import attrgetter
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pymc_is.engine.ir.elementwise import COMPARISONS, FUNCTIONS, LOGICAL, RANGES
 
 Shape = tuple[int, ...]
+N = TypeVar("N")
 
-
-class _WithArguments(Protocol):
-    args: tuple[Any, ...]
-
-
-N = TypeVar("N", bound=_WithArguments)
-
-REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "sum": np.add.reduce,
-    "prod": np.multiply.reduce,
-    "max": np.maximum.reduce,
-    "min": np.minimum.reduce,
-    "all": np.logical_and.reduce,
-    "any": np.logical_or.reduce,
+#: Each reduction's elementwise function, and the value that it starts from.
+REDUCTIONS: dict[str, tuple[str, float]] = {
+    "sum": ("add", 0.0),
+    "prod": ("mul", 1.0),
+    "max": ("maximum", -np.inf),
+    "min": ("minimum", np.inf),
+    "all": ("and", True),
+    "any": ("or", False),
 }
 
 
@@ -226,6 +222,11 @@ def positions(x: Node) -> np.ndarray:
     return np.arange(x.size).reshape(x.shape)
 
 
+def stretched(x: Node, shape: Shape) -> np.ndarray:
+    """The place in `x` of each element of its broadcast to `shape`, flattened."""
+    return np.broadcast_to(positions(x), shape).ravel()
+
+
 def take(x: Node, index: np.ndarray) -> Node:
     """The elements of the flattened `x` at fixed places, in the shape of `index`."""
     index = np.asarray(index, dtype=np.intp)
@@ -275,7 +276,7 @@ def reduce(kind: str, x: Node, axes: Iterable[int] | None = None) -> Node:
     x = truth(x) if kind in ("all", "any") else numeric(x)
     shape = tuple(n for a, n in enumerate(x.shape) if a not in axes)
     if x.constant:
-        return const(REDUCTIONS[kind](x.param, axis=axes))
+        return const(FUNCTIONS[REDUCTIONS[kind][0]].reduce(x.param, axis=axes))
     if math.prod(shape) == x.size:
         return reshape(x, shape)
     return Node("reduce", (x,), shape, (kind, axes), x.boolean)
@@ -334,8 +335,13 @@ def split(joined: Node, shapes: Iterable[Shape]) -> list[Node]:
     return parts
 
 
-def in_order(outputs: Iterable[N], known: Iterable[N] = ()) -> list[N]:
-    """The nodes that `outputs` need besides `known`, each after its arguments."""
+def in_order(
+    outputs: Iterable[N],
+    known: Iterable[N] = (),
+    args: Callable[[N], Iterable[N]] = attrgetter("args"),
+) -> list[N]:
+    """The nodes that `outputs` need besides `known`, each after its `args`. No recursion,
+    as a graph may be thousands of steps deep."""
     order: list[N] = []
     seen = set(known)
     stack = [(node, False) for node in outputs]
@@ -346,7 +352,7 @@ def in_order(outputs: Iterable[N], known: Iterable[N] = ()) -> list[N]:
         elif node not in seen:
             seen.add(node)
             stack.append((node, True))
-            stack.extend((arg, False) for arg in node.args)
+            stack.extend((arg, False) for arg in args(node))
     return order
 
 

@@ -42,7 +42,7 @@ _PASS_FIRST_INPUT = {
     "MinibatchRandomVariable",
 }
 _SHAPE_FOLLOWS_VALUES = {"Nonzero", "Unique", "ARange", "Eye", "AllocEmpty", "MakeSlice"}
-_LARGEST_STACK = 512  # of arrays that are lowered one by one, at some nodes each
+_LARGEST_STACK = 512  # arrays that are lowered one by one, each adding nodes of its own
 _NO_FORM = (DynamicShape, NotImplementedError, Unsupported)
 _BAD_VALUES = (ArithmeticError, AssertionError, IndexError, ValueError)
 

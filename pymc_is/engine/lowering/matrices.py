@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc_is.engine.ir import linalg, nodes
 from pymc_is.engine.ir.nodes import Foreign, Node, apply, matmul, transpose
 
-_LARGEST_CHEAP_ORDER = 12
+_LARGEST_CHEAP_ORDER = 12  # work grows as its cube, too fast to repeat for a Hessian's columns
 _LARGEST_WRITTEN_OUT = 6  # the nodes, and so the time to compile, grow as the order squared
 _EQUAL_EIGENVALUES = 1e-13  # of the largest: a smaller gap is rounding error
 _CALL_WORK = 8  # LAPACK's overhead on a small matrix, in passes over its elements

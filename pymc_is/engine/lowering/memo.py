@@ -10,13 +10,13 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 
-from pymc_is.engine.identity import has_black_box, structure
+from pymc_is.engine.identity import core_of, has_black_box, structure
 from pymc_is.runtime.locks import FOREIGN_CODE
 
 Graph = tuple[list[Variable], list[Variable]]  # its inputs and outputs
 
 _MOST_GRAPHS = 64  # a model has about ten
-_MOST_BYTES = 1 << 18  # of a graph's constants, which are kept with it
+_MOST_BYTES = 1 << 18  # of a graph's constants: the memo keeps them, so large data stay out
 _GRAPHS: OrderedDict[Hashable, Graph] = OrderedDict()
 
 
@@ -56,6 +56,6 @@ def _is_known(leaf: Variable) -> bool:
 
 def _is_plain(op: Any) -> bool:
     """A user's Op may equal another that draws something else."""
-    core = getattr(op, "core_op", getattr(op, "scalar_op", op))
+    core = core_of(op)
     is_known = type(core).__module__.partition(".")[0] in ("pytensor", "pymc")
     return is_known and not hasattr(core, "fgraph")

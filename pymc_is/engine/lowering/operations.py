@@ -34,8 +34,7 @@ _BITWISE: dict[str, Callable[..., Any]] = {
     "xor": np.bitwise_xor,
     "not": np.invert,
 }
-_REDUCES = {"add": "sum", "mul": "prod", "maximum": "max", "minimum": "min"}
-_REDUCES |= {"and": "all", "or": "any"}
+_REDUCES = {name: kind for kind, (name, _) in nodes.REDUCTIONS.items()}
 _DENSE_SHARE = 0.1  # of a matrix's cells in use, from which a dense product is the faster
 
 

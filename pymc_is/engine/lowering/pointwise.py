@@ -22,6 +22,7 @@ from pytensor.tensor.type import DenseTensorType
 
 from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.backends.pytensor_function import POINT_WORK, Compiled
+from pymc_is.engine.identity import core_of
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Foreign, Node
 from pymc_is.runtime.forks import Loop
@@ -41,7 +42,7 @@ class Deferred:
 
 
 def name_of(op: Any) -> str:
-    op = getattr(op, "core_op", getattr(op, "scalar_op", op))
+    op = core_of(op)
     return str(op) if type(op).__name__ == "FromFunctionOp" else type(op).__name__
 
 

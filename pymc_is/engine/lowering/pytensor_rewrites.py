@@ -28,9 +28,7 @@ _MOST_REWRITTEN = 4000
 _LEFT_OUT = ("local_log_sum_exp", "local_log_add_exp", "local_merge_alloc")
 
 
-def stabilized(
-    inputs: Sequence[Variable], outputs: Sequence[Variable]
-) -> tuple[list[Variable], list[Variable]]:
+def stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Graph:
     """The inputs and outputs of a copy without named dims, and with PyTensor's numerically stable
     forms, such as softplus for log(sigmoid)."""
     # Asking for a tag reserves its name, and a later `import pymc.dims` would then fail.
@@ -49,9 +47,7 @@ def _stable(inputs: list[Variable], outputs: list[Variable]) -> Graph:
     return _rewritten(inputs, outputs, "canonicalize", "stabilize")
 
 
-def _rewritten(
-    inputs: Sequence[Variable], outputs: Sequence[Variable], *tags: str
-) -> tuple[list[Variable], list[Variable]]:
+def _rewritten(inputs: Sequence[Variable], outputs: Sequence[Variable], *tags: str) -> Graph:
     generators = [x for x in graph_inputs(outputs, inputs) if isinstance(x, SharedVariable)]
     graph = FunctionGraph([*inputs, *generators], list(outputs), clone=True)
     with FOREIGN_CODE, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():

@@ -17,7 +17,7 @@ from pymc_is.engine.lowering.pointwise import Unsupported, is_real_array, plain,
 from pymc_is.engine.lowering.stopping import Stopped
 
 _LONGEST_STOPPING_LOOP = 2_000  # every point pays for all steps, though most loops stop early
-_LONGEST_UNROLLED_LOOP = 20_000
+_LONGEST_UNROLLED_LOOP = 20_000  # each step has its own nodes, so memory and time grow with it
 
 
 class AppliedScan:

@@ -13,8 +13,6 @@ from pymc_is.engine.ir.nodes import Node, apply
 from pymc_is.engine.lowering import indexing, operations
 from pymc_is.engine.lowering.pointwise import Deferred
 
-_NEUTRAL = {"sum": 0.0, "prod": 1.0, "max": -np.inf, "min": np.inf, "all": True, "any": False}
-
 
 @dataclass(frozen=True)
 class Stopped(Deferred):
@@ -51,7 +49,7 @@ def follow(step: Apply, values: list[Any], lower: Callable[..., list[Any]]) -> l
         if op.axis is not None and 0 not in op.axis:
             return [replace(x, rows=nodes.reduce(kind, x.rows, op.axis))]
         numbers = np.arange(x.rows.shape[0]).reshape(-1, *[1] * (len(x.rows.shape) - 1))
-        kept = apply("where", apply("lt", numbers, x.length), x.rows, _NEUTRAL[kind])
+        kept = apply("where", apply("lt", numbers, x.length), x.rows, nodes.REDUCTIONS[kind][1])
         return [nodes.reduce(kind, kept, op.axis)]
     if name == "Subtensor":
         args = [y if isinstance(y, Node) else nodes.const(y) for y in values[1:]]

@@ -12,10 +12,11 @@ from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node, apply, const
 from pymc_is.engine.ir.rewriting import rebuilt
 
-_FEWEST_ROWS = 32
+_FEWEST_ROWS = 32  # on fewer, the nodes that a rule adds cost more than it saves
 _DENSE_ENTRIES = 1 << 13  # up to here a dense product takes less than calling a sparse one
-_DENSE_ROWS = 16
-_ONE = const(1.0)
+_DENSE_ROWS = 16  # and so it does, at any width, for a matrix of so few rows
+_VAST = 1e30  # a factor that is carried along must stay within single precision
+_ONE = const(1.0)  # one object, so that `is` tells a product without a factor
 
 
 class _Product(NamedTuple):
@@ -84,7 +85,7 @@ class _Factoring:
 def _constant(x: Node) -> _Product:
     if x.boolean or not x.size or not x.equals(first := float(x.param.flat[0])):
         return _plain(x)
-    return _Product(first, _ONE, _ONE) if 1e-30 < abs(first) < 1e30 else _plain(const(first))
+    return _Product(first, _ONE, _ONE) if 1 / _VAST < abs(first) < _VAST else _plain(const(first))
 
 
 def _linear(matrix: np.ndarray, x: Node) -> Node:
@@ -110,7 +111,7 @@ def _map(name: object, args: list[_Product]) -> _Product:
             return _sum(a, b if name == "add" else b._replace(number=-b.number))
         case "mul" | "div":
             return _product(str(name), a, b)
-        case "square" if 1e-30 < abs(a.number) < 1e30:
+        case "square" if 1 / _VAST < abs(a.number) < _VAST:
             return _Product(a.number**2, _ONE, apply("square", a.core * a.shared))
         case "sigmoid":
             return _plain(1.0 / (apply("exp", _value(a._replace(number=-a.number))) + 1.0))
@@ -132,7 +133,7 @@ def _log1p(x: Node) -> Node:
 
 def _product(name: str, a: _Product, b: _Product) -> _Product:
     number = a.number * b.number if name == "mul" else a.number / b.number
-    if not 1e-30 < abs(number) < 1e30:
+    if not 1 / _VAST < abs(number) < _VAST:
         return _plain(apply(name, _value(a), _value(b)))
     if max(a.core.size, b.core.size) < _FEWEST_ROWS:
         return _Product(number, _ONE, apply(name, a.core * a.shared, b.core * b.shared))

@@ -5,9 +5,7 @@ from pymc_is.engine.ir.nodes import Node
 
 _FEWEST_SINGLE = 48  # elements of a node before single precision pays for its conversions
 _VECTORIZED = ("exp", "log", "tanh", "sin", "cos")
-_ARITHMETIC = (
-    *("add", "sub", "mul", "div", "neg", "square", "sqrt", "abs", "maximum", "minimum", "where"),
-)
+_PLAIN = ("add", "sub", "mul", "div", "neg", "square", "sqrt", "abs", "maximum", "minimum", "where")
 
 
 def in_single_precision(source: Node, output: Node) -> set[Node]:
@@ -35,7 +33,7 @@ def _expands(node: Node) -> bool:
 def _suits_single(node: Node, has_single_argument: bool) -> bool:
     """Coordinates and their differences stay double, as do products that form residuals."""
     if node.op == "map":
-        if node.size < _FEWEST_SINGLE or node.param not in (*_VECTORIZED, *_ARITHMETIC):
+        if node.size < _FEWEST_SINGLE or node.param not in (*_VECTORIZED, *_PLAIN):
             return False
         return has_single_argument or node.param in _VECTORIZED or _expands(node)
     if node.op in ("take", "broadcast") and _expands(node):

@@ -4,8 +4,9 @@ import numpy as np
 
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node, apply
+from pymc_is.engine.ir.rewriting import unshaped
 
-_FEWEST_ELEMENTS = 128
+_FEWEST_ELEMENTS = 128  # a smaller node costs less to compute than its table does to look up
 _FEWEST_REPEATS = 4  # of the average element, before a table pays for its lookups
 
 
@@ -44,9 +45,8 @@ def counted_once(node: Node) -> Node | None:
     ):
         keys = [y.param if y.constant else _source(y)[1] for y in node.args]
         if found := _kinds([np.broadcast_to(key, node.shape).ravel() for key in keys]):
-            spread = (np.broadcast_to(nodes.positions(y), node.shape).ravel() for y in node.args)
-            pairs = zip(node.args, spread, strict=True)
-            few = apply(node.param, *(nodes.take(y, place[found[0]]) for y, place in pairs))
+            rows = (nodes.take(y, nodes.stretched(y, node.shape)[found[0]]) for y in node.args)
+            few = apply(node.param, *rows)
             return nodes.take(few, found[1].reshape(node.shape))
     return None
 
@@ -60,8 +60,7 @@ def _source(x: Node) -> tuple[Node, np.ndarray]:
     if x.constant:
         values, table = np.unique(x.param, return_inverse=True)
         return nodes.const(values), table.reshape(x.shape)
-    inner = x.args[0] if x.op == "reshape" else x
-    if inner.op == "take":
+    if (inner := unshaped(x)).op == "take":
         return inner.args[0], inner.param.reshape(x.shape)
     return x, nodes.positions(x)
 

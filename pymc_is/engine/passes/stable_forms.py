@@ -12,6 +12,7 @@ import numpy as np
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.lookups import take_by_point
 from pymc_is.engine.ir.nodes import Node, apply
+from pymc_is.engine.ir.rewriting import rebuilt
 
 _DEEPEST = 8  # steps between the two functions; a long chain would be searched to its start
 _ERFC_IS_SMALL = 1.0  # from here on erfcx serves, which overflows for negative numbers
@@ -31,7 +32,7 @@ def composed(name: str, x: Node, depth: int = 0) -> Node | None:
     depth += 1
     if x.op in ("reshape", "broadcast", "take") or x.param is take_by_point:
         inner = composed(name, x.args[0], depth)
-        return inner and _moved(x, inner)
+        return inner and rebuilt(x, [inner, *x.args[1:]])
     if x.applies("where"):
         found = [composed(name, branch, depth) for branch in x.args[1:]]
         if not any(found):
@@ -73,15 +74,6 @@ def log_sum_exp(x: Node, axes: tuple[int, ...]) -> Node:
 
 def _plainly(name: str, x: Node) -> Node:
     return apply("log1p", -x) if name == "log1m" else apply(name, x)
-
-
-def _moved(x: Node, source: Node) -> Node:
-    """The elements of `source`, moved as `x` moves those of its argument."""
-    if x.op == "call":
-        return nodes.call(take_by_point, [source, x.args[1]], x.shape)
-    if x.op == "take":
-        return nodes.take(source, x.param)
-    return (nodes.reshape if x.op == "reshape" else nodes.broadcast)(source, x.shape)
 
 
 def _negated(x: Node) -> Node | None:

@@ -8,6 +8,7 @@ so the caller evaluates any NaN again on the original nodes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 
@@ -21,8 +22,8 @@ from pymc_is.runtime.fallbacks import OverBudget
 _FEWEST_ROWS = 32  # shorter sums cost less than the nodes that the rules would add
 _DEEPEST = 60  # a loop written in Python is a long chain, with nothing to gain
 _MOST_SELECTIONS = 20_000  # of a node at some rows; shifts of shifts can double them at each step
-_LARGEST_MATRIX = 1 << 24
-_MOST_COMPONENTS = 12
+_LARGEST_MATRIX = 1 << 24  # entries, or 128 MB, that a sum may hold to save work on its rows
+_MOST_COMPONENTS = 12  # of a short axis that is written out, as each adds nodes of its own
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def grand_total(terms: Sequence[Node]) -> Node:
 
 
 def row_total(kind: str, *vectors: Node) -> Node:
-    """The sum over rows of x, x², softplus(x) or logaddexp(x, y): see `program`."""
+    """The sum over rows of x, x², softplus(x) or logaddexp(x, y): see `numpy_program`."""
     return Node("total", vectors, (), kind)
 
 
@@ -132,17 +133,14 @@ class _Simplifier:
         if arg.size == 1:
             return nodes.reshape(arg, ())
         if arg.size != x.size:
-            index = np.broadcast_to(nodes.positions(arg), x.shape).reshape(-1)[index]
+            index = nodes.stretched(arg, x.shape)[index]
         return self.rows(arg, index, depth)
 
     def _unrolled(self, x: Node, index: np.ndarray, depth: int) -> Node:
         (kind, axes), (source,) = x.param, x.args
         places = np.moveaxis(nodes.positions(source), axes, range(len(axes))).reshape(-1, x.size)
-        name = {"sum": "add", "prod": "mul", "max": "maximum", "min": "minimum"}.get(kind)
-        result, *others = (self.rows(source, place[index], depth) for place in places)
-        for other in others:
-            result = apply(name or {"all": "and", "any": "or"}[kind], result, other)
-        return result
+        parts = [self.rows(source, place[index], depth) for place in places]
+        return reduce(partial(apply, nodes.REDUCTIONS[kind][0]), parts)
 
     def _sum(self, x: Node, n: int) -> Node:
         x = nodes.numeric(x)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 #: Where a CDF or a quantile function is tried: in the bulk and in both tails, and at no round
-#: number, where a mixture's CDF may be level.
-LEVELS = np.array([1.1e-4, 0.021, 0.23, 0.47, 0.79, 0.979, 1 - 1.1e-4])
+#: number, where a mixture's CDF may be flat.
+PROBABILITIES = np.array([1.1e-4, 0.021, 0.23, 0.47, 0.79, 0.979, 1 - 1.1e-4])
 
 _SLACK = 1e-4  # relative; a sound difference quotient is a hundred times closer
-_NOISE = 1e-12  # in a computed CDF
-_STEP = 1e-4  # as a share of the nearer tail's mass
+_NOISE = 1e-12  # rounding in a computed CDF, which must not pass for a fault
+_STEP = 1e-4  # of the nearer tail's mass: so short that the density is monotone over it
 _SIGMAS = 6.0  # sound draws fail once in 1e7 tests
 
 #: The log CDF and the log density at x.
@@ -36,7 +36,7 @@ def quantiles_agree(
     logpdf: Callable[[np.ndarray], np.ndarray],
     u: np.ndarray,
 ) -> np.ndarray:
-    """Whether the density between close quantiles is the gap between their levels."""
+    """Whether the density between close quantiles is the gap between their probabilities."""
     step = _STEP * np.minimum(u, 1 - u)
     x = [quantile(u + k * step) for k in (-1, 0, 1)]
     pdf = np.exp([logpdf(at) for at in x])

@@ -21,9 +21,9 @@ from pymc_is.targets.space import FreeVariable, Space
 #: What a model's own code may raise at a point that its author never meant.
 FAILURES = (ValueError, ArithmeticError, IndexError, NotImplementedError, TypeError, AssertionError)
 
-_HEIGHTS_WORK = 2e7  # array elements, or some tens of milliseconds
+_HEIGHTS_WORK = 2e7  # array elements, or tens of milliseconds; past that, use the gradient
 _SLOPES_WORK = 1e9  # about a second, which a model with such a prior takes many times over
-_LARGEST_GAUSSIAN = 2000  # coordinates, whose precision is factored as a dense matrix
+_LARGEST_GAUSSIAN = 2000  # coordinates, beyond which a dense precision is too slow to factor
 _EXACT = 1e-5  # an error in a constant that is below that of any run
 
 
@@ -148,11 +148,9 @@ class _Term:
         self.space, self.variable = target.space, variable
         index = list(self.space.variables).index(variable.name)
         self._node, self._own = target.terms.outputs[index], target.terms.inputs[index]
-        used = {id(node) for node in nodes.in_order([self._node])} | {id(self._own)}
+        used = {*nodes.in_order([self._node]), self._own}
         pairs = zip(target.terms.inputs, self.space.variables.values(), strict=True)
-        self._inputs, self._variables = zip(
-            *((x, v) for x, v in pairs if id(x) in used), strict=True
-        )
+        self._inputs, self._variables = zip(*((x, v) for x, v in pairs if x in used), strict=True)
         self._program = Program(list(self._inputs), [self._node])
         self.has_parents = len(self._inputs) > 1
         #: The missing entries of a multivariate observation have their density in its term.

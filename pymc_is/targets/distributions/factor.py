@@ -20,12 +20,13 @@ from scipy import special
 from pymc_is.engine import Batched, as_tensor
 from pymc_is.runtime.locks import FOREIGN_CODE
 from pymc_is.targets.distributions import agreement, inversion
+from pymc_is.targets.distributions.agreement import PROBABILITIES
 from pymc_is.targets.distributions.tabulated import Tabulated
 from pymc_is.targets.space import Values
 
 _MISSING = (NotImplementedError, TypeError, ValueError, RuntimeError, AttributeError)
 _MOST_TABLES = 16  # each takes about a tenth of a second
-_NUDGES = np.array([1.0, 1.3, 0.8])
+_NUDGES = np.array([1.0, 1.3, 0.8])  # on the parents, since one value alone can hide a fault
 
 
 class Factor:
@@ -98,10 +99,10 @@ class Factor:
 
     @cached_property
     def _trials(self) -> tuple[np.ndarray, Values]:
-        """Levels, with values of the parents for each."""
-        levels = np.tile(agreement.LEVELS, 3 if self.parents else 1)
-        values = {name: x.repeat(len(agreement.LEVELS), -1) for name, x in self.probes.items()}
-        return np.broadcast_to(levels, (*self.shape, len(levels))), values
+        """Probabilities, with values of the parents for each."""
+        u = np.tile(PROBABILITIES, 3 if self.parents else 1)
+        values = {name: x.repeat(len(PROBABILITIES), -1) for name, x in self.probes.items()}
+        return np.broadcast_to(u, (*self.shape, len(u))), values
 
     def _passes(self, good: np.ndarray) -> bool:
         """Whether each trial is `good`, but for those whose parents are no valid parameters."""
@@ -180,13 +181,13 @@ class Factor:
             icdf = self._function([pm.icdf(self._cut, u, warn_rvs=False)], u)
         except _MISSING:
             return None
-        levels, values = self._trials
+        u, values = self._trials
         given = self._given(values)
         with np.errstate(all="ignore"):
             logpdf = partial(self.log_terms, values=values)
-            good = agreement.quantiles_agree(lambda u: icdf(*given, u)[0], logpdf, levels)
+            good = agreement.quantiles_agree(lambda u: icdf(*given, u)[0], logpdf, u)
             # Nearly at its ends, a quantile function may lose its precision.
-            ends = np.where(levels < 0.5, 1e-9, 1 - 1e-9)
+            ends = np.where(u < 0.5, 1e-9, 1 - 1e-9)
             good &= np.isfinite(icdf(*given, ends)[0])
         return icdf if self._passes(good) else None
 

@@ -7,13 +7,13 @@ import numpy as np
 #: The log CDF and log density at x, for the points with these indices.
 Curve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_HIGHEST = 1 - 2.0**-48  # a computed CDF may never get closer to one than this
-_MOST_STEPS = 400
+HIGHEST = 1 - 2.0**-48  # a computed CDF may never get closer to one than this
+_MOST_STEPS = 400  # ample, as 64 halvings of the floats in a bracket leave only one
 
 
 def bracket(curve: Curve, u: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ends with F(low) < u <= F(high), by growing steps from `start`."""
-    goal = np.log(np.minimum(u, _HIGHEST))
+    goal = np.log(np.minimum(u, HIGHEST))
     low, high = np.full(u.shape, -np.inf), np.full(u.shape, np.inf)
     x, active, step = np.array(np.broadcast_to(start, u.shape)), np.arange(u.shape[-1]), 1.0
     while len(active) and step < 1e300:
@@ -31,7 +31,7 @@ def invert(
     curve: Curve, u: np.ndarray, low: np.ndarray, high: np.ndarray, discrete: bool = False
 ) -> np.ndarray:
     """The least x in (low, high] with F(x) >= u, or NaN where there is no bracket."""
-    u = np.minimum(u, _HIGHEST)
+    u = np.minimum(u, HIGHEST)
     found = np.isfinite(low) & np.isfinite(high)
     low, high = np.where(found, low, 0.0), np.where(found, high, 0.0)
     result, active = high.copy(), np.arange(u.shape[-1])

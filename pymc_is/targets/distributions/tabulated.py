@@ -4,14 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_is.targets.distributions.inversion import invert
+from pymc_is.targets.distributions.inversion import HIGHEST, invert
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-_FARTHEST = 1e120
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)  # exact to degree 19, so few panels split
+_FARTHEST = 1e120  # where an endless range is cut: its square still does not overflow
+#: Edges of panels about a peak or a bound: at every scale, and closest together at the usual ones.
 _OFFSETS = np.concatenate(
     [np.logspace(-300, -9, 700), np.logspace(-8.97, 8, 800), np.logspace(8.2, 120, 600)]
 )
-_MOST_PANELS = 400_000
+_MOST_PANELS = 400_000  # to split at once, which bounds the work on a density that is all noise
 
 
 class Tabulated:
@@ -130,7 +131,7 @@ class Tabulated:
 
     def quantile(self, u: np.ndarray) -> np.ndarray:
         flat = np.ravel(u).astype(float)
-        inner = flat.clip(1e-300, 1 - 2.0**-48)
+        inner = flat.clip(1e-300, HIGHEST)
         panel = np.searchsorted(self._below, inner).clip(1, len(self._edges) - 1)
         low, high = self._edges[panel - 1], self._edges[panel]
         x = invert(lambda x, _: (self.logcdf(x), self.logpdf(x)), inner, low, high)

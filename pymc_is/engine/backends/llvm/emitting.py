@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -14,22 +13,14 @@ from pymc_is.engine.backends.llvm.fusing import SPARE, item_bytes, planned
 from pymc_is.engine.backends.llvm.ir import DOUBLE, INDEX, LANES, SINGLE, TRUTH, Array, Code, Value
 from pymc_is.engine.backends.llvm.matrices import read
 from pymc_is.engine.backends.llvm.steps import ROWS, SINKS, Step, Subroutine, flattened
+from pymc_is.engine.ir.nodes import REDUCTIONS
 from pymc_is.engine.ir.recurrences import Recurrence
 
-_HOT = 64  # rounds of a loop, from which exp and log are written in place
+_HOT = 64  # rounds of a loop, from which exp and log repay being written in place of a call
 _DTYPES = {DOUBLE: np.float64, SINGLE: np.float32, "i32": np.int32, INDEX: np.int64}
-#: Each reduction's neutral value, and its operation.
-_FOLDS: dict[str, tuple[float, Callable[[Value, Value], Value]]] = {
-    "sum": (0.0, Value.__add__),
-    "prod": (1.0, Value.__mul__),
-    "max": (-np.inf, functions.maximum),
-    "min": (np.inf, functions.minimum),
-    "all": (1, Value.__and__),
-    "any": (0, Value.__or__),
-}
 _ARGUMENTS = "(ptr noalias %in, ptr noalias %out, ptr noalias %scratch, ptr %constants)"
 _SHORT_COPY = 16  # elements, up to which a loop would cost more than its work
-_VAST = 500  # the power of two that a running product is cut back by
+_VAST = 500  # a running product is cut back by 2**500, well before it could overflow
 
 
 @dataclass(frozen=True)
@@ -129,7 +120,7 @@ class _Emitter:
         for step, own in starts.items():
             totals = [next(carried) for _ in own]
             if step.op == "fold" and step.param == "log_prod":
-                logs = functions.applied("log", totals[:1], in_place=False)
+                logs = functions.applied("log", totals[:1])
                 totals = [totals[1].times_plus(_VAST * math.log(2), logs)]
             for i, total in enumerate(totals):
                 self._array(step)[i] = total.to(_stored(step.kind))
@@ -166,13 +157,13 @@ class _Emitter:
         if step.op == "fold":
             if step.param == "log_prod":
                 return [literal(1.0, DOUBLE), literal(0.0, DOUBLE)]
-            return [literal(_FOLDS[step.param][0], step.kind)]
+            return [literal(REDUCTIONS[step.param][1], step.kind)]
         if step.op == "columns":
             return [literal(0.0, step.kind)] * step.size
         if step.op == "cumsum":
             self._array(step)[step.size] = literal(0.0, step.kind)
         elif step.op != "put":
-            neutral = _FOLDS[step.param[0]][0] if step.op == "scatter" else 0.0
+            neutral = REDUCTIONS[step.param[0]][1] if step.op == "scatter" else 0.0
             with self.code.loop(step.size) as loop:
                 self._array(step)[loop.index] = literal(neutral, _stored(step.kind))
         return []
@@ -184,7 +175,7 @@ class _Emitter:
             vast = product > 2.0**_VAST
             return [product * x.unless(vast, x * 2.0**-_VAST), cuts + vast.to(DOUBLE)]
         if step.op == "fold":
-            return [_FOLDS[step.param][1](totals[0], x)]
+            return [functions.applied(REDUCTIONS[step.param][0], [totals[0], x])]
         if step.op == "columns":
             row = self._table(step.param, step.kind).at(index * step.size)
             return [read(row, j).times_plus(x, total) for j, total in enumerate(totals)]
@@ -194,8 +185,8 @@ class _Emitter:
         elif step.op == "cumsum":
             into[index] = into[self._entry(step.param, index)] + x
         elif step.op == "scatter":
-            cell = into.at(self._entry(step.param[1], index))
-            cell[0] = _FOLDS[step.param[0]][1](cell[0].to(step.kind), x).to(into.kind)
+            cell, how = into.at(self._entry(step.param[1], index)), REDUCTIONS[step.param[0]][0]
+            cell[0] = functions.applied(how, [cell[0].to(step.kind), x]).to(into.kind)
         else:
             cells = replace(into, wide=False)
             for lane, place in enumerate(self._lanes(step, step.size, into)):

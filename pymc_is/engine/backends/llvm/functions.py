@@ -19,9 +19,9 @@ _FORMATS = {DOUBLE: (INDEX, 52, 1023), SINGLE: ("i32", 23, 127)}
 #: The terms of the series for exp and for log that each precision needs.
 _TERMS = {DOUBLE: (13, 10), SINGLE: (6, 3)}
 _LOG_2_HEAD = 0.693145751953125  # so few bits that its multiples are exact
-_LOG_2_TAIL = 1.42860682030941723212e-6
+_LOG_2_TAIL = 1.42860682030941723212e-6  # the rest of log 2
 _SHIFT = 10  # from here on, Stirling's series has converged after these Bernoulli numbers:
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B2 to B14
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
@@ -236,7 +236,7 @@ def is_known(function: Any, arity: int) -> bool:
     return in_tables or address_of(function, arity) is not None
 
 
-def applied(function: Any, args: Sequence[Value], in_place: bool) -> Value:
+def applied(function: Any, args: Sequence[Value], in_place: bool = False) -> Value:
     if function in _SHORT:
         return _SHORT[function](*args)
     if function in _MIDDLING and in_place:

@@ -35,7 +35,7 @@ def _wait(step: Step, number: int) -> int:
     return int(arg.op not in _FREE and not (arg.op in ROWS and step.streams(number)))
 
 
-def _levels(order: list[Step]) -> dict[Step, int]:
+def _phases(order: list[Step]) -> dict[Step, int]:
     """Rows are computed as late as can be, so in the loop that uses them. A sink waits only to
     join others of its length, which probably share its rows."""
     earliest: dict[Step, int] = {}
@@ -45,13 +45,13 @@ def _levels(order: list[Step]) -> dict[Step, int]:
         earliest[step] = max(waits, default=0)
         if step.op in SINKS:
             meetings[step.length].add(earliest[step])
-    levels = dict.fromkeys(order, earliest[order[-1]])
+    phases = dict.fromkeys(order, earliest[order[-1]])
     for step in reversed(order):
         if step.op in SINKS:
-            levels[step] = max(level for level in meetings[step.length] if level <= levels[step])
+            phases[step] = max(phase for phase in meetings[step.length] if phase <= phases[step])
         for i, arg in enumerate(step.args):
-            levels[arg] = min(levels[arg], levels[step] - _wait(step, i))
-    return levels
+            phases[arg] = min(phases[arg], phases[step] - _wait(step, i))
+    return phases
 
 
 def planned(result: Step) -> Plan:
@@ -59,10 +59,10 @@ def planned(result: Step) -> Plan:
     # Looking an element up again is cheaper than storing it.
     again = {step for step in order if step.op == "take"}
     again -= {arg for x in order for i, arg in enumerate(x.args) if not x.streams(i)}
-    levels, loops = _levels(order), defaultdict(list)
+    phases, loops = _phases(order), defaultdict(list)
     for number, step in enumerate(order):
         if step.op not in _FREE and step not in again:
-            loops[levels[step], step.length or -number].append(step)
+            loops[phases[step], step.length or -number].append(step)
     groups = [loops[key] for key in sorted(loops)]
     turn = {step: number for number, group in enumerate(groups) for step in group}
     homes = {put: step for step in order if step.op == "concat" for put in step.args}

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-#: The points that are computed at once.
+#: The points that are computed at once: eight doubles fill the widest vector registers.
 LANES = 8
 DOUBLE, SINGLE, TRUTH, INDEX = "double", "float", "i1", "i64"
 _SUFFIXES = {DOUBLE: "f64", SINGLE: "f32"}

@@ -9,7 +9,7 @@ from typing import Any
 
 _log = logging.getLogger("pymc_is")
 _LOCK = threading.RLock()
-_MOST_KEPT = 256
+_MOST_KEPT = 256  # modules: enough for many models, and a bound on a long session's memory
 
 if hasattr(os, "register_at_fork"):  # a fork waits for LLVM, which has locks of its own
     os.register_at_fork(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from pymc_is.engine.backends.llvm.ir import DOUBLE, Array, Value
 
-#: The sums that the registers hold.
+#: The sums that run side by side: few enough to stay in registers with their operands.
 BLOCK = 4
 _UNROLLED = 8  # terms, for which a loop would cost more than its work
 

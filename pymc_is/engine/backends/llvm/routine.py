@@ -20,10 +20,10 @@ from pymc_is.engine.ir.nodes import Node
 from pymc_is.engine.ir.recurrences import Recurrence
 from pymc_is.runtime.fallbacks import OverBudget, optional
 
-_ITEM = 8 * LANES
+_ITEM = 8 * LANES  # bytes of one element in all lanes, to which memory is aligned
 #: More parts, or more nodes, would take longer to compile than any ordinary run.
 _MOST_PARTS, _MOST_NODES = 24, 12_000
-_WIDEST = 1 << 20  # elements of an array that passes between parts
+_WIDEST = 1 << 20  # elements of an array that passes between parts, to bound the memory
 _POINTERS = ("run", "constants", "scratch", "parts", "y", "in", "out")
 _NUMBERS = ("n_parts", "n_out", "width", "start", "stop")
 
@@ -70,12 +70,9 @@ class Routine:
         found, order = emitted(result), nodes.in_order(outputs, inputs)
         self.n_in, self.n_out = int(sum(x.size for x in inputs)), int(result.size)
         self.n_bytes = int(found.n_bytes)
+        calls = [x.param for x in order if x.op == "call"]
         #: What the addresses point to, which must outlive them.
-        self._kept = (
-            jit.loaded(found.text),
-            found.constants,
-            [x.param for x in order if x.op == "call"],
-        )
+        self._kept = jit.loaded(found.text), found.constants, calls
         self.addresses = (self._kept[0].address, found.constants.ctypes.data)
         self.work = sum(
             x.param.routine.work if isinstance(x.param, Subroutine) else work_of(x)

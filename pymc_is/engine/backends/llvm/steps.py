@@ -14,7 +14,7 @@ from pymc_is.engine.backends.llvm import functions
 from pymc_is.engine.backends.llvm.ir import DOUBLE, SINGLE, TRUTH
 from pymc_is.engine.ir import linalg, nodes
 from pymc_is.engine.ir.lookups import ScatterByPoint, take_by_point
-from pymc_is.engine.ir.nodes import Foreign, Node
+from pymc_is.engine.ir.nodes import Foreign, Node, stretched
 from pymc_is.engine.ir.recurrences import Recurrence
 
 #: A matrix with at most this many columns is applied row by row within a loop, and one with at
@@ -22,7 +22,7 @@ from pymc_is.engine.ir.recurrences import Recurrence
 _NARROW = 16
 _SPARSE = 5  # zeros for each entry of a matrix, from which looking the entries up is quicker
 _MOST_BANDS = 4  # entries in a row or a column, up to which each gets a pass of its own
-_HIGHEST_POWER = 8  # that is done by multiplying
+_HIGHEST_POWER = 8  # up to which multiplying is quicker than calling pow lane by lane
 
 #: Steps that give element i in round i of a loop.
 ROWS = ("map", "take", "rows", "pick")
@@ -116,7 +116,7 @@ def _step(node: Node, done: Mapping[Node, Step], kind: str) -> Step:
         case "reshape":
             return _as(x, kind)
         case "broadcast":
-            return _as(_take(x, _stretched(node.args[0], node.shape)), kind)
+            return _as(_take(x, stretched(node.args[0], node.shape)), kind)
         case "take":
             return _as(_take(x, param), kind)
         case "concat":
@@ -126,7 +126,7 @@ def _step(node: Node, done: Mapping[Node, Step], kind: str) -> Step:
                 x if x.kind == TRUTH else _as(x, DOUBLE if node.boolean else kind) for x in args
             ]
             wide = [
-                x if x.size in (1, node.size) else _take(x, _stretched(arg, node.shape))
+                x if x.size in (1, node.size) else _take(x, stretched(arg, node.shape))
                 for arg, x in zip(node.args, args, strict=True)
             ]
             return _power(*wide) if param == "pow" else _map(_function(node), kind, *wide)
@@ -134,7 +134,7 @@ def _step(node: Node, done: Mapping[Node, Step], kind: str) -> Step:
             return _scatter(_as(x, kind), param, node.size, "sum")
         case "reduce":
             kept = nodes.keep_axes(node, node.args[0].shape, param[1])
-            return _scatter(_as(x, kind), _stretched(kept, node.args[0].shape), node.size, param[0])
+            return _scatter(_as(x, kind), stretched(kept, node.args[0].shape), node.size, param[0])
         case "total":
             return _total(param, [_as(arg, DOUBLE) for arg in args])
         case "linear":
@@ -146,10 +146,6 @@ def _step(node: Node, done: Mapping[Node, Step], kind: str) -> Step:
             np.moveaxis(before, param, 0)[0] = node.size  # a spare zero
             return Step("cumsum", (_as(x, kind),), node.size, kind, before.ravel())
     return _call(node, [_as(arg, DOUBLE) for arg in args])
-
-
-def _stretched(x: Node, shape: nodes.Shape) -> np.ndarray:
-    return np.broadcast_to(nodes.positions(x), shape).ravel()
 
 
 def _const(values: Any, kind: str) -> Step:
@@ -271,7 +267,7 @@ def _call(node: Node, args: list[Step]) -> Step:
         return Step("routine", (_concat(args, DOUBLE),), size, DOUBLE, function)
     if isinstance(function, ScatterByPoint):
         shape = np.broadcast_shapes(*(arg.shape for arg in node.args))
-        wide = (_take(x, _stretched(arg, shape)) for arg, x in zip(node.args, args, strict=True))
+        wide = (_take(x, stretched(arg, shape)) for arg, x in zip(node.args, args, strict=True))
         return Step("drop", tuple(wide), size, DOUBLE)
     batch, n = node.shape[:-2], node.shape[-2]
     if function is linalg.cholesky:
