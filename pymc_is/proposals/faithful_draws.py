@@ -31,6 +31,11 @@ class Unfaithful(ValueError):
 
 def vetted(target: Target, variable: FreeVariable, factor: Factor) -> Factor:
     """`factor`, or one with the same law whose draws and density agree."""
+    if "PartialObserved" in type(factor.dist.owner.op).__name__:
+        raise Unfaithful(
+            f"{variable.name!r} stands for missing data, and PyMC gives it a density only together "
+            "with the observed ones. Give it a proposal of its own, or use proposal='auto'."
+        )
     if factor.has_quantile:
         return factor
     flat, own = _Flat(target, variable, factor), factor.dist is variable.rv
