@@ -22,7 +22,8 @@ from pymc_is.targets.density import Target
 from pymc_is.targets.digests import Digests, drawn_in, is_drawn, observed_by_name
 from pymc_is.targets.space import Values
 
-_NO_UNIT = -1e300
+_NO_UNIT = -1e300  # the log unit of terms that are all zero: finite, so differences are no NaN
+_NOTHING = 1500  # below the largest log weight: twice the log of the largest double, and more
 _SEEDING = 64  # draws of a batch that seed its noise: enough to differ where all are discrete
 
 
@@ -66,7 +67,7 @@ def weighted_terms(f: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray, f
     log_weight = np.fmax(log_weight, -np.inf)
     with np.errstate(all="ignore"):
         # Where f overflows and the weight is far smaller still, their product is nothing.
-        f = np.where(~np.isfinite(f) & (log_weight < log_weight.max() - 1500), 0.0, f)
+        f = np.where(~np.isfinite(f) & (log_weight < log_weight.max() - _NOTHING), 0.0, f)
         logs = np.log(np.abs(f)) + log_weight
         unit = float(logs[np.isfinite(logs)].max(initial=_NO_UNIT))
         return np.sign(f) * np.exp(logs - unit), unit

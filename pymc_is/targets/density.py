@@ -36,17 +36,18 @@ from pymc_is.targets.terms import exact_terms
 
 T = TypeVar("T")
 
-_VAST = 20.0  # for a transformed coordinate, which is a logarithm
-_AMPLIFICATION = 1e5  # of a term's rounding error, by the rows that share it
-#: The rounding error beyond which a log density is undefined: this, plus this share of itself.
+_VAST = 20.0  # a transformed coordinate is a logarithm, and past this a black box may lose digits
+_AMPLIFICATION = 1e5  # the most that a term's rounding error is taken to grow by shared rows
+#: A log density is undefined if rounding could move a weight by 1%. Far below the mode that matters
+#: less, so this share of the log density is allowed on top.
 _LEAST_ALLOWED, _SHARE_ALLOWED = 0.01, 1e-3
 _SUM_TOLERANCE = 1e-9  # of the terms' sizes: well above rounding, and below any error bar
-#: The points at which a search and a default run take the log density, and its gradient.
+#: About how often a default call takes the density and its gradient, to judge if compiling pays.
 _USUAL_POINTS, _USUAL_GRADIENTS = 40_000, 8_000
 #: Where this many points of a Markov move need extra care, the next moves' will too, and the
 #: careful program is compiled.
 _MANY_AWKWARD = 6
-#: Checkpoints come this many times nearer, while even there the log density changes so many times.
+#: Data on a vast scale overflow at the usual checkpoints, which then move in by this factor a time.
 _SHRINKING, _MOST_SHRINKINGS = 100.0, 4
 _MANY_CALLS = 250  # of a gradient on a small batch, which take about as long as compiling it
 
@@ -92,10 +93,10 @@ class Target:
             return np.sum([x.reshape(-1, z.shape[-1]).sum(axis=0) for x in terms], axis=0)
 
         with np.errstate(all="ignore"):
-            if np.isnan(totals(start + offsets)).any() and np.isfinite(level := totals(start)):
+            if np.isnan(totals(start + offsets)).any() and np.isfinite(height := totals(start)):
                 for _ in range(_MOST_SHRINKINGS):
-                    change = np.abs(totals(start + offsets / _SHRINKING) - level)
-                    if (change < _SHRINKING * (1 + np.abs(level))).all():
+                    change = np.abs(totals(start + offsets / _SHRINKING) - height)
+                    if (change < _SHRINKING * (1 + np.abs(height))).all():
                         break
                     offsets = offsets / _SHRINKING
         return start + offsets
@@ -113,10 +114,9 @@ class Target:
         """Another target on the same space, with `terms` in these places. It keeps what is known of
         the priors."""
         other = copy.copy(self)
-        for name in [
-            k for k in vars(self) if isinstance(getattr(Target, k, None), cached_property)
-        ]:
-            del vars(other)[name]
+        for name in vars(self):
+            if isinstance(getattr(Target, name, None), cached_property):
+                del vars(other)[name]
         other.whole, other.terms, other.priors_from = other, self.terms.with_outputs(terms), self
         other._kept = {}
         with recording(self.fallbacks):
@@ -177,11 +177,11 @@ class Target:
         # Where vast terms cancel, as the log gammas of a Beta(1e20, 1e20) do, what is left is
         # rounding error, and that can outshine every mode.
         allowed = _LEAST_ALLOWED + _SHARE_ALLOWED * np.abs(logp)
-        doubtful = _AMPLIFICATION * rounding.EPSILON * magnitude > allowed
+        suspect = _AMPLIFICATION * rounding.EPSILON * magnitude > allowed
         if self._opaque:
             vast = (np.abs(z[self.space.transformed]) > _VAST).any(axis=0)
-            doubtful |= vast & np.isfinite(logp)
-        if len(points := np.flatnonzero(doubtful)):
+            suspect |= vast & np.isfinite(logp)
+        if len(points := np.flatnonzero(suspect)):
             logp[points[self.rounding(z[:, points], often) > allowed[points]]] = np.nan
         return logp
 

@@ -19,6 +19,7 @@ from pymc_is.runtime.fallbacks import optional
 ApproximateGradient = Callable[[np.ndarray], np.ndarray]
 
 _TOLERANCE = 0.01  # of the gradient one sd from a Gaussian's centre: too little to spoil a move
+_MOST = 0.75  # of the points must be close, since a few may lie where a short cut fails
 _NUDGE = 1e-4  # measures curvature: far above rounding, and within most posteriors' width
 
 
@@ -72,7 +73,7 @@ class ApproximateGradients:
 
         def is_close(program: ApproximateGradient, relative: float) -> bool:
             close = np.abs(program(z) - slope) <= allowed + relative * np.abs(slope)
-            return bool(close.all(axis=0).mean() >= 0.75)
+            return bool(close.all(axis=0).mean() >= _MOST)
 
         with self._optional:
             if is_close(self._single, 0.0):

@@ -7,6 +7,8 @@ import numpy as np
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node, apply
 
+_LARGEST_COMPARED = 4096  # elements; copying a larger array for a key costs more than it saves
+
 
 def rewritten(
     outputs: Sequence[Node],
@@ -57,7 +59,11 @@ def merge_duplicates(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[No
         args = tuple(merged[arg] for arg in node.args)
         param = node.param
         if isinstance(param, np.ndarray):
-            param = (param.dtype.char, param.tobytes()) if param.size <= 4096 else id(param)
+            param = (
+                (param.dtype.char, param.tobytes())
+                if param.size <= _LARGEST_COMPARED
+                else id(param)
+            )
         key = (node.op, args, node.shape, param)
         if key not in first:
             first[key] = Node(node.op, args, node.shape, node.param, node.boolean)

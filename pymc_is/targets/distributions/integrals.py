@@ -24,13 +24,13 @@ _GRID = np.arange(-152, 153) * _STEP  # under sinh, it leaves out 1e-8 of a Cauc
 _ROUGH = 0.05  # a quadrature with a larger error has not found the density's shape
 _EDGE = 30.0  # beyond this, a transformed coordinate soon rounds onto its bound
 _LONGEST_TAIL = 1e4  # the mass beyond that edge over the density there, for a Gamma(1e-4, 1)
-_ABOVE_LEVEL = 2.0  # a log density this far above its panel's mean is a peak that the table missed
+_ABOVE_MEAN = 2.0  # a log density this far above its panel's mean is a peak that the table missed
 _MOST_TABLES = 8  # each takes about a tenth of a second
 _WINDOWS = (128, 1 << 15)  # integers on each side: the first holds most priors, and is cheap
-_MOST_ELEMENTS = 1 << 23  # in one array
+_MOST_ELEMENTS = 1 << 23  # in one array, which bounds its memory at 64 MB
 _MOST_SAMPLED = 12  # coordinates; beyond them a fitted Student-t gives uneven weights
-_DOF = 5.0
-_HINTS = 64  # own draws, which show a method where to look
+_DOF = 5.0  # of that Student-t: heavy tails keep the weights bounded
+_HINTS = 64  # own draws: enough to show a method where the mass lies, at little cost
 #: The draws expected in mass that a method missed. Under a quarter of them come once in 1e7 runs.
 _WITNESSES = 40
 _MOST_WITNESSES = 1 << 16  # draws in all: they confirm a shortfall of 0.06%
@@ -109,13 +109,13 @@ def by_quadrature(density: Density, centre: np.ndarray, transformed: bool, draw:
     sound = (np.abs(mass - 1) <= error + hidden + NEGLIGIBLE) & (error < _ROUGH)
     if sound.all():
         return Mass(0.0, float((error + hidden).max()))
-    doubtful = np.flatnonzero(~sound)
-    keys = np.stack([mass[doubtful], logp[doubtful].max(axis=1)])
+    suspect = np.flatnonzero(~sound)
+    keys = np.stack([mass[suspect], logp[suspect].max(axis=1)])
     _, first, kinds, counts = np.unique(keys, True, True, True, axis=1)
     hints, total = draw(_HINTS), 0.0
     misses: list[float] = []
     tables: dict[int, Tabulated] = {}
-    for i, count in zip(doubtful[first], counts, strict=True):
+    for i, count in zip(suspect[first], counts, strict=True):
         if len(misses) >= _MOST_TABLES:
             if not np.max(misses) < NEGLIGIBLE or not error[i] < NEGLIGIBLE * mass[i]:
                 return Mass()
@@ -131,12 +131,12 @@ def by_quadrature(density: Density, centre: np.ndarray, transformed: bool, draw:
 
     def covers(z: np.ndarray) -> np.ndarray:
         heights, covered = density(z), np.ones(z.shape[-1], bool)
-        for i, like in zip(doubtful, doubtful[first][kinds.ravel()], strict=True):
+        for i, like in zip(suspect, suspect[first][kinds.ravel()], strict=True):
             if like in tables:
-                covered &= heights[i] < tables[like].log_level(z[i]) + _ABOVE_LEVEL
+                covered &= heights[i] < tables[like].log_height(z[i]) + _ABOVE_MEAN
         return covered
 
-    return Mass(float(total), float(hidden[doubtful].sum()), covers=covers)
+    return Mass(float(total), float(hidden[suspect].sum()), covers=covers)
 
 
 def _element(density: Density, centre: np.ndarray, i: int) -> Density:

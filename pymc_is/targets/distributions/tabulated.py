@@ -113,7 +113,7 @@ class Tabulated:
     def logpdf(self, x: np.ndarray) -> np.ndarray:
         return self._raw(np.asarray(x, float)) - self.log_norm
 
-    def log_level(self, x: np.ndarray) -> np.ndarray:
+    def log_height(self, x: np.ndarray) -> np.ndarray:
         """`logp` as the table has it: the log of the mean height in the panel of each point."""
         panel = np.searchsorted(self._edges, x).clip(1, len(self._edges) - 1)
         left, right = self._edges[panel - 1], self._edges[panel]
