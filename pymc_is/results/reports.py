@@ -159,7 +159,9 @@ class Diagnostics:
     @property
     def stages(self) -> pd.DataFrame:
         names = pd.Index(["· " * x["depth"] + x["stage"] for x in self._stages], name="stage")
-        return pd.DataFrame(self._stages, names, ["ran", "why", "evaluations", "seconds"])
+        return pd.DataFrame(
+            self._stages, names, ["ran", "why", "outcome", "evaluations", "seconds"]
+        )
 
     @property
     def reliable(self) -> bool:

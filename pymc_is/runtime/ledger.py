@@ -17,6 +17,7 @@ class Entry:
     depth: int
     why: str = ""
     ran: bool = True
+    outcome: str = ""
     evaluations: int = 0
     seconds: float = 0.0
 

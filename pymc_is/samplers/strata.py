@@ -42,7 +42,7 @@ class Branches(Sampler):
 
 
 @dataclass(frozen=True)
-class Strata(Branches):
+class ByMode(Branches):
     """A stratum for each part, with the same number of particles. The `log_masses` are rough."""
 
     log_masses: np.ndarray

@@ -70,6 +70,10 @@ def has_given(search: Search) -> str | None:
     return _unless(search.given is not None, "no draws were given")
 
 
+def has_fit(search: Search) -> str | None:
+    return _unless(search.found.best, "there is no fit")
+
+
 def has_doubts(search: Search) -> str | None:
     return _unless(search.found.doubts, "there is no doubt")
 

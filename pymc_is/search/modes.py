@@ -21,7 +21,7 @@ from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.proposals.modes import Modes, Region
 from pymc_is.samplers.annealed import Annealer
 from pymc_is.samplers.base import Sampler
-from pymc_is.samplers.strata import Strata
+from pymc_is.samplers.strata import ByMode
 from pymc_is.samplers.wrappers import Copies
 from pymc_is.search import groups
 from pymc_is.search.findings import FEW
@@ -209,7 +209,7 @@ def _warm_in_each(
 
 def _count(warm: Warm, seen: Sighting, landscape: Landscape | None) -> int:
     """The modes that matter, or zero if they are too many or more keep turning up."""
-    count = max(len(seen.clusters), (landscape.pulls > _MATTERS).sum() if landscape else 0)
+    count = max(len(seen.clusters), int((landscape.pulls > _MATTERS).sum()) if landscape else 0)
     unsettled = not seen.is_plain or disagree(warm.states)
     endless = _unseen(seen, landscape) > MOST_UNSEEN and unsettled
     return 0 if count > MOST_STRATA or endless else count
@@ -241,7 +241,7 @@ def _strata(
     regions = tuple(Region.of(warms[k].points) for k in kept)
     modes = Modes(regions, symmetry, _unseen(seen, landscape))
     parts = tuple(Annealer(_restricted(paths[k], modes, i)) for i, k in enumerate(kept))
-    inner = Strata(parts, masses[kept]) if parts[1:] else parts[0]
+    inner = ByMode(parts, masses[kept]) if parts[1:] else parts[0]
     doubts = landscape.doubts if landscape else ()
     return Copies(inner, modes, description="annealed in each mode", problems=doubts)
 

@@ -27,7 +27,7 @@ _FIT, _LONG = 10, 1000
 _WIDENINGS = 2
 
 _LAPLACE = fitting(fits.laplace_then_pmc)
-_PROPRIETY = Stage("propriety", fits.check_propriety, [when.is_proper])
+_PROPRIETY = Stage("propriety", fits.check_propriety, [when.has_fit, when.is_proper])
 
 # fmt: off
 CHAINS = (

@@ -83,7 +83,10 @@ def first_of(table: Table, search: Search) -> Sampler | None:
             if reason := next(filter(None, (condition(search) for condition in stage.when)), None):
                 entry.ran, entry.why = False, reason
             elif sampler := stage.run(search):
+                entry.outcome = "it gave the sampler"
                 return sampler
+            else:
+                entry.outcome = "no better fit" if search.standing == entry.why else search.standing
     return None
 
 
