@@ -9,13 +9,13 @@ from pymc_is.estimators.resampling import systematic
 from pymc_is.proposals.base import log_sum
 from pymc_is.proposals.flow import Flow
 
-_MOST_POINTS = 2048
+_MOST_POINTS = 2048  # more only slow a fit that PMC will refine
 #: What more components cost in mean log likelihood: for each parameter a draw, somewhat more than
 #: Akaike's 1, and for each doubling, since a mixture spoils the evenness of Sobol points.
 _PER_PARAMETER, _PER_DOUBLING = 1.5, 0.02
-_PATIENCE = 2  # doublings that do not pay
+_PATIENCE = 2  # doublings that may fail to pay, as one can fail by its seeds alone
 _MOST_STEPS, _CONVERGED = 25, 2e-3  # PMC refines the result, so it may be rough
-_FEWEST_MEMBERS = 3  # effective draws, below which a component is dropped
+_FEWEST_MEMBERS = 3  # effective draws; a component with fewer would collapse onto them
 
 
 def em(
@@ -34,9 +34,8 @@ def em(
     count, failures = 2, 0
     while count <= most and count * size < ess and failures < _PATIENCE:
         mixture, fit = _em(objective, z, weights, ess, _seeded(objective, z, weights, count, rng))
-        fit -= _PER_PARAMETER * size * (len(mixture.parts) - 1) / ess + _PER_DOUBLING * np.log2(
-            len(mixture.parts)
-        )
+        n_parts = len(mixture.parts)
+        fit -= _PER_PARAMETER * size * (n_parts - 1) / ess + _PER_DOUBLING * np.log2(n_parts)
         failures = 0 if fit > score else failures + 1
         if fit > score:
             best, score = mixture, fit
@@ -66,10 +65,8 @@ def _em(
     score = -np.inf
     for _ in range(_MOST_STEPS):
         owned = members * weights
-        owned = owned[
-            (owned.sum(axis=1) * ess > _FEWEST_MEMBERS)
-            | (owned.sum(axis=1) == owned.sum(axis=1).max())
-        ]
+        sizes = owned.sum(axis=1)
+        owned = owned[(sizes * ess > _FEWEST_MEMBERS) | (sizes == sizes.max())]
         shares = owned.sum(axis=1)
         parts = [_part(objective, z, weights, w / w.sum(), ess * w.sum()) for w in owned]
         mixture = FlowMixture(tuple(parts), shares / shares.sum())
@@ -95,9 +92,8 @@ def _part(
     spread = (x - centre[:, None]) * np.sqrt(weights)
     covariance = spread @ spread.T
     pooled = np.square(x - (x @ everyone)[:, None]) @ everyone
-    floor = (
-        1e-6 * pooled / ess + 1e-24 * (1 + centre**2) + objective.discrete[~objective.tabled] / 50
-    )
+    cell = objective.discrete[~objective.tabled] / 50  # a whole number keeps some width
+    floor = 1e-6 * pooled / ess + 1e-24 * (1 + centre**2) + cell
     # With few draws for its dimension, a covariance is thinner than the truth in some direction.
     shrink = len(x) / (len(x) + ess)
     covariance = (1 - shrink) * covariance + np.diag((shrink + 1e-10) * np.diag(covariance) + floor)

@@ -10,26 +10,27 @@ from pymc_is.adaptation.mixtures import Component, FlowMixture
 from pymc_is.adaptation.objective import Objective
 from pymc_is.proposals.flow import Flow
 
-_STEP_LENGTHS = np.array([1.0, 3.0, 0.4, 0.1, 0.02, 1e-3, 1e-5])
-_REACHES = (0.5, 0.05)
-_LONGEST_LOG_STEP = 6.0
+_STEP_LENGTHS = np.array([1.0, 3.0, 0.4, 0.1, 0.02, 1e-3, 1e-5])  # Newton's step can be far off
+_REACHES = (0.5, 0.05)  # steps cut to these shares of the point's size are tried too; see `climb`
+_LONGEST_LOG_STEP = 6.0  # a factor of 400; see `_bounded`
 #: Where a step promises this gain and makes none, as on a straight slope beside a steep wall,
 #: these lengths along the gradient are tried, in units of the point's size.
 _PROMISED, _STEEPEST = 100.0, np.array([0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4])
-_MOST_ITERATIONS = 120
-_PATIENCE = 30  # iterations that the others get once the best start has converged
-NEGLIGIBLE = 12.0  # in log mass
+_MOST_ITERATIONS = 120  # Newton's method needs far fewer, unless there is no summit
+_PATIENCE = 30  # iterations for the other starts once the best has converged, so none drags on
+NEGLIGIBLE = 12.0  # in log mass: six millionths, which no run's error would show
 _LARGEST_MULTISTART = 200  # coordinates; beyond, more starts are no help
-#: What one Newton step from all the starts may cost, in array elements and in evaluations.
+#: The array elements and evaluations that one Newton step from all the starts may cost.
 _STEP_WORK, _STEP_EVALUATIONS = 3e7, 5e3
 _LEAST_SHARE = 0.1  # of the heaviest mode's, since a light mode's mass may be underestimated
-_CONVERGED = 1e-3  # a gain in log density
-_SAME = 1.5  # sds within which two modes are one
-#: Starts: the fewest, the fewest where the budget allows them this many steps each, and the most.
+_CONVERGED = 1e-3  # a gain in log density that leaves the centre within 0.05 sds
+_SAME = 1.5  # sds within which two modes are one: such Gaussians have no valley between them
+#: Starts guard against a poor local mode, and each costs a climb: the fewest, the usual number if
+#: the budget allows each of them the usual steps, and the most.
 _FEWEST_STARTS, _USUAL_STARTS, _USUAL_STEPS, _MOST_STARTS = 3, 16, 100, 32
-_BETWEEN = np.array([0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97])  # of the way from one to another
+_BETWEEN = np.array([0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97])  # where a valley is sought
 _MOST_KEPT = 100  # more than can be weighed, and each is compared with all the others
-_DISTRUST = 6  # iterations in which a start with unsound derivatives may not converge
+_DISTRUST = 6  # iterations that a start gets to find the scales for its finite differences
 #: A Gaussian falls by 1 over root two sds. Outside this range, curvature is no guide to the width.
 _GAUSSIAN_DROP = (0.3, 3.0)
 
@@ -76,11 +77,8 @@ def at_modes(modes: list[Mode]) -> FlowMixture:
 def iteration_cost(objective: Objective) -> int:
     """What one Newton step from one start costs, in evaluations."""
     d = objective.dim
-    return (
-        len(_STEP_LENGTHS)
-        + len(_REACHES)
-        + (3 * (d + 1) if objective.gradient else d * (d + 1) + 1)
-    )
+    derivatives = 3 * (d + 1) if objective.gradient else d * (d + 1) + 1
+    return len(_STEP_LENGTHS) + len(_REACHES) + derivatives
 
 
 def find_modes(
@@ -113,9 +111,8 @@ def climb(
             )
             # A coordinate with almost no curvature would spoil the step of all the others.
             reach = 1 + np.abs(z[active])
-            moves = [step * t for t in _STEP_LENGTHS] + [
-                step.clip(-reach * t, reach * t) for t in _REACHES
-            ]
+            moves = [step * t for t in _STEP_LENGTHS]
+            moves += [step.clip(-reach * t, reach * t) for t in _REACHES]
             gain = _take_best(objective, z, values, active, np.stack(moves, axis=1))
             if (stalled := (gain < _CONVERGED) & ((slope * step).sum(axis=1) > _PROMISED)).any():
                 unit = slope * (reach.max(axis=1) / np.abs(slope).max(axis=1))[:, None]
@@ -127,17 +124,11 @@ def climb(
     kept = np.flatnonzero(hits > 0)
     if converged[kept].any():
         kept = kept[converged[kept] | (values[kept] == values[kept].max())]
-    modes = [
-        Mode(
-            z[i],
-            _checked_factor(objective, z[i], values[i], roots[i]),
-            values[i],
-            converged[i],
-            hits[i],
-        )
-        for i in kept
-        if values[i] >= values[kept].max() - max(NEGLIGIBLE + 10 * d, depth + d)
-    ]
+    modes = []
+    for i in kept:
+        if values[i] >= values[kept].max() - max(NEGLIGIBLE + 10 * d, depth + d):
+            factor = _checked_factor(objective, z[i], values[i], roots[i])
+            modes.append(Mode(z[i], factor, values[i], converged[i], hits[i]))
     modes, summits = distinct(objective, modes, depth), int(converged[kept].sum())
     held = sum(mode.hits for mode in modes)
     return modes, max(summits - len(modes), 0) if hits[kept].sum() > held else 0
@@ -215,9 +206,8 @@ def _derivatives(
         h = np.maximum(1e-5 * scales, 1e-13 * np.abs(z))
         points = z[:, None] + np.vstack([np.zeros(d), np.eye(d)]) * h[:, None]
         objective.budget.left -= 3 * count * (d + 1)
-        slopes = objective.gradient(np.ascontiguousarray(points.reshape(-1, d).T)).T.reshape(
-            points.shape
-        )
+        slopes = objective.gradient(np.ascontiguousarray(points.reshape(-1, d).T))
+        slopes = slopes.T.reshape(points.shape)
         if np.isfinite(slopes).all(axis=(1, 2)).any() or d > 20:
             hessian = (slopes[:, 1:] - slopes[:, :1]) / h[:, :, None]
             return slopes[:, 0], (hessian + hessian.swapaxes(1, 2)) / 2

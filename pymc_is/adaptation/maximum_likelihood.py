@@ -14,8 +14,8 @@ from scipy.linalg import lapack
 
 from pymc_is.proposals.flow import Flow, Shapes
 
-_LOWEST = np.array([-3.0, -2.5, -3.0])[:, None]  # for the log bend, the log tail and the skew
-_HIGHEST = np.array([1.5, 1.0, 3.0])[:, None]
+#: Bounds on the log bend, the log tail and the skew, which keep a shape's sinh from overflowing.
+_LOWEST, _HIGHEST = np.array([[-3.0], [-2.5], [-3.0]]), np.array([[1.5], [1.0], [3.0]])
 _TINY = 1e-20  # a weight below which products are subnormal in single precision, and very slow
 
 
@@ -86,21 +86,17 @@ class _Loss:
 
         by_angle = sinh / cosh - noise * shapes.gain * cosh
         by_t = (by_angle * shapes.tail - t / root) / root
-        by_skew = (
-            (squares - 1) * np.tanh(shapes.skew) - by_angle - noise * (shapes.bend / shapes.tail)
-        )
-        shape_scores = np.array(
-            [-squares - by_t * t, squares + by_angle * shapes.tail * angle, by_skew]
-        )
+        by_skew = (squares - 1) * np.tanh(shapes.skew) - by_angle
+        by_skew -= noise * (shapes.bend / shapes.tail)
+        by_bend, by_tail = -squares - by_t * t, squares + by_angle * shapes.tail * angle
+        shape_scores = np.array([by_bend, by_tail, by_skew])
         push = np.concatenate([-by_t / shapes.bend, rest])
         self._latest = push, precision, residual, shape_scores
         push_pull = push * pull
         slopes = np.zeros(coefficients.shape)
         slopes[0] = (push_pull * precision) @ self.features.T
         slopes[1][:, self.scale_rows] = (push_pull * residual - pull) @ self.scale_features.T
-        gradient = np.concatenate(
-            [(slopes * self.layout.masks).ravel(), (shape_scores @ pull).ravel()]
-        )
+        gradient = np.append(slopes * self.layout.masks, shape_scores @ pull)
         penalty = 0.5 * self.ridge * vector @ vector
         return float(value + penalty), gradient + self.ridge * vector
 

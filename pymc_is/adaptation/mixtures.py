@@ -25,9 +25,8 @@ class Component:
     def density(self, tabled: np.ndarray, wider: "Defensive | None" = None) -> Proposal:
         if (flow := self.flow) and self.df:
             return StudentT(flow.centre, flow.factor, self.df)
-        return joined(
-            tabled, self.table, flow.widened(wider.scale, wider.tail) if flow and wider else flow
-        )
+        flow = flow.widened(wider.scale, wider.tail) if flow and wider else flow
+        return joined(tabled, self.table, flow)
 
 
 @dataclass(frozen=True)
@@ -65,8 +64,7 @@ class FlowMixture:
         return Mixture([part.density(objective.tabled) for part in self.parts], self.shares)
 
     def proposal(self, objective: Objective, defensive: Defensive) -> Proposal:
-        # A light component's defensive part is made more likely, in case its mass was
-        # underestimated.
+        # Light components get more of the defensive draws, in case their mass was underestimated.
         even = np.sqrt(self.shares) / np.sqrt(self.shares).sum()
         shares = np.array([(1 - defensive.share) * self.shares, defensive.share * even])
         flows = [part.flow for part in self.parts if part.flow and not (part.table or part.df)]
@@ -119,7 +117,5 @@ def _heavy_tailed(
     dim, factor = len(centre), factor * defensive.reach
     if heavy in (0, dim):
         return StudentT(centre, factor, defensive.df)
-    light = Normal(centre[heavy:], 1 + 1 / np.sqrt(dim))
-    return Joined(
-        StudentT(centre[:heavy], factor[:heavy], defensive.df), light, np.arange(dim) < heavy
-    )
+    wide = StudentT(centre[:heavy], factor[:heavy], defensive.df)
+    return Joined(wide, Normal(centre[heavy:], 1 + 1 / np.sqrt(dim)), np.arange(dim) < heavy)

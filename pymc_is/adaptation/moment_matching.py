@@ -9,13 +9,13 @@ from pymc_is._types import BatchFunction
 from pymc_is.adaptation.objective import Pilot
 from pymc_is.checks.reliability import K_NO_VARIANCE
 
-MOST_STEPS = 30
-FARTHEST = 12.0  # standard deviations of the draws
-#: Draws are moved below this efficiency, or below the second if their weights' tail is heavy.
+MOST_STEPS = 30  # each evaluates all the draws three times, and most runs stall long before
+FARTHEST = 12.0  # sds of the draws; moved further, they may miss part of the target
+#: Moving is dear, so it waits for an efficiency below this, or the second under a heavy tail.
 _POOR, _POOR_IF_HEAVY = 0.1, 0.7
-DRAWS_A_COORDINATE = 10  # effective ones, for a covariance
+DRAWS_A_COORDINATE = 10  # effective ones; with fewer, a covariance is mostly noise
 STEADY = 0.05  # the efficiency from which it is itself a steady measure of progress
-_PROGRESS = 0.01
+_PROGRESS = 0.01  # a step that gains less is not worth another
 _BIAS = 0.005  # of a log evidence: about the error of well matched draws
 
 
@@ -47,11 +47,8 @@ def match_moments(
     first = best = Matched(z, logq, logp, np.eye(d), np.zeros(d), 0.0)
     held = np.isfinite(z).all(axis=0)
     heavy = first.weights.tail.k > K_NO_VARIANCE and first.efficiency < _POOR_IF_HEAVY
-    if (
-        not (heavy or first.efficiency < _POOR)
-        or not movable.any()
-        or held.sum() < DRAWS_A_COORDINATE * d
-    ):
+    too_few = held.sum() < DRAWS_A_COORDINATE * d
+    if not (heavy or first.efficiency < _POOR) or not movable.any() or too_few:
         return None
     even = held / held.sum()
     origin, spread = moments(z[movable], even)

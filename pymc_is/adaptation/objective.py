@@ -16,8 +16,8 @@ from pymc_is.proposals.joined import Categorical
 from pymc_is.structure.supports import small_supports
 from pymc_is.targets.density import Target
 
-_WORK_BUDGET = 2e10
-_EVALUATION_BUDGET = (100_000, 6_000_000)
+_WORK_BUDGET = 2e10  # array elements, so that adaptation takes about as long on any model
+_EVALUATION_BUDGET = (100_000, 6_000_000)  # dear models need some pilots; cheap ones, no more
 #: A marginal by quadrature is dear, and annealing the joint density can take over: its work, and
 #: the fewest evaluations for each coordinate.
 _WORK_IF_ESTIMATED, _A_COORDINATE = 4e9, 1500
@@ -68,18 +68,8 @@ class Objective:
         budget, heavy = Budget.for_work(target.work), int((~tabled).sum())
         if isinstance(target, Marginal) and not target.integrator.exact:
             budget = Budget(max(_WORK_IF_ESTIMATED / target.work, _A_COORDINATE * space.dim))
-        return cls(
-            density,
-            budget,
-            target.work,
-            space.discrete,
-            tabled,
-            scalars,
-            space.transformed,
-            heavy,
-            support,
-            gradient,
-        )
+        masks = space.discrete, tabled, scalars, space.transformed
+        return cls(density, budget, target.work, *masks, heavy, support, gradient)
 
     @property
     def dim(self) -> int:
@@ -140,10 +130,8 @@ class Pilot:
     ) -> "Pilot":
         drawn = proposal.draw(sobol_points(proposal.n_uniform, n, 1, None, rng), rng)
         usable = np.isfinite(drawn.z).all(axis=0) & np.isfinite(drawn.logq)
-        z = np.where(usable, drawn.z, 0.0)
-        return cls(
-            z, np.where(usable, drawn.logq, 0.0), np.where(usable, objective.logp(z), -np.inf)
-        )
+        z, logq = np.where(usable, drawn.z, 0.0), np.where(usable, drawn.logq, 0.0)
+        return cls(z, logq, np.where(usable, objective.logp(z), -np.inf))
 
     @classmethod
     def even(cls, z: np.ndarray) -> "Pilot":
@@ -155,7 +143,7 @@ class Pilot:
 
     @property
     def efficiency(self) -> float:
-        """The effective share of the draws. What a result reports by that name is 1 / CV²."""
+        """The effective share of the draws."""
         return self.weights.ess / self.weights.n
 
     def tempered(self, ess: float) -> "Pilot":

@@ -15,28 +15,28 @@ from pymc_is.proposals.elliptical import triangular
 from pymc_is.proposals.flow import Flow, Layout
 
 _ROUNDS = 10  # at most; nearly every fit is close or has stalled before
-_SMALLEST_PILOT, _LARGEST_PILOT = 1024, 8192
+_SMALLEST_PILOT, _LARGEST_PILOT = 1024, 8192  # enough to judge a fit; and beyond, fitting is slow
 _TIGHT = 8192  # evaluations left, below which pilots are smaller and a near fit is left alone
 CLOSE = 0.01  # a misfit at which more rounds would not pay
 _EXACT = 1e-8  # a misfit that leaves nothing for even one round
 _PROGRESS = 0.7  # a round has stalled if it leaves more of the best misfit than this
-#: Stalled rounds that are put up with, by the efficiency that has been reached.
+#: Pairs of an efficiency and the stalled rounds allowed above it: a poor fit has more to gain.
 _PATIENCE = ((0.7, 1), (0.1, 2), (-1.0, 4))
 #: Up to this dimension and from this efficiency, a rise in log mass this large is no noise.
 _SURE_DIM, _SURE_EFFICIENCY, _NEW_MASS = 12, 0.5, 0.02
 _LOST = 0.02  # an efficiency at which only a rise in mass shows progress
-_LEAST_SHARE = 0.002  # of a component, so that it can recover
+_LEAST_SHARE = 0.002  # of a component, so that one with an unlucky pilot can recover
 _CLIMB = 1.0  # a rise in log mass that is progress whatever the misfit does
 _FAR = 0.5  # below this efficiency a flow is started afresh from the draws' moments
 #: The coordinates that may bend, and that may bend in pairs, from the richest flow to the poorest.
 _BENDING = ((32, 10), (12, 4), (3, 2), (1, 1), (0, 0))
-#: Beyond the first of these dimensions no coordinate is probed. Beyond the second, correlations
-#: are refitted only if fewer coordinates than the third have them.
+#: These costs grow as the squared dimension. Beyond the first no coordinate is probed, and beyond
+#: the second correlations are refitted only if fewer coordinates than the third have them.
 _LARGEST_PROBED, _LARGEST_DENSE, _FEW_CORRELATED = 200, 150, 50
 _DRAWS_A_PARAMETER = 3  # effective ones, for a flow not to fit their noise
-#: A pilot's draws for each parameter: below the efficiency `_EASY`, and above.
+#: A pilot's draws for each parameter, below the efficiency `_EASY` and above, where more count.
 _PILOT_DRAWS, _EASY = (20, 6), 0.4
-_FEWEST_TO_REFIT = 20  # effective draws of a component
+_FEWEST_TO_REFIT = 20  # effective draws of a component; a fit to fewer would be worse than none
 #: `fit_flow`'s trust, below the efficiency `_TRUSTED` and above: regression needs a close start.
 _TRUST, _TRUSTED = (0.9, 0.99), 0.3
 
@@ -51,9 +51,8 @@ def pmc(
 ) -> Candidate:
     """Stop early once the fit is close, stalls, or starts below the efficiency `hopeless`."""
     family = family or Family.probed(objective, mixture, rng)
-    best = fit = Candidate.tried(
-        objective, mixture, family.pilot_size(mixture, objective.budget), rng
-    )
+    n = family.pilot_size(mixture, objective.budget)
+    best = fit = Candidate.tried(objective, mixture, n, rng)
     stalled = 0
     for count in range(rounds):
         lost = fit.efficiency == 0 or (count == 0 and fit.efficiency < hopeless)
@@ -61,16 +60,11 @@ def pmc(
         if lost or objective.budget.spent or fit.misfit < (CLOSE if count else first):
             break
         mixture = refit(objective, family, fit.mixture, fit.pilot)
-        fit = Candidate.tried(
-            objective, mixture, family.pilot_size(mixture, objective.budget, fit.efficiency), rng
-        )
+        n = family.pilot_size(mixture, objective.budget, fit.efficiency)
+        fit = Candidate.tried(objective, mixture, n, rng)
         gain = fit.pilot.weights.log_mean - best.pilot.weights.log_mean
-        if (
-            objective.dim <= _SURE_DIM
-            and best.efficiency > _SURE_EFFICIENCY
-            and gain > _NEW_MASS
-            and fit.misfit > best.misfit
-        ):
+        is_sure = objective.dim <= _SURE_DIM and best.efficiency > _SURE_EFFICIENCY
+        if is_sure and gain > _NEW_MASS and fit.misfit > best.misfit:
             best, stalled = fit, 0  # this pilot met mass that the earlier ones missed
             continue
         climbing = gain > _CLIMB
@@ -98,15 +92,10 @@ class Family:
     def probed(
         cls, objective: Objective, mixture: FlowMixture, rng: np.random.Generator
     ) -> "Family":
-        """A coordinate along which the objective is exactly Gaussian follows the others, and is
-        last."""
+        """Coordinates along which the objective is exactly Gaussian come last, and do not bend."""
         flow, dim = mixture.parts[int(mixture.shares.argmax())].flow, int((~objective.tabled).sum())
         curved = np.ones(dim, bool)
-        if (
-            flow is not None
-            and not objective.tabled.any()
-            and objective.heavy == dim <= _LARGEST_PROBED
-        ):
+        if flow and not objective.tabled.any() and objective.heavy == dim <= _LARGEST_PROBED:
             steps = np.diag(1 / np.linalg.norm(flow.inverse, axis=0))
             bases = flow.centre[:, None] + flow.factor @ rng.standard_normal((dim, 2))
             points = bases[:, :, None, None] + steps[:, None, :, None] * np.arange(-2, 3)
@@ -119,8 +108,7 @@ class Family:
 
     @classmethod
     def for_boundaries(cls, objective: Objective) -> "Family":
-        """An event's boundary is seldom along an axis. With principal axes it is across the last
-        one."""
+        """An event's boundary is seldom along an axis, but lies across the last principal one."""
         dim, heavy = int((~objective.tabled).sum()), objective.heavy
         return cls(dim, heavy, heavy, dim, None if heavy == dim else np.arange(dim))
 
@@ -134,9 +122,8 @@ class Family:
 
     def layout(self, ess: float) -> Layout:
         layouts = self.layouts()
-        return next(
-            (one for one in layouts if _DRAWS_A_PARAMETER * one.n_parameters <= ess), layouts[-1]
-        )
+        supported = (one for one in layouts if _DRAWS_A_PARAMETER * one.n_parameters <= ess)
+        return next(supported, layouts[-1])
 
     @property
     def richest(self) -> int:
@@ -144,9 +131,8 @@ class Family:
         return self.layout(_LARGEST_PILOT / 2).n_parameters
 
     def pilot_size(self, mixture: FlowMixture, budget: Budget, efficiency: float = 1.0) -> int:
-        wanted = _PILOT_DRAWS[bool(efficiency > _EASY)] * self.richest + 40 * (
-            len(mixture.parts) > 1
-        )
+        wanted = _PILOT_DRAWS[bool(efficiency > _EASY)] * self.richest
+        wanted += 40 * (len(mixture.parts) > 1)
         if mixture.parts[0].table is not None:
             wanted += 2048
         smallest = _SMALLEST_PILOT // (4 if budget.left < _TIGHT else 1)

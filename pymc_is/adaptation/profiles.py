@@ -18,7 +18,7 @@ _SCORES = np.linspace(-4.5, 4.5, 601)  # beyond, the map goes on in a straight l
 #: Along a profile the other coordinates follow their regression, or do so only up to about this
 #: many sds: once a scale is nearly zero, nothing more depends on it. The higher density counts.
 _SATURATION = 2.0
-_NEGLIGIBLE = 40.0  # a fall in log density
+_NEGLIGIBLE = 40.0  # a fall in log density; the floor keeps -inf out of the spline
 _LONGEST = 15.0  # on a logarithmic scale, short of where the variable overflows
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from pymc_is.adaptation.objective import Objective, Pilot
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.tempering import power_for
-from pymc_is.mcmc.metropolis import differential_evolution
-from pymc_is.proposals.base import Proposal
+from pymc_is.mcmc.metropolis import accepted, differential_evolution
+from pymc_is.proposals.base import Proposal, spread_over_cells
 
-_PARTICLES = 2048
-_MOST_LEVELS = 80
-_ACCEPTANCE = 0.3
+_PARTICLES = 2048  # at most: as many as EM takes from them
+_MOST_TEMPERATURES = 80  # each may halve the ESS, so only an endless path needs more
+_ACCEPTANCE = 0.3  # near the best rate for a random walk in a few dimensions
 
 
 def smc(objective: Objective, start: Proposal, rng: np.random.Generator) -> np.ndarray | None:
@@ -24,10 +24,9 @@ def smc(objective: Objective, start: Proposal, rng: np.random.Generator) -> np.n
     if pilot.weights.ess == 0:
         return None
     z, logq, logp = pilot.z.copy(), pilot.logq, pilot.logp
-    cells = z[objective.discrete]
-    z[objective.discrete] = np.rint(cells) + 0.999999 * (rng.random(cells.shape) - 0.5)
+    z[objective.discrete] = spread_over_cells(np.rint(z[objective.discrete]), rng)
     reached, stride, floor = 0.0, 1.0, objective.budget.left / 3
-    for _ in range(_MOST_LEVELS):
+    for _ in range(_MOST_TEMPERATURES):
         power = power_for(logp - logq, n / 2, 1 - reached)
         reached += power
         log_weight = power * (logp - logq)
@@ -39,12 +38,9 @@ def smc(objective: Objective, start: Proposal, rng: np.random.Generator) -> np.n
             new_logq, new_logp = start.logpdf(moved), objective.logp(moved)
             with np.errstate(invalid="ignore"):
                 gain = reached * (new_logp - logp) + (1 - reached + 1e-300) * (new_logq - logq)
-            taken = (gain > -rng.standard_exponential(n)) & np.isfinite(new_logq)
-            z[:, taken], logq[taken], logp[taken] = (
-                moved[:, taken],
-                new_logq[taken],
-                new_logp[taken],
-            )
+            taken = accepted(gain, rng) & np.isfinite(new_logq)
+            for old, new in ((z, moved), (logq, new_logq), (logp, new_logp)):
+                np.copyto(old, new, where=taken)
             stride = float(np.clip(stride * np.exp(taken.mean() - _ACCEPTANCE), 1e-4, 2.0))
         if done or objective.budget.left < floor:
             break

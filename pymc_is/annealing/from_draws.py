@@ -31,7 +31,7 @@ DensityNear = Callable[[np.ndarray], Density]
 
 _VARIED = 4 * CHAINS  # effective draws to choose the chains' starts from, so that few coincide
 _SLOWER_BACK = 4  # times the temperatures: the way back then adds little to the weights' variance
-_SUPPORT_PROBES, _SUPPORT_ROUNDS = 4096, 32
+_SUPPORT_PROBES, _SUPPORT_ROUNDS = 4096, 32  # they give the share inside to about 0.1%
 
 
 def prepared(near: DensityNear, space: Space, draws: Pilot, rng: np.random.Generator) -> Annealed:

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_is.annealing.proposal import Annealed
 from pymc_is.annealing.warmup import CHAINS, TYPICAL_POINTS, Warm
 from pymc_is.estimators.resampling import systematic
-from pymc_is.estimators.tempering import largest_where
+from pymc_is.estimators.tempering import power_for
 from pymc_is.estimators.weights import NoMass
 from pymc_is.mcmc.step_size import QUARTER_TURN, PilotRun
 
@@ -21,7 +21,7 @@ LOG_WEIGHT_VARIANCE = 0.25
 #: Past this many temperatures the path is most of the cost, and the variance may grow up to the
 #: second.
 LONG, MOST_VARIANCE = 150, 0.5
-_FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 8, 2000
+_FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 8, 2000  # so few cost little; more, too much
 #: The fewest for a path of length 1 or more. With less, particles have no time to enter the
 #: target's tails, which the pilot is too small to see, and the evidence tends to be low.
 _ENOUGH_FOR_TAILS = 32
@@ -31,9 +31,9 @@ _SLOWEST = 6.0
 #: At the target, trajectories are this much longer unless a boundary would stop them. Successive
 #: states then fall on opposite sides of the mean, and slow directions move further for the work.
 _OVERSHOOT = 1.4
-_KEPT = 0.85  # the pilot's share of effective particles after each of its steps
-_LONGEST_RISE = 0.2
-_MOST_PILOT_TEMPERATURES = 300
+_KEPT = 0.85  # the pilot's efficiency after each step: high, as it has few particles to lose
+_LONGEST_RISE = 0.2  # in beta, so that even a short path has its step size tuned on the way
+_MOST_PILOT_TEMPERATURES = 300  # the rest of so long a path is taken in one step, to end it
 
 
 def temperature_count(pilot: PilotRun, slowness: float) -> int:
@@ -55,11 +55,9 @@ def pilot_run(warm: Warm, rng: np.random.Generator) -> PilotRun:
     betas, lengths, hmc_at = [0.0], [0.0], [hmc]
     while betas[-1] < 1:
         left = 1 - betas[-1]
-        rise = (
-            left
-            if len(betas) > _MOST_PILOT_TEMPERATURES
-            else _rise(now.log_ratio, min(left, _LONGEST_RISE))
-        )
+        rise = left
+        if len(betas) <= _MOST_PILOT_TEMPERATURES:
+            rise = power_for(now.log_ratio, CHAINS, min(left, _LONGEST_RISE), _KEPT)
         betas.append(betas[-1] + rise if rise < left - 1e-9 else 1.0)
         weights = np.exp(rise * (now.log_ratio - now.log_ratio.max()))
         log_mass += np.log(weights.mean()) + rise * now.log_ratio.max()
@@ -73,16 +71,6 @@ def pilot_run(warm: Warm, rng: np.random.Generator) -> PilotRun:
         lengths.append(lengths[-1] + spread * np.sqrt(time) + 1e-9)
         hmc_at.append(hmc)
     return PilotRun(np.array(betas), np.array(lengths), tuple(hmc_at), float(log_mass))
-
-
-def _rise(log_ratio: np.ndarray, most: float) -> float:
-    gaps = log_ratio - log_ratio.max()
-
-    def enough(rise: float) -> bool:
-        w = np.exp(rise * gaps)
-        return bool(w.sum() ** 2 >= _KEPT * len(w) * (w @ w))
-
-    return largest_where(enough, most)
 
 
 def _correlation_time(before: np.ndarray, after: np.ndarray) -> float:

@@ -60,9 +60,8 @@ class DrawBuffer:
         count = self._shape[0] // factor
         other.points[:, :count] = self.points[:, factor - 1 :: factor]
         for name, x in self.kept.items():
-            other._array(name, x.shape[:-2], x.dtype)[..., :count, :] = x[
-                ..., factor - 1 :: factor, :
-            ]
+            thinned = x[..., factor - 1 :: factor, :]
+            other._array(name, x.shape[:-2], x.dtype)[..., :count, :] = thinned
         return other
 
     def cut_to(self, parts: list[ParticleBlock]) -> list[ParticleBlock]:

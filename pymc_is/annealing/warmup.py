@@ -16,29 +16,27 @@ from pymc_is.mcmc.preconditioner import Preconditioner, Transforms, back_through
 from pymc_is.mcmc.step_size import QUARTER_TURN, HMCParameters
 from pymc_is.runtime.fallbacks import optional
 
-CHAINS = 64
-#: The points at which a gradient is checked for its accuracy.
-TYPICAL_POINTS = 8
+CHAINS = 64  # side by side they cost little more than one, and give a covariance in few moves
+TYPICAL_POINTS = 8  # at which a gradient's accuracy is checked; an unsound one errs at most points
+#: A descent is a few moves of a few steps, as the mass matrix is soon outdated on the way down.
 _DESCENT_MOVES, _DESCENT_STEPS, _MOST_DESCENTS = 6, 5, 40
-_DESCENT_ACCEPTANCE = {True: 0.7, False: 0.25}  # with a gradient and without
-_WINDOW, _MOST_WINDOWS = 10, 14
-#: A rise in mean log density, over the root of the dimension, after which the windows begin anew,
-#: and the further windows that this may take.
+_DESCENT_ACCEPTANCE = {True: 0.7, False: 0.25}  # with a gradient and without; low, for long steps
+_WINDOW, _MOST_WINDOWS = 10, 14  # moves between refits, and a bound for chains that never settle
+#: A rise in mean log density of this many roots of the dimension shows chains that are still on
+#: their way. The windows then begin anew, for at most so many further ones.
 _CLIMB, _MOST_CLIMBS = 2.0, 20
 _WORTH_COMPILING = 2e6  # a chain's work that repays compiling its trajectory
 _OUTSIDE, _STIFF = 0.02, 0.01  # the shares of trajectories that show a hard boundary, and stiffness
-_SEARCHES = (0, 2, 5)  # the windows after which funnels are looked for
+_SEARCHES = (0, 2, 5)  # the windows after which funnels are sought: it is dear, so not after all
 #: If the chains' means keep this correlation from one window to the next, the chains have hardly
 #: moved, and two windows that are alike show nothing. Up to so many windows are then run.
 _REMEMBERED, _WINDOWS_IF_SLOW = 0.8, 8
-_MOST_TRANSFORMS, _MOST_FAILURES = 16, 2
+_MOST_TRANSFORMS, _MOST_FAILURES = 16, 2  # each slows every move, and each failure wastes a fit
 #: A chain may be a straggler if it lags by this much in log mass, and stays this many sds out. So
 #: many are looked at in a window, as each takes a climb.
 _LAGGING, _OUTLYING, _MOST_STRAGGLERS = 4.0, 4.0, 16
-#: A transform stays if it leaves at most this share of the variance of the log of target over
-#: start.
-_TRANSFORM_GAIN = 0.85
-_CLOSE = 0.03  # that variance for each coordinate, at which no transform is looked for
+_TRANSFORM_GAIN = 0.85  # a transform slows every move, so it must cut `_misfit` to this share
+_CLOSE = 0.03  # a `_misfit` for each coordinate that leaves too little for a transform to gain
 
 
 @dataclass(frozen=True)
@@ -76,12 +74,8 @@ class _Window:
 
     def then(self, later: "_Window") -> "_Window":
         slopes = None if self.slopes is None else np.concatenate([self.slopes, later.slopes], 1)
-        return _Window(
-            np.concatenate([self.z, later.z], 1),
-            np.vstack([self.logp, later.logp]),
-            slopes,
-            later.outside,
-        )
+        z, logp = np.concatenate([self.z, later.z], 1), np.vstack([self.logp, later.logp])
+        return _Window(z, logp, slopes, later.outside)
 
     def of_chains(self, index: np.ndarray) -> "_Window":
         slopes = None if self.slopes is None else self.slopes[..., index]
@@ -98,9 +92,8 @@ def warm_up(
 ) -> Warm:
     """From `starts`, where the density is not zero. `variables` numbers each coordinate's own."""
     with np.errstate(all="ignore"):
-        path, chains, step = _descend(
-            density_near(starts[:, :TYPICAL_POINTS]), discrete, starts, rng
-        )
+        density = density_near(starts[:, :TYPICAL_POINTS])
+        path, chains, step = _descend(density, discrete, starts, rng)
         path = replace(path, density=density_near(chains.z[:, :TYPICAL_POINTS]))
         hmc = HMCParameters(step, most_steps=most_steps)
         return _settle(path, chains, hmc, variables[~discrete], rng)
@@ -118,10 +111,9 @@ def _descend(
         scales = np.minimum(np.sqrt(scales / steepness), 10 * scales)
     preconditioner = Preconditioner(MassMatrix.diagonal(centre, scales))
     brief = _is_brief(density, _DESCENT_MOVES * _DESCENT_STEPS)
-    path = GeometricPath(
-        density, discrete, preconditioner, DiscreteStart.fitted(starts[discrete]), brief
-    )
-    chains, steps, level = path.at(starts), np.full(starts.shape[-1], 0.2), -np.inf
+    discrete_start = DiscreteStart.fitted(starts[discrete])
+    path = GeometricPath(density, discrete, preconditioner, discrete_start, brief)
+    chains, steps, height = path.at(starts), np.full(starts.shape[-1], 0.2), -np.inf
     for _ in range(_MOST_DESCENTS):
         states = []
         for _ in range(_DESCENT_MOVES):
@@ -131,7 +123,7 @@ def _descend(
             states.append(chains)
         window = _Window.of(path, states)
         heights = window.logp.mean(axis=0)
-        rise, level = np.median(heights) - level, np.median(heights)
+        rise, height = np.median(heights) - height, np.median(heights)
         path = _local(path, window.of_chains(heights >= np.quantile(heights, 0.25)))
         chains, steps = path.at(chains.z), steps.clip(np.median(steps) / 30, None)
         if rise < 0.3 * np.sqrt(len(starts)):
@@ -155,11 +147,14 @@ def _local(path: GeometricPath, window: _Window) -> GeometricPath:
         moved = np.isfinite(work) & (work > 0)
         if moved.sum() < 8:
             return path
-        mass_matrix = fit_mass_matrix(
-            centre, spread[:, moved] / work[moved], change[:, moved] / work[moved]
-        )
+        spread, change = spread[:, moved] / work[moved], change[:, moved] / work[moved]
+        mass_matrix = fit_mass_matrix(centre, spread, change)
+    return _with_start(path, window, Preconditioner(mass_matrix))
+
+
+def _with_start(path: GeometricPath, window: _Window, continuous: Preconditioner) -> GeometricPath:
     discrete_start = DiscreteStart.fitted(_flat(window.z[path.discrete]))
-    return replace(path, preconditioner=Preconditioner(mass_matrix), discrete_start=discrete_start)
+    return replace(path, preconditioner=continuous, discrete_start=discrete_start)
 
 
 def _survivors(
@@ -181,9 +176,9 @@ def _survivors(
         mass = mass - 0.5 * np.log(steepness + floor).sum(axis=0)
     moved = (window.z[:, 0] != window.z[:, -1]).any(axis=0)
     mass = np.where(moved | (moved.mean() < 0.5), np.fmax(mass, -np.inf), -np.inf)
-    margin, top, middle = 8 + 3 * np.sqrt(len(window.z)), mass.max(), np.median(mass)
+    allowed, top, middle = 8 + 3 * np.sqrt(len(window.z)), mass.max(), np.median(mass)
     # Among settled chains, the best is only the luckiest, unless it is far ahead.
-    alive = mass >= (middle if settled and top < middle + 2 * margin else top) - margin
+    alive = mass >= (middle if settled and top < middle + 2 * allowed else top) - allowed
     if settled:
         alive[_stragglers(path, window, alive & (mass < middle - _LAGGING))] = False
     return np.where(alive, np.arange(len(mass)), rng.choice(np.flatnonzero(alive), len(mass)))
@@ -269,18 +264,14 @@ def _time(path: GeometricPath, window: _Window) -> float:
 
 def _refitted(path: GeometricPath, window: _Window, transforms: Transforms) -> GeometricPath:
     w = back_through(transforms, _flat(window.z[~path.discrete]))
-    slopes = (
-        None if window.slopes is None else through(transforms, w)[2](_flat(window.slopes).copy())
-    )
-    centre = w.mean(axis=1)
-    centred = None if slopes is None else slopes - slopes.mean(axis=1, keepdims=True)
-    mass_matrix = fit_mass_matrix(centre, w - centre[:, None], centred)
+    centre, slopes = w.mean(axis=1), None
+    if window.slopes is not None:
+        slopes = through(transforms, w)[2](_flat(window.slopes).copy())
+        slopes = slopes - slopes.mean(axis=1, keepdims=True)
+    mass_matrix = fit_mass_matrix(centre, w - centre[:, None], slopes)
     # Without a boundary, narrow draws only show chains that have yet to spread.
     mass_matrix = no_wider_than(mass_matrix, w) if window.outside else mass_matrix
-    discrete_start = DiscreteStart.fitted(_flat(window.z[path.discrete]))
-    return replace(
-        path, preconditioner=Preconditioner(mass_matrix, transforms), discrete_start=discrete_start
-    )
+    return _with_start(path, window, Preconditioner(mass_matrix, transforms))
 
 
 def _noncentred(
@@ -313,12 +304,8 @@ def _noncentred(
         misfits = [_misfit(path, window, option) for option in options]
         if fit and min(misfits) < _TRANSFORM_GAIN * misfit:
             last = replace(funnel, children=fit[0].children), transforms
-            with_marginal = misfits[1] < _harmless(misfits[0])
-            transforms, misfit, funnels = (
-                options[int(with_marginal)],
-                misfits[int(with_marginal)],
-                None,
-            )
+            chosen = int(misfits[1] < _harmless(misfits[0]))  # 1 has the marginal transform too
+            transforms, misfit, funnels = options[chosen], misfits[chosen], None
         else:
             failures += 1
     return transforms if misfit < known else earlier
@@ -362,9 +349,8 @@ def _misfit(path: GeometricPath, window: _Window, transforms: Transforms) -> flo
     except np.linalg.LinAlgError:  # the transforms overflow at some state
         return np.inf
     x = path.preconditioner.backward(_flat(window.z[~path.discrete]))
-    log_ratio = (
-        window.logp.ravel() + path.preconditioner.forward(x)[1] + 0.5 * np.square(x).sum(axis=0)
-    )
+    log_jacobian = path.preconditioner.forward(x)[1]
+    log_ratio = window.logp.ravel() + log_jacobian + 0.5 * np.square(x).sum(axis=0)
     return float(np.nan_to_num(log_ratio.var(), nan=np.inf))
 
 

@@ -11,7 +11,7 @@ from pymc_is.estimators.weights import Weights
 
 #: With fewer effective draws than this, their own spread says nothing of their error.
 _TOO_FEW = 5.0
-_ROUNDING = 8 * np.finfo(float).eps
+_ROUNDING = 8 * np.finfo(float).eps  # no error is claimed below what a sum's rounding may leave
 #: With fewer effective terms, a mean's measured error is too often far below its true one.
 FEWEST_TERMS = 25.0
 _ENOUGH_FOR_A_TAIL = 100  # values; the k of fewer is often high by chance
@@ -19,9 +19,10 @@ _ENOUGH_FOR_A_TAIL = 100  # values; the k of fewer is often high by chance
 _CERTAIN = 0.99
 #: A tail that no more particles than this have entered may go on further than any has been.
 _FEW_VISITORS = 16
-#: Terms have a long tail from the first skewness, an exponential's, and fully so from the second.
+#: A tail counts as long from an exponential's skewness, and counts in full from twice that.
 _SKEWED = 2.0, 4.0
-#: The most times that such a tail's part of a mean may be missing, where particles stay in it.
+#: A long tail's part of a mean is doubted by at most this many times itself, however slow the
+#: moves.
 _MOST_MISSING = 1.5
 #: If a larger share of a variance may be missing, the states set no bound on it.
 _UNBOUNDED = 0.2
@@ -108,10 +109,9 @@ def _beyond_few_particles(
     np.maximum.at(farthest, particles, gaps)
     if np.count_nonzero(farthest == farthest.max()) > 1:
         return 0.0  # a bound, such as a label's last value
-    level = largest(farthest, min(_FEW_VISITORS, int(np.sqrt(len(farthest)))) + 1).min()
-    return float(
-        abs(terms[gaps > level].sum()) * slow * np.interp(abs(skew), _SKEWED, [0, mean.sd])
-    )
+    edge = largest(farthest, min(_FEW_VISITORS, int(np.sqrt(len(farthest)))) + 1).min()
+    held = abs(terms[gaps > edge].sum())
+    return float(held * slow * np.interp(abs(skew), _SKEWED, [0, mean.sd]))
 
 
 def _over_draws(values: np.ndarray, weights: Weights, design: Design) -> Mean:
@@ -144,11 +144,8 @@ def _over_draws(values: np.ndarray, weights: Weights, design: Design) -> Mean:
     if weights.ess < _TOO_FEW:  # all that is known of f is how it varies among all the draws
         seen = given[np.isfinite(given)]
         spread = np.ptp(np.quantile(seen, [0.16, 0.84])) / 2 if len(seen) else np.nan
-        mcse = (
-            max(mcse, spread / np.sqrt(max(weights.ess, 1)))
-            if spread > 0 or (seen == value).all()
-            else np.inf
-        )
+        is_known = spread > 0 or (seen == value).all()
+        mcse = max(mcse, spread / np.sqrt(max(weights.ess, 1))) if is_known else np.inf
         most_ess = weights.ess
     parts = sums.counts * sums.means / weights.n
     if len(parts) > 1 and not design.replicated:
@@ -161,9 +158,8 @@ def _over_particles(values: np.ndarray, weights: Weights, design: Design) -> Mea
     states = _over_draws(values, weights, Design.independent(weights.n))
     units = unit_weights(weights, design)
     with np.errstate(all="ignore"):
-        gaps = design.pooled(
-            weights.relative * (_weighted(values, weights.relative) - states.value)
-        )
+        w = weights.relative
+        gaps = design.pooled(w * (_weighted(values, w) - states.value))
         mean = _over_draws(states.value + gaps / units.relative, units, design.of_particles)
     # Whether a mean exists, or rests on a rare value, shows in the states and not in their means.
     n_terms = min(mean.n_terms, states.n_terms) if mean.n_terms else states.n_terms
@@ -277,10 +273,8 @@ class RunningMean:
         return cls(sums, totals, int(np.count_nonzero(sizes)), largest(sizes, keep), keep)
 
     def scaled(self, factor: float) -> "RunningMean":
-        sizes = self.sizes * [factor, factor**2]
-        return RunningMean(
-            self.sums.scaled(factor), sizes, self.n_nonzero, self.top * factor, self.keep
-        )
+        sums, sizes = self.sums.scaled(factor), self.sizes * [factor, factor**2]
+        return replace(self, sums=sums, sizes=sizes, top=self.top * factor)
 
     def merged(self, other: "RunningMean") -> "RunningMean":
         top = largest(np.concatenate([self.top, other.top]), self.keep)

@@ -7,8 +7,8 @@ import numpy as np
 #: Reported where there is no tail to fit: equal, bounded or too few values.
 NO_TAIL = -1.0
 
-_FEWEST = 5
-_SLACK = 0.35
+_FEWEST = 5  # values in a tail, as PSIS also asks: two parameters cannot be fitted to fewer
+_SLACK = 0.35  # by which k may exceed what the values' range suggests, as that is noisy too
 
 
 @dataclass(frozen=True)

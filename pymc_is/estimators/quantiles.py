@@ -10,7 +10,7 @@ from pymc_is.estimators.variance import Design, GroupSums
 from pymc_is.estimators.weights import Weights
 
 #: A quantile's error is read off the interval that `Estimate.ci` gives by default.
-_LEVEL = 0.975
+_UPPER_END = 0.975
 #: The halves in which a shortest interval is found again: enough for an error good to an eighth.
 _HALVES = 32
 #: The halves share the chance dips of the whole sample's width, so their spread is about as noisy
@@ -22,8 +22,7 @@ _OFFSETS = np.unique(np.floor(1.06 ** np.arange(400)).astype(np.int64))
 #: An end at a bound of the support misses it by an exponential gap, which is under three times
 #: the draws' mean spacing in 95% of runs. That is two errors of this many spacings.
 _SPACINGS = 1.5
-#: The effective draws on each side over which that spacing is averaged.
-_NEIGHBOURS = 8
+_NEIGHBOURS = 8  # effective draws on each side: enough to steady that spacing, and still near
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ class Quantiles:
         step = ranked.weights[first:after].mean() / self.weights.n
         floor = np.hypot(step, self.weights.rounding * np.sqrt(q * (1 - q)))
         down, up = np.hypot([down, up], floor)
-        t = float(special.stdtrit(min(dof, 1e9), _LEVEL))
+        t = float(special.stdtrit(min(dof, 1e9), _UPPER_END))
 
         def error(reach: float) -> float:
             low, high = q - reach * down, q + reach * up
@@ -169,7 +168,9 @@ class Quantiles:
         pairs, signs, paired = self.design.paired()
         # With few replicates, the first columns must be those that give the most distinct halves.
         columns = sorted(range(_HALVES), key=lambda column: column.bit_count() or _HALVES)
-        t = special.stdtrit(min(pairs.max() + 1, _HALVES_DOF), _LEVEL) / special.ndtri(_LEVEL)
+        t = special.stdtrit(min(pairs.max() + 1, _HALVES_DOF), _UPPER_END) / special.ndtri(
+            _UPPER_END
+        )
         return (
             (pairs % _HALVES).astype(np.uint8),
             signs * self.weights.relative / self.weights.n,
@@ -224,4 +225,4 @@ class Quantiles:
         least, most = x[ranked.rank(low)], x[ranked.rank(high)]
         spacing = (most - least) / ((high - low) * ess)
         beyond = max((x[rank] - least) * (low == 0), (most - x[rank]) * (high == 1))
-        return float(_SPACINGS * spacing + beyond / special.ndtri(_LEVEL))
+        return float(_SPACINGS * spacing + beyond / special.ndtri(_UPPER_END))

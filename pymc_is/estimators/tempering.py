@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 
-def power_for(log_weight: np.ndarray, ess: float, most: float = 1.0) -> float:
-    """The largest power of the weights, up to `most`, that leaves `ess`, or most of the points."""
+def power_for(log_weight: np.ndarray, ess: float, most: float = 1.0, share: float = 0.7) -> float:
+    """The weights' largest power up to `most` that leaves `ess`, or a `share` of nonzero ones."""
     finite = log_weight[np.isfinite(log_weight)]
     finite = finite - finite.max()
-    ess = min(ess, 0.7 * len(finite))
+    ess = min(ess, share * len(finite))
 
     def enough(power: float) -> bool:
         w = np.exp(power * finite)

@@ -9,9 +9,9 @@ from pymc_is.mcmc.path import Density
 
 #: Of L-BFGS, which needs many steps and a long memory to follow a curved ridge.
 _MOST_STEPS, _MEMORY = 1000, 30
-_BULK = 3.0  # sds from the centre, in every coordinate
+_BULK = 3.0  # sds from the centre in every coordinate, where draws are common
 _DIP = 1.0  # in log density: a step across a deeper valley has left its mode
-_ALONG_A_STEP = np.linspace(0.1, 0.9, 5)
+_ALONG_A_STEP = np.linspace(0.1, 0.9, 5)  # where a valley is sought, as a long step may cross one
 
 
 def climbs_to_bulk(density: Density, point: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> bool:

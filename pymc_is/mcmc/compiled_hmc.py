@@ -26,7 +26,7 @@ from pymc_is.mcmc.preconditioner import (
 #: A mass matrix's products are in single precision from this many coordinates, if its longest axis
 #: is within this factor of its shortest. A point then errs by under 1e-4 of an sd.
 _FEWEST_SINGLE, _MILD = 24, 1e3
-_PRECONDITIONER_WORK = 200  # what NumPy's costs a coordinate, in array elements
+_PRECONDITIONER_WORK = 200  # about the array elements that NumPy touches for a coordinate
 _TAME = 12.0  # in the start's sds: further out, a trajectory has blown up
 
 _TRANSFORMED: weakref.WeakKeyDictionary[Any, dict] = weakref.WeakKeyDictionary()
@@ -41,6 +41,7 @@ class TrajectoryCompiler:
 
     @property
     def work(self) -> int:
+        """Array elements that NumPy would touch in one leapfrog step."""
         return self.gradient.work + _PRECONDITIONER_WORK * self.gradient.n_in
 
     def trajectory(
@@ -73,9 +74,8 @@ def _leapfrog_step(
     turned = cos * x + sin * kicked
     single: list[Node] = []
     mass_matrix = preconditioner.mass_matrix
-    w = const(mass_matrix.scales) * _stretched(mass_matrix, turned, single) + const(
-        mass_matrix.centre
-    )
+    w = const(mass_matrix.scales) * _stretched(mass_matrix, turned, single)
+    w = w + const(mass_matrix.centre)
     if preconditioner.transforms:
         found = subroutine(_through_transforms(preconditioner.transforms, discrete, gradient), w, k)
         slope, z, log_jacobian = nodes.split(found, [(d,), (d,), ()])
@@ -127,11 +127,10 @@ def _through_transforms(transforms: Transforms, discrete: np.ndarray, gradient: 
         k = nodes.placeholder((discrete.sum(),))
         z, log_jacobian, smooth = w, const(0.0), const(0.0)
         for transform in reversed(transforms):
-            z, *gains = (
-                _marginal(transform, z)
-                if isinstance(transform, MarginalTransform)
-                else _rescaled(transform, z)
-            )
+            if isinstance(transform, MarginalTransform):
+                z, *gains = _marginal(transform, z)
+            else:
+                z, *gains = _rescaled(transform, z)
             log_jacobian, smooth = log_jacobian + gains[0], smooth + gains[-1]
         new_grad = differentiate(nodes.reduce("sum", slope * z) + smooth, [w])
         new_grad = rewritten(new_grad, replaced={slope: _gradient_of(gradient, discrete, z, k)})
@@ -169,15 +168,13 @@ def _moments(transform: NonCentring, w: Node, held: bool = False) -> tuple[Node,
     knots, widths = transform.knots, np.diff(transform.knots)
     t = apply("minimum", apply("maximum", h - const(knots[:-1]), 0.0), const(widths))
     powers = nodes.concat([t * t * t, t * t, t])
-    shares = nodes.linear(np.hstack(list(transform.cubics[:3])), powers) + const(
-        transform.cubics[3, :, 0]
-    )
+    shares = nodes.linear(np.hstack(list(transform.cubics[:3])), powers)
+    shares = shares + const(transform.cubics[3, :, 0])
     log_sd, mean, *factors = (nodes.linear(table, shares) for table in transform.tables)
     # Beyond the knots, the log sd goes on in a straight line.
     a, b, c = transform.cubics[:3, :, -1]
-    rates = np.column_stack(
-        [transform.cubics[2, :, 0], (3 * a * widths[-1] + 2 * b) * widths[-1] + c]
-    )
+    last = (3 * a * widths[-1] + 2 * b) * widths[-1] + c
+    rates = np.column_stack([transform.cubics[2, :, 0], last])
     beyond = [apply("minimum", h - knots[0], 0.0), apply("maximum", h - knots[-1], 0.0)]
     log_sd = log_sd + nodes.linear(transform.tables[0] @ rates, nodes.concat(beyond))
     for factor, coupling in zip(factors, transform.couplings, strict=True):
@@ -195,8 +192,5 @@ def _marginal(marginal: MarginalTransform, w: Node) -> tuple[Node, Node, Node]:
     score, value, slope, bend = (
         nodes.call(take_by_point, [const(row), piece], ()) for row in marginal.pieces
     )
-    return (
-        _replaced(w, np.array([marginal.scale]), value + slope * (h - score)),
-        apply("log", slope),
-        bend * h,
-    )
+    image = _replaced(w, np.array([marginal.scale]), value + slope * (h - score))
+    return image, apply("log", slope), bend * h

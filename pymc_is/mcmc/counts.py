@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_is.mcmc.path import TransitionInfo
 
-#: Steps this much shorter than the tuned one are short, and cautious.
+#: Steps this much shorter than the tuned one are short, and cautious. Long ones diverge even on a
+#: sound target, so only these show a region that cannot be entered.
 _SHORT, _CAUTIOUS = 1.1, 4.0
 
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from pymc_is.mcmc.metropolis import accepted
 
-_WIDEST_TABLE = 64
-_UNSEEN = 0.02  # the chance that a start has some coordinate outside its table
+_WIDEST_TABLE = 64  # values; over more, warm-up's draws are too thin, and a logistic serves
+_UNSEEN = 0.02  # the chance of a start outside the tables: small, but every value must have one
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +31,8 @@ class DiscreteStart:
         size = int(spans[narrow].max(initial=1))
         cells = (draws - lowest[:, None]).clip(max=size - 1).astype(np.intp)
         counts = np.array([np.bincount(row, minlength=size) for row in cells]).reshape(-1, size)
-        table = (
-            counts + 0.02 * draws.shape[-1] * (np.arange(size) < spans[:, None]) / spans[:, None]
-        )
+        spanned = np.arange(size) < spans[:, None]
+        table = counts + 0.02 * draws.shape[-1] * spanned / spans[:, None]
         spare = np.where(narrow, _UNSEEN / max(len(draws), 1), 1.0)
         width = np.maximum(0.6 * draws.std(axis=1), 0.5)
         return cls(lowest, table / table.sum(axis=1, keepdims=True), spare, draws.mean(1), width)
@@ -49,10 +48,9 @@ class DiscreteStart:
     def quantile(self, u: np.ndarray) -> np.ndarray:
         spare = self.spare[:, None]
         far = np.rint(self.centre[:, None] + self.width[:, None] * special.logit(u / spare))
-        level = (u - spare) / np.maximum(1 - spare, 1e-300)
-        return np.where(
-            u < spare, far, self.lowest[:, None] + (self._reached < level[:, None]).sum(1)
-        )
+        rest = (u - spare) / np.maximum(1 - spare, 1e-300)
+        near = self.lowest[:, None] + (self._reached < rest[:, None]).sum(1)
+        return np.where(u < spare, far, near)
 
     def log_terms(self, k: np.ndarray) -> np.ndarray:
         cells, size = k - self.lowest[:, None], self.table.shape[1]
@@ -73,9 +71,8 @@ class DiscreteStart:
         near = np.take_along_axis(self.table, np.where(inside, cells, 0).astype(np.intp), 1)
         half = 0.5 / self.width[:, None]
         t = np.abs(k - self.centre[:, None]) / self.width[:, None]
-        far = (
-            special.log_expit(half - t) + special.log_expit(half + t) + np.log(-np.expm1(-2 * half))
-        )
+        far = special.log_expit(half - t) + special.log_expit(half + t)
+        far += np.log(-np.expm1(-2 * half))
         with np.errstate(divide="ignore"):
             return np.logaddexp(np.log((1 - spare) * near * inside), np.log(spare) + far)
 

@@ -9,10 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-#: The energy error from which a trajectory counts as divergent, as in Stan and PyMC.
-DIVERGENT = 1000.0
-#: In the start's sds. A trajectory that ends further out may overflow any model.
-BULK = 6.0
+DIVERGENT = 1000.0  # the energy error from which a trajectory has diverged, as in Stan and PyMC
+BULK = 6.0  # the start's sds; a trajectory that ends further out may overflow any model
 
 
 def turn(beta: float, step: np.ndarray) -> np.ndarray:

@@ -1,8 +1,7 @@
 """A Gaussian that serves as HMC's mass matrix, and its fit to draws and gradients.
 
-The fit is the geometric mean of the draws' covariance and the inverse of the gradients', as
-nutpie does. For a Gaussian target that is exact from any draws that
-span the space, so it needs far fewer than a covariance does.
+The fit is the geometric mean of the draws' covariance and the inverse of the gradients', as in
+nutpie. For a Gaussian target that is exact from any draws that span the space, so few are needed.
 """
 
 from dataclasses import dataclass
@@ -12,13 +11,13 @@ import numpy as np
 
 from pymc_is._linalg import eigh
 
-_LARGEST_DENSE = 320  # coordinates; beyond, the mass matrix is diagonal plus low rank
-_RANK = 64  # directions taken from the draws, and as many from the gradients
+_LARGEST_DENSE = 320  # coordinates; beyond, the cubic cost calls for diagonal plus low rank
+_RANK = 64  # directions from the draws, and from the gradients; each one slows every step
 _WORTH_AN_AXIS = 1.25  # the least stretch that repays an axis of low rank, and is not its noise
 #: From this many coordinates, a dense mass matrix gives way to a cheaper one of low rank if the
 #: axes that are left out would add at most this variance to the log of the target over the start.
 _FEWEST_LOW_RANK, _LEFT_OUT = 24, 0.3
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # of the mean variance, so that too few draws still give an invertible matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,21 +7,20 @@ of a `Preconditioner`, with a `DiscreteStart` for the discrete coordinates.
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from pymc_is._types import BatchFunction
 from pymc_is.mcmc import discrete, hamiltonian, metropolis
+from pymc_is.mcmc.compiled_hmc import TrajectoryCompiler
 from pymc_is.mcmc.discrete import DiscreteStart
 from pymc_is.mcmc.mass_matrix import fit_mass_matrix
 from pymc_is.mcmc.preconditioner import Preconditioner
 from pymc_is.runtime.fallbacks import optional
 
-#: Most steps are within this factor of the tuned one. Varying them varies a trajectory's length.
-_JITTER = 0.35
-#: The others are up to this much shorter, to enter and leave places that are far more curved.
-#: Their share comes first. On a stiff target, a particle would stay in such places too long.
+_JITTER = 0.35  # steps vary by this share, so that no trajectory keeps returning to its start
+#: A share of the steps, and how many times shorter they may be, to enter and leave places that are
+#: far more curved. A stiff target needs more of both, or particles stay there too long.
 _SHORT, _SHORT_IF_STIFF = (0.15, 16.0), (0.3, 40.0)
 
 
@@ -40,18 +39,6 @@ class GibbsGroup:
         return tuple(GibbsGroup(row) for row in self.coordinates[:, None])
 
 
-class Compiler(Protocol):
-    """Makes machine code of whole trajectories."""
-
-    @property
-    def work(self) -> int:
-        """Array elements that NumPy would touch in one leapfrog step."""
-
-    def trajectory(
-        self, preconditioner: Preconditioner, discrete: np.ndarray
-    ) -> Callable[..., np.ndarray]: ...
-
-
 @dataclass(frozen=True)
 class Density:
     """A log density on the flat space, a quick approximation of its gradient if it has one, and
@@ -60,7 +47,7 @@ class Density:
     logp: BatchFunction
     gradient: BatchFunction | None = None
     groups: tuple[GibbsGroup, ...] = ()
-    compiler: Compiler | None = None
+    compiler: TrajectoryCompiler | None = None
 
     def with_logp(self, logp: BatchFunction) -> "Density":
         """Another density, for which this one's gradient will do, but not its groups."""
@@ -150,8 +137,11 @@ class GeometricPath:
         logp = self.density.logp(z)
         log_start = -0.5 * (np.einsum("ib,ib->b", x, x) + len(x) * np.log(2 * np.pi))
         if self._mixed:
-            log_start += self.discrete_start.log_terms(k).sum(axis=0)
+            log_start += self._log_discrete(k)
         return Particles(z, x, logp, logp + log_jacobian - log_start, gradient)
+
+    def _log_discrete(self, k: np.ndarray) -> np.ndarray:
+        return self.discrete_start.log_terms(k).sum(axis=0)
 
     def _joined(self, continuous: np.ndarray, k: np.ndarray) -> np.ndarray:
         if not self._mixed:
@@ -262,9 +252,7 @@ class GeometricPath:
         z, logp = now.z.copy(), now.logp
         for group, start in zip(self.density.groups, self._starts, strict=True):
             logp = self._update(z, logp, group, start, beta, rng)
-        before, after = (
-            self.discrete_start.log_terms(y[self.discrete]).sum(axis=0) for y in (now.z, z)
-        )
+        before, after = (self._log_discrete(y[self.discrete]) for y in (now.z, z))
         log_ratio = now.log_ratio + (logp - now.logp) - (after - before)
         moved = Particles(z, now.x, logp, log_ratio, self._grad(now.x, z[self.discrete]))
         return now.unless(np.isfinite(now.logp), moved)

@@ -15,13 +15,10 @@ from scipy.interpolate import CubicHermiteSpline
 
 from pymc_is.mcmc.mass_matrix import MassMatrix
 
-#: Where two wide scales would cancel a `TwoScales`'s precision, it is this share of a safe mean of
-#: theirs.
+#: Two wide scales can cancel a `TwoScales`'s precision. This share of theirs keeps it positive.
 LEAST_PRECISION = 0.05
 #: Takes a gradient at the image of a map to one at its argument, the log Jacobian's included.
 PullBack = Callable[[np.ndarray], np.ndarray]
-
-
 #: Takes the gradients along the log sds and the means, and adds their effect to a third.
 Spread = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
@@ -58,9 +55,8 @@ class _Rescaling(ABC):
     def backward(self, image: np.ndarray) -> np.ndarray:
         log_sd, mean, _ = self.moments(image)
         y, w = image[self.children], image.copy()
-        w[self.children] = ((y if self.axes is None else self._inverse @ y) - mean) * np.exp(
-            -log_sd
-        )
+        y = y if self.axes is None else self._inverse @ y
+        w[self.children] = (y - mean) * np.exp(-log_sd)
         return w
 
     @cached_property
@@ -142,10 +138,8 @@ class TwoScales(_Rescaling):
     def moments(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, Spread]:
         parts = (self.first.moments(w), self.second.moments(w), self.first.moments(w, held=True))
         (log_sd, mean, _), ratios = parts[2], [np.exp(2 * (parts[2][0] - x[0])) for x in parts[:2]]
-        added, least = (
-            ratios[0] + ratios[1] - 1,
-            LEAST_PRECISION * ratios[0] * ratios[1] / sum(ratios),
-        )
+        added = ratios[0] + ratios[1] - 1
+        least = LEAST_PRECISION * ratios[0] * ratios[1] / sum(ratios)
         total, sound = np.maximum(added, least), added > least
         gaps = [part[1] - mean for part in parts[:2]]
         shift = (ratios[0] * gaps[0] + ratios[1] * gaps[1]) / total
@@ -205,8 +199,7 @@ Transforms = tuple[NonCentring | TwoScales | MarginalTransform, ...]
 
 
 def through(transforms: Transforms, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
-    """`NonCentring.forward` for several, the last one first. The pull-back overwrites its
-    argument."""
+    """Each one's `forward`, the last one first. The pull-back overwrites its argument."""
     log_jacobian, steps = np.zeros(w.shape[-1]), []
     for transform in reversed(transforms):
         w, gain, step = transform.forward(w)
@@ -236,11 +229,8 @@ class Preconditioner:
 
     def forward(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
         z, log_jacobian, pull_back = through(self.transforms, self.mass_matrix.colour(x))
-        return (
-            z,
-            log_jacobian + self.mass_matrix.log_volume,
-            lambda gradient: self.mass_matrix.pull_back(pull_back(gradient)),
-        )
+        log_jacobian = log_jacobian + self.mass_matrix.log_volume
+        return z, log_jacobian, lambda gradient: self.mass_matrix.pull_back(pull_back(gradient))
 
     def backward(self, z: np.ndarray) -> np.ndarray:
         return self.mass_matrix.whiten(back_through(self.transforms, z))

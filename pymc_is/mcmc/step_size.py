@@ -6,16 +6,14 @@ import numpy as np
 
 from pymc_is.mcmc.path import TransitionInfo
 
-#: The mean chance of acceptance that steps are tuned to, with a gradient and without.
-_ACCEPTANCE = {True: 0.8, False: 0.35}
+_ACCEPTANCE = {True: 0.8, False: 0.35}  # with a gradient, Stan's aim; without, a random walk's
 #: At the target, a particle that sticks in a tail costs the worst mean more than short steps do.
 #: So the aim is higher up to the first count of leapfrog steps, and falls back by the second.
 _CAREFUL, _CAREFUL_STEPS = 0.9, (12, 24)
-#: About a quarter of a standard normal's period, after which its draws are independent.
-QUARTER_TURN = 1.5
-_LONGEST_STEP = 1.2
-_CROWDING = 1.4
-_OUTSIDE = 0.35  # the share of trajectories that may end beyond a boundary
+QUARTER_TURN = 1.5  # about π / 2, after which a standard normal's draws are independent
+_LONGEST_STEP = 1.2  # with its jitter, a longer step would turn well past a quarter
+_CROWDING = 1.4  # the power that crowds temperatures at the end; see `PilotRun.schedule`
+_OUTSIDE = 0.35  # of trajectories may end beyond a boundary; to allow fewer makes all too short
 #: Chances of acceptance that show a slight energy error. The steps' own errors come in all sizes,
 #: so with less than this share of slight ones, and more than this of none, the others are jumps.
 _SLIGHT, _FEW_SLIGHT, _MOST_EXACT = (0.9, 0.99), 0.03, 0.6
@@ -23,8 +21,7 @@ _SLIGHT, _FEW_SLIGHT, _MOST_EXACT = (0.9, 0.99), 0.03, 0.6
 
 @dataclass(frozen=True)
 class HMCParameters:
-    """A trajectory lasts `time`, or the share `reach` of it where boundaries would stop a longer
-    one.
+    """A trajectory lasts `time`, or only the share `reach` of that where boundaries would stop it.
 
     It is `stiff` if trajectories often diverge.
     """
@@ -37,9 +34,8 @@ class HMCParameters:
 
     @property
     def n_steps(self) -> int:
-        return int(
-            np.clip(np.ceil(self.reach * self.time / self.step_size - 0.25), 1, self.most_steps)
-        )
+        wanted = np.ceil(self.reach * self.time / self.step_size - 0.25)
+        return int(np.clip(wanted, 1, self.most_steps))
 
     def tuned(self, info: TransitionInfo, rate: float, careful: bool = True) -> "HMCParameters":
         """A shorter step mends energy errors, but only a shorter trajectory avoids a boundary."""
@@ -51,9 +47,8 @@ class HMCParameters:
         if gap < 0 and info.hamiltonian and not info.diverged.any() and _only_jumps(free):
             gap = 0.0
         reach = min(self.reach * np.exp(rate * _room(info.outside.mean(), _OUTSIDE)), 1.0)
-        step = np.clip(
-            self.step_size * np.exp(rate * gap), 1e-6, min(_LONGEST_STEP, reach * self.time)
-        )
+        longest = min(_LONGEST_STEP, reach * self.time)
+        step = np.clip(self.step_size * np.exp(rate * gap), 1e-6, longest)
         return replace(self, step_size=float(step), reach=float(reach))
 
 

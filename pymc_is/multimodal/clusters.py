@@ -6,13 +6,12 @@ from scipy.sparse.csgraph import connected_components
 from pymc_is.mcmc.ascent import bulk_of, climbs_to_bulk
 from pymc_is.mcmc.path import Density
 
-#: Chains are neighbours unless some coordinate's means are this many of their own sds apart,
-#: or all of them are more than one.
+#: Two chains are apart if their means differ by this many sds in one coordinate, or by clearly more
+#: than one in all: chains in one mode seldom do.
 _APART = 4.0
-_VALLEY = 5.0  # in log density, on the straight way between two clusters
+_VALLEY = 5.0  # a fall in log density between two clusters that chains would seldom cross
 _MOST_CLIMBS = 4  # each is slow, and with more clusters than this that stay apart, all are kept
-#: Chains disagree where this share of a coordinate's variance lies between their means.
-_BETWEEN = 0.7
+_BETWEEN = 0.7  # of a variance, between the chains' means: far more than mixing chains leave
 
 
 def clusters_of(density: Density, states: np.ndarray, continuous: np.ndarray) -> list[np.ndarray]:
@@ -31,10 +30,8 @@ def clusters_of(density: Density, states: np.ndarray, continuous: np.ndarray) ->
     for chains in members[1:]:
         # Slow chains also drift apart along a ridge or a tail, which no valley parts from the bulk.
         here = np.where(continuous, means[:, chains].mean(axis=1), states[:, -1, chains[0]])
-        if any(
-            not _parted(density, here, means[:, x].mean(axis=1), continuous)
-            for x in clusters[:_MOST_CLIMBS]
-        ):
+        centres = (means[:, x].mean(axis=1) for x in clusters[:_MOST_CLIMBS])
+        if not all(_parted(density, here, there, continuous) for there in centres):
             continue
         if len(clusters) <= _MOST_CLIMBS and (climbs := climbs + 1) <= 2 * _MOST_CLIMBS:
             bulk = bulk_of(states[..., clusters[0]].reshape(len(states), -1), continuous)

@@ -12,10 +12,10 @@ from pymc_is._types import BatchFunction
 from pymc_is.adaptation.laplace import Mode
 
 _RAYS = 3  # and their opposites; the lower median of them passes over any that meets another mode
-_STEP = 1.3
-_SCALES = _STEP ** np.arange(-2, 28)  # times a Gaussian's typical distance
+_STEP = 1.3  # between distances: fine enough for a parabola to place the summit
+_SCALES = _STEP ** np.arange(-2, 28)  # times a Gaussian's radius, out to a base 1,000 times as wide
 _BEYOND = 2.0  # times as far as the prior's draws lie, where the model may not be computable
-_DIP = 2.0  # in log mass, between a peak and its base
+_DIP = 2.0  # in log mass, between a peak and its base; less may be the rays' own noise
 _CLIFF = 1e3  # a fall in log mass within one step, beside which a parabola would invent a summit
 
 
@@ -28,18 +28,13 @@ def along_rays(
     reach = _BEYOND * np.median(np.linalg.norm(gaps, axis=0)) / np.sqrt(d)
     scales = _SCALES[: max(np.searchsorted(_SCALES, reach), 6)]
     rays = rng.standard_normal((d, _RAYS))
-    rays = (
-        mode.factor
-        @ np.hstack([rays, -rays])
-        * np.tile(np.sqrt(d) / np.linalg.norm(rays, axis=0), 2)
-    )
+    lengths = np.tile(np.sqrt(d) / np.linalg.norm(rays, axis=0), 2)
+    rays = mode.factor @ np.hstack([rays, -rays]) * lengths
     points = mode.centre[:, None] + (rays[:, :, None] * scales).reshape(d, -1)
     heights = np.sort(logp(points).reshape(-1, len(scales)), axis=0)[_RAYS - 1]
     masses = heights + d * np.log(scales)
-    tops, found = (
-        np.flatnonzero(masses[:-1] > np.maximum(masses[1:], np.r_[-np.inf, masses[:-2]])),
-        [],
-    )
+    tops = np.flatnonzero(masses[:-1] > np.maximum(masses[1:], np.r_[-np.inf, masses[:-2]]))
+    found = []
     for last, top in zip([None, *tops], tops, strict=False):
         if last is None or masses[last:top].min() < min(masses[last], masses[top]) - _DIP:
             scale, mass = _summit(scales[top], masses[max(top - 1, 0) : top + 2])

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-EDGE = 2.0**-53
+EDGE = 2.0**-53  # the gap below 1 in double precision, so that both tails reach equally far
 
 
 @dataclass(frozen=True)

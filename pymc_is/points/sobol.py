@@ -12,9 +12,9 @@ from scipy.stats import qmc
 
 from pymc_is.points.plan import Block, inside
 
-REPLICATES = 64
-_LARGEST_REPLICATE = 1 << 14
-_LARGEST_ARRAY = 1 << 21
+REPLICATES = 64  # their spread gives an error good to about a tenth; more would each be less even
+_LARGEST_REPLICATE = 1 << 14  # a block holds whole replicates, and should stay small
+_LARGEST_ARRAY = 1 << 21  # coordinates of one replicate's points: 16 MB
 
 
 @lru_cache(maxsize=16)
@@ -36,8 +36,8 @@ def scrambled(dim: int, n: int, replicates: int, rng: np.random.Generator) -> np
     # Owen's scramble swaps the two halves of each dyadic interval, or not, by a fair coin.
     coins = np.unpackbits(np.frombuffer(rng.bytes(-(-(rows << bits) // 8)), np.uint8))
     moved = np.zeros((1, rows), np.uint16 if bits <= 16 else np.uint32)
-    for level in range(bits):
-        lower = 2 * moved + coins[rows << level : rows << (level + 1)].reshape(moved.shape)
+    for depth in range(bits):
+        lower = 2 * moved + coins[rows << depth : rows << (depth + 1)].reshape(moved.shape)
         moved = np.stack([lower, lower ^ 1], axis=1).reshape(-1, rows)
     tables = moved.T.reshape(dim, replicates, -1)
     u = rng.random((dim, replicates, n))

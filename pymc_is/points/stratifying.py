@@ -29,7 +29,7 @@ class CubeMap(Protocol):
     def uniform_for(self, coordinate: int) -> int | None: ...
 
 
-_MOST_VALUES = 1000
+_MOST_VALUES = 1000  # strata for a discrete variable; with more, most would hold next to no mass
 
 
 def stratify(
@@ -53,16 +53,14 @@ def stratify(
         chosen = Strata(proposal.n_uniform, tuple(cuts))
     else:
         cut = Cut(0, _equal(strata, "strata", n_draws), "leading direction")
-        chosen = Strata(
-            proposal.n_uniform, (cut,), _leading_direction(proposal, response, pilot, rng)
-        )
+        direction = _leading_direction(proposal, response, pilot, rng)
+        chosen = Strata(proposal.n_uniform, (cut,), direction)
     if allocation == "proportional":
         return chosen
     count = len(chosen.probabilities)
     n = max(pilot, 16 * count)
-    u, labels = replace(chosen, shares=np.full(count, 1 / count)).generate(
-        Block(0, 0, n, 1, n), rng
-    )
+    even = replace(chosen, shares=np.full(count, 1 / count))
+    u, labels = even.generate(Block(0, 0, n, 1, n), rng)
     sums = [GroupSums.of(row, labels, count) for row in response(u)]
     return chosen.neyman(np.sqrt(sum(s.squares / (s.counts - 1) for s in sums)))
 
@@ -102,10 +100,8 @@ def _cuts(space: Space, proposal: CubeMap, n_draws: int, key: Any, how: Any) -> 
                 f"{argument} has edges or values, which need a proposal for {name!r} that is one "
                 "univariate distribution with fixed parameters. Give one, or give a count."
             )
-        edges, places = (
-            _equal(how, argument, n_draws),
-            map(proposal.uniform_for, variable.coordinates),
-        )
+        edges = _equal(how, argument, n_draws)
+        places = map(proposal.uniform_for, variable.coordinates)
         return [
             Cut(int(p or 0), edges, _label(name, variable.flat_shape, i))
             for i, p in enumerate(places)
@@ -113,14 +109,14 @@ def _cuts(space: Space, proposal: CubeMap, n_draws: int, key: Any, how: Any) -> 
     if isinstance(how, str) or np.ndim(how):
         points = _cut_points(factor, how, argument)
         values = np.broadcast_to(points, (*factor.shape, len(points)))
-        levels = np.nan_to_num(factor.cdf(values, {})).reshape(-1, len(points))
-        levels = np.select([points == np.inf, points == -np.inf], [1.0, 0.0], levels)
+        cdf = np.nan_to_num(factor.cdf(values, {})).reshape(-1, len(points))
+        cdf = np.select([points == np.inf, points == -np.inf], [1.0, 0.0], cdf)
     else:
         inner = _equal(how, argument, n_draws)[1:]
-        levels = np.broadcast_to(inner, (math.prod(factor.shape), len(inner)))
-        values = factor.quantile(levels.reshape(*factor.shape, -1).clip(max=1 - 1e-12), {})
+        cdf = np.broadcast_to(inner, (math.prod(factor.shape), len(inner)))
+        values = factor.quantile(cdf.reshape(*factor.shape, -1).clip(max=1 - 1e-12), {})
     cuts = []
-    for i, (row, at) in enumerate(zip(levels, values.reshape(levels.shape), strict=True)):
+    for i, (row, at) in enumerate(zip(cdf, values.reshape(cdf.shape), strict=True)):
         keep = (np.diff(row, prepend=0) > 0) & (row < 1 - 1e-14)
         edges = np.concatenate([[0.0], row[keep], [1.0]])
         cuts.append(Cut(first + i, edges, _label(name, factor.shape, i), at[keep]))

@@ -58,6 +58,11 @@ def log_sum(terms: np.ndarray) -> np.ndarray:
         return top + np.log(np.exp(terms - top).sum(axis=0))
 
 
+def spread_over_cells(k: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Uniform among the points that round to the whole numbers `k`."""
+    return k + 0.999999 * (rng.random(k.shape) - 0.5)
+
+
 class Mixture(Proposal):
     """Draws from one component, chosen by the first coordinate; weighs by all of them."""
 
@@ -86,18 +91,16 @@ class Mixture(Proposal):
             mine = order[ends[k - 1] if k else 0 : stop]
             if len(mine):
                 drawn = component.draw(u[1 : 1 + component.n_uniform].take(mine, axis=1), rng)
-                if component.lattice is not None:  # spread over the cell, as its density is
-                    cells = drawn.z[component.lattice]
-                    drawn.z[component.lattice] = cells + 0.999999 * (rng.random(cells.shape) - 0.5)
+                if component.lattice is not None:
+                    drawn.z[component.lattice] = spread_over_cells(drawn.z[component.lattice], rng)
                 parts.append((drawn, self._logpdf(drawn.z, k, drawn.logq)))
         z = np.hstack([drawn.z for drawn, _ in parts]).take(back, axis=1)
         logq = np.concatenate([logq for _, logq in parts])[back]
         own = [drawn.values for drawn, _ in parts if drawn.values is not None]
         if len(own) < len(parts):
             return Draws(z, logq)
-        return Draws(
-            z, logq, {k: np.concatenate([v[k] for v in own], -1)[..., back] for k in own[0]}
-        )
+        values = {k: np.concatenate([v[k] for v in own], -1)[..., back] for k in own[0]}
+        return Draws(z, logq, values)
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
         return log_sum(self.log_parts(z))

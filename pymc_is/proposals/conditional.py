@@ -30,8 +30,7 @@ class Conditional(Proposal):
 
 
 class FlowNoise(Reparametrization):
-    """The noise of a flow as a reparametrization of the whole space, for a second flow to work
-    on."""
+    """The whole space in terms of a flow's noise, for a second flow to work on."""
 
     exact, work, description = False, 0, "warped"
 

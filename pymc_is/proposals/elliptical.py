@@ -39,8 +39,8 @@ class StudentT(Proposal):
 
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
         # Folded, so that mirrored points get the same radius.
-        level = np.maximum(np.abs(2 * u[-1] - 1), 1e-16)
-        stretch = np.sqrt(self.df / (2 * special.gammaincinv(self.df / 2, level)))
+        folded = np.maximum(np.abs(2 * u[-1] - 1), 1e-16)
+        stretch = np.sqrt(self.df / (2 * special.gammaincinv(self.df / 2, folded)))
         x = special.ndtri(u[:-1]) * stretch
         return Draws(self.centre + self.factor @ x, self._at(x))
 

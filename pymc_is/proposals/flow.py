@@ -19,10 +19,10 @@ from scipy import special
 from pymc_is.proposals.base import Draws, Proposal
 from pymc_is.proposals.elliptical import lower_inverse
 
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-_REACH = 8.0  # polynomials stop growing here, in standard deviations
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)  # of the normal density
+_REACH = 8.0  # sds; polynomials stop growing here, or a far draw's scale would overflow
 _FAR = 4.0  # in standard deviations: about as far out as a run's draws go
-_BEND = 3.0  # where a shape turns from its centre to its tails, before fitting
+_BEND = 3.0  # sds at which a shape turns to its tails before fitting, so the bulk starts normal
 
 
 def _log_normal(x: np.ndarray) -> np.ndarray:
@@ -127,9 +127,8 @@ class Flow(Proposal):
         cls, centre: np.ndarray, factor: np.ndarray, layout: Layout | None = None
     ) -> "Flow":
         layout = layout or Layout(len(centre), 0)
-        return cls(
-            layout, centre, factor, np.zeros(layout.masks.shape), np.zeros((3, layout.shaped))
-        )
+        coefficients, shapes = np.zeros(layout.masks.shape), np.zeros((3, layout.shaped))
+        return cls(layout, centre, factor, coefficients, shapes)
 
     @property
     def n_uniform(self) -> int:  # type: ignore[override]
@@ -138,7 +137,7 @@ class Flow(Proposal):
     def uniform_for(self, coordinate: int) -> int | None:
         return int(np.flatnonzero(self.factor[coordinate])[-1])
 
-    def widened(self, scale: float = 1.0, tail: float = 1.0) -> "Flow":
+    def widened(self, scale: float, tail: float = 1.0) -> "Flow":
         """With each conditional scale, and the weight of each shaped tail, multiplied.
 
         It is also moved by a hair. On a symmetric target mirrored points would otherwise leave
@@ -200,10 +199,8 @@ class Flow(Proposal):
         head, known, mixing = self._body
         logq = self._log_constant + (_log_normal(x) if density is None else density)
         with np.errstate(all="ignore"):
-            if layout.shaped:
-                x[: layout.shaped], slope = Shapes(self.shape_parameters).from_noise(
-                    x[: layout.shaped]
-                )
+            if shaped := layout.shaped:
+                x[:shaped], slope = Shapes(self.shape_parameters).from_noise(x[:shaped])
                 logq += slope
             rows = np.ones((known, x.shape[-1]))
             ready = np.append(layout.masks[0].sum(axis=1), known).clip(max=known)

@@ -7,12 +7,12 @@ import numpy as np
 from pymc_is.integrating.integrator import Integrator, Lifted
 from pymc_is.proposals.base import Draws, Proposal
 
-#: The work that a run may spend on integrals, beyond which draws share their shared point.
-_WORK = 2e9
-#: At most so many share one, and so many different ones remain, for quantiles and the checks.
+_WORK = 2e9  # array elements for a run's integrals; beyond, draws reuse a point's integral
+#: The most draws from one point of the shared variables, and the fewest such points: quantiles and
+#: the checks need many that differ.
 _MOST_REPEATS, _FEWEST_SHARED = 16, 1024
-#: Under a close fit, so many leave the shared variables more precise than the effects' draws, which
-#: gain from repeats.
+#: Under a close fit, this many points already know the shared variables better than the latents.
+#: Further draws are better spent on the latents, by repeats.
 _AMPLE_SHARED = 4096
 
 Lift = Callable[[np.ndarray, int, np.random.Generator], Lifted]
@@ -22,16 +22,15 @@ class Integrated(Proposal):
     """It has no `logpdf`: only a draw's own density is known, and may be an estimate.
 
     `outer` is None where no variable is shared. `lift` is the integrator's, on some worker.
-    The fit `outer` may be `close`.
+    `close` says that `outer` fits so well that few of its points are needed.
     """
 
     def __init__(
         self, outer: Proposal | None, integrator: Integrator, lift: Lift, close: bool = False
     ) -> None:
         self.outer, self._lift, self.work = outer, lift, integrator.work
-        self.n_uniform, self.mirror_from = (
-            (outer.n_uniform, outer.mirror_from) if outer else (1, None)
-        )
+        self.n_uniform = outer.n_uniform if outer else 1
+        self.mirror_from = outer.mirror_from if outer else None
         ample = _AMPLE_SHARED if close and not integrator.exact else np.inf
         self._most_shared = min(_WORK / integrator.work, ample)
 

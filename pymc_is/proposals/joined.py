@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_is.proposals.base import Draws, Proposal
+from pymc_is.proposals.base import Draws, Proposal, spread_over_cells
 
 
 class Joined(Proposal):
@@ -51,7 +51,7 @@ class Categorical(Proposal):
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> Draws:
         reached = np.cumsum(self.table, axis=1)
         cells = [np.searchsorted(row, x * row[-1]) for row, x in zip(reached, u, strict=True)]
-        z = self.lowest[:, None] + cells + 0.999999 * (rng.random(u.shape) - 0.5)
+        z = spread_over_cells(self.lowest[:, None] + cells, rng)
         return Draws(z, self.logpdf(z))
 
     def _cells(self, z: np.ndarray) -> np.ndarray:

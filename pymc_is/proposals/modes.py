@@ -16,8 +16,9 @@ from pymc_is.structure.symmetry import Symmetry, SymmetryGroup
 #: Of the Student-t that stands for a region. Heavier tails would claim a broad base for its peak,
 #: and a Gaussian would give a narrow mode's own tails to a broad neighbour.
 _DF = 30.0
-_LARGEST_DENSE = 100  # coordinates; beyond, a region from draws has no correlations
-_SCORES_AT_A_TIME = 1_000_000
+_LARGEST_DENSE = 100  # coordinates; beyond, a region's few draws cannot give its correlations
+_SCORES_AT_A_TIME = 1_000_000  # bounds the memory where a symmetry has many elements
+MOST_LISTED = 720  # the orders of six components; a longer table of copies tells nobody anything
 _SAME_COPY = 0.5  # half the squared distance, in sds, within which a copy is the mode itself
 
 
@@ -140,9 +141,6 @@ class Modes:
         if elements and listed.max() > 1:
             copy = np.ravel_multi_index(elements, [len(x.elements) for x in self.symmetry.groups])
         return (np.cumsum(listed) - listed)[region] + copy % listed[region]
-
-
-MOST_LISTED = 720
 
 
 class _Nearness:

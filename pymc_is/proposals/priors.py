@@ -17,15 +17,13 @@ class Priors:
     """The prior of each variable as a factor."""
 
     def __init__(self, target: Target) -> None:
-        self._target, self.space = target, target.space
-        space = target.space
+        self._target = target
+        self.space = space = target.space
         self.probes = space.natural(probes(space))
         rvs = [variable.rv for variable in space.variables.values()]
         self.factors = {
-            name: Factor(
-                variable.rv, variable.shape, rvs, space.examples, space.observed, self.probes
-            )
-            for name, variable in space.variables.items()
+            name: Factor(x.rv, x.shape, rvs, space.examples, space.observed, self.probes)
+            for name, x in space.variables.items()
         }
 
     @classmethod
@@ -73,9 +71,8 @@ class Priors:
         """Points to search from: prior draws, and noise where a prior cannot be drawn from."""
         space = self.space
         spread = np.resize([1.0, 1.0, 3.0, 10.0], n)
-        noise = rng.standard_normal((space.dim, n)) * np.where(
-            space.transformed[:, None], spread**0.5, spread
-        )
+        scales = np.where(space.transformed[:, None], spread**0.5, spread)
+        noise = rng.standard_normal((space.dim, n)) * scales
         return self.redrawn(space.initial_point[:, None] + noise, self.factors, rng)
 
     def redrawn(self, z: np.ndarray, names: Iterable[str], rng: np.random.Generator) -> np.ndarray:

@@ -37,9 +37,8 @@ class Product(Proposal):
         values: Values = {}
         for name, factor in self.factors.items():
             if name in self.spans:
-                values[name] = factor.quantile(
-                    u[self.spans[name]].reshape(*factor.shape, n), values
-                )
+                own = u[self.spans[name]].reshape(*factor.shape, n)
+                values[name] = factor.quantile(own, values)
             else:
                 values[name] = factor.random(values, n, rng)
         values = {name: values[name] for name in self.space.variables}

@@ -10,9 +10,8 @@ from pymc_is.estimators.weights import NoMass
 from pymc_is.mcmc.path import Density
 from pymc_is.mcmc.step_size import HMCParameters
 
-_WIDENINGS = (1.0, 2.0, 4.0, 8.0, 20.0)
-#: Where the gradient only approximates the integrand, long trajectories only stray.
-_INEXACT_STEPS = 6
+_WIDENINGS = (1.0, 2.0, 4.0, 8.0, 20.0)  # the least widening that hits keeps nearest to the mass
+_INEXACT_STEPS = 6  # under a gradient that only approximates, longer trajectories stray
 
 
 def aimed_at(
@@ -42,8 +41,7 @@ def aimed_at(
 def _tilted(
     gradient: BatchFunction, log_size: BatchFunction, z: np.ndarray, warm: Warm
 ) -> BatchFunction:
-    """`gradient` plus the integrand's typical log slope at `z`: a NumPy function has no
-    gradient."""
+    """`gradient` plus the typical log slope at `z` of an integrand, which has no gradient."""
     steps = 0.1 * warm.states.std(axis=(1, 2)) * ~warm.path.discrete
     with np.errstate(all="ignore"):
         rises = [

@@ -4,7 +4,6 @@ Where the event's graph shows how near a draw came, a rising level leads to it, 
 each of its branches. Where it does not, the start is widened until the event is hit.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,25 +19,22 @@ from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.elliptical import triangular
 from pymc_is.proposals.flow import Flow, Layout
 
-_ELITE = 0.1
-_MOST_LEVELS = 60
-_EVALUATIONS = 54_000  # for up to `_FEW` coordinates
-_FEWEST_HITS = 100
-#: The scales by which the start is widened, one after another.
-_WIDENINGS = (1.0, 2.0, 3.5, 6.0, 12.0, 30.0, 100.0)
-#: The shares of the budget: for all the levels, and left for the steps after them.
-_FOR_LEVELS, _AFTER_LEVELS = 0.7, 0.3
+_ELITE = 0.1  # the share of draws that passes each level, as is usual for the method
+_MOST_LEVELS = 60  # at a tenth each, these reach a probability of 1e-60
+_EVALUATIONS = 54_000  # some fifty pilots; beyond `_FEW` coordinates, more in proportion
+_FEWEST_HITS = 100  # a mixture that is fitted to fewer misses parts of the event
+_WIDENINGS = (1.0, 2.0, 3.5, 6.0, 12.0, 30.0, 100.0)  # tried in turn: too wide a start misses too
+_FOR_LEVELS, _AFTER_LEVELS = 0.7, 0.3  # of the budget, so that some is left to refine the fit
 _LEAST_SHARE = 0.05  # of the heaviest branch's, since the levels' masses are rough
-_THINNEST = 0.7  # of the start's width
-_PILOT, _LARGE_PILOT, _FEW = 1024, 4096, 10  # draws a level, up to `_FEW` coordinates and beyond
-#: The ESS that a refit tempers its weights to: at least, and for each coordinate.
-_REFIT_ESS = (150.0, 20.0)
-_COMPONENTS_A_BRANCH, _MOST_REFITS = 4, 12
-#: A level has stalled if it keeps this share of its distance. If a draw has yet come within the
-#: second share of that, the event is thin, and the fit may get thinner by the factor.
+_THINNEST = 0.7  # of the start's width; see `_no_thinner`
+_PILOT, _LARGE_PILOT, _FEW = 1024, 4096, 10  # draws a level; beyond `_FEW` coordinates, more
+_REFIT_ESS = (150.0, 20.0)  # in all and for each coordinate: tempering to less would fit noise
+_COMPONENTS_A_BRANCH, _MOST_REFITS = 4, 12  # the levels need only a rough fit, and PMC follows
+#: A level has stalled if it keeps the share `_STALLED` of its distance to the event. If some draw
+#: is yet within the share `_CLOSE` of it, the event is thin, and the fit may get `_THINNER`.
 _STALLED, _CLOSE, _THINNER = 0.7, 0.05, 5
 _ALONE = 0.6  # the efficiency from which one flow needs no marginals beside it
-_MARGINALS_SHARE, _ROUGH = (0.5, 0.12), 0.4  # their share, below this efficiency and above
+_MARGINALS_SHARE, _ROUGH = (0.5, 0.12), 0.4  # a fit below the efficiency `_ROUGH` needs more
 _ENOUGH_ARRIVALS = 5  # in the event, for a climb that ran out of budget to count
 
 
@@ -72,8 +68,9 @@ def normalizing(pilot: Pilot) -> FlowNoise:
     return FlowNoise(fit_flow(flow, z, weights, 0 * weights, 0.0))
 
 
-def _exploring(objective: Objective) -> Defensive:
-    return Defensive(share=0.1, scale=1 + 0.6 / np.sqrt(objective.dim))
+def _explored(objective: Objective, fit: FlowMixture, n: int, rng: np.random.Generator) -> Pilot:
+    wider = Defensive(share=0.1, scale=1 + 0.6 / np.sqrt(objective.dim))
+    return Pilot.draw(objective, fit.proposal(objective, wider), n, rng)
 
 
 def refitted(
@@ -90,16 +87,12 @@ def _through_levels(
     n: int,
     rng: np.random.Generator,
 ) -> FlowMixture | None:
-    first = Pilot.draw(objective, start.proposal(objective, _exploring(objective)), n, rng)
+    first = _explored(objective, start, n, rng)
     count, found = len(limit_states(first.z)), []
+    allowed = _FOR_LEVELS * _EVALUATIONS * max(1.0, objective.dim / _FEW, count / 3) / count
     for branch in range(count):
-        floor = (
-            objective.budget.left
-            - _FOR_LEVELS * _EVALUATIONS * max(1.0, objective.dim / _FEW, count / 3) / count
-        )
-        reached = _climb(
-            objective, start, first, lambda z, b=branch: limit_states(z)[b], floor, rng
-        )  # type: ignore[misc]
+        floor = objective.budget.left - allowed
+        reached = _climb(objective, start, first, limit_states, branch, floor, rng)
         found += [reached] if reached else []
     if not found:
         return None
@@ -113,14 +106,16 @@ def _climb(
     objective: Objective,
     start: FlowMixture,
     pilot: Pilot,
-    limit_state: Callable,
+    limit_states: BatchFunction,
+    branch: int,
     floor: float,
     rng: np.random.Generator,
 ) -> tuple[FlowMixture, float] | None:
     """A mixture for one branch and the log of its mass, or None if it was out of reach."""
     n, level, least = len(pilot.logp), -np.inf, _THINNEST
     for _ in range(_MOST_LEVELS):
-        nearness = np.where(pilot.logp > -np.inf, np.fmax(limit_state(pilot.z), -np.inf), -np.inf)
+        nearness = np.fmax(limit_states(pilot.z)[branch], -np.inf)
+        nearness = np.where(pilot.logp > -np.inf, nearness, -np.inf)
         proposed = np.sort(nearness)[int(n * (1 - _ELITE))]
         if proposed <= level < nearness.max():  # a discrete limit state moves in steps
             proposed = nearness[nearness > level].min()
@@ -132,15 +127,10 @@ def _climb(
         if elite.weights.ess == 0:
             return None
         mixture = _no_thinner(refitted(objective, elite, rng, _COMPONENTS_A_BRANCH), start, least)
-        if level == 0:
-            return mixture, elite.weights.log_mean
-        if objective.budget.left < floor:
-            return (
-                (mixture, elite.weights.log_mean)
-                if (nearness >= 0).sum() > _ENOUGH_ARRIVALS
-                else None
-            )
-        pilot = Pilot.draw(objective, mixture.proposal(objective, _exploring(objective)), n, rng)
+        if level == 0 or objective.budget.left < floor:
+            arrived = level == 0 or (nearness >= 0).sum() > _ENOUGH_ARRIVALS
+            return (mixture, elite.weights.log_mean) if arrived else None
+        pilot = _explored(objective, mixture, n, rng)
     return None
 
 
@@ -172,14 +162,10 @@ def _by_widening(
     pilot = pilots[max(pilots)]
     for _ in range(_MOST_REFITS):
         mixture = refitted(objective, pilot, rng)
-        if (
-            pilot.weights.ess > 2 * _FEWEST_HITS
-            or objective.budget.left < _AFTER_LEVELS * _EVALUATIONS
-        ):
+        spent = objective.budget.left < _AFTER_LEVELS * _EVALUATIONS
+        if pilot.weights.ess > 2 * _FEWEST_HITS or spent:
             break
-        drawn = Pilot.draw(
-            objective, mixture.proposal(objective, _exploring(objective)), 2 * n, rng
-        )
+        drawn = _explored(objective, mixture, 2 * n, rng)
         pilot = drawn if drawn.weights.ess else pilot
     return mixture
 
@@ -195,7 +181,6 @@ def with_marginals(objective: Objective, fit: Candidate, rng: np.random.Generato
     if not objective.tabled.any():
         overview = Component(normalizing(fit.pilot.tempered(500)).flow.widened(1.0, 1.12))
     share = _MARGINALS_SHARE[bool(fit.efficiency >= _ROUGH)]
-    mixture = FlowMixture(
-        (*fit.mixture.parts, overview), np.append((1 - share) * fit.mixture.shares, share)
-    )
+    shares = np.append((1 - share) * fit.mixture.shares, share)
+    mixture = FlowMixture((*fit.mixture.parts, overview), shares)
     return Candidate.tried(objective, mixture, 2048, rng)

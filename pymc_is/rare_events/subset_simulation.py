@@ -7,9 +7,9 @@ import numpy as np
 from pymc_is._types import BatchFunction
 from pymc_is.annealing.warmup import CHAINS, Warm
 
-#: The chains, the share that passes each level, and their moves at each.
+#: A quarter pass each level, so a few moves part their copies; the levels then reach 1e-180.
 _CLIMBERS, _ELITE, _MOVES_A_LEVEL, _MOST_LEVELS = 256, 0.25, 4, 300
-_NEGLIGIBLE_BRANCH = 7.0  # in log probability, below the likeliest branch of an event
+_NEGLIGIBLE_BRANCH = 7.0  # in log probability: a thousandth of the likeliest is within the error
 
 
 def subset_simulation(
@@ -32,12 +32,8 @@ def _climb(
         nearness = np.fmax(limit_state(z), -np.inf)
         if not (nearness > level).any():
             break
-        level = min(
-            max(
-                np.quantile(nearness, 1 - _ELITE, method="higher"), nearness[nearness > level].min()
-            ),
-            0.0,
-        )
+        proposed = np.quantile(nearness, 1 - _ELITE, method="higher")
+        level = min(max(proposed, nearness[nearness > level].min()), 0.0)
         passed = nearness > 0 if (nearness > 0).mean() >= _ELITE / 2 else nearness >= level
         log_mass += np.log(passed.mean())
         z = z[:, rng.choice(np.flatnonzero(passed), _CLIMBERS)]
