@@ -15,12 +15,14 @@ from pymc_is.proposals.modes import Dealt, Modes
 
 #: The log efficiency that a pilot's defensive part and widening cost even a perfect fit.
 _DEFENSIVE_LOSS = 0.15
-#: Two pilots' log masses are compared from this ESS, and differ beyond this gap and these errors.
+#: Two pilots' log masses differ if they are apart by this gap plus so many errors. Below this ESS,
+#: those errors are themselves unknown.
 _LEAST_ESS, _MASS_GAP, _MASS_ERRORS = 30, 0.02, 5
 _SATURATED = 0.8  # above this, efficiency shows the defensive part and no longer the fit
-#: Of two: the least and the most share of a calm run's defensive part.
+#: The least and the most share of the defensive part, as powers of two, which Sobol points fill
+#: exactly.
 _DEFENSIVE_EXPONENTS = -7, -3
-_LIGHTER_DF = 10.0
+_LIGHTER_DF = 10.0  # for a share that is larger than the misfit calls for; see `defensive`
 #: Below this misfit, the defensive part follows the fit's shape. Above, that shape is in doubt, and
 #: the defensive draws are so many that their errors are symmetric.
 _FOLLOWED = 0.02
@@ -47,9 +49,8 @@ class Candidate:
         gap = (gap - np.median(gap)).clip(-30, 30) if held.any() else gap
         misfit = float(w[held] @ (gap - w[held] @ gap) ** 2)
         # Where the objective is zero, or one weight holds all, the variance above sees nothing.
-        return cls(
-            mixture, pilot, max(misfit, -np.log(pilot.efficiency + 1e-300) - _DEFENSIVE_LOSS)
-        )
+        lost = -np.log(pilot.efficiency + 1e-300) - _DEFENSIVE_LOSS
+        return cls(mixture, pilot, max(misfit, lost))
 
     @property
     def efficiency(self) -> float:
@@ -87,9 +88,8 @@ class Candidate:
         reach = 1 + np.sqrt(2.0 ** _DEFENSIVE_EXPONENTS[0] / share / objective.dim)
         # A share that is large only for the replicates' sake can have lighter tails.
         df = _LIGHTER_DF if share >= 8 * 2.0 ** max(exponent, least) else Defensive.df
-        return Defensive(
-            share, 1 + 0.25 * spare, 1 + 0.5 * spare, df, reach, self.misfit < _FOLLOWED
-        )
+        follows = self.misfit < _FOLLOWED
+        return Defensive(share, 1 + 0.25 * spare, 1 + 0.5 * spare, df, reach, follows)
 
 
 @dataclass(frozen=True)

@@ -16,24 +16,23 @@ from pymc_is.mcmc.ascent import bulk_of, climbs_to_bulk
 from pymc_is.mcmc.counts import TransitionCounts
 from pymc_is.mcmc.path import GeometricPath
 
-#: The share of cautious trajectories that may diverge, and the fewest that count.
+#: Sound runs also diverge now and then, so a doubt takes this share of the cautious trajectories,
+#: and at least this many.
 _DIVERGENT_SHARE, _FEWEST_DIVERGENT = 0.002, 4
-_DIVERGENT_FOR_EVIDENCE = 0.005  # of all trajectories
-_FALSE_DRIFT = 5e-4  # the chance that a sound run is said to drift
-#: The share of a coordinate's variance that may lie between the particles' means.
+_DIVERGENT_FOR_EVIDENCE = 0.005  # of all trajectories; see `evidence_problems`
+_FALSE_DRIFT = 5e-4  # the chance that a sound run is said to drift, which costs a second run
+#: Particles that mix leave little of a variance between their own means, so this share is a doubt.
+#: With fewer than `_AMPLE_MOVES`, chance leaves more, and the second share applies.
 _BETWEEN, _BETWEEN_AFTER_FEW, _AMPLE_MOVES = 0.5, 0.8, 64
-#: Beyond this kurtosis, a quantity's own sd may not exist, and is no goal.
-_HEAVY = 30.0
-#: An sd's error that is all one particle's comes from a tail that is seldom visited. The true
-#: error is then taken to be this many times more again.
-_UNSEEN = 4.0
-_TAILED = 4.5  # the kurtosis from which a quantity has such a tail
-#: No more moves can steady an sd whose variance is within this factor of independent states'.
-_DEPENDENT = 3.0
+_HEAVY = 30.0  # beyond this kurtosis a quantity's sd may not exist, so its ESS is no goal
+#: An sd's error that is all one particle's comes from a seldom visited tail, if the kurtosis is
+#: above `_TAILED`. The true error may then be `_UNSEEN` times more again.
+_UNSEEN, _TAILED = 4.0, 4.5
+_DEPENDENT = 3.0  # within this factor of independent states' variance, moves cannot steady an sd
 #: A warm-up chain is in another mode if it lies this share of the states' range beyond them, and
 #: the log density falls by this much on the way there.
 _BEYOND, _VALLEY = 0.5, 10.0
-_CACHED = 1 << 15  # elements
+_CACHED = 1 << 15  # elements at a time, which fit in the processor's cache
 
 MISWEIGHED = Kind.UNWEIGHED_MODES.doubt(
     "Separate modes, or branches of an event, were annealed apart and are weighed by their "
@@ -206,9 +205,8 @@ def left_out_problems(
     apart = (beyond.max(axis=0) > _BEYOND) & (chains[-1] > np.quantile(states[-1], 0.01))
     for chain, gaps in zip(chains.T[apart], beyond.T[apart], strict=True):
         home = states[:, -1, 0]
-        between = density.logp(
-            home[:-1, None] + np.outer((chain - home)[:-1], np.linspace(0.1, 0.9, 9))
-        )
+        way = home[:-1, None] + np.outer((chain - home)[:-1], np.linspace(0.1, 0.9, 9))
+        between = density.logp(way)
         if between.min() > min(chain[-1], home[-1]) - _VALLEY:
             continue
         # A straight line also leaves a ridge that is merely curved.

@@ -14,28 +14,30 @@ from pymc_is.estimators.weights import Weights
 from pymc_is.options import Settings
 from pymc_is.targets.space import Space
 
-PARTICLES = 256
+PARTICLES = 256  # the independent units: fewer would show neither the weights' tail nor an error
 #: States a particle keeps: the fewest that show a drift, and the most unless draws are many.
 FEWEST_STATES, STATES = 16, 64
-#: A particle's budget of leapfrog steps: this work over a gradient's, within these bounds.
+#: A particle's leapfrog steps are this work over a gradient's, within these bounds, so that a run's
+#: time has a limit with no clock.
 _BUDGET, _BUDGET_RANGE = 2e9, (10_000, 80_000)
 
 #: The weights' least efficiency. Below it, annealing is run again on a longer schedule. After
 #: a long one, further moves are the cheaper remedy down to the second figure.
 _EVEN, _EVEN_IF_LONG = 0.45, 0.27
-#: Times the temperatures: what the weights may call for, and the least that is worth a new start.
+#: Times the temperatures: the range that the weights may call for, and the least that repays
+#: throwing away the particles so far.
 _LENGTHENING, _WORTH_A_RESTART = (2, 10), 1.5
-AFTER_DRIFT, AFTER_HEAVY_TAIL = 5, 3  # the same, in one more run
+AFTER_DRIFT, AFTER_HEAVY_TAIL = 5, 3  # times the temperatures, in the only retry: so ample
 
-#: The default goals: every mean's effective sample size, and every sd's relative error.
-_DEFAULT_ESS, _SD_ERROR = 1000, 0.04
-_SD_ERROR_LIMIT = 0.06  # beyond which an sd is doubted
+_DEFAULT_ESS, _SD_ERROR = 1000, 0.04  # by default, means to about 3% of an sd, and sds likewise
+_SD_ERROR_LIMIT = 0.06  # an sd is doubted only well beyond its goal, as its error is noisy too
 _DRAWS_FOR_ESS = 4  # a goal is at most the draws over this, which thinned states can meet
-_PATIENCE = 4  # the most that one extension multiplies the moves by
-#: Measured figures are noisy, so these margins are kept: on the ESS, on the limit of an sd's error,
-#: and while a run is short on its length, which saves another round.
-_ESS_MARGIN, _SD_MARGIN, _LENGTH_MARGIN = 1.05, 1.25, 1.15
-#: Below so many effective draws a particle, a round must multiply them by the second figure.
+_PATIENCE = 4  # the most that a round multiplies the moves by, as a short run's ESS is rough
+#: Measured figures are noisy, and falling just short costs a whole round. So the aim is higher by
+#: these factors: for the ESS, for an sd's error, and for the length of a run that is still short.
+_ESS_SLACK, _SD_SLACK, _LENGTH_SLACK = 1.05, 1.25, 1.15
+#: Particles are stuck, and more moves are wasted, if each is worth fewer draws than the first
+#: figure and a round raised that by less than the second.
 _STUCK, _GAIN = 2, 1.3
 
 
@@ -109,12 +111,12 @@ class Reached:
     ) -> int:
         """Times the moves so far that the run should come to. Below 2 it ends."""
         every, error = population.every, self.sd_error
-        is_long, short_by = every > _PATIENCE, _ESS_MARGIN * goal / self.ess
+        is_long, short_by = every > _PATIENCE, _ESS_SLACK * goal / self.ess
         # A steadier sd than the limit is worth a few times the moves, and no more.
         over = self.sd_bound / _SD_ERROR
         if every >= _PATIENCE:
             idle = is_long and before.sd_error <= error <= _SD_ERROR_LIMIT
-            over = _SD_MARGIN * error / _SD_ERROR_LIMIT * (every < _PATIENCE**2 and not idle)
+            over = _SD_SLACK * error / _SD_ERROR_LIMIT * (every < _PATIENCE**2 and not idle)
         need = max(short_by, min(goal / _DEFAULT_ESS, 1) * over**2)
         # One particle that sticks can undo a round's gain, so that alone is no reason to stop.
         stuck = self.ess < min(_STUCK * len(population.log_weight), _GAIN * before.ess)
@@ -122,8 +124,8 @@ class Reached:
             return 1
         if affordable >= 1 and 1 < short_by <= 2:
             affordable = max(affordable, 2)  # to stop one round short would waste the rest
-        margin = _LENGTH_MARGIN if every < _PATIENCE else 1.0
-        return int(min(np.ceil(margin * need), _PATIENCE, affordable))
+        slack = _LENGTH_SLACK if every < _PATIENCE else 1.0
+        return int(min(np.ceil(slack * need), _PATIENCE, affordable))
 
     def is_held_by_a_tail(self, goal: float) -> bool:
         """Whether an sd is further from its goal than any mean. Particles then enter some tail

@@ -32,10 +32,10 @@ from pymc_is.targets.space import Values
 Keep = Callable[[np.ndarray, np.ndarray, np.random.Generator], Values]
 
 _WORK_A_BLOCK = 2e6  # of one gradient: with less, threads would queue for Python's lock
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 32, 512
-_CACHED = 16_384  # coordinates of a block's particles
-_ARRIVAL_STATES = 8  # those that stand for where annealing left the particles
-_CHECKED = 1024  # the particles whose points are kept for the checks
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 32, 512  # particles: to fill the lanes, and to share the cores
+_CACHED = 16_384  # coordinates of a block's particles, which then stay in the processor's cache
+_ARRIVAL_STATES = 8  # the first states, so few that they show where annealing ended
+_CHECKED = 1024  # particles whose coordinates are kept for the checks; more only take memory
 _MARKS = 32  # temperatures at which the weights' spread is recorded, for `plot_weights`
 
 
@@ -162,9 +162,8 @@ class Annealing:
     ) -> ParticleBlock:
         rng = block.generator(seed)
         u, labels = points.generate(block, rng)
-        now, log_weights = self._submit(
-            type(annealed).anneal, annealed, u, rng, show, block.size / among
-        )
+        share = block.size / among
+        now, log_weights = self._submit(type(annealed).anneal, annealed, u, rng, show, share)
         return ParticleBlock(block, labels, log_weights[_marks(annealed)], now)
 
     def _sample(
@@ -201,10 +200,8 @@ class Annealing:
         """
         if not self.goal or not now.weights.any():
             return now, []
-        reached, space = (
-            Reached(),
-            None if isinstance(annealed, Continued) else self.runner.target.space,
-        )
+        space = None if isinstance(annealed, Continued) else self.runner.target.space
+        reached = Reached()
         while True:
             before, reached = reached, Reached.by(now, space)
             self.show(ess=min(reached.ess, self.n_particles * self.n_states))

@@ -304,9 +304,7 @@ class RunningMean:
         )
 
 
-def interval(values: np.ndarray, weights: Weights, prob: float, shortest: bool) -> np.ndarray:
-    """The equal-tailed interval that holds `prob` of the weight, or the shortest one."""
+def interval(values: np.ndarray, weights: Weights, prob: float) -> np.ndarray:
+    """The equal-tailed interval that holds `prob` of the weight."""
     ranked = Ranked.of(values, weights)
-    if shortest:
-        return ranked.values[ranked.shortest(prob)]
     return ranked.values[[ranked.rank((1 - prob) / 2), ranked.rank((1 + prob) / 2)]]

@@ -53,10 +53,6 @@ class Weights:
         return float(np.sqrt(self.variance))
 
     @property
-    def efficiency(self) -> float:
-        return 1 / self.variance if self.variance > 0 else np.inf
-
-    @property
     def max_share(self) -> float:
         return float(self.relative.max() / self.n)
 

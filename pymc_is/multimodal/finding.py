@@ -22,29 +22,30 @@ from pymc_is.targets.density import Target
 
 _MOST_MODES = 64  # apart from copies; every draw is weighed under each one's fit
 _LONELY = 4  # a mode that fewer starts reached suggests others that none did
-_RETRIES, _MORE_STARTS = 4, 4  # while some mode is lonely; times the starts, in each
-_MATTERS = 1e-3  # the pull from which a lonely mode does
+_RETRIES, _MORE_STARTS = 4, 4  # each retry has so many times the starts, for smaller basins
+_MATTERS = 1e-3  # a lonely mode of less pull suggests no others that would move a mean
 #: In log pull: a mode that is dropped moves no mean by more than 4e-6 sds. And in log mass, the
 #: depth at which one would have to lie 30,000 sds away to be kept.
 _NEGLIGIBLE, _DEEPEST = 14.0, 30.0
-_CHEAP_STARTS = 2e5  # the work times the squared dimension, for a first retry with far more
+_CHEAP_STARTS = 2e5  # below this work times squared dimension, far more starts cost little
 _QUICK_STEPS = 64  # coordinates; beyond, a Newton step is so dear that there is one retry
-#: The unseen share at which a search that has many modes gives up: at first, and after a retry.
+#: With many modes and this share of the mass still unseen, more starts would not finish the search.
+#: The share before any retry, and after one.
 _HOPELESS = (0.9, 0.2)
-_MOST_IMAGES = 32  # of one round's new modes, as starts
-#: The prior is screened in up to so many coordinates, as beyond no draw lands near a mode: for
-#: this work and with at most these draws, and then with so many times both once it is rugged.
+_MOST_IMAGES = 32  # a mode's swapped or flipped copies to climb from; they grow factorially
+#: Beyond `_SCREENED` coordinates no prior draw lands near a mode, so none is screened. A screen has
+#: a bound on its work and its draws, and is `_CLOSER` times as large on a rugged target.
 _SCREENED, _SCREEN_WORK, _SCREEN_DRAWS, _CLOSER = 8, 4e6, 8192, 8
 _SCREEN_CELLS = 1 << 20  # coordinates of all the draws of one screen, for memory's sake
-_NEAR = 4  # in a longer search, draws over the prior for each one near the known modes
+_NEAR = 4  # prior draws for each one near the known modes, whose surroundings are far smaller
 #: The leverage of a mode a hundred sds out. One such suggests others, which a few more rounds seek.
 _FAR, _ROUNDS_IF_FAR = 100.0, 8
-_MANY_SUMMITS = 4  # without mass, from which the target is rugged for the screen
-_TEMPERED = 32  # particles, as starts
-_PROBES = 16  # points near a mode, and as many of the prior, at which a symmetry must hold
-_TAILS_DF = 6.0  # of the Student-t that bounds what a mode adds far from its centre
+_MANY_SUMMITS = 4  # so many without mass suggest one with mass, and the screen looks closer
+_TEMPERED = 32  # tempered particles to climb from: they crowd in few modes, so more add little
+_PROBES = 16  # near a mode, and as many from the prior: a false symmetry fails at nearly all
+_TAILS_DF = 6.0  # a mode's own tails may be as heavy as this Student-t's, and are then no base
 _UNEXPLAINED = 8.0  # in log mass: far more than Laplace's method misses by
-_DISTINCT = 1.0  # Bhattacharyya's distance, from which a branch or a base is a mode of its own
+_DISTINCT = 1.0  # Bhattacharyya's distance; a branch or base that is nearer shares a mode's fit
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,8 @@ class Landscape:
         """Whether the modes hold a fair part of this mass, which some other method has found. The
         summits in a funnel's neck are many, and hold next to none."""
         own = special.logsumexp([mode.log_mass for mode in self.modes])
-        return bool(
-            own + len(self.modes[0].centre) / 2 * np.log(2 * np.pi) > log_mass - _UNEXPLAINED
-        )
+        own += len(self.modes[0].centre) / 2 * np.log(2 * np.pi)
+        return bool(own > log_mass - _UNEXPLAINED)
 
     @property
     def is_simple(self) -> bool:
@@ -137,9 +137,8 @@ class ModeSearch:
         is_spiky = few and self._modes and Landscape(self._modes).far_pulls.sum() > _MATTERS / 10
         self._persist(count, max(self.effort - 1, _ROUNDS_IF_FAR if is_spiky else 0))
         for retry in range(_RETRIES if self.objective.dim <= _QUICK_STEPS else 1):
-            crowded = (
-                len(self._modes) > _MOST_MODES / 2 and self._unseen()[0] > _HOPELESS[retry > 0]
-            )
+            many = len(self._modes) > _MOST_MODES / 2
+            crowded = many and self._unseen()[0] > _HOPELESS[retry > 0]
             if self.objective.budget.spent or crowded:
                 break
             rugged = not retry and self._is_rugged()
@@ -252,17 +251,15 @@ class ModeSearch:
             fresh = [m for m, x in pairs if x > _MATTERS / 10 and not _is_at(m, self._reflected)]
             if not fresh or self.objective.budget.spent:
                 return
-            starts = []
+            starts, logp = [], self.objective.logp
             self._reflected = np.column_stack([self._reflected, *(mode.centre for mode in fresh)])
             for mode in fresh:
-                moves, points, level = images(self.target, self.objective.logp, mode.centre)
-                if self.folds and level.any() and not self._symmetry:
+                moves, points, as_high = images(self.target, logp, mode.centre)
+                if self.folds and as_high.any() and not self._symmetry:
                     near = mode.factor @ self.rng.standard_normal((len(mode.centre), _PROBES))
                     probes = np.hstack([mode.centre[:, None] + 2 * near, self.scattered(_PROBES)])
-                    equal = [move for move, same in zip(moves, level, strict=True) if same]
-                    self._symmetry = Symmetry.among(
-                        self.target.space, equal, self.objective.logp, probes
-                    )
+                    equal = [move for move, same in zip(moves, as_high, strict=True) if same]
+                    self._symmetry = Symmetry.among(self.target.space, equal, logp, probes)
                     self._merge([])
                 starts.append(points[:, self._symmetry.lacks(moves)][:, :_MOST_IMAGES])
             if (points := np.hstack(starts)).size:
@@ -279,9 +276,8 @@ class ModeSearch:
         if found:
             self._climb(np.column_stack([mode.centre for mode in found]), credit=_LONELY)
         heights = self.objective.logp(np.column_stack([start, *(x.centre for x in found)]))[1:]
-        return [
-            x for x, top in zip(found, heights, strict=True) if x.converged and x.logp < top + 1e-6
-        ]
+        pairs = zip(found, heights, strict=True)
+        return [x for x, top in pairs if x.converged and x.logp < top + 1e-6]
 
     def _weighed(self, branches: list[Mode], far: np.ndarray) -> Landscape:
         """With the branches and bases that are no summits, and without what has no mass."""

@@ -14,7 +14,9 @@ from pymc_is.adaptation.laplace import Mode
 from pymc_is.targets.density import Target
 
 _ORDINARY = 10.0  # sds between modes, for which the limits on a share of the mass are meant
-_POINTS, _MAD = 15, 0.6745  # about each mode; a Gaussian's median absolute deviation
+#: A few points give a mode's rough width on the natural scale, as their median absolute deviation
+#: over a Gaussian's.
+_POINTS, _MAD = 15, 0.6745
 
 
 def with_leverage(modes: Sequence[Mode], target: Target | None) -> list[Mode]:

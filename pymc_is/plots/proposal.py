@@ -73,7 +73,7 @@ def _bins(x: np.ndarray, proposal: Weights, target: Weights, whole: bool) -> np.
     thinned = (
         Weights(w.relative[::step] * np.isfinite(x[::step]), 0.0, 0) for w in (proposal, target)
     )
-    ends = [interval(x[::step], w, p, False) for w, p in zip(thinned, (0.96, 0.998), strict=True)]
+    ends = [interval(x[::step], w, p) for w, p in zip(thinned, (0.96, 0.998), strict=True)]
     low, high = np.min(ends), np.max(ends)
     if whole:
         return np.arange(low, high + 1 + (width := (high - low) // 60 + 1), width) - 0.5

@@ -5,7 +5,7 @@ Each region is known by its design point, the one nearest to the bulk. Hasofer a
 bisection.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,56 +13,25 @@ from pymc_is._types import BatchFunction
 from pymc_is.adaptation.objective import Budget, Objective, Pilot
 from pymc_is.doubts import Doubts, Kind
 from pymc_is.proposals.base import Mixture, Proposal, log_sum
-from pymc_is.rare_events.rays import Rays, Whitening
+from pymc_is.rare_events.rays import Regions, Whitening
 
 _RADII = np.array([3.0, 6.0, 10.0, 20.0, 60.0, 1000.0])  # in sds; heavy tails need the last
-_SCALES = np.array([1.5, 2.0, 3.0, 4.0, 6.0, 10.0])
-_BISECTIONS, _MOST_TURNS = 9, 5
-#: A step along a boundary in sds, and the most slope that it can measure.
-_NUDGE, _STEEPEST = 0.3, 4.0
-_ALIKE = 0.95  # the cosine from which two design points are one
+_SCALES = np.array([1.5, 2.0, 3.0, 4.0, 6.0, 10.0])  # in sds, of random seeds: the depth is unknown
+_BISECTIONS, _MOST_TURNS = 9, 5  # to 1 in 500: a rough design point serves, as a ray is wide
+_NUDGE, _STEEPEST = 0.3, 4.0  # in sds along a boundary, to measure its slope; steeper is a corner
+_ALIKE = 0.95  # the cosine from which two design points are one, as one ray covers both
 #: A point is put down to a known region if it is this share of the way to that one's tangent plane.
 _EXPLAINED = 0.9
-_NEGLIGIBLE = 12.0  # in log mass, below the heaviest region
+_NEGLIGIBLE = 12.0  # in log mass: six millionths of the heaviest, which no error would show
 #: The search's evaluations: for each squared coordinate, which allows a few regions along each
 #: axis, then at least and at most.
 _EFFORT, _EFFORT_RANGE = 70, (2_000, 1_000_000)
-#: A draw whose weight is this many times the mean is all but unseen by a run.
-UNSEEN_WEIGHT = 300.0
-RAYS_SUFFICE = 0.03  # the efficiency at which many regions are left to their rays alone
-_NEW_DIRECTION = 0.7  # the cosine below which two seeds are both followed in one round
-_SHARES = np.array([0.0, 0.1, 0.5, 0.9])  # of the draws, that rays may be given
-_CLEAR_GAIN = 1.5  # in the weights' second moment
+UNSEEN_WEIGHT = 300.0  # times the mean weight: a run all but never draws where it is so high
+RAYS_SUFFICE = 0.03  # the efficiency from which rays alone beat annealing many regions apart
+_NEW_DIRECTION = 0.7  # seeds within this cosine probably share a region, so one waits a round
+_SHARES = np.array([0.0, 0.1, 0.5, 0.9])  # of the draws, for rays: a pilot tells no finer
+_CLEAR_GAIN = 1.5  # in the weights' second moment, to repay the less even points of a mixture
 LOST = 0.002  # a share of the mass that would show beside a run's error
-
-
-@dataclass(frozen=True)
-class Regions:
-    """Design points as whitened unit directions, with the objective's profile along each.
-
-    `late` marks those from the last round of a search that ran out of effort.
-    """
-
-    whitening: Whitening
-    directions: np.ndarray
-    places: np.ndarray
-    widths: np.ndarray
-    log_masses: np.ndarray
-    late: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.places)
-
-    def rays(self, which: np.ndarray | slice = slice(None)) -> Rays:
-        masses = np.exp(self.log_masses[which] - self.log_masses[which].max())
-        shares = masses + 0.1 * masses.mean()  # a profile is only a rough guide to a mass
-        return Rays(
-            self.whitening,
-            self.directions[:, which],
-            self.places[which],
-            self.widths[which],
-            shares,
-        )
 
 
 def find_regions(
@@ -71,8 +40,7 @@ def find_regions(
     limit_states: BatchFunction | None,
     rng: np.random.Generator,
 ) -> Regions | None:
-    """The regions where `objective` is not zero. None if it is never hit, or is hit at the
-    centre."""
+    """Where `objective` is not zero. None if it is never hit, or is hit at the centre."""
     budget = Budget(float(np.clip(_EFFORT * objective.dim**2, *_EFFORT_RANGE)))
     objective = replace(objective, budget=budget, price=1.0)
 
@@ -86,11 +54,7 @@ def find_regions(
 
     if inside(np.zeros((objective.dim, 1)))[0]:
         return None
-    seeds = _seeds(
-        objective.dim,
-        None if limit_states is None else lambda x: limit_states(whitening.points(x)),
-        rng,
-    )
+    seeds = _seeds(whitening, limit_states, rng)
     seeds = seeds[:, inside(seeds)]
     seeds = seeds[:, np.argsort(np.linalg.norm(seeds, axis=0), kind="stable")]
     found, before, size = np.zeros((objective.dim, 0)), 0, 2
@@ -108,12 +72,15 @@ def find_regions(
     return _profiled(logp, whitening, found[:, kept], (kept >= before) & bool(seeds.size))
 
 
-def _seeds(dim: int, limit_states: BatchFunction | None, rng: np.random.Generator) -> np.ndarray:
+def _seeds(
+    space: Whitening, limit_states: BatchFunction | None, rng: np.random.Generator
+) -> np.ndarray:
     """Points along each axis and up each limit state's slope, and widely spread ones."""
+    dim = len(space.centre)
     directions = np.hstack([np.eye(dim), -np.eye(dim)])
     if limit_states is not None:
         with np.errstate(all="ignore"):
-            slopes = np.subtract(*np.split(limit_states(directions), 2, axis=1)).T
+            slopes = np.subtract(*np.split(limit_states(space.points(directions)), 2, axis=1)).T
             slopes /= np.linalg.norm(slopes, axis=0)
         directions = np.hstack([directions, slopes[:, np.isfinite(slopes).all(axis=0)]])
     n = int(np.clip(64 * dim, 256, 4096))

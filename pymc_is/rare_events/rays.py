@@ -40,24 +40,38 @@ class Whitening:
         return self.centre[:, None] + self.factor @ x
 
 
-class Rays(Proposal):
-    """A mixture whose parts are standard normal across a ray, and Student-t(2) along it.
+@dataclass(frozen=True)
+class Regions:
+    """Design points as whitened unit columns, with the objective's profile along each.
 
-    `directions` has one unit column for each part, in the whitened space.
+    `late` marks those from the last round of a search that ran out of effort.
     """
 
-    def __init__(
-        self,
-        whitening: Whitening,
-        directions: np.ndarray,
-        places: np.ndarray,
-        widths: np.ndarray,
-        shares: np.ndarray,
-    ) -> None:
-        self.whitening, self.directions, self.places = whitening, directions, places
-        self.widths = np.array([widths, np.maximum(2 * widths, 1.0)])
+    whitening: Whitening
+    directions: np.ndarray
+    places: np.ndarray
+    widths: np.ndarray
+    log_masses: np.ndarray
+    late: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def rays(self, which: np.ndarray | slice = slice(None)) -> "Rays":
+        return Rays(self, which)
+
+
+class Rays(Proposal):
+    """A mixture whose parts are standard normal across a region's ray, and Student-t(2) along."""
+
+    def __init__(self, regions: Regions, which: np.ndarray | slice) -> None:
+        self.whitening = whitening = regions.whitening
+        self.directions, self.places = regions.directions[:, which], regions.places[which]
+        self.widths = np.array([regions.widths, np.maximum(2 * regions.widths, 1.0)])[:, which]
+        masses = np.exp(regions.log_masses[which] - regions.log_masses[which].max())
+        shares = masses + 0.1 * masses.mean()  # a profile is only a rough guide to a mass
         self.shares = np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], shares / shares.sum())
-        self.n_uniform, self.work = len(directions) + 2, 20 * len(places)
+        self.n_uniform, self.work = len(self.directions) + 2, 20 * len(self.places)
         self._inverse = np.linalg.inv(whitening.factor)
         self._log_volume = np.linalg.slogdet(whitening.factor)[1]
 

@@ -180,7 +180,7 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
     return Diagnostics(
         ess=weights.ess,
         cv=weights.cv,
-        efficiency=weights.efficiency,
+        efficiency=1 / weights.variance if weights.variance > 0 else np.inf,
         pareto_k=weights.tail.k,
         max_weight=weights.max_share,
         n_zero=int(np.isneginf(result.stats["log_weight"]).sum()),
