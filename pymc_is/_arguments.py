@@ -15,11 +15,9 @@ import numpy as np
 P = ParamSpec("P")
 R = TypeVar("R")
 
+MOST_WARNED = 3  # doubts in one warning: an array's elements may have thousands, all much alike
 #: What to do in place of ArviZ's arguments.
-_INSTEAD = {
-    "hdi_prob": "Use ci_prob.",
-    "round_to": "Call round on the table.",
-}
+_INSTEAD = {"hdi_prob": "Use ci_prob.", "round_to": "Call round on the table."}
 
 
 class ImportanceWarning(UserWarning):
@@ -39,10 +37,9 @@ def with_advice(function: Callable[P, R]) -> Callable[P, R]:
     return advised
 
 
-def warn(problems: Iterable[str]) -> None:
+def warn(problems: str | Iterable[str]) -> None:
     """One warning for all the problems, attributed to the caller's own line."""
-    message = " ".join(problems)
-    if not message:
+    if not (message := problems if isinstance(problems, str) else " ".join(problems)):
         return
     package, level, frame = str(Path(__file__).parent), 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
@@ -91,6 +88,11 @@ def names(given: Any, known: list[str], argument: str) -> list[str]:
     if not wanted:
         raise ValueError(f"{argument} leaves no variable. Name one of {known[:20]}.")
     return list(dict.fromkeys(wanted))
+
+
+def var_names(given: Any, known: Iterable[str]) -> list[str]:
+    """All, if none is given."""
+    return list(known) if given is None else names(given, list(known), "var_names")
 
 
 def seed_sequence(random_seed: Any) -> np.random.SeedSequence:

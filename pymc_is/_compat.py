@@ -123,16 +123,8 @@ def elpd_data(
     # Earlier releases have one class for every kind.
     kind = getattr(home, "ELPDDataLFO" if "forecast_horizon" in own else "ELPDDataLOO", None)
     build = partial(kind, **own) if kind else partial(home.ELPDData, kind="loo")
-    data = build(
-        elpd=elpd,
-        se=se,
-        p=p,
-        scale="log",
-        good_k=good_k,
-        elpd_i=elpd_i,
-        pareto_k=pareto_k,
-        **shared,
-    )
+    pointwise = {"elpd_i": elpd_i, "pareto_k": pareto_k}
+    data = build(elpd=elpd, se=se, p=p, scale="log", good_k=good_k, **pointwise, **shared)
     vars(data).update(own, **extras)
     return data
 

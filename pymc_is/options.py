@@ -12,10 +12,10 @@ import pymc as pm
 from pymc_is import _arguments, _compat
 from pymc_is.doubts import Doubt, Kind
 
-MAX_DRAWS = 1 << 20
-_DEFAULT_STRATA = 16
+MAX_DRAWS = 1 << 20  # a chain, so that a target_ess that is out of reach still ends the run
+_DEFAULT_STRATA = 16  # more gain little, and leave fewer draws for the error of each
 #: A further run aims this far past `target_ess`, and grows in steps, as an ESS is itself noisy.
-_MARGIN, _MOST_DOUBLINGS = 1.2, 4
+_OVERSHOOT, _MOST_DOUBLINGS = 1.2, 4
 #: Arguments that `pm.sample` hands on to its step methods. Its own are read from its signature.
 _FOR_STEPS = """target_accept max_treedepth early_max_treedepth step_scale Emax gamma k t0 potential
 adapt_step_size nuts hmc metropolis binary_metropolis binary_gibbs_metropolis slice DEMetropolis
@@ -81,10 +81,8 @@ class Settings:
             strata = _arguments.count(strata, "strata")
         if target_ess is not None:
             target_ess = _arguments.count(target_ess, "target_ess")
-        draws, max_draws = (
-            _arguments.count(draws, "draws"),
-            _arguments.count(max_draws, "max_draws"),
-        )
+        draws = _arguments.count(draws, "draws")
+        max_draws = _arguments.count(max_draws, "max_draws")
         chains = _arguments.count(4 if chains is None else chains, "chains")
         effort = _arguments.count(search_effort, "search_effort")
         return cls(
@@ -113,7 +111,7 @@ class Settings:
         """The draws for a new run, where this one fell short of `target_ess`."""
         if self.target_ess is None or ess >= self.target_ess or self.draws >= self.max_draws:
             return None
-        doublings = np.ceil(np.log2(_MARGIN * self.target_ess / max(ess, 1.0)))
+        doublings = np.ceil(np.log2(_OVERSHOOT * self.target_ess / max(ess, 1.0)))
         return min(self.draws << int(np.clip(doublings, 1, _MOST_DOUBLINGS)), self.max_draws)
 
     def shortfall(self, ess: float) -> list[Doubt]:

@@ -32,7 +32,7 @@ from pymc_is.targets.cache import target_of
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import has_black_box
 
-_SAME_LEVEL = 1e-6  # of two log densities: above their rounding, and below any evidence's error
+_SAME_HEIGHT = 1e-6  # of two log densities: above their rounding, and below any evidence's error
 
 
 def extend(
@@ -93,20 +93,16 @@ def extend(
     rng, finished = np.random.default_rng(root.spawn(1)[0]), True
 
     with Job.started(runner := Runner(target, cores, executor), root, initvals, progressbar) as job:
-        task, drawing = (
-            Task(runner, job.starts, rng, show=job.show),
-            Drawing(runner, contents, root, rng, job.show),
-        )
+        task = Task(runner, job.starts, rng, show=job.show)
+        drawing = Drawing(runner, contents, root, rng, job.show)
         more = settings.draws if draws or not target_ess else _further(result, settings)
         if more:
             result = _labelled(result, choice := choose(task, settings), z)
         while more and finished:
-            memory.check_run(
-                contents, replace(settings, draws=2 * (result.labels.shape[1] + more)), False
-            )
-            new, finished = drawing.run(
-                task, choice, replace(settings, draws=more, target_ess=None)
-            )
+            doubled = replace(settings, draws=2 * (result.labels.shape[1] + more))
+            memory.check_run(contents, doubled, False)  # joining holds a second copy
+            further = replace(settings, draws=more, target_ess=None)
+            new, finished = drawing.run(task, choice, further)
             if len(new.labels) == chains:  # after Ctrl-C, some chains may have nothing yet
                 result = joined(result, contents.completed(new, runner, rng))
             more = _further(result, settings)
@@ -115,13 +111,10 @@ def extend(
 
     result = result.with_work(runner.ledger, record)
     seconds = time.perf_counter() - began + idata["weighted_stats"].attrs.get("sampling_time", 0.0)
-    extended = build_result(
-        result, target.model, contents.options, rng, seconds, cores=runner.cores
-    )
+    extended = build_result(result, target.model, contents.options, rng, seconds, runner.cores)
     runner.raise_if_lost(extended)
-    _arguments.warn(
-        [*result.problems, *[reliability.interrupted(result.labels.size)] * (not finished)]
-    )
+    notes = [] if finished else [reliability.interrupted(result.labels.size)]
+    _arguments.warn([*result.problems, *notes])
     return extended
 
 
@@ -163,34 +156,26 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
         if not (same if digests else _has_same_data(target, groups)):
             raise ValueError(mismatch_of("model").text)
         return replace(result, stats=stats), contents, None
-    stale += [k for k in contents.names if k not in {*free, *stale} and _is_boxed(target, k)]
+    fresh = [k for k in contents.names if k not in {*free, *stale}]
+    stale += [k for k in fresh if has_black_box([target.model[k]])]
     source = checked_source(target, idata)
     z = source.flat(target)[0]
     own = contents.stats(z, target.logp(z), np.zeros(z.shape[-1]))
-    stats["lp"], gaps = (
-        own["lp"].reshape(result.labels.shape),
-        own["log_target"] - stats["log_target"].ravel(),
-    )
+    stats["lp"] = own["lp"].reshape(result.labels.shape)
+    gaps = own["log_target"] - stats["log_target"].ravel()
     # Earlier formats left out some priors' constants. In another model, a prior that is lower by a
     # constant has mass elsewhere.
     gap = np.median(gaps[np.isfinite(gaps)])
-    if digests and abs(gap) > _SAME_LEVEL and not is_drawn_from(target, result.record):
+    if digests and abs(gap) > _SAME_HEIGHT and not is_drawn_from(target, result.record):
         raise ValueError(mismatch_of("model").text)
     # Data that only a Deterministic uses may have changed.
     anew = target.derived(source.values, tuple(stale), np.random.default_rng(0))
     for name, x in anew.items():
         x = np.moveaxis(x, -1, 0).reshape(*result.labels.shape, *x.shape[:-1])
-        values[name] = (
-            np.nan_to_num(x).astype(kind)
-            if "float" not in (kind := target.model[name].type.dtype)
-            else x
-        )
+        kind = target.model[name].type.dtype
+        values[name] = x if "float" in kind else np.nan_to_num(x).astype(kind)
     record = replace(result.record, digests=now)
     return shifted(replace(result, values=values, stats=stats, record=record), gap), contents, z
-
-
-def _is_boxed(target: Target, name: str) -> bool:
-    return has_black_box([target.model[name]])
 
 
 def _has_same_data(target: Target, groups: dict[str, Any]) -> bool:

@@ -60,5 +60,5 @@ def integrate(
     problems = [*integrand.function.problems, *sums.problems, *normalization_of(target).problems]
     estimate = estimate_of(sums.means, sums.shape, problems, sums.strata)
     runner.raise_if_lost(estimate)
-    _arguments.warn([*estimate.problems[:3], *sums.notes])
+    _arguments.warn([*estimate.problems[: _arguments.MOST_WARNED], *sums.notes])
     return estimate

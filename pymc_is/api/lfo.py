@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_is import _arguments
-from pymc_is.cross_validation.folds import Folds, Layout, labels_for, layouts_of, observed_named
+from pymc_is.cross_validation.folds import DataLayout, Folds, labels_for, layouts_of, observed_named
 from pymc_is.cross_validation.forward import carried
 from pymc_is.cross_validation.observations import (
     Observations,
@@ -115,22 +115,18 @@ def lfo(
     fitted -= draws.weights.log_mean
     (scores, influences), folds = zip(*found, strict=True), Folds(numbers, array)
     refits = [t for t, x in zip(steps, scores, strict=True) if x.method == "refit" and t > first]
-    return reported(
-        folds,
-        scores,
-        influences,
-        float(fitted.sum()),
-        source.labels.size,
-        (),
-        forecast_horizon=horizon,
-        min_observations=first,
-        refits=np.array(refits, int),
-        n_refits=len(refits),
-        p_lfo_i=folds.pointwise(list(fitted - [x.elpd for x in scores]), "p_lfo_i"),
-    )
+    own_fields = {
+        "forecast_horizon": horizon,
+        "min_observations": first,
+        "refits": np.array(refits, int),
+        "n_refits": len(refits),
+        "p_lfo_i": folds.pointwise(list(fitted - [x.elpd for x in scores]), "p_lfo_i"),
+    }
+    n_draws = source.labels.size
+    return reported(folds, scores, influences, float(fitted.sum()), n_draws, (), **own_fields)
 
 
-def _times(layouts: list[Layout], times: Any, start: Any) -> tuple[np.ndarray, pd.Index, int]:
+def _times(layouts: list[DataLayout], times: Any, start: Any) -> tuple[np.ndarray, pd.Index, int]:
     """Each observation's step, the steps' labels, and the step of `start`."""
     if times is None:
         if isinstance(start, bool) or not isinstance(start, int | np.integer):
@@ -145,11 +141,8 @@ def _times(layouts: list[Layout], times: Any, start: Any) -> tuple[np.ndarray, p
         held, numbers = np.unique(steps, return_inverse=True)
         return numbers, array.indexes[array.dims[0]][held], int(np.searchsorted(held, start))
     array = layouts[0].array
-    if (
-        array.ndim > 1
-        and np.shape(times) == array.shape[:1]
-        and not isinstance(times, xr.DataArray)
-    ):
+    by_first_axis = array.ndim > 1 and np.shape(times) == array.shape[:1]
+    if by_first_axis and not isinstance(times, xr.DataArray):
         times = xr.DataArray(np.asarray(times), dims=array.dims[:1])
     numbers, labels = pd.factorize(labels_for(layouts, times, "times"), sort=True)
     if (numbers < 0).any():

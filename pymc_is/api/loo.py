@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is import _arguments, _compat
-from pymc_is.cross_validation.folds import Folds, Layout, layouts_of, observed_named
+from pymc_is.cross_validation.folds import DataLayout, Folds, layouts_of, observed_named
 from pymc_is.cross_validation.leaving_out import LeavingOut
 from pymc_is.cross_validation.log_weights import log_weights
 from pymc_is.cross_validation.multivariate import JointNormal
@@ -95,9 +95,8 @@ def loo(
         progress(progressbar, "Cross-validating") as show,
     ):
         show(description="Cross-validating", total=folds.array.size)
-        scores, influences, fitted, sound = LeavingOut(
-            runner, source, observe, folds, seed, show
-        ).scores()
+        leaving_out = LeavingOut(runner, source, observe, folds, seed, show)
+        scores, influences, fitted, sound = leaving_out.scores()
     problems = (*source.problems, *source.weight_problems)
     weights = log_weights(observe(target), folds, sound, idata)
     n_draws = source.labels.size
@@ -113,9 +112,8 @@ def _observations(target: Target, names: tuple[str, ...]) -> Observations:
             else Observations([Observed(target, rv) for rv in rvs])
         )
         for part in found.parts:
-            if found.size < 2 or (
-                part.present.size == 1 and part.rv.type.ndim and part.data.size > 1
-            ):
+            is_joint = part.present.size == 1 and part.rv.type.ndim and part.data.size > 1
+            if found.size < 2 or is_joint:
                 raise joint_density(part.name)
             part.check_apart()
         return found
@@ -127,7 +125,8 @@ def _of_point_null(model: pm.Model, rvs: list[Any], groups: Any) -> Any:
     """With nothing to learn, an observation's score is its likelihood."""
     terms = evaluated_terms(model, rvs)
     layouts = [
-        Layout.of(model, rv.name, np.ones(x.shape, bool)) for rv, x in zip(rvs, terms, strict=True)
+        DataLayout.of(model, rv.name, np.ones(x.shape, bool))
+        for rv, x in zip(rvs, terms, strict=True)
     ]
     folds = Folds.of(layouts, groups)
     elpds = folds.members @ np.concatenate([x.ravel() for x in terms])

@@ -9,9 +9,7 @@ import pymc as pm
 
 from pymc_is import _arguments
 from pymc_is.doubts import Doubt, Kind, distinct, without
-from pymc_is.estimators.means import (
-    Mean,
-)
+from pymc_is.estimators.means import Mean
 from pymc_is.importance.events import Events
 from pymc_is.importance.running_sums import Job, is_ratio
 from pymc_is.integrands.integrand import Integrand
@@ -25,7 +23,7 @@ from pymc_is.targets.cache import target_of
 #: An event that holds for more of the target is estimated by its complement, since an estimate's
 #: error is in proportion to its size.
 _LIKELY = 0.75
-_RARE = 0.02  # below this share, annealing has to be aimed at an event
+_RARE = 0.02  # below this share too few states fall in an event, so annealing is aimed at it
 _IMMATERIAL = 1e-5  # of an event's probability; doubts about so small a part cannot matter
 
 
@@ -118,9 +116,8 @@ def _probability_of(
     estimate = _sum_of(estimates)
     if total is not None:
         error = estimate.value * total.means[0].mcse / total.means[0].value
-        below = replace(
-            estimate_of(total.means, (), (), {}), mcse=error, problems=tuple(total.problems)
-        )
+        below = estimate_of(total.means, (), (), {})
+        below = replace(below, mcse=error, problems=tuple(total.problems))
         both = combined(estimate.value, estimate, below)
         estimate = replace(estimate, mcse=both.mcse, dof=both.dof, problems=both.problems)
     return estimate, notes

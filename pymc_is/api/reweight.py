@@ -14,6 +14,7 @@ from pymc_is.annealing.from_draws import anneal_back, if_improper, prepared
 from pymc_is.checks import reliability
 from pymc_is.checks.coverage import probes
 from pymc_is.checks.rounding import rounding_problems
+from pymc_is.cross_validation.local_matching import COVERED
 from pymc_is.doubts import Kind, distinct
 from pymc_is.estimators.resampling import systematic
 from pymc_is.importance.stored_draws import Drawing
@@ -33,7 +34,6 @@ from pymc_is.search.task import Task
 from pymc_is.targets.cache import model_from, target_of
 from pymc_is.targets.density import Target
 
-_COVERED = 0.999  # the share of draws that a map must reach from within the source's support
 _KEPT = 0.3  # the share of effective draws below which an update fits anew, as more may follow
 _FEWEST_ANNEALED = 4096  # draws: the particles keep as many states in any case
 _RELATIVE_EVIDENCE = Kind.RELATIVE_EVIDENCE.doubt(
@@ -99,78 +99,67 @@ def reweight(
         raise TypeError(
             "reweight needs InferenceData, and for a trace the source that it came from."
         )
-    if source is None:
-        return _updated(idata, target_of(model), moment_match, cores, seed, began)
-    old, new = target_of(model_from(source, "source")), target_of(model)
-    _check_variables(old, new)
-    drawn, contents = source_of(old, idata, "source"), Contents.checked(new)
-    z, logq = drawn.flat(new)
-    if (inside := np.isfinite(z).all(axis=0)).any():
-        _check_support(old, new, z[:, inside], rng)
+    old, new = None if source is None else target_of(model_from(source, "source")), target_of(model)
+    if old is not None:
+        _check_variables(old, new)
+    contents = Contents.checked(new)
     with Runner(new, cores) as runner:
-        draws = Pilot(z, logq, runner.logp(z))
-        if (draws.logp == np.inf).any():
-            raise ValueError(new.infinite_density(z[:, np.nanargmax(draws.logp)]))
-        if not (draws.logp > -np.inf).any():
-            raise ValueError("All weights are zero: model rules out every draw. Fit it anew.")
-        matched = (
-            match_moments(runner.logp, z, logq, draws.logp, ~new.space.discrete)
-            if moment_match
-            else None
-        )
-        result = _weighted(runner, contents, drawn, draws, matched, rng)
-        rounded = [x for x in drawn.weight_problems if x.kind is Kind.ROUNDING]
-        result = result.doubted(rounded)
         task = Task(runner, new.space.starts(None), rng.spawn(1)[0], together=True)
-        final = draws if matched is None else Pilot(matched.z, matched.logq, matched.logp)
-        if _lacks_mass(task, final, drawn, same_support=True):
-            result = (
-                _anew(task, contents, drawn.labels.shape, drawn.record.is_relative, seed)
-                if moment_match
-                else result.doubted([_LACKING])
-            )
-        elif moment_match and (rounded or _falls_short(result, old, new, draws, matched)):
-            result = _annealed(runner, contents, old, drawn, draws, seed, rng)
+        drawing = Drawing(runner, contents, seed, rng, silent)
+        if old is None:
+            result = _updated(idata, task, drawing, moment_match)
+        else:
+            result = _from_source(idata, old, task, drawing, moment_match)
         result = contents.completed(result, runner, rng).with_work(runner.ledger)
     reweighted = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
     _arguments.warn(result.problems)
     return reweighted
 
 
-def _updated(
-    idata: _compat.InferenceData,
-    new: Target,
-    may_refit: bool,
-    cores: int | None,
-    seed: np.random.SeedSequence,
-    began: float,
-) -> _compat.InferenceData:
+def _from_source(
+    idata: Any, old: Target, task: Task, drawing: Drawing, may_move: bool
+) -> WeightedDraws:
+    """The plain weights; or if it `may_move` the draws and has to, those of a better method."""
+    new, runner = task.target, task.runner
+    drawn = source_of(old, idata, "source")
+    z, logq = drawn.flat(new)
+    if (inside := np.isfinite(z).all(axis=0)).any():
+        _check_support(old, new, z[:, inside], drawing.rng)
+    draws = Pilot(z, logq, logp := runner.logp(z))
+    if (logp == np.inf).any():
+        raise ValueError(new.infinite_density(z[:, np.nanargmax(logp)]))
+    if not (logp > -np.inf).any():
+        raise ValueError("All weights are zero: model rules out every draw. Fit it anew.")
+    matched = match_moments(runner.logp, z, logq, logp, ~new.space.discrete) if may_move else None
+    rounded = [x for x in drawn.weight_problems if x.kind is Kind.ROUNDING]
+    result = _weighted(drawing, drawn, draws, matched).doubted(rounded)
+    final = draws if matched is None else Pilot(matched.z, matched.logq, matched.logp)
+    if _lacks_mass(task, final, drawn, same_support=True):
+        return _anew(task, drawing, drawn) if may_move else result.doubted([_LACKING])
+    if may_move and (rounded or _falls_short(result, old, new, draws, matched)):
+        return _annealed(drawing, old, drawn, draws)
+    return result
+
+
+def _updated(idata: Any, task: Task, drawing: Drawing, may_refit: bool) -> WeightedDraws:
     """With no source, the old density is known only at the draws. They serve while their weights
     are even and no mass is found beyond them, and else they are the starts of a new fit."""
-    rng, contents, stored = np.random.default_rng(seed), Contents.checked(new), read(idata)
-    drawn, result = stored_source(new, idata), None
-    with Runner(new, cores) as runner:
-        task = Task(runner, new.space.starts(None), rng.spawn(1)[0], together=True)
-        if drawn is not None:
-            z, logq = drawn.flat(new)
-            draws = Pilot(z, logq, runner.logp(z))
-            if draws.weights.ess > 0 and np.isfinite(draws.weights.log_mean):
-                result = _weighted(runner, contents, drawn, draws, None, rng)
-                task = task.also_from(list(z[:, systematic(draws.weights.relative, 1, rng)].T))
-                poor = result.problems or result.units.ess < _KEPT * stored.units.n
-                if (may_refit and poor) or _lacks_mass(task, draws, drawn, same_support=False):
-                    result = None if may_refit else result.doubted([_LACKING])
-        if result is None and not may_refit:
-            raise ValueError(
-                "model has other free variables than idata, or rules out all its draws, so they "
-                "cannot be weighted. Leave moment_match on, or fit it with pmis.sample."
-            )
-        relative = stored.record.is_relative
-        result = result or _anew(task, contents, stored.labels.shape, relative, seed)
-        result = contents.completed(result, runner, rng).with_work(runner.ledger)
-    updated = build_result(result, new.model, contents.options, rng, time.perf_counter() - began)
-    _arguments.warn(result.problems)
-    return updated
+    stored, result = read(idata), None
+    if (drawn := stored_source(task.target, idata)) is not None:
+        z, logq = drawn.flat(task.target)
+        draws = Pilot(z, logq, task.runner.logp(z))
+        if draws.weights.ess > 0 and np.isfinite(draws.weights.log_mean):
+            result = _weighted(drawing, drawn, draws, None)
+            task = task.also_from(list(z[:, systematic(draws.weights.relative, 1, drawing.rng)].T))
+            poor = result.problems or result.units.ess < _KEPT * stored.units.n
+            if (may_refit and poor) or _lacks_mass(task, draws, drawn, same_support=False):
+                result = None if may_refit else result.doubted([_LACKING])
+    if result is None and not may_refit:
+        raise ValueError(
+            "model has other free variables than idata, or rules out all its draws, so they "
+            "cannot be weighted. Leave moment_match on, or fit it with pmis.sample."
+        )
+    return result or _anew(task, drawing, stored)
 
 
 def _record(new: Target, source: Source, method: str, how: str, rounding: float) -> Record:
@@ -184,14 +173,10 @@ def _record(new: Target, source: Source, method: str, how: str, rounding: float)
 
 
 def _weighted(
-    runner: Runner,
-    contents: Contents,
-    source: Source,
-    plain: Pilot,
-    matched: Matched | None,
-    rng: np.random.Generator,
+    drawing: Drawing, source: Source, plain: Pilot, matched: Matched | None
 ) -> WeightedDraws:
     """The source's own draws, moved if they were matched, with their new weights."""
+    runner, contents, rng = drawing.runner, drawing.contents, drawing.rng
     new, theirs, z = runner.target, source.record, plain.z
     typical = systematic(plain.weights.relative, 8, rng)
     rounding = rounding_at(runner, z[:, typical], z[:, np.isfinite(z).all(axis=0)])
@@ -218,19 +203,19 @@ def _lacks_mass(task: Task, draws: Pilot, source: Source, same_support: bool) ->
     return True
 
 
-def _anew(
-    task: Task, contents: Contents, shape: tuple, relative: bool, seed: np.random.SeedSequence
-) -> WeightedDraws:
-    """A fit of the new model, since the source's draws say too little of some of its mass."""
-    chains, draws = shape
-    settings = Settings(max(draws, -(-_FEWEST_ANNEALED // chains)), chains, "qmc")
-    task = replace(task, together=False)
-    drawing = Drawing(task.runner, contents, seed, task.rng, silent)
-    result, finished = drawing.run(task, automatic(task), settings)
+def _settings(like: Source | WeightedDraws, method: str) -> Settings:
+    chains, draws = like.labels.shape
+    return Settings(max(draws, -(-_FEWEST_ANNEALED // chains)), chains, method)
+
+
+def _anew(task: Task, drawing: Drawing, old: Source | WeightedDraws) -> WeightedDraws:
+    """A fit of the new model, since the `old` draws say too little of some of its mass."""
+    task, drawing = replace(task, together=False), replace(drawing, rng=task.rng)
+    result, finished = drawing.run(task, automatic(task), _settings(old, "qmc"))
     if not finished:
         raise KeyboardInterrupt
     words = f"fitted anew, as the draws lacked mass; {result.record.proposal}"
-    doubts = result.record.doubts + (_OWN_EVIDENCE,) * relative
+    doubts = result.record.doubts + (_OWN_EVIDENCE,) * old.record.is_relative
     return replace(result, record=replace(result.record, proposal=words, doubts=doubts))
 
 
@@ -243,23 +228,14 @@ def _falls_short(
         return False
     # The moved draws cover the new target only if moving back stays in the source's support.
     back = new.space.natural(matched.back(plain.z[:, plain.logp > -np.inf]))
-    return not (matched.is_sound and (old.natural_logp(back) > -np.inf).mean() > _COVERED)
+    return not (matched.is_sound and (old.natural_logp(back) > -np.inf).mean() > COVERED)
 
 
-def _annealed(
-    runner: Runner,
-    contents: Contents,
-    old: Target,
-    source: Source,
-    plain: Pilot,
-    seed: np.random.SeedSequence,
-    rng: np.random.Generator,
-) -> WeightedDraws:
+def _annealed(drawing: Drawing, old: Target, source: Source, plain: Pilot) -> WeightedDraws:
     """New draws, from particles that were prepared among the source's."""
-    new, (chains, draws) = runner.target, source.labels.shape
-    settings = Settings(max(draws, -(-_FEWEST_ANNEALED // chains)), chains)
+    runner, new, rng = drawing.runner, drawing.runner.target, drawing.rng
     path = prepared(runner.density, new.space, plain, rng)
-    result, finished = Drawing(runner, contents, seed, rng, silent).once(Annealer(path), settings)
+    result, finished = drawing.once(Annealer(path), _settings(source, "iid"))
     if not finished:
         raise KeyboardInterrupt
     stats, own = dict(result.stats), result.record

@@ -137,7 +137,7 @@ def sample(
             raise ValueError("The model has no free variable to condition. Leave given out.")
         exact, terms = point_null(model, var_names, settings.chains, settings.draws)
         seconds = time.perf_counter() - began
-        return build_result(exact, model, checked_options(idata_kwargs), rng, seconds, terms)
+        return build_result(exact, model, checked_options(idata_kwargs), rng, seconds, 1, terms)
 
     # What the result is to hold, and whether that fits in memory.
     refuse_own_steps(model, for_nuts.get("step"))
@@ -149,9 +149,8 @@ def sample(
     memory.check_run(contents, settings, settings.asks_for("annealed"))
 
     # Search for a proposal, freeze it, and weigh its draws.
-    with Job.started(
-        runner := Runner(target, cores, executor, mp_ctx), root, initvals, progressbar and not quiet
-    ) as job:
+    runner = Runner(target, cores, executor, mp_ctx)
+    with Job.started(runner, root, initvals, progressbar and not quiet) as job:
         drawing = Drawing(runner, contents, root, rng, job.show)
         if event is None:
             refusal = partial(memory.check_run, contents, settings, True)
@@ -166,7 +165,7 @@ def sample(
 
     result = result.with_work(runner.ledger)
     seconds = time.perf_counter() - began
-    idata = build_result(result, target.model, contents.options, rng, seconds, cores=runner.cores)
+    idata = build_result(result, target.model, contents.options, rng, seconds, runner.cores)
     runner.raise_if_lost(idata)
     if not quiet:
         _log.info(_closing_line(result, seconds, finished))

@@ -115,20 +115,17 @@ def tune(
     else:
         for point in product(*axes.values()):
             objective(point)
-    table = pd.DataFrame(
-        [row[:-1] for row in rows], columns=[*axes, "cv" if f is None else "variance"]
-    )
+    criterion = "cv" if f is None else "variance"
+    table = pd.DataFrame([row[:-1] for row in rows], columns=[*axes, criterion])
     scores = table.iloc[:, -1]
     table["reliable"] = scores < (CV_LIMIT if f is None else np.inf)
     best = int(np.argmin([row[-1] for row in rows]))
     params = {name: float(table[name].iloc[best]) for name in axes}
     if not table["reliable"].iloc[best]:
         _arguments.warn(
-            [
-                f"Even the best candidate, {params}, has a {scores.name} of "
-                f"{scores.iloc[best]:.3g}. Search more widely, or use a family with heavier tails "
-                "that covers the target."
-            ]
+            f"Even the best candidate, {params}, has a {scores.name} of "
+            f"{scores.iloc[best]:.3g}. Search more widely, or use a family with heavier tails "
+            "that covers the target."
         )
     return Tuning(params, family(**params), table)
 
@@ -140,9 +137,8 @@ def _by_name(family: Any, given: Any, argument: str) -> dict[str, np.ndarray]:
         )
     parameters = inspect.signature(family).parameters
     if not isinstance(given, Mapping):
-        required = [name for name, p in parameters.items() if p.default is p.empty] or list(
-            parameters
-        )[:1]
+        required = [name for name, p in parameters.items() if p.default is p.empty]
+        required = required or list(parameters)[:1]
         if len(required) != 1:
             raise ValueError(f"{argument} must be a dict with the keys {required}.")
         given = {required[0]: given}
@@ -182,10 +178,8 @@ class _Reference:
         starts = target.space.starts(None)
         tasks = (Task(runner, starts, rng, aim, needs_density=True) for aim in aims)
         fits = [density_of(automatic(task)) for task in tasks]
-        proposal = Mixture(
-            [*fits, *(_far_reaching(target, fit, rng) for fit in fits)],
-            [3] * len(fits) + [1] * len(fits),
-        )
+        wide = [_far_reaching(target, fit, rng) for fit in fits]
+        proposal = Mixture([*fits, *wide], [3] * len(fits) + [1] * len(wide))
         drawn = proposal.draw(sobol_points(proposal.n_uniform, n, 1, None, rng), rng)
         logp = runner.logp(drawn.z)
         held = np.isfinite(logp) & np.isfinite(drawn.logq) & (logp > np.nanmax(logp) - 1e6)

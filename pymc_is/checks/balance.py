@@ -16,10 +16,10 @@ from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.targets.density import Target
 
-_SUSPECTS = 4  # coordinates that are shifted, and as many that are stretched
-_SUSPICIOUS = 3.0  # errors of Stein's identity
+_SUSPECTS = 4  # coordinates that are tested, as each test evaluates the density twice at all draws
+_SUSPICIOUS = 3.0  # errors of Stein's identity: few, as they only select for the exact test
 _STRETCH = 1.4  # which moves a point 2.5 sds out as far as the shift does
-_MOST_FOLLOWED = 100  # coordinates; beyond, each is moved alone
+_MOST_FOLLOWED = 100  # coordinates; beyond, their covariance is too dear, and each moves alone
 
 
 def is_cut_short(

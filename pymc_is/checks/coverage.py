@@ -25,9 +25,8 @@ def probes(target: Target, z: np.ndarray, rng: np.random.Generator, n: int = 102
     sizes = np.where(rng.random(n) < 0.7, sizes, 1.0) * 2.0 ** rng.uniform(-2, 6, n)
     moving = rng.random((space.dim, n)) < rng.choice([0.0, 0.0, 0.3, 1.0], n)
     moving[np.arange(n) % space.dim, np.arange(n)] = True
-    moved = z[:, rng.integers(z.shape[-1], size=n)] + moving * sizes * rng.standard_normal(
-        moving.shape
-    )
+    origins = z[:, rng.integers(z.shape[-1], size=n)]
+    moved = origins + moving * sizes * rng.standard_normal(moving.shape)
     points = np.hstack([moved, Priors.of(target).scattered(n // 4, rng)])
     # Far enough out, a value rounds onto its bound, which tells nothing about supports.
     with np.errstate(invalid="ignore"):

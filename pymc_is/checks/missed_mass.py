@@ -9,13 +9,14 @@ from pymc_is._types import BatchFunction
 from pymc_is.mcmc.path import Density, GeometricPath
 from pymc_is.mcmc.step_size import HMCParameters
 
-#: The share of the chains that may end where a run has only a few draws, or none.
+#: The share of the chains that may end where a run has hardly a draw: one of 2048 may be chance.
 LEAK_LIMIT = 0.0009
-_UNSEEN_WEIGHT = 200.0  # times the mean
+_UNSEEN_WEIGHT = 200.0  # times the mean: a run draws so heavy a point too seldom to weigh it
 #: A fit with a smaller variance of the log weights has the target's own form, tails and all.
 EXACT_FIT = 0.005
-_WORK, _COSTLY = 1e9, 5000  # array elements: for the whole check, and for a dear evaluation
-_LEAPFROG_STEPS = 16
+#: Array elements: what the whole check may cost, and an evaluation so dear that fewer chains run.
+_WORK, _COSTLY = 1e9, 5000
+_LEAPFROG_STEPS = 16  # a move, so that it goes along a thin arm and does not just diffuse
 
 
 def effort(work: int, dim: int) -> tuple[int, int]:

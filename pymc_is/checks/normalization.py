@@ -49,11 +49,8 @@ def _inspect(target: Target) -> Normalization:
         constant = constant_of(target, variable)
         # A user's own density may be unnormalized on purpose, so its integral stays as written.
         own = "CustomDistRV" in [kind.__name__ for kind in type(variable.rv.owner.op).__mro__]
-        if (
-            own
-            and not added_transforms(variable)
-            and not (constant.measured and constant.log_mass == 0)
-        ):
+        is_normalized = constant.measured and constant.log_mass == 0
+        if own and not added_transforms(variable) and not is_normalized:
             bare = False
             problems += [_as_written(variable, constant)] * bool(model.observed_RVs)
         elif problem := _problem(variable, constant):

@@ -8,14 +8,14 @@ import numpy as np
 _DIED_OUT = 25.0
 #: Of the distance: too coarse to creep up on a boundary at which a sound density merely vanishes.
 _PRECISION = 1 / 32
-_MOST_HALVINGS = 60
+_MOST_HALVINGS = 60  # about the bits of a double, after which the interval cannot shrink
 
 
 def died_out_before(
-    logp: Callable[[np.ndarray], np.ndarray], z: np.ndarray, bulk: np.ndarray, level: float
+    logp: Callable[[np.ndarray], np.ndarray], z: np.ndarray, bulk: np.ndarray, typical: float
 ) -> np.ndarray:
     """For points `z` where `logp` is NaN or +inf: whether, on the way there from the point `bulk`,
-    it is negligible beside `level` at the last place where it is defined."""
+    it is negligible beside `typical` at the last place where it is defined."""
     low, high = np.zeros(z.shape[-1]), np.ones(z.shape[-1])
     last = np.full(z.shape[-1], np.inf)
     for _ in range(_MOST_HALVINGS):
@@ -26,4 +26,4 @@ def died_out_before(
         defined = value < np.inf
         low[open_[defined]], last[open_[defined]] = middle[defined], value[defined]
         high[open_[~defined]] = middle[~defined]
-    return last < level - _DIED_OUT
+    return last < typical - _DIED_OUT

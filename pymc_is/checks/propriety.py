@@ -43,8 +43,8 @@ def along_axes(
     values = logp(np.column_stack([centre, points.reshape(len(centre), -1)]))
     mass = values[1:].reshape(-1, len(lengths)) + np.log(lengths)
     with np.errstate(invalid="ignore"):
-        level = np.isfinite(mass).all(axis=1) & (np.diff(mass, axis=1) > -0.01).all(axis=1)
-    for ray, along in zip(rays.T[level], mass[level], strict=True):
+        flat = np.isfinite(mass).all(axis=1) & (np.diff(mass, axis=1) > -0.01).all(axis=1)
+    for ray, along in zip(rays.T[flat], mass[flat], strict=True):
         moved = order[np.abs(ray) > 0.05 * np.abs(ray).max()]
         # Far below the bulk only a plateau counts: a growing scale also makes the density rise.
         if along[-1] > values[0] - 12 or (improper[moved].any() and np.ptp(along) < 3):

@@ -11,18 +11,18 @@ from pymc_is.estimators.quantiles import Quantile
 from pymc_is.estimators.variance import Design, lasting_share
 from pymc_is.estimators.weights import Weights
 
-CV_LIMIT = 5.0
-FEWEST_EFFECTIVE = 50.0
+CV_LIMIT = 5.0  # the usual rule of thumb: from here the ESS is under 4% of the draws
+FEWEST_EFFECTIVE = 50.0  # with fewer, an error bar is itself uncertain by over 10%
 #: With fewer draws beyond a quantile, their count is too skewed for a symmetric error bar.
 FEWEST_BEYOND = 10.0
-K_NO_VARIANCE = 0.5
-K_NO_ERROR_BAR = 0.7
+K_NO_VARIANCE = 0.5  # a Pareto tail of a higher shape has an infinite variance
+K_NO_ERROR_BAR = 0.7  # beyond it, no practical number of draws makes a mean converge
 #: The share of the mass that may be in modes not found: a few times a fitted evidence's error.
 MOST_UNSEEN = 0.002
 #: The same for the pull of faint, far modes. It is less, as the strongest may outpull all the rest.
 _MOST_UNSEEN_PULL = 1e-4
-#: Particles agree on a quantity while their lasting differences are at most this share of its
-#: variance, and so many errors more.
+#: The share of a quantity's variance that may lie between particles for good, and the errors of
+#: that share allowed on top. With so little, the unknown weights of modes hardly move its mean.
 _MOST_LASTING, _LASTING_ERRORS = 0.02, 2.5
 
 _WIDER = "Use a proposal with heavier tails, or closer to the target."

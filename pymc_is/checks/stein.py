@@ -6,8 +6,9 @@ import numpy as np
 from pymc_is.doubts import Doubt, Kind
 from pymc_is.targets.density import Target
 
-_MOST_DRAWS, _MOST_COORDINATES = 4096, 40
-#: A moment is off if it is so by this much, in whitened units, and by this many of its errors.
+_MOST_DRAWS, _MOST_COORDINATES = 4096, 40  # the terms take memory for draws × coordinates²
+#: A moment must be off by this much, in sds, to matter; and by this many errors, since with
+#: hundreds of moments a few would be chance.
 _MATERIAL, _ERRORS = 0.25, 6.0
 
 

@@ -43,14 +43,14 @@ def observed_named(model: pm.Model, var_name: Any) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class DataLayout:
     """One variable's observations in the shape of its data, of which those `present` are scored."""
 
     array: xr.DataArray
     present: np.ndarray
 
     @classmethod
-    def of(cls, model: pm.Model, name: str, present: np.ndarray, dims: Any = None) -> "Layout":
+    def of(cls, model: pm.Model, name: str, present: np.ndarray, dims: Any = None) -> "DataLayout":
         named = [*(dims or model.named_vars_to_dims.get(name, ())), *[None] * present.ndim]
         dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named[: present.ndim])]
         coords = {}
@@ -107,11 +107,11 @@ def _aligned(given: xr.DataArray, array: xr.DataArray, argument: str) -> xr.Data
     return given.expand_dims(missing).transpose(*array.dims)
 
 
-def layouts_of(parts: list[Observed]) -> list[Layout]:
-    return [Layout.of(part.target.model, part.name, part.present, part.dims) for part in parts]
+def layouts_of(parts: list[Observed]) -> list[DataLayout]:
+    return [DataLayout.of(part.target.model, part.name, part.present, part.dims) for part in parts]
 
 
-def labels_for(layouts: list[Layout], given: Any, argument: str) -> np.ndarray:
+def labels_for(layouts: list[DataLayout], given: Any, argument: str) -> np.ndarray:
     """For several variables: labels end to end, or in a dict by name, or the same for each."""
     if isinstance(given, dict):
         if missing := [x.array.name for x in layouts if x.array.name not in given]:
@@ -134,7 +134,7 @@ class Folds:
     array: xr.DataArray
 
     @classmethod
-    def of(cls, layouts: list[Layout], groups: Any) -> "Folds":
+    def of(cls, layouts: list[DataLayout], groups: Any) -> "Folds":
         if groups is not None:
             labels, names = pd.factorize(labels_for(layouts, groups, "groups"), sort=True)
             if (labels < 0).any():

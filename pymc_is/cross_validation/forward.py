@@ -25,8 +25,8 @@ from pymc_is.search.task import Task
 
 _LEAST = 0.02  # the efficiency below which the weights' own error is no guide
 _AT_A_TIME = 32  # times whose likelihoods are computed, as a refit may come before the rest
-_ERRORS = 4.0  # by which two estimates of one evidence may differ
-_TYPICAL = 256
+_ERRORS = 4.0  # by which two estimates of one evidence may differ: more are hardly chance
+_TYPICAL = 256  # draws that the scouts start from: enough to show where the fit has mass
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from pymc_is.cross_validation.folds import Folds
 from pymc_is.cross_validation.observations import Observations
 
 _NEGLIGIBLE = 30.0  # a fall in log density beyond which a likelihood may merely underflow
-_STEPS, _ORIGINS = (-3, -2, -1, 1, 2, 3), 4  # tried along each discrete coordinate, and from where
-#: A value is hidden if fewer draws than the first are expected there, though without the fold its
-#: share of the mass is above the fold's error, or above the second.
-_SELDOM, _MATERIAL = 30.0, 0.02
+#: Steps along each discrete coordinate, and the draws they start from: each pair costs every fold.
+_STEPS, _ORIGINS = (-3, -2, -1, 1, 2, 3), 4
+_SELDOM = 30.0  # draws expected at a value: fewer cannot weigh it
+_MATERIAL = 0.02  # of a fold's mass: more would move its elpd by about the error that is aimed at
 
 
 def beyond_support(
@@ -51,18 +51,16 @@ def among_labels(
     first = len(target.model.free_RVs)
     priors = target.terms(*target.space.split(points))[:first]
     allowed = sum(x.reshape(-1, len(rows)).sum(axis=0) for x in priors) > -np.inf
-    for fold, own in enumerate(
-        observations.log_likelihoods(folds.members, np.hstack([origins, points]))
-    ):
+    owns = observations.log_likelihoods(folds.members, np.hstack([origins, points]))
+    for fold, own in enumerate(owns):
         with np.errstate(invalid="ignore"):
             change = own[_ORIGINS:] - own[origin]
             # A value outside a label's own support can spoil the likelihood of every fold.
             used = np.isfinite(fall) & (np.abs(change) > 1e-9)
             material = np.log(min(_MATERIAL, errors[fold]) + 1e-300)
             hides = used & (fall < np.log(_SELDOM / ess)) & (fall - change > material)
+        ruled_out = (own[_ORIGINS:] == -np.inf) & (np.abs(steps) == 1) & allowed
         # A fall that the rest of the model also has, nearly, hides nothing.
-        if (hides & (change < -1)).any() or (
-            (own[_ORIGINS:] == -np.inf) & (np.abs(steps) == 1) & allowed
-        ).any():
+        if (hides & (change < -1)).any() or ruled_out.any():
             hiding.add(fold)
     return hiding

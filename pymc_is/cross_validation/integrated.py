@@ -23,7 +23,7 @@ from pymc_is.structure.dependence import Dependence
 from pymc_is.structure.groups import Groups
 
 _MOST_ROUNDS = 8  # each compiles the terms anew, and integrates at every draw
-_TYPICAL = 6  # draws at which a rule is tuned
+_TYPICAL = 6  # draws at which a rule is tuned: few, as that is done anew in each round
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,8 @@ class Integrals:
                 yield from ((fold, None) for fold in members)
                 continue
             # A group may fall into smaller ones without its data.
-            parents = self.integrator.groups.owners[
-                np.unique(rest.groups.owners, return_index=True)[1]
-            ]
+            firsts = np.unique(rest.groups.owners, return_index=True)[1]
+            parents = self.integrator.groups.owners[firsts]
             summing = sparse.csr_array((np.ones(len(parents)), (parents, np.arange(len(parents)))))
             with np.errstate(invalid="ignore"):
                 gains = whole - summing @ _integrals(task, rest, shared)

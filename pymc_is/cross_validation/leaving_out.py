@@ -34,7 +34,8 @@ _AMPLE, _LEAST = 0.9, 0.5
 #: variable may go back to a component that no draw is in.
 _FEW_REFITS, _FEW_FOLDS = 16, 32
 _JOINT_DRAWS = 1024  # for a joint normal, whose matrix is inverted at each
-_TYPICAL, _STARTS = 256, 2
+_TYPICAL = 256  # draws that the checks start from: enough to show where the mass is
+_STARTS = 2  # of those draws start a refit: few, as each is searched from
 
 
 class LeavingOut:
@@ -50,12 +51,8 @@ class LeavingOut:
         show: Show,
     ) -> None:
         self._runner, self._source, self._observe = runner, source, observe
-        self._observations, self._folds, self._seed, self._show = (
-            observe(runner.target),
-            folds,
-            seed,
-            show,
-        )
+        self._folds, self._seed, self._show = folds, seed, show
+        self._observations = observe(runner.target)
         self._rng = np.random.default_rng(seed.spawn(1)[0])
         self._all = self._draws = HeldDraws.of(runner, source)
         if isinstance(self._observations, JointNormal):
@@ -93,9 +90,8 @@ class LeavingOut:
                         self._show(advance=1)
         for fold, rest in zip(poor, self._refits(poor), strict=True):
             found = ratio(self._whole, rest)
-            scores[fold] = (
-                found if np.isfinite(found.elpd) else replace(found, elpd=scores[fold].elpd)
-            )
+            elpd = found.elpd if np.isfinite(found.elpd) else scores[fold].elpd
+            scores[fold] = replace(found, elpd=elpd)
             self._show(advance=1)
         return scores, influences, fitted, sound
 
@@ -164,9 +160,8 @@ class LeavingOut:
     def _whole(self) -> Score:
         """The log evidence with every fold."""
         target = self._runner.target
-        if (known := known_evidence(target, self._source, self._all.weights)) and (
-            known.mcse < PRECISE / 2
-        ):
+        known = known_evidence(target, self._source, self._all.weights)
+        if known and known.mcse < PRECISE / 2:
             return known
         return refit(target, self._starts, self._seed.spawn(1)[0], self._runner.cores).evidence
 

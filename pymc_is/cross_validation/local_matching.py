@@ -20,13 +20,15 @@ from pymc_is.estimators.tempering import largest_where
 from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
 
-#: For a `LocalMatcher`: the share of effective draws that a step keeps, the factor on that share
-#: which is worth another step, the standard errors from which a change is no chance, and the
-#: number of coordinates that are too few to choose among.
-_STEP_SHARE, _GAIN, _SIGNIFICANT, _FEW = 0.2, 1.1, 4.0, 6
-_AMPLE = 0.6  # the share of effective draws at which no other map is tried
-_EVERY, _MOST_FITTED = 3, 2048  # one unit in so many fits the maps, with at most so many draws
-_COVERED = 0.999  # the share of draws that a map must reach from within the support
+_STEP_SHARE = 0.2  # of the effective draws are kept by a step, so that its moments are not noise
+_GAIN = 1.1  # a step that raises that share by a smaller factor is not worth another
+_SIGNIFICANT = 4.0  # errors, from which a change is no chance even among many coordinates
+_FEW = 6  # coordinates, which are all matched: choosing among so few saves nothing
+_AMPLE = 0.6  # of the effective draws: with so many kept, a second map could gain little
+#: One replicate or particle in 3 fits the maps, so that most are left to score; and at most so many
+#: of their draws, as each step evaluates the density at them.
+_EVERY, _MOST_FITTED = 3, 2048
+COVERED = 0.999  # of the draws must map back into the support, or the moved ones miss mass
 #: Below this share of effective draws, the moved ones may miss mass such as a funnel's neck.
 _LEAST_SHARE = 0.3
 _WIDER = 1.3  # the most that a stretch is overdone: weights miss the far tail, and so understate it
@@ -191,13 +193,11 @@ class Matching:
         except np.linalg.LinAlgError:  # the weights fell on too few distinct draws
             return None
         # The moved draws cover the fold's posterior only if moving back stays in the support.
-        if (
-            found is None
-            or np.isfinite(runner.logp(found.back(self._fitting.z[:, some]))).mean() < _COVERED
-        ):
+        z = self._fitting.z[:, some]
+        if found is None or np.isfinite(runner.logp(found.back(z))).mean() < COVERED:
             return None
         log_ratio = density(found.forward(draws.z)) + found.log_volume - self._logps[1]
-        if not (log_ratio < np.inf).mean() > _COVERED:
+        if not (log_ratio < np.inf).mean() > COVERED:
             return None
         gain = draws.log_mean(log_ratio, draws.weights)
         weights = Weights.from_log(draws.log_weight + log_ratio)

@@ -17,6 +17,7 @@ from pymc_is.cross_validation.folds import Folds
 from pymc_is.cross_validation.observations import Observations
 from pymc_is.estimators.smoothing import smoothed
 from pymc_is.estimators.weights import Weights
+from pymc_is.results.equal_weights import lazily
 from pymc_is.targets.traces import free_values
 
 
@@ -38,11 +39,8 @@ def log_weights(
                 found[fold] = np.log(smoothed(Weights.from_log(-own)).relative / len(own))
         return found.reshape(*folds.array.shape, *shape)
 
-    data: Any = indexing.LazilyIndexedArray(_Deferred(compute, (*folds.array.shape, *shape)))
-    held = xr.Variable(
-        (*folds.array.dims, "chain", "draw"),
-        indexing.MemoryCachedArray(indexing.CopyOnWriteArray(data)),
-    )
+    data = lazily(_Deferred(compute, (*folds.array.shape, *shape)))
+    held = xr.Variable((*folds.array.dims, "chain", "draw"), data)
     coords = {**folds.array.coords, "chain": posterior["chain"], "draw": posterior["draw"]}
     return xr.DataArray(held, coords, name="log_weights")
 

@@ -13,7 +13,7 @@ from pymc_is.cross_validation.observations import Observations, Observed, joint_
 from pymc_is.engine import Node
 from pymc_is.targets.density import Target
 
-_CHUNK = 1 << 19  # elements of the scale matrices, at a time
+_CHUNK = 1 << 19  # elements of the scale matrices at a time (4 MB), to bound the memory
 
 
 class JointNormal(Observations):

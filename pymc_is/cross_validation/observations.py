@@ -18,8 +18,9 @@ from pymc_is.targets.atoms import is_custom
 from pymc_is.targets.density import Target
 from pymc_is.targets.terms import evaluated, rescaled
 
-_HELD, _CHUNK = 1 << 25, 1 << 21  # elements: of the folds' likelihoods, and of one evaluation
-_POINTS = 16_000  # of a default run
+#: Elements that bound the memory: of the folds' likelihoods (256 MB), and of one evaluation.
+_HELD, _CHUNK = 1 << 25, 1 << 21
+_POINTS = 16_000  # of a default run: the expected use decides whether compiling pays
 
 
 class Observed:
@@ -152,9 +153,8 @@ class Observed:
     def data(self) -> np.ndarray:
         space = self.target.space
         value = space.natural_function([self.target.model.rvs_to_values[self.rv]])
-        return value(*(x[..., None] for x in space.examples.values()))[0][..., 0].astype(
-            self.rv.dtype
-        )
+        found = value(*(x[..., None] for x in space.examples.values()))[0]
+        return found[..., 0].astype(self.rv.dtype)
 
     def lowered(self, term: Any) -> Node:
         """A PyTensor expression of the model's variables, on the target's own inputs."""
@@ -167,11 +167,9 @@ class Observed:
 def _filled_from(target: Target, name: str) -> np.ndarray:
     """For each entry of the data, the imputed coordinate that fills it, or -1."""
     values = {k: np.repeat(x[..., None], 2, -1) for k, x in target.space.examples.items()}
-    imputed = values[f"{name}_unobserved"].astype(float)
+    imputed = values[missing := f"{name}_unobserved"].astype(float)
     imputed[:, 1] += 1 + np.arange(len(imputed))
-    both = target.derived(
-        values | {f"{name}_unobserved": imputed}, (name,), np.random.default_rng(0)
-    )
+    both = target.derived(values | {missing: imputed}, (name,), np.random.default_rng(0))
     return np.rint(np.diff(both[name].astype(float))[..., 0]).astype(int) - 1
 
 
@@ -254,10 +252,8 @@ class Observations:
 
         At `most` so many are computed ahead.
         """
-        size, width = (
-            int(np.clip(_HELD // z.shape[-1], 1, most)),
-            max(_CHUNK // self.size // 8, 1) * 8,
-        )
+        size = int(np.clip(_HELD // z.shape[-1], 1, most))
+        width = max(_CHUNK // self.size // 8, 1) * 8
         for first in range(0, members.shape[0], size):
             some = members[first : first + size]
             spans = range(0, z.shape[-1], width)

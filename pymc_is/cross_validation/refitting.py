@@ -69,9 +69,8 @@ def refit(
     evidence = evidence_of(result.weights, result.design, own)
     if not keep:
         return Refit(target, evidence)
-    z = target.space.flatten(
-        {k: np.moveaxis(result.draws_of(k), 0, -1).astype(float) for k in variables}
-    )
+    values = {k: np.moveaxis(result.draws_of(k), 0, -1).astype(float) for k in variables}
+    z = target.space.flatten(values)
     log_weight = np.where(np.isfinite(z).all(axis=0), result.stats["log_weight"].ravel(), -np.inf)
     draws = HeldDraws.held(z, np.fmax(log_weight, -np.inf), result.design)
     return Refit(target, evidence, draws, result.problems)

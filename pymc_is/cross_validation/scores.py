@@ -22,8 +22,8 @@ from pymc_is.results.sources import Source
 #: from which it is doubted.
 PRECISE, VAGUE = 0.025, 0.1
 _EVEN = 0.97  # the efficiency from which weights are too even for their k to mean anything
-_BATCHES = 128
-_NAMED = 5  # doubtful folds, in a warning
+_BATCHES = 128  # of independent draws: enough to show how far two folds err together
+_NAMED = 5  # doubtful folds, so that a warning stays short: reliable_i has them all
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,8 @@ class HeldDraws:
         return cls(z[:, sound], np.where(held, log_weight, -np.inf), design)
 
     def __getitem__(self, kept: np.ndarray) -> "HeldDraws":
-        particles = self.design.particles
-        particles = (
-            None if particles is None else np.unique(particles[kept], return_inverse=True)[1]
-        )
+        if (particles := self.design.particles) is not None:
+            particles = np.unique(particles[kept], return_inverse=True)[1]
         design = replace(self.design, labels=self.design.labels[kept], particles=particles)
         return HeldDraws(self.z[:, kept], self.log_weight[kept], design)
 
@@ -106,10 +104,8 @@ class HeldDraws:
         mean = self_normalized_mean(values := np.exp(logs - top), weights, self.design)
         if not mean.value > 0:
             return Score(np.nan, np.inf, np.inf, "")
-        mcse, gaps = (
-            mean.mcse / mean.value,
-            np.bincount(self._batches, weights.relative * (values - mean.value)),
-        )
+        mcse = mean.mcse / mean.value
+        gaps = np.bincount(self._batches, weights.relative * (values - mean.value))
         shared = {self._identity: gaps * (mcse / (np.linalg.norm(gaps) + 1e-300))}
         return Score(float(top + np.log(mean.value)), mcse, -1.0, "", shared=shared)
 

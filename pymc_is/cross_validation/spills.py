@@ -17,7 +17,8 @@ from pymc_is.engine import Batched, Node, nodes
 from pymc_is.structure.dependence import Entangled, used_by
 from pymc_is.targets.density import Target
 
-#: For a black box: the orders in which its data are tried, and the times at which a series is cut.
+#: For a black box, which may be slow: a few orders of its data, as one may change nothing by
+#: chance, and the times at which a series is cut.
 _SHUFFLES, _CUTS = 3, 16
 
 #: From the ranks of an observation and of a value: whether the one's term must not use the other.

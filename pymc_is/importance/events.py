@@ -22,7 +22,7 @@ from pymc_is.search.task import Task
 
 #: Below this share annealing is aimed at a given event, and each branch needs its own particles.
 _UNCOMMON = 0.1
-_AGREE = 4.0  # errors, within which one estimate bears out another
+_AGREE = 4.0  # errors between two estimates that bear each other out: more are hardly chance
 
 
 @dataclass(frozen=True)

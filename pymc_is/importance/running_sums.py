@@ -26,7 +26,7 @@ from pymc_is.integrands.integrand import Integrand, weighted_terms
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.points.strata import Strata
-from pymc_is.runtime.progress import progress
+from pymc_is.runtime.progress import Show, progress
 from pymc_is.samplers.annealed import Annealer
 from pymc_is.samplers.base import Batch, Output, Run, Sampler
 from pymc_is.search.policy import after_heavy_tail
@@ -75,7 +75,7 @@ class Job:
 
     runner: Runner
     root: np.random.SeedSequence
-    show: Callable[..., None]
+    show: Show
     starts: np.ndarray
 
     @classmethod
@@ -118,9 +118,8 @@ class Job:
         core, ratio = sampler.core, is_ratio(sampler, integrand)
 
         def columns_of(batch: Batch) -> np.ndarray:
-            return (
-                integrand(batch.values, batch.log_weight > -np.inf).reshape(len(batch.logp), -1).T
-            )
+            values = integrand(batch.values, batch.log_weight > -np.inf)
+            return values.reshape(len(batch.logp), -1).T
 
         def keep(batch: Batch, _: np.random.Generator) -> Values:
             f = columns_of(batch)
@@ -136,9 +135,8 @@ class Job:
         moves = core.path.n_temperatures if isinstance(core, Annealer) and not ratio else 0
         layout = particles_for(settings, states + moves), states, 0
         rng, seed = self.generator(), self.root.spawn(1)[0]
-        output = sampler.run(
-            Run(self.runner, settings, seed, rng, self.show, keep, response, layout)
-        )
+        run = Run(self.runner, settings, seed, rng, self.show, keep, response, layout)
+        output = sampler.run(run)
         if output.annealing:
             means, problems, finished = self._of_particles(sampler, output, integrand)
         else:

@@ -93,9 +93,8 @@ class Drawing:
                 values, stats, labels = laid_out(self.contents, block, settings)
             else:
                 values, stats, labels, moments, finished = self._stored(output, settings, not event)
-        result = WeightedDraws(
-            values, stats, labels, self._record(sampler, output, labels), moments
-        )
+        record = self._record(sampler, output, labels)
+        result = WeightedDraws(values, stats, labels, record, moments)
         if finished and result.weights.ess == 0:
             raise _no_weight(self.runner.target, result.weights.n, event is not None)
         return result, finished
@@ -128,9 +127,8 @@ class Drawing:
             stats["log_weight"] += correction
             stats["log_proposal"] -= correction
         if (repeats := getattr(points, "repeats", 1)) > 1:
-            stats["particle"] = (
-                np.arange(labels.size, dtype=np.int32).reshape(labels.shape) // repeats
-            )
+            numbers = np.arange(labels.size, dtype=np.int32)
+            stats["particle"] = numbers.reshape(labels.shape) // repeats
         return values, stats, labels, stacked(moments, labels), finished
 
     def _record(self, sampler: Sampler, output: Output, labels: np.ndarray) -> Record:

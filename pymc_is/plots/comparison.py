@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is import _compat
-from pymc_is.plots.panels import (
-    VarNames,
-    panels,
-    plain,
-)
+from pymc_is.plots.panels import VarNames, panels, plain
 from pymc_is.results.tables import Z_LIMIT, compare
 
 
@@ -48,11 +44,8 @@ def plot_comparison(
     if apart.any():
         panel.plot(x[apart], rows[apart] + 0.15, "x", color="C3", ms=11, label=f"|z| > {Z_LIMIT:g}")
     step = math.ceil(len(rows) / 100)
-    panel.set_yticks(
-        rows[::step],
-        [plain(label) for label in table.index[::step]],
-        fontsize=8 if len(rows) > 40 else None,
-    )
+    labels = [plain(label) for label in table.index[::step]]
+    panel.set_yticks(rows[::step], labels, fontsize=8 if len(rows) > 40 else None)
     panel.set(xlabel="mean - weighted mean, in posterior sd", ylim=(len(rows) - 0.4, -0.6))
     panel.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, fontsize="small", frameon=False

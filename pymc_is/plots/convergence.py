@@ -9,12 +9,7 @@ from pymc_is import _compat
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
-from pymc_is.plots.panels import (
-    VarNames,
-    element_panels,
-    one_or_all,
-    plain,
-)
+from pymc_is.plots.panels import VarNames, element_panels, one_or_all, plain
 from pymc_is.results.record import WeightedDraws, read
 
 
@@ -41,25 +36,22 @@ def plot_convergence(
     """
     result = read(idata)
     columns, axes = element_panels(idata, var_names, ax)
-    stages = _stages(result)
+    parts = _parts(result)
     for (label, column), panel in zip(columns, axes, strict=True):
         x = column.ravel()
-        means = [
-            self_normalized_mean(x[index], weights, design) for index, weights, design in stages
-        ]
+        means = [self_normalized_mean(x[index], w, design) for index, w, design in parts]
         n, value = np.array([(mean.n_draws, mean.value) for mean in means]).T
         half = np.array([special.stdtrit(min(m.dof, 1e9), 0.975) * m.mcse for m in means])
         panel.fill_between(n, value - half, value + half, alpha=0.3, lw=0, label="95% band")
         panel.plot(n, value, marker="o" if len(n) == 1 else None, label="estimate")
         panel.ticklabel_format(axis="y", useOffset=False)
-        panel.set(
-            xlabel="draws", title=plain(label), xscale="log" if n[-1] > 20 * n[0] else "linear"
-        )
+        scale = "log" if n[-1] > 20 * n[0] else "linear"
+        panel.set(xlabel="draws", title=plain(label), xscale=scale)
     axes[0].legend(fontsize="small")
     return one_or_all(axes)
 
 
-def _stages(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
+def _parts(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
     """Growing sets of draws that are valid samples by themselves: whole particles or replicates,
     full strata."""
     design, log_weight = result.design, result.stats["log_weight"].ravel()
@@ -68,15 +60,12 @@ def _stages(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
         groups = design.labels if design.particles is None else design.particles
         sizes = np.bincount(groups)
         order, ends = np.argsort(groups, kind="stable"), np.cumsum(sizes[sizes > 0])
-        ends = ends[
-            np.unique(np.geomspace(min(4, len(ends)), len(ends), 12).round().astype(int)) - 1
-        ]
+        counts = np.unique(np.geomspace(min(4, len(ends)), len(ends), 12).round().astype(int))
+        ends = ends[counts - 1]
     else:
-        order, ends = (
-            np.arange(n),
-            np.unique(np.geomspace(max(n // 200, min(n, 50)), n, 24).round()),
-        )
-    stages = []
+        order, fewest = np.arange(n), max(n // 200, min(n, 50))
+        ends = np.unique(np.geomspace(fewest, n, 24).round())
+    parts = []
     for end in ends:
         index = order[: int(end)]
         labels, logs = design.labels[index], log_weight[index]
@@ -87,5 +76,5 @@ def _stages(result: WeightedDraws) -> list[tuple[np.ndarray, Weights, Design]]:
             logs = logs + np.log(totals / counts)[labels]
         if (weights := Weights.from_log(logs)).ess > 0:
             particles = None if design.particles is None else design.particles[index]
-            stages.append((index, weights, Design(labels, design.replicated, particles)))
-    return stages
+            parts.append((index, weights, Design(labels, design.replicated, particles)))
+    return parts

@@ -33,22 +33,15 @@ def plot_folds(result: Any, *, ax: Any = None) -> Any:
     methods, reliable = result.method_i.values.ravel(), result.reliable_i.values.ravel()
     columns = (result.influence_pareto_k, result.mcse_i)
     axes, folds = panels(2, ax), np.arange(len(methods))
-    for panel, column, label in zip(
-        axes, columns, ("k of the plain weights", "error of the elpd"), strict=True
-    ):
+    labels = "k of the plain weights", "error of the elpd"
+    for panel, column, label in zip(axes, columns, labels, strict=True):
         values = np.where(np.isfinite(column.values), column.values, np.nan).ravel()
         for method, marker in zip(dict.fromkeys(methods), "osD^v", strict=False):
             own = methods == method
             panel.plot(folds[own], values[own], marker, ms=4, label=f"{method} ({own.sum()})")
         if not reliable.all():
-            panel.plot(
-                folds[~reliable],
-                np.nan_to_num(values, nan=np.nanmax(values))[~reliable],
-                "x",
-                color="C3",
-                ms=10,
-                label="doubtful",
-            )
+            shown = np.nan_to_num(values, nan=np.nanmax(values))[~reliable]
+            panel.plot(folds[~reliable], shown, "x", color="C3", ms=10, label="doubtful")
         panel.set(xlabel="fold, from 0", ylabel=label)
     axes[0].axhline(result.good_k, color="0.5", ls="--", label="ArviZ warns above")
     axes[1].set_yscale("log")

@@ -9,8 +9,8 @@ from pymc_is.plots.panels import VarNames, columns_of, panels, plain
 from pymc_is.results.modes import modes
 from pymc_is.results.record import read
 
-_MOST_SHOWN, _MOST_ELEMENTS = 10, 5  # the modes that get a colour, and the variables' elements
-_BINS = 80
+_MOST_SHOWN, _MOST_ELEMENTS = 10, 5  # Matplotlib's colours, and a figure of two rows
+_BINS = 80  # enough to show narrow modes far apart
 
 
 def plot_modes(idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
@@ -37,25 +37,17 @@ def plot_modes(idata: _compat.InferenceData, var_names: VarNames = None, *, ax: 
     first, *axes = every = panels(1 + len(columns), ax)
     shown, weights = table.iloc[:_MOST_SHOWN], result.weights.relative / result.weights.n
     colours = [f"C{i}" for i in range(len(shown))]
-    first.bar(
-        shown.index.astype(str), shown["probability"], yerr=1.96 * shown["mcse"], color=colours
-    )
-    more = f"The likeliest {len(shown)} of {len(table)}; the rest are grey" * (
-        len(table) > len(shown)
-    )
-    first.set(xlabel="mode", ylabel="probability", title=more)
+    names = shown.index.astype(str)
+    first.bar(names, shown["probability"], yerr=1.96 * shown["mcse"], color=colours)
+    more = f"The likeliest {len(shown)} of {len(table)}; the rest are grey"
+    first.set(xlabel="mode", ylabel="probability", title=more if len(table) > len(shown) else "")
     labels = result.stats.get("mode", np.zeros(len(weights))).ravel()
     parts = [labels == label for label in shown.index] + [~np.isin(labels, shown.index)]
     for panel, (name, column) in zip(axes, columns, strict=True):
         x = column.ravel().astype(float)
         edges = np.histogram_bin_edges(x[(weights > 1e-3 / len(x)) & np.isfinite(x)], _BINS)
         heights = [weights[part] / np.diff(edges)[0] for part in parts]
-        panel.hist(
-            [x[part] for part in parts],
-            edges,
-            weights=heights,
-            stacked=True,
-            color=[*colours, "0.8"],
-        )
+        values = [x[part] for part in parts]
+        panel.hist(values, edges, weights=heights, stacked=True, color=[*colours, "0.8"])
         panel.set(xlabel=plain(name), yticks=[])
     return every

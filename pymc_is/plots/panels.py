@@ -12,7 +12,7 @@ from pymc_is.results.tables import elements
 
 VarNames = Sequence[str] | str | None
 
-MOST_PANELS = 24
+MOST_PANELS = 24  # six rows of four, beyond which a figure is too tall to read
 
 
 def _pyplot() -> Any:

@@ -7,12 +7,7 @@ import numpy as np
 from pymc_is import _compat
 from pymc_is.estimators.means import interval
 from pymc_is.estimators.weights import Weights
-from pymc_is.plots.panels import (
-    VarNames,
-    element_panels,
-    one_or_all,
-    plain,
-)
+from pymc_is.plots.panels import VarNames, element_panels, one_or_all, plain
 from pymc_is.results.record import WeightedDraws, read
 
 
@@ -44,20 +39,16 @@ def plot_proposal(
         labels = result.labels.ravel()
         even = (result.record.strata["probabilities"] / np.bincount(labels))[labels]
     proposal = Weights.from_log(np.log(even))
+    unweighted = "unweighted states" if result.record.annealing else "proposal"
     for (label, column), panel in zip(columns, axes, strict=True):
         x = column.ravel().astype(float)
         bins = _bins(x, proposal, result.weights, whole=column.dtype.kind != "f")
         for name, weights, style in (
             ("target", result.weights, {"fill": True, "alpha": 0.5, "color": "C0"}),
-            (
-                "unweighted states" if result.record.annealing else "proposal",
-                proposal,
-                {"color": "C1", "linewidth": 1.5},
-            ),
+            (unweighted, proposal, {"color": "C1", "linewidth": 1.5}),
         ):
-            counts = np.histogram(x, len(bins) - 1, (bins[0], bins[-1]), weights=weights.relative)[
-                0
-            ]
+            span = bins[0], bins[-1]
+            counts = np.histogram(x, len(bins) - 1, span, weights=weights.relative)[0]
             panel.stairs(counts / weights.n / np.diff(bins), bins, label=name, **style)
         edges = _edges(result, label, x)
         edges = edges[(edges > bins[0]) & (edges < bins[-1])] + 0.5 * (column.dtype.kind != "f")

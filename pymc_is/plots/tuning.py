@@ -5,12 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is import _arguments
-from pymc_is.plots.panels import (
-    VarNames,
-    one_or_all,
-    panels,
-    plain,
-)
+from pymc_is.plots.panels import VarNames, one_or_all, panels, plain
 from pymc_is.results.reports import Tuning
 
 
@@ -35,31 +30,17 @@ def plot_tuning(tuning: Tuning, var_names: VarNames = None, *, ax: Any = None) -
     """
     if not isinstance(tuning, Tuning):
         raise TypeError(f"tuning must be the result of pmis.tune, not {type(tuning).__name__}.")
-    known = list(tuning.params)
-    names = known if var_names is None else _arguments.names(var_names, known, "var_names")
+    names = _arguments.var_names(var_names, tuning.params)
     axes = panels(len(names), ax, height=3.2)
     for name, panel in zip(names, axes, strict=True):
         curve = tuning.table.groupby(name)[tuning.criterion].min()
         finite = curve[np.isfinite(curve)]
         panel.plot(finite.index, finite, ".-")
-        panel.axvline(
-            tuning.params[name], color="C1", ls="--", label=f"best: {tuning.params[name]:.3g}"
-        )
+        panel.axvline(best := tuning.params[name], color="C1", ls="--", label=f"best: {best:.3g}")
         if len(lost := curve.index[~np.isfinite(curve)]):
-            top = panel.get_xaxis_transform()
-            panel.plot(
-                lost,
-                np.full(len(lost), 0.97),
-                "^",
-                color="C3",
-                ms=4,
-                transform=top,
-                label="infinite",
-            )
-        panel.set(
-            xlabel=plain(name),
-            ylabel=tuning.criterion,
-            yscale="log" if (finite > 0).any() else "linear",
-        )
+            top, heights = panel.get_xaxis_transform(), np.full(len(lost), 0.97)
+            panel.plot(lost, heights, "^", color="C3", ms=4, transform=top, label="infinite")
+        scale = "log" if (finite > 0).any() else "linear"
+        panel.set(xlabel=plain(name), ylabel=tuning.criterion, yscale=scale)
         panel.legend(fontsize="small")
     return one_or_all(axes)

@@ -6,16 +6,10 @@ import numpy as np
 
 from pymc_is import _compat
 from pymc_is.checks.reliability import K_NO_VARIANCE, has_heavy_tail
-from pymc_is.plots.panels import (
-    MOST_PANELS,
-    VarNames,
-    columns_of,
-    panels,
-    plain,
-)
+from pymc_is.plots.panels import MOST_PANELS, VarNames, columns_of, panels, plain
 from pymc_is.results.record import read
 
-_MOST_MARKS = 400
+_MOST_MARKS = 400  # points of a curve, or heaviest draws: more would overlap
 
 
 def plot_weights(
@@ -86,8 +80,10 @@ def plot_weights(
 
 def _along_schedule(panel: Any, schedule: dict[str, Any]) -> None:
     """Steps that each add the same variance give a straight line. A jump shows a hard stretch."""
-    levels, variances = [0, *schedule["marks"]], np.square([0, *schedule["log_weight_sd"]])
-    panel.plot(levels, variances, ".-", label="these weights")
-    panel.plot([0, levels[-1]], [0, variances[-1]], "--", color="C1", label="even growth")
-    panel.set(xlabel="level", ylabel="variance of the log weights", title="Along the schedule")
+    marks, variances = [0, *schedule["marks"]], np.square([0, *schedule["log_weight_sd"]])
+    panel.plot(marks, variances, ".-", label="these weights")
+    panel.plot([0, marks[-1]], [0, variances[-1]], "--", color="C1", label="even growth")
+    panel.set(
+        xlabel="temperature", ylabel="variance of the log weights", title="Along the schedule"
+    )
     panel.legend(fontsize="small")

@@ -57,8 +57,8 @@ class Contents:
 
     @classmethod
     def checked(cls, target: Target, var_names: Any = None, idata_kwargs: Any = None) -> "Contents":
-        known, options = list(target.examples), checked_options(idata_kwargs)
-        names = known if var_names is None else _arguments.names(var_names, known, "var_names")
+        options = checked_options(idata_kwargs)
+        names = _arguments.var_names(var_names, target.examples)
         if formula := formula_of(target.model):
             names = formula.needed_for(k for k in names if var_names or k not in formula.parameters)
         shapes = {name: target.examples[name].shape for name in names}
@@ -100,9 +100,8 @@ class Contents:
         jacobian = self.target.space.log_jacobian(z)
         jacobian[~np.isfinite(jacobian)] = 0.0
         whole = logp + normalization_of(self.target).log_constant
-        return dict(
-            zip(_STATS, (whole - logq, whole - jacobian, logq - jacobian, logp), strict=True)
-        )
+        stats = whole - logq, whole - jacobian, logq - jacobian, logp
+        return dict(zip(_STATS, stats, strict=True))
 
     def layout(self, complete: bool = False) -> dict[str, tuple[tuple[int, ...], str]]:
         """The shape and type of each variable of a run, or of the `complete` result."""
@@ -256,8 +255,8 @@ def build_result(
     options: Mapping[str, Any],
     rng: np.random.Generator,
     seconds: float,
-    log_likelihood: Values | None = None,
     cores: int = 1,
+    log_likelihood: Values | None = None,
 ) -> _compat.InferenceData:
     """`log_likelihood` is for a model with no free variable, of which PyMC computes none."""
     weights, (coords, dims) = result.units, _labels(model, options)

@@ -14,7 +14,8 @@ from pymc_is.results.record import WeightedDraws
 from pymc_is.targets.space import Values
 
 _ROUNDING = 1e-12  # of a conditional mean, which is a ratio of sums of exponentials
-#: The errors of independent draws by which their mean may differ from the conditional one.
+#: Errors by which the draws' mean may differ from the conditional one. Chance must never do it,
+#: among thousands of elements: the test is only for draws that were overwritten.
 _ERRORS = 7.0
 
 

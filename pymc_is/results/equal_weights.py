@@ -17,6 +17,7 @@ from pymc_is.results.record import WeightedDraws
 SOURCE = "weighted_draw"
 #: Elements a draw that may be held twice. In a default run, each copy of them is a quarter of a GB.
 _MOST_COPIED = 2000
+_UNEQUAL_CHAINS = 0.2  # a range of their mean weights, beyond which equal shares would bias means
 _PICKED_PER_THREAD = 250_000  # elements: fewer take no longer than starting a thread
 
 
@@ -33,7 +34,7 @@ def resampled(result: WeightedDraws, draws: int, rng: np.random.Generator) -> np
     chains, length = result.labels.shape
     shuffle = not result.record.annealing
     # Chains stay independent, unless that would misweigh strata or a chain with little weight.
-    if result.record.method == "stratified" or np.ptp(weights.mean(axis=1)) > 0.2:
+    if result.record.method == "stratified" or np.ptp(weights.mean(axis=1)) > _UNEQUAL_CHAINS:
         return systematic(weights.ravel(), chains * draws, rng, shuffle).reshape(chains, draws)
     return np.array(
         [c * length + systematic(w, draws, rng, shuffle) for c, w in enumerate(weights)]
@@ -61,21 +62,23 @@ def equally_weighted(result: WeightedDraws, index: np.ndarray, cores: int = 1) -
     """The data of `posterior`: copies of the draws at `index`, and views for large variables."""
     large = large_among({name: math.prod(x.shape[2:]) for name, x in result.values.items()})
     return {
-        name: _view(x, index) if name in large else picked(x, index, cores)
+        name: lazily(_Resampled(x, index)) if name in large else picked(x, index, cores)
         for name, x in result.values.items()
     }
 
 
-def _view(array: np.ndarray, index: np.ndarray) -> Any:
-    """`picked`, as xarray data that take no memory of their own until they are read.
+def lazily(array: BackendArray) -> Any:
+    """As xarray data that take no memory of their own until they are read.
 
     As for a variable in a file, a part is read on demand, and the whole is kept once it is read.
     """
-    lazy: Any = indexing.LazilyIndexedArray(_Resampled(array, index))
+    lazy: Any = indexing.LazilyIndexedArray(array)
     return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
 
 
 class _Resampled(BackendArray):
+    """`picked`, a part at a time."""
+
     def __init__(self, array: np.ndarray, index: np.ndarray) -> None:
         self._array, self._index = array, index
         self.shape, self.dtype = index.shape + array.shape[2:], array.dtype

@@ -73,7 +73,7 @@ def expect(
     estimate = estimate_of(
         means, values.shape[1:], [*found.problems, *problems], result.record.strata
     )
-    _arguments.warn(estimate.problems[:3])
+    _arguments.warn(estimate.problems[: _arguments.MOST_WARNED])
     return estimate
 
 

@@ -12,7 +12,7 @@ from pymc_is.doubts import Doubt, Kind, distinct, without
 from pymc_is.estimators.means import plain_mean
 from pymc_is.results.record import WeightedDraws
 
-_ERRORS = 6.0  # by which two runs' evidences may differ
+_ERRORS = 6.0  # by which two runs' evidences may differ: many, as each error is itself estimated
 
 
 def joined(old: WeightedDraws, new: WeightedDraws) -> WeightedDraws:
@@ -27,16 +27,13 @@ def joined(old: WeightedDraws, new: WeightedDraws) -> WeightedDraws:
         # Any design is some strata of independent units.
         method = "stratified"
         labels = [run.labels * (not run.design.replicated) for run in runs]
-        particles = [
-            run.labels if run.design.replicated else run.stats.get("particle") for run in runs
-        ]
+        particles = [x.labels if x.design.replicated else x.stats.get("particle") for x in runs]
     names = old.stats.keys() & new.stats.keys() - {"particle"}
     stats = {k: np.hstack([old.stats[k], new.stats[k]]) for k in new.stats if k in names}
     if any(x is not None for x in particles):
         own = (np.arange(run.labels.size).reshape(run.labels.shape) for run in runs)
-        stats["particle"] = _apart(
-            *(y if x is None else x for x, y in zip(particles, own, strict=True))
-        )
+        numbers = (y if x is None else x for x, y in zip(particles, own, strict=True))
+        stats["particle"] = _apart(*numbers)
     values = {k: np.concatenate([old.values[k], x], axis=1) for k, x in new.values.items()}
     moments = {
         k: np.concatenate([old.moments[k], x]) for k, x in new.moments.items() if k in old.moments
@@ -68,10 +65,8 @@ def _apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _disagreement(old: WeightedDraws, new: WeightedDraws) -> list[Doubt]:
     means = [plain_mean(1.0, run.weights, run.design) for run in (old, new)]
-    gap, error = (
-        new.weights.log_mean - old.weights.log_mean,
-        float(np.linalg.norm([x.mcse / x.value for x in means])),
-    )
+    gap = new.weights.log_mean - old.weights.log_mean
+    error = float(np.linalg.norm([x.mcse / x.value for x in means]))
     if not abs(gap) > _ERRORS * error:
         return []
     return Kind.MISSED_MASS.doubts(

@@ -20,13 +20,13 @@ from pymc_is.runtime import machine
 
 _log = logging.getLogger("pymc.pymc_is")
 
-DRAWS = 4096
+DRAWS = 4096  # a chain by default: a power of two, at which Sobol points are most even
 #: Default draws are halved until the result has this many bytes, but not below the second figure.
 #: Four such chains, even with a full copy in `posterior`, are about the size of `pm.sample`'s.
 _ROOMY, _FEWEST_ROOMY = 2e9, 512
 _FEWEST_DRAWS = 128  # by default, where no more would fit: enough for the checks of the weights
 _SHARE = 0.8  # of the machine's memory; the rest is for Python, the model and other programs
-_DOUBLE = 8
+_DOUBLE = 8  # bytes, in which all states and densities are held
 _STATS_A_DRAW = 100  # bytes of weights, densities, labels and indices
 #: Kept states and their thinned copy, beside those of a run that has to be repeated.
 _KEPT_COPIES = 3

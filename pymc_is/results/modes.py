@@ -61,15 +61,10 @@ def modes(
         "mcse": (np.array([x.mcse for x in shares]) / listed * (len(listed) > 1))[region],
         "copies": (copies / listed).astype(int)[region],
     }
-    group, totals = (
-        result_groups(idata)["weighted_draws"],
-        np.bincount(labels, weights, len(region)),
-    )
-    means = {}
+    totals, means = np.bincount(labels, weights, len(region)), {}
+    names = default_names(result.values) if var_names is None else var_names
     with np.errstate(invalid="ignore"):
-        for label, x in elements(
-            group, default_names(result.values) if var_names is None else var_names
-        ):
+        for label, x in elements(result_groups(idata)["weighted_draws"], names):
             terms = weights * np.where(weights > 0, x.ravel(), 0.0)
             means[label] = np.bincount(labels, terms, len(region)) / totals
     _arguments.warn(result.problems)

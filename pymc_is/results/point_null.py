@@ -30,8 +30,7 @@ def point_null(
             f"The log density of {names} is {logp}, and the model has no free variable that could "
             "change that. Check its parameters and data with model.debug()."
         )
-    known = [variable.name for variable in model.deterministics]
-    names = known if var_names is None else _arguments.names(var_names, known, "var_names")
+    names = _arguments.var_names(var_names, (x.name for x in model.deterministics))
     fixed = evaluated(model, [model[name] for name in names]) if names else []
 
     def repeated(variables: list[Any], arrays: list[np.ndarray]) -> Values:

@@ -40,7 +40,7 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
     >>> pmis.quantile("p", [0.1, 0.9], idata).value.round(1)
     array([0.5, 0.8])
     """
-    levels = _levels(q)
+    probabilities = _probabilities(q)
     result = read(idata)
     given = evaluated(f, idata, result, model)
     values, label = given.values, given.label
@@ -49,22 +49,22 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
     for j, column in enumerate(values.reshape(len(values), -1).T):
         ranked = Ranked.of(column, result.weights)
         problems += result.problems_of(column, label)
-        for i, level in enumerate(levels.ravel().tolist()):
-            found[i, j] = one = quantiles.at(ranked, level)
+        for i, probability in enumerate(probabilities.ravel().tolist()):
+            found[i, j] = one = quantiles.at(ranked, probability)
             shares[i, j] = self_normalized_mean(column <= one.value, result.weights, result.design)
-            problems += reliability.quantile_problems(one, level, label)
-    places, shape = sorted(found), levels.shape + values.shape[1:]
+            problems += reliability.quantile_problems(one, probability, label)
+    places, shape = sorted(found), probabilities.shape + values.shape[1:]
     estimate = replace(
         estimate_of([shares[place] for place in places], shape, problems, result.record.strata),
         value=shaped((found[place].value for place in places), shape),
         mcse=shaped((found[place].mcse for place in places), shape),
         dof=shaped((found[place].dof for place in places), shape),
     )
-    _arguments.warn(estimate.problems[:3])
+    _arguments.warn(estimate.problems[: _arguments.MOST_WARNED])
     return estimate
 
 
-def _levels(q: Any) -> np.ndarray:
+def _probabilities(q: Any) -> np.ndarray:
     try:
         if _compat.is_inference_data(q) or np.asarray(q).dtype.kind not in "iuf":
             raise TypeError
@@ -73,14 +73,14 @@ def _levels(q: Any) -> np.ndarray:
             f"q must be a probability or a list of them, not this {type(q).__name__}. "
             "Call quantile(f, [0.025, 0.975], idata)."
         ) from None
-    levels = np.asarray(q, dtype=float)
-    if not (levels.size and ((levels >= 0) & (levels <= 1)).all()):
+    probabilities = np.asarray(q, dtype=float)
+    if not (probabilities.size and ((probabilities >= 0) & (probabilities <= 1)).all()):
         raise ValueError(
             f"q must lie between 0 and 1, not {q!r}. Write the 97.5th percentile as 0.975."
         )
-    if np.isin(levels, (0, 1)).any():
+    if np.isin(probabilities, (0, 1)).any():
         raise ValueError(
             "q must lie strictly between 0 and 1: those two are the ends of the support, which "
-            "draws cannot estimate. Ask for a level such as 0.001 or 0.999."
+            "draws cannot estimate. Ask for a probability such as 0.001 or 0.999."
         )
-    return levels
+    return probabilities

@@ -4,6 +4,7 @@ import html
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pymc_is.checks.reliability import K_NO_VARIANCE
 from pymc_is.doubts import Doubt, Doubts, Kind, distinct
 from pymc_is.estimators.means import Mean
 
-_MOST_SHOWN = 12
+_MOST_SHOWN = 12  # elements of an array, so that its text stays a few lines long
 #: These classes keep a notebook from reading dollar signs as mathematics.
 _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
@@ -49,7 +50,7 @@ class Estimate:
     n_draws: int
     dof: Any = np.inf
     problems: Doubts = ()
-    strata: pd.DataFrame | None = field(default=None)
+    strata: pd.DataFrame | None = None
 
     @property
     def reliable(self) -> bool:
@@ -57,8 +58,8 @@ class Estimate:
 
     def ci(self, prob: float = 0.95) -> tuple[Any, Any]:
         """The ends of a Student-t interval that covers the true value with probability `prob`."""
-        level = (1 + _arguments.probability(prob, "prob")) / 2
-        half = special.stdtrit(np.minimum(self.dof, 1e9), level) * self.mcse
+        upper = (1 + _arguments.probability(prob, "prob")) / 2
+        half = special.stdtrit(np.minimum(self.dof, 1e9), upper) * self.mcse
         return _unboxed(self.value - half), _unboxed(self.value + half)
 
     def draws_needed(self, rel_error: float) -> int:
@@ -88,10 +89,8 @@ class Estimate:
         places = [str(list(i)) if i else "estimate" for i in np.ndindex(np.shape(self.value))]
         rows = list(zip(places, self._entries(), strict=False))
         k = np.max(self.pareto_k)
-        harmless = ", harmless: no one draw counts for much" * bool(
-            self.reliable and k > K_NO_VARIANCE
-        )
-        rows += [("ESS", f"{np.min(self.ess):,.0f}"), ("Pareto k", f"{k:.2f}{harmless}")]
+        note = ", harmless: no one draw counts for much" * bool(self.reliable and k > K_NO_VARIANCE)
+        rows += [("ESS", f"{np.min(self.ess):,.0f}"), ("Pareto k", f"{k:.2f}{note}")]
         return _table([*rows, ("draws", f"{self.n_draws:,}")], self.problems)
 
 
@@ -253,13 +252,11 @@ def estimate_of(
 ) -> Estimate:
     """Gather the means of an array's elements. `strata` is the record of the strata, if any."""
 
-    def gathered(numbers: Iterable[float]) -> Any:
-        return shaped(numbers, shape)
-
     def scaled(number: float, log_unit: float) -> float:
         with np.errstate(all="ignore"):
             return np.sign(number) * np.exp(np.log(abs(number)) + log_unit) if log_unit else number
 
+    gathered = partial(shaped, shape=shape)
     value = gathered(scaled(mean.value, mean.log_unit) for mean in means)
     problems = list(problems)
     lost = [m for m, v in zip(means, np.ravel(value), strict=True) if not 0 < abs(v) < np.inf]

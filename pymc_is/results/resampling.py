@@ -56,17 +56,10 @@ def resample(
     groups = result_groups(idata)
     source = groups["weighted_draws"]
     coords = source.drop_vars(["chain", "draw"]).coords
-    posterior = xr.Dataset(
-        {
-            name: (
-                ("chain", "draw", *(d for d in source[name].dims if d not in ("chain", "draw"))),
-                x,
-            )
-            for name, x in equally_weighted(result, index).items()
-        },
-        coords,
-        source.attrs,
-    ).assign_coords(chain=np.arange(len(index)), draw=np.arange(count))
+    dims = {k: x.transpose("chain", "draw", ...).dims for k, x in source.data_vars.items()}
+    variables = {name: (dims[name], x) for name, x in equally_weighted(result, index).items()}
+    posterior = xr.Dataset(variables, coords, source.attrs)
+    posterior = posterior.assign_coords(chain=np.arange(len(index)), draw=np.arange(count))
     data = {k: group for k, group in groups.items() if k in ("observed_data", "constant_data")}
     return _compat.from_groups({"posterior": posterior, **data})
 

@@ -22,9 +22,10 @@ from pymc_is.targets.traces import free_values
 
 _STATES_A_DRAW = 4  # annealed states that are typically worth one independent draw
 _NEGLIGIBLE_DRAWS = 0.1  # a weight of fewer average draws is below any error bar
-#: Two log densities are the same within this, which is below any error bar, and so many times
-#: their rounding error. A density that is off by the last figure would spoil a draw's weight.
-_SAME, _ROUNDINGS, _SPOILT = 1e-8, 30.0, 0.01
+_FEWEST_EFFECTIVE = 100  # of a trace: with fewer, its own effective sample size is a guess
+_SAME = 1e-8  # two log densities this close differ by less than any error bar
+_ROUNDINGS = 30.0  # times the estimated rounding error are allowed, as that estimate is rough
+_SPOILT = 0.01  # a log density that is off by more moves its draw's weight by over 1%
 _INWARD = 1e-6  # of the way to the initial point, which even single precision can show
 _ROUNDED = Kind.ROUNDING.doubt(
     "Some draws lie so near a bound of their variable that they were rounded when stored, and "
@@ -152,7 +153,7 @@ def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> 
                 problems.append(mismatch_of(argument))
     series = [x.reshape(chains, draws) for x in np.nan_to_num([*z[:100], logq]) if np.ptp(x) > 0]
     sizes = [float(np.squeeze(az.ess(x, method="mean"))) for x in series] or [0.0]
-    if not (ess := min(sizes)) >= 100:
+    if not (ess := min(sizes)) >= _FEWEST_EFFECTIVE:
         problems += Kind.UNCONVERGED.doubts(
             f"The trace has an effective sample size of only {ess:.0f}, too few for an error bar. "
             "Run the chains longer."

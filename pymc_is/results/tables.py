@@ -24,19 +24,14 @@ from pymc_is.results.reports import with_plain_names
 
 _log = logging.getLogger("pymc.pymc_is")
 
-Z_LIMIT = 4.0
+Z_LIMIT = 4.0  # errors: chance alone parts about one pair of means in 16,000 by more
 _SURPRISING = 1.5  # times the draws: chance alone can take an ESS a little above them
 _MOST_ROWS = 20_000  # unless variables are named: a row takes a millisecond or two
 
 
-def chosen(group: xr.Dataset, var_names: Any) -> list[str]:
-    known = [str(name) for name in group.data_vars]
-    return known if var_names is None else _arguments.names(var_names, known, "var_names")
-
-
 def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Each element's label, as `az.summary` writes it, and its draws as (chain, draw)."""
-    for name in chosen(group, var_names):
+    for name in _arguments.var_names(var_names, map(str, group.data_vars)):
         array = group[name]
         array = array.expand_dims([d for d in ("chain", "draw") if d not in array.dims])
         array = array.transpose(..., "chain", "draw")
@@ -101,10 +96,7 @@ def summary(
     groups, rows, doubts = result_groups(idata), {}, []
     added, quantiles = Added(groups, result), Quantiles(result.weights, result.design)
     known = {**result.values, **added.variables}
-    if var_names is None:
-        names = default_names(known)
-    else:
-        names = _arguments.names(var_names, list(known), "var_names")
+    names = default_names(known) if var_names is None else _arguments.var_names(var_names, known)
     for name in names:
         group, own, finder = groups["weighted_draws"], result, quantiles
         if name in added.variables:
@@ -122,8 +114,9 @@ def summary(
             held = own.weights.relative > 0
             if values.dtype.kind == "f" or np.ptp(values[held].astype(float)) > 1:
                 doubts += reliability.mean_problems(mean, label)  # but not for a label's rare value
-    more = [f"The same doubts hold for {len(doubts) - 3} more."] * (len(doubts) > 3)
-    _arguments.warn(result.common_problems or doubts[:3] + more)
+    named, rest = doubts[: _arguments.MOST_WARNED], doubts[_arguments.MOST_WARNED :]
+    more = [f"The same doubts hold for {len(rest)} more."] * bool(rest)
+    _arguments.warn(result.common_problems or named + more)
     columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
     columns += [f"mcse_{name}" for name in ("sd", *ends)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -177,7 +170,7 @@ def compare(
         raise ValueError(f"reference has none of the variables {list(known)}. Fit the same model.")
     if var_names is None:
         var_names = default_names(shared) or list(shared)
-    names = _arguments.names(var_names, list(shared), "var_names")
+    names = _arguments.var_names(var_names, shared)
     ours = summary(idata, names)
     theirs = summary(reference, names) if is_ours(reference) else _mcmc_summary(trace, names)
     if set(ours.index) != set(theirs.index):
@@ -200,11 +193,9 @@ def compare(
     apart = table["z"].abs().sort_values(ascending=False).loc[lambda z: z > Z_LIMIT]
     if len(apart):
         _arguments.warn(
-            [
-                f"The means of {', '.join(apart.index[:10])} differ by up to {apart.iloc[0]:.1f} "
-                "standard errors. Check that both fit the same model and data, that the chains "
-                "converged, and that neither missed a mode."
-            ]
+            f"The means of {', '.join(apart.index[:10])} differ by up to {apart.iloc[0]:.1f} "
+            "standard errors. Check that both fit the same model and data, that the chains "
+            "converged, and that neither missed a mode."
         )
     return with_plain_names(table)
 
