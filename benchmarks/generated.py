@@ -65,7 +65,7 @@ def run(seed, density, loo):
     began = time.process_time()
     try:
         with cpu_limit(CPU_SECONDS):
-            idata = pmis.sample(model=case.model, random_seed=seed, progressbar=False)
+            idata = pmis.sample(model=case.model, random_seed=seed, progressbar=False, cores=1)
         seconds = time.process_time() - began
         route = "annealed" if "particle" in idata.weighted_stats else "fitted"
         looped = pmis.diagnose(idata).looped

@@ -21,7 +21,7 @@ def _gaussian(design, y, root, sigma):
     turned = scaled.swapaxes(1, 2)
     precision = turned @ (design.T @ design) @ scaled
     # Far out on the grid the identity would be lost to rounding.
-    precision += np.eye(root.shape[1]) * (1 + 1e-14 * precision)
+    precision += np.eye(root.shape[1]) * (1 + 1e-12 * precision)
     cov = np.linalg.inv(precision)
     z = cov @ (turned @ (design.T @ y) / sigma)[..., None]
     mean = (root @ z)[..., 0]

@@ -118,8 +118,8 @@ def shares(rng):
     y = rng.normal(means[labels], unit)
     with pm.Model() as model:
         w = prior.declare()
-        if family == "Multinomial":
-            pm.Multinomial("y", n, w, observed=counts)
+        if family == "Multinomial":  # PyMC takes the factorial of a small integer in float32
+            pm.Multinomial("y", np.int64(n), w, observed=counts)
         elif family == "Categorical":
             pm.Categorical("y", w, observed=labels)
         else:

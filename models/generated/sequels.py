@@ -39,7 +39,7 @@ def _like(variable, values):
 def loo_verdict(case, idata):
     """A verdict and its reasons. The fold with the largest k is set against quadrature."""
     try:
-        folds = pmis.loo(idata, model=case.model, random_seed=0, progressbar=False)
+        folds = pmis.loo(idata, model=case.model, random_seed=0, progressbar=False, cores=1)
     except ValueError as error:
         if not any(repr(rv.name) in str(error) for rv in case.model.observed_RVs):
             raise

@@ -62,7 +62,8 @@ class HeldDraws:
     @classmethod
     def of(cls, runner: Runner, source: Source) -> "HeldDraws":
         z, logq = source.flat(runner.target)
-        log_weight = np.fmax(runner.logp(z) - logq, -np.inf)
+        logp = runner.logp(z)
+        log_weight = np.where(logp < np.inf, logp - logq, -np.inf)  # as in the run that drew them
         if log_weight.max() == -np.inf:
             raise ValueError("model rules out all draws of idata. Pass the one they came from.")
         return cls.held(z, log_weight, source.design)

@@ -55,10 +55,10 @@ class Source:
     def flat(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """The points, NaN outside the target's space, and their log density there."""
         z = target.space.flatten(self.values)
-        inside = np.isfinite(z).all(axis=0) & np.isfinite(self.logq)
-        logq = np.where(inside, self.logq + np.nan_to_num(target.space.log_jacobian(z)), 0.0)
+        logq = self.logq + target.space.log_jacobian(z)
+        inside = np.isfinite(z).all(axis=0) & np.isfinite(logq)
         z[:, ~inside] = np.nan
-        return z, logq
+        return z, np.where(inside, logq, 0.0)
 
 
 def source_of(target: Target, idata: Any, argument: str, strict: bool = False) -> Source:
@@ -121,9 +121,11 @@ def _from_result(target: Target, idata: Any, argument: str, strict: bool) -> Sou
     wrong = () if same else (mismatch_of(argument),)
     lost = weights[~(gaps < _SPOILT)].sum() / weights.mean()
     rounded = [_ROUNDED] if lost > _NEGLIGIBLE_DRAWS and not wrong else []
+    # A far draw whose density overflows, or is rounding noise, must not get a weight from that.
+    noisy = same & ((computed == np.inf) | (np.isfinite(gaps) & (gaps >= _SPOILT)))
     return Source(
         values,
-        result.stats["log_proposal"].ravel(),
+        np.where(noisy, np.nan, result.stats["log_proposal"].ravel()),
         result.labels,
         result.design,
         replace(theirs, doubts=theirs.doubts + wrong),

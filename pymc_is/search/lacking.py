@@ -51,10 +51,21 @@ def lacks_mass(task: Task, draws: Pilot, design: Design, same_support: bool) -> 
         if _lacks_a_value(task, z, typical, weights, design):
             return True
         found = groups.discrete(task)
+        if found and found.integrator.exact and _labels_differ(task, found, z[:, typical], weights):
+            return True
         if found is None or not found.integrator.groups.space.dim:
             return False
         task, z = task.on(found.integrator.marginal), z[found.integrator.marginal.shared]
     return _lacks_a_mode(task, z, z[:, typical], weights, design)
+
+
+def _labels_differ(task: Task, found: groups.Found, z: np.ndarray, weights: Weights) -> bool:
+    """From exact draws given the rest, which also reach values that need several to change."""
+    mask = found.integrator.groups.mask
+    own, due = z[mask], found.integrator.lift(z[~mask], 1, task.rng).z[mask]
+    variance = (own.var(axis=1) + due.var(axis=1)) / min(weights.ess, z.shape[-1])
+    most = stats.norm.isf(_FALSE_ALARMS / 2 / len(own)) * np.sqrt(variance)
+    return bool((np.abs((own - due).mean(axis=1)) > most).any())
 
 
 def _lacks_a_value(
@@ -99,7 +110,7 @@ def _lacks_a_mode(
     if objective.dim > FEW and not (
         forcings(target) or images(target, objective.logp, starts[0])[0]
     ):
-        starts += list(Scouts.sent(task, typical).beyond_valleys(error).T[:_STARTS])
+        starts += list(Scouts.sent(task, typical).beyond_valleys(0.0).T[:_STARTS])
         if len(starts) == 1:
             return False
     landscape = fits.modes_of(task.also_from(starts), objective).landscape

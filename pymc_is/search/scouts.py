@@ -15,6 +15,8 @@ _MOST_FOLLOWED = 100  # coordinates; beyond, their regressions on each other are
 _MOST_SCATTERED = 3
 #: Halfway to a mere tail, the log density is at most this far below the mean of the ends'.
 _SAG = 2.0
+#: In the bulk's sds. Halving them crosses a basin, and ends within a like mode's width of its top.
+_STRIDES = (16, -16, 8, -8, 4, -4, 2, -2, 1, -1)
 _SELDOM = 30.0  # a place where fewer draws are expected may have none
 _LIFT = 2.0  # in log mass: a place that gains less matters no more than it did to the fit
 
@@ -53,7 +55,19 @@ class Scouts:
             z = np.hstack([typical[:, :_ORIGINS], origins + moves, halfway])
             log_width = np.log(np.maximum(np.abs(steps) / sd[rows], 1.0)) * ~jumps
         z = np.where(np.isfinite(z), z, typical[:, :1])
-        return cls(z, task.logp(z), np.where(whole, -1, rows), log_width, jumps)
+        scouts = cls(z, task.logp(z), np.where(whole, -1, rows), log_width, jumps)
+        scouts._climb(task, moves * sd[rows] / np.maximum(np.abs(steps), sd[rows]) * ~jumps)
+        return scouts
+
+    def _climb(self, task: Task, strides: np.ndarray) -> None:
+        """Those beyond a valley go uphill along their own line, as few land on a narrow summit."""
+        origin, far, halfway = _parts(self.logp)
+        crossed = np.flatnonzero(halfway < np.minimum(origin, far) - _SAG)
+        for length in _STRIDES if len(crossed) else ():
+            trial = self.z[:, _ORIGINS + crossed] + length * strides[:, crossed]
+            higher = (logp := task.logp(trial)) > self.logp[_ORIGINS + crossed]
+            moved = _ORIGINS + crossed[higher]
+            self.z[:, moved], self.logp[moved] = trial[:, higher], logp[higher]
 
     def lifted(self, log_factor: np.ndarray, ess: float, error: float) -> np.ndarray:
         """Which are in a place that `ess` draws may lack, and to which the factor gives a share of

@@ -115,3 +115,43 @@ def test_sound_draws_are_not_said_to_lack_mass(size):
             idata = sample(256, random_seed=seed)
             again = pmis.reweight(idata, moment_match=False, random_seed=seed)
             assert not any("no draws" in x for x in pmis.diagnose(again).problems)
+
+
+def test_an_update_that_needs_two_labels_to_change_together():
+    x, y = 3 * np.c_[np.ones(33), np.r_[np.ones(20), [1.5] * 13]], np.r_[[9.0] * 26, [13.5] * 7]
+    with pm.Model():
+        mean = pm.Data("x", x[:26]) @ (3.0 * pm.Bernoulli("z", 0.5, shape=2))
+        pm.Normal("y", mean, 2, observed=pm.Data("seen", y[:26]), shape=mean.shape)
+        idata = sample(1024)
+        pm.set_data({"x": x, "seen": y})
+        found = pmis.expect("z", pmis.reweight(idata, random_seed=1))
+    labels = np.indices((2, 2)).reshape(2, -1).T
+    assert_close(found, special.softmax(normal(y, 3 * labels @ x.T, 2).sum(1)) @ labels)
+
+
+RATES = np.linspace(0, 6, 60_001)
+
+
+def test_an_update_that_lifts_an_alias_among_many_coordinates():
+    t = np.r_[np.arange(1.0, 31), [5.4] * 3]
+    y = np.r_[np.cos(1.1 * t[:31]), np.cos((2 * np.pi - 1.1) * t[31:])]
+    with pm.Model():
+        pm.Normal("other", pm.Normal("m", shape=14), observed=np.zeros(14))
+        mean = pt.cos(pm.Uniform("rate", 0, 6) * pm.Data("t", t[:31]))
+        pm.Normal("y", mean, 0.2, observed=pm.Data("seen", y[:31]), shape=mean.shape)
+        idata = sample(1024, initvals={"rate": 1.1})
+        pm.set_data({"t": t, "seen": y})
+        found = pmis.expect("rate", pmis.reweight(idata, random_seed=1))
+    exact = special.softmax(normal(y[:, None], np.cos(RATES * t[:, None]), 0.2).sum(0)) @ RATES
+    assert_close(found, exact)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_loo_of_the_one_row_that_rules_out_an_alias(seed):
+    t = np.r_[np.arange(1.0, 31), 5.4]
+    y = np.cos(1.1 * t) + np.random.default_rng(0).normal(0, 0.2, 31)
+    with pm.Model():
+        pm.Normal("y", pt.cos(pm.Uniform("rate", 0, 6) * t), 0.2, observed=y)
+        result = pmis.loo(sample(1024, random_seed=seed), random_seed=seed, progressbar=False)
+    rows = normal(y[:, None], np.cos(RATES * t[:, None]), 0.2)
+    assert_right(result, special.logsumexp(rows.sum(0)) - special.logsumexp(rows.sum(0) - rows, 1))
