@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
-from models.generated import generate, multilevel, regression
+from models.generated import abundances, generate, multilevel, regression
 from models.generated.checks import judged, posterior_faults
 from models.generated.priors import Prior
 from models.generated.quadrature import TOLERANCE, posterior
@@ -15,9 +15,9 @@ from models.generated.quadrature import TOLERANCE, posterior
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_generated_model_is_right(seed):
-    case = generate(seed)
+@pytest.mark.parametrize(("seed", "kind"), [*((seed, None) for seed in range(7)), (0, abundances)])
+def test_a_generated_model_is_right(seed, kind):
+    case = generate(seed, kind)
     idata = pmis.sample(model=case.model, random_seed=seed, progressbar=False)
     assert judged(case, idata)[:2] == ("right", []), case.description
 

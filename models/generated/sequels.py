@@ -41,7 +41,9 @@ def loo_verdict(case, idata):
     try:
         folds = pmis.loo(idata, model=case.model, random_seed=0, progressbar=False, cores=1)
     except ValueError as error:
-        if not any(repr(rv.name) in str(error) for rv in case.model.observed_RVs):
+        if not any(
+            repr(rv.name) in str(error) for rv in (*case.model.observed_RVs, *case.model.potentials)
+        ):
             raise
         return "refused", [str(error)]
     if folds.warning:

@@ -25,7 +25,7 @@ from pymc_is.annealing.effort import Reached
 from pymc_is.annealing.proposal import Annealed
 from pymc_is.annealing.sampler import Annealing
 from pymc_is.mcmc.counts import TransitionCounts
-from pymc_is.parallel.runner import Runner
+from pymc_is.runtime.ledger import Ledger
 from pymc_is.structure.gibbs_groups import discrete_groups
 from pymc_is.targets.cache import target_of
 
@@ -254,14 +254,14 @@ def test_one_answer_on_any_cores_or_executor(schools):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_ctrl_c_returns_the_finished_states(monkeypatch, cores):
-    count, sent = Runner._count, []
+    count, sent = Ledger.count, []
 
-    def counting(runner, n):
-        if runner.ledger.evaluations > 70_000 and not sent:
+    def counting(ledger, n):
+        if ledger.evaluations > 70_000 and not sent:
             sent.append(signal.raise_signal(signal.SIGINT))
-        count(runner, n)
+        count(ledger, n)
 
-    monkeypatch.setattr(Runner, "_count", counting)
+    monkeypatch.setattr(Ledger, "count", counting)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(pmis.ImportanceWarning, match="interrupted"):
         idata = sample(100_000, model=MODEL, cores=cores, progressbar=True, **ANNEALED)

@@ -135,7 +135,7 @@ def test_plain_draws_that_all_hit_do_not_claim_certainty():
 
 @pytest.mark.parametrize("route", ["fit", "declined", "list", "event", "nothing", "integral"])
 def test_no_route_drops_a_doubt(route, monkeypatch):
-    monkeypatch.setattr(findings.Findings, "doubts", ("A doubt.",))
+    monkeypatch.setattr(findings.Findings, "doubts", (Kind.MISSED_MASS.doubt("A doubt."),))
     if route == "declined":
         monkeypatch.setattr(settling, "_reason_to_anneal", lambda *_: "a test says so")
     with normal_mean()[0], pytest.warns(pmis.ImportanceWarning, match="A doubt"):
