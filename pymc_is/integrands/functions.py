@@ -20,6 +20,9 @@ from pymc_is.targets.digests import Digests, is_drawn
 
 _log = logging.getLogger("pymc.pymc_is")
 
+Arrays = Mapping[str, np.ndarray]
+Test = Callable[[Variable], bool]
+
 
 @dataclass(frozen=True)
 class Function:
@@ -34,7 +37,7 @@ class Function:
     inputs: tuple[Variable, ...] = ()
     problems: Doubts = ()
 
-    def __call__(self, values: Mapping[str, np.ndarray], n: int) -> np.ndarray:
+    def __call__(self, values: Arrays, n: int) -> np.ndarray:
         arrays = [values[name].view() for name in self.names]
         for array in arrays:
             array.flags.writeable = False
@@ -64,10 +67,10 @@ class Function:
 
 def function_of(
     f: Any,
-    examples: Mapping[str, np.ndarray],
+    examples: Arrays,
     argument: str = "f",
     observed: Mapping[str, Variable] | None = None,
-    is_read: Callable[[Variable], bool] = is_drawn,
+    is_read: Test = is_drawn,
 ) -> Function:
     """Resolve `f` against the variables of which `examples` has one value each.
 
@@ -77,9 +80,8 @@ def function_of(
     if isinstance(f, str):
         if f not in examples:
             cure = " A string is only a name: for an expression, write it as in model['x'] > 3."
-            raise ValueError(
-                f"{_arguments.unknown_name(f, examples, argument)}{cure * (not f.isidentifier())}"
-            )
+            unknown = _arguments.unknown_name(f, examples, argument)
+            raise ValueError(f"{unknown}{cure * (not f.isidentifier())}")
         return Function((f,), repr(f), lambda x: x)
     if isinstance(f, Variable):
         return _from_expression(f, examples, argument, observed or {}, is_read)
@@ -106,11 +108,7 @@ def function_of(
 
 
 def _from_expression(
-    f: Variable,
-    examples: Mapping[str, np.ndarray],
-    argument: str,
-    observed: Mapping[str, Variable],
-    is_read: Callable[[Variable], bool],
+    f: Variable, examples: Arrays, argument: str, observed: Mapping[str, Variable], is_read: Test
 ) -> Function:
     inputs, data, rest = _cut(f, lambda x: x.name in examples and is_read(x), observed)
     if any(isinstance(v.type, RandomType) for v in rest):
@@ -143,9 +141,7 @@ def _from_expression(
     return Function(names, label, call, tuple(inputs), problems)
 
 
-def _cut(
-    f: Variable, is_input: Callable[[Variable], bool], observed: Container[str]
-) -> tuple[list[Any], list[Any], list[Any]]:
+def _cut(f: Variable, is_input: Test, observed: Container[str]) -> tuple[list, list, list]:
     """The graph of `f`: its inputs, its observed variables, and all else on the way to them."""
     inputs, data, rest = [], [], []
 
@@ -191,8 +187,7 @@ def _clauses(x: Any) -> list[Variable]:
 
 
 def of_other_model(f: Variable, model: pm.Model, digests: Digests) -> list[Variable]:
-    """The Deterministics in `f` that differ from the model's, unless `f` has both, as a contrast
-    does."""
+    """The Deterministics in `f` unlike the model's, unless `f` has both, as a contrast does."""
     own = {x.name: x for x in model.deterministics}
     named = [x for x in ancestors([f]) if x.name in own and not is_drawn(x)]
     same = {x.name for x in named if digests(x) == digests(own[x.name])}

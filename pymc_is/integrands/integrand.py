@@ -33,14 +33,15 @@ def _resolved(target: Target, f: Any, argument: str) -> Function:
     as_written = {new: old for old, new in stand_ins(model).items()}
     digests, free = Digests(observed), target.examples
 
+    def written(name: Any) -> Variable:
+        return as_written.get(model[name], model[name])
+
     def is_own(x: Variable) -> bool:
-        own = model[x.name]
-        same = digests(x) == digests(as_written.get(own, own))
+        same = digests(x) == digests(written(x.name))
         return same or is_drawn(x) or not is_computable(x, free, observed)
 
     if isinstance(f, str) and f in target.examples:
-        own = as_written.get(model[f], model[f])
-        problems = function_of(own, target.examples, argument, observed, is_own).problems
+        problems = function_of(written(f), target.examples, argument, observed, is_own).problems
         return replace(function_of(f, target.examples, argument), problems=problems)
     function = function_of(f, target.examples, argument, observed, is_own)
     others = of_other_model(f, model, digests) if isinstance(f, Variable) else []
@@ -55,9 +56,7 @@ def _resolved(target: Target, f: Any, argument: str) -> Function:
         f"{argument} has {x.name!r} from another model, where its distribution differs, and this "
         f"model's was used. Pass that model as model=, or write model[{x.name!r}]."
         for x in drawn_in(function.inputs)
-        if x.name in free
-        and digests.of_variable(x)
-        != digests.of_variable(as_written.get(model[x.name], model[x.name]))
+        if x.name in free and digests.of_variable(x) != digests.of_variable(written(x.name))
     ]
     return replace(function, problems=(*function.problems, *map(Kind.AMBIGUOUS.doubt, doubts[:1])))
 
@@ -102,19 +101,16 @@ class Integrand:
             values = {name: x[..., held] for name, x in values.items()}
         target, n = self.target, int(held.sum())
         # A Deterministic may be random. Each batch then needs noise of its own.
-        rng = np.random.default_rng(
-            [zlib.crc32(x[..., -_SEEDING:].tobytes()) for x in values.values()]
-        )
+        seeds = [zlib.crc32(x[..., -_SEEDING:].tobytes()) for x in values.values()]
+        rng = np.random.default_rng(seeds)
         derived = target.derived(values, self.function.names, rng)
         # A name means what it does in a result. An expression belongs to the PyMC model.
         if (formula := formula_of(target.model)) and not isinstance(self._f, Variable):
             moved = formula.shifted(values, -1)
             derived = {name: moved.get(name, x) for name, x in derived.items()}
         with np.errstate(all="ignore"):
-            kinds = {name: target.model[name].type.dtype for name in derived}
-            typed = {
-                k: x if "float" in kinds[k] else x.astype(kinds[k]) for k, x in derived.items()
-            }
+            kind = {name: target.model[name].type.dtype for name in derived}
+            typed = {k: x if "float" in kind[k] else x.astype(kind[k]) for k, x in derived.items()}
         with self._lock:
             some = self.function({k: np.moveaxis(x, -1, 0) for k, x in typed.items()}, n)
         if self.is_event and some.dtype != bool and not np.isin(some, (0, 1)).all():
@@ -164,10 +160,8 @@ class Integrand:
             return logp + np.log(sizes.reshape(len(logp), -1).max(axis=1))
 
     def limit_states(self) -> BatchFunction | None:
-        limit_states, index = self._branch or (
-            limit_states_of(self.target, self._f, self._holds),
-            None,
-        )
+        branch = self._branch or (limit_states_of(self.target, self._f, self._holds), None)
+        limit_states, index = branch
         if limit_states is None:
             return None
         return lambda z: limit_states(self._padded(z))[slice(None) if index is None else [index]]

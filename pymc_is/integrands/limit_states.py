@@ -28,9 +28,8 @@ def limit_states_of(target: Target, event: Any, holds: bool = True) -> BatchFunc
         return None
     space = target.space
     try:
-        function = space.natural_function(
-            [target.model[event] if isinstance(event, str) else event]
-        )
+        graph = target.model[event] if isinstance(event, str) else event
+        function = space.natural_function([graph])
         branches = _branches(function.outputs[0], holds)
         if not branches or function.outputs[0].size != 1:
             return None
@@ -64,18 +63,16 @@ def _conditions(term: Node) -> list[Node]:
     return found
 
 
-def _distinct(
-    target: Target, inputs: Any, branches: list[Node], arguments: Callable
-) -> BatchFunction:
+def _distinct(target: Target, inputs: Any, branches: list[Node], arrays: Callable) -> BatchFunction:
     """The branches as a function, without those that only repeat another."""
     space = target.space
     noise = np.random.default_rng(0).normal(size=(space.dim, 64)) * np.geomspace(0.1, 10, 64)
-    probes = arguments(space.initial_point[:, None] + noise)
+    probes = arrays(space.initial_point[:, None] + noise)
     program = Program(inputs, [nodes.concat(branches)])
     kept = np.sort(np.unique(np.nan_to_num(program(*probes)[0]), axis=0, return_index=True)[1])
     if len(kept) < len(branches):
         program = Program(inputs, [nodes.concat([branches[i] for i in kept])])
-    return lambda z: program(*arguments(z))[0]
+    return lambda z: program(*arrays(z))[0]
 
 
 def _branches(event: Node, holds: bool) -> list[Node] | None:

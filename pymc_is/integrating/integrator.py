@@ -204,16 +204,14 @@ def normalized(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def spread(shape: tuple[int, int], repeats: int, rng: np.random.Generator) -> np.ndarray:
-    """Uniforms as (group, repeat, point): evenly spaced among the repeats, and independent among
-    the groups."""
+    """Uniforms as (group, repeat, point): evenly spaced in a group, independent among groups."""
     u = rng.random((shape[0], 1, shape[1])) + np.arange(repeats)[:, None] / repeats
     u -= u >= 1
     return u
 
 
 def picked(shares: np.ndarray, repeats: int, rng: np.random.Generator) -> np.ndarray:
-    """Candidates in proportion to their `shares`, by systematic resampling, as (group, point,
-    repeat)."""
+    """Candidates by systematic resampling of their `shares`, as (group, point, repeat)."""
     u = spread(shares.shape[::2], repeats, rng) * (1 - 1e-13)  # the shares' sum is rounded
     index, reached = np.zeros(u.shape, np.uint8 if shares.shape[1] < 256 else np.uint16), 0.0
     for k in range(shares.shape[1] - 1):

@@ -108,11 +108,9 @@ class Enumeration(Labels):
         shares, integrals = normalized(table)
         index = picked(shares, repeats, rng)
         latents = np.take_along_axis(values, index.reshape(len(index), 1, -1), axis=2)
-        return Picks(
-            flat(latents).reshape(-1, *index.shape[1:]),
-            log_conditional(at(table, index), integrals),
-            np.array([flat(values**power @ shares) for power in (1, 2)]),
-        )
+        logq = log_conditional(at(table, index), integrals)
+        moments = np.array([flat(values**power @ shares) for power in (1, 2)])
+        return Picks(flat(latents).reshape(-1, *index.shape[1:]), logq, moments)
 
     def log_integrals(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return normalized(self._evaluated(shared))[1]
@@ -194,11 +192,9 @@ class Chain(Labels):
         earlier = np.vstack([np.zeros_like(drawn[:1]), drawn[:-1]])
         terms = steps[np.arange(length)[:, None, None], drawn, earlier, points].swapaxes(1, 2)
         values = (self._lowest[:, None] + np.arange(k))[:, None]
-        return Picks(
-            self._lowest[:, None, None] + drawn[self._places].swapaxes(1, 2),
-            log_conditional(terms, total),
-            np.array([(values**power @ smoothed[self._places])[:, 0] for power in (1, 2)]),
-        )
+        latents = self._lowest[:, None, None] + drawn[self._places].swapaxes(1, 2)
+        moments = np.array([(values**power @ smoothed[self._places])[:, 0] for power in (1, 2)])
+        return Picks(latents, log_conditional(terms, total), moments)
 
 
 def _along_paths(groups: Groups) -> np.ndarray:

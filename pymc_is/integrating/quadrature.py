@@ -152,9 +152,8 @@ class Quadrature(Integrator):
         self, terms: locating.Terms, about: Location, shift: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The candidates, their terms, and those with the rule's log weights."""
-        others = [
-            self.located(terms, x.repeated(about.centre.shape[-1])) for x in self.beside.starts
-        ]
+        n = about.centre.shape[-1]
+        others = [self.located(terms, x.repeated(n)) for x in self.beside.starts]
         x, logs = self.beside.candidates(self.rule, [about, *others], shift)
         values = terms(x, slice(None))
         return x, values, np.fmax(values + logs, -np.inf)
@@ -168,9 +167,8 @@ class Quadrature(Integrator):
         shares, integrals = normalized(table)
         index, groups = picked(shares, repeats, rng), self.groups
         latents, logq = at(x, index), log_conditional(at(values, index), integrals)
-        return Picks(
-            groups.flat(latents), logq - self._spare(latents), self._moments(shared, x, shares)
-        )
+        logq = logq - self._spare(latents)
+        return Picks(groups.flat(latents), logq, self._moments(shared, x, shares))
 
     def log_integrals(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         terms, about = self.modes(shared)
@@ -200,8 +198,7 @@ class Quadrature(Integrator):
         return variable.shape == variable.flat_shape and not variable.circular
 
     def fixed(self, shared: np.ndarray) -> tuple[np.ndarray, Location, np.ndarray, np.ndarray]:
-        """With the same shifts at every point: the marginal, the modes, the candidates, and their
-        shares."""
+        """The marginal, modes, candidates and their shares, with the same shifts at all points."""
         rest, terms = self.kernel.at(shared)
         about = self.located(terms, self.start.repeated(shared.shape[-1]))
         x, _, table = self.table(terms, about, self._shift)

@@ -62,7 +62,8 @@ class Tilt:
     def gains(self, groups: Groups, x: np.ndarray, table: np.ndarray) -> np.ndarray:
         """What to add to the log terms `table` of the candidates `x`."""
         scores = groups.by_group(self._scored(groups.flat(x)), 0.0).sum(axis=1)
-        scores, longest = np.broadcast_to(scores, table.shape), _LONGEST / self._largest_step
+        scores = np.broadcast_to(scores, table.shape)
+        longest = _LONGEST / float(np.abs(np.diff(self.scores)).max())
         slopes, active = np.zeros(table.shape[-1]), np.arange(table.shape[-1])
         for _ in range(_MOST_STEPS):
             own, slope = scores[..., active], slopes[active]
@@ -75,7 +76,3 @@ class Tilt:
                 break
             slopes[active] = (slope + (gap / variance).clip(-longest, longest))[going].clip(min=0)
         return slopes * scores
-
-    @property
-    def _largest_step(self) -> float:
-        return float(np.abs(np.diff(self.scores)).max())

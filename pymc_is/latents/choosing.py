@@ -5,7 +5,7 @@ import numpy as np
 from pymc_is.engine import NoGradient
 from pymc_is.latents.gaussian import Latents
 from pymc_is.structure.roles import Structure
-from pymc_is.targets.density import Target
+from pymc_is.targets.density import Target, per_target
 
 _MOST_OTHERS = 8  # coordinates, whose marginal is fitted with Newton steps at every point
 _MOST_LATENTS = 4000  # since the fit beside them has a dense factor
@@ -17,30 +17,26 @@ _MOST_WORK, _LARGEST_BLOCK = 50_000, 128
 _LEAST_ALLOWED = 6
 
 
+@per_target
 def vector_latents(target: Target) -> Latents | None:
-    def find() -> Latents | None:
-        structure = Structure.of(target)
-        parents = structure.parents
-        vectors = sorted(structure.vectors, key=lambda k: (bool(parents[k]), structure.sizes[k]))
-        masks = [structure.mask(vectors[i:]) for i in range(len(vectors))]
-        # A short vector, such as the fixed effects, ties all blocks together: try without it.
-        # Leaving out one that has parents would leave its funnel, so that is the last resort.
-        whole = 1 + sum(not parents[name] for name in vectors)
-        return _cheapest(target, masks[:whole]) or _cheapest(target, masks[whole:])
-
-    return target.keep(vector_latents, find)
+    structure = Structure.of(target)
+    parents = structure.parents
+    vectors = sorted(structure.vectors, key=lambda k: (bool(parents[k]), structure.sizes[k]))
+    masks = [structure.mask(vectors[i:]) for i in range(len(vectors))]
+    # A short vector, such as the fixed effects, ties all blocks together: try without it.
+    # Leaving out one that has parents would leave its funnel, so that is the last resort.
+    whole = 1 + sum(not parents[name] for name in vectors)
+    return _cheapest(target, masks[:whole]) or _cheapest(target, masks[whole:])
 
 
+@per_target
 def gaussian_latents(target: Target) -> Latents | None:
-    def find() -> Latents | None:
-        if target.space.dim > _LARGEST_SPACE or target.gradient is None:
-            return None
-        mask, known = Structure.of(target).gaussian, vector_latents(target)
-        if mask.all() or not mask.any() or (known and np.array_equal(known.mask, mask)):
-            return None
-        return _cheapest(target, [mask])
-
-    return target.keep(gaussian_latents, find)
+    if target.space.dim > _LARGEST_SPACE or target.gradient is None:
+        return None
+    mask, known = Structure.of(target).gaussian, vector_latents(target)
+    if mask.all() or not mask.any() or (known and np.array_equal(known.mask, mask)):
+        return None
+    return _cheapest(target, [mask])
 
 
 def _cheapest(target: Target, masks: list[np.ndarray]) -> Latents | None:

@@ -35,10 +35,8 @@ class Latents(Reparametrization):
         self.description = f"{', '.join(names)} by Laplace's method given the rest"
         # A variable may have both kinds of coordinates. Its input then carries both.
         self._carried = space.mask([space.variables[name] for name in names])
-        latents, others = (
-            inputs_of(target, names),
-            inputs_of(target, space.variables.keys() - names),
-        )
+        latents = inputs_of(target, names)
+        others = inputs_of(target, space.variables.keys() - names)
         slope = _gradient(target, target.total, mask)
         # One product with the Hessian gives a column of every block at once.
         directions = [np.isin(np.arange(self.size), column) for column in blocks.T]
@@ -125,9 +123,8 @@ class Latents(Reparametrization):
             if not len(tried):
                 break
             moved = x[:, tried] + step[:, tried]
-            (reached,) = self._value(
-                *self._arguments(moved, [array[..., tried] for array in given])
-            )
+            own = [array[..., tried] for array in given]
+            (reached,) = self._value(*self._arguments(moved, own))
             tried = tried[~(reached >= value[tried])]
             step[:, tried] *= 0.3
         return ~np.isin(np.arange(len(value)), tried)

@@ -6,8 +6,7 @@ import numpy as np
 
 
 class Reparametrization:
-    """A point of the reparametrization holds the other coordinates first, and then the noise for
-    `mask`.
+    """Its points hold the other coordinates first, and then the noise for `mask`.
 
     The change is exact whatever the approximation behind it is worth.
     """
@@ -20,8 +19,7 @@ class Reparametrization:
 
     def __init__(self, mask: np.ndarray) -> None:
         self.mask, self.size, self.n_others = mask, int(mask.sum()), int((~mask).sum())
-        #: The coordinate of the flat space that each coordinate of the reparametrization stands
-        #: for.
+        #: The coordinate of the flat space that each of its own stands for.
         self.order = np.argsort(mask, kind="stable")
         #: The noise at which the other coordinates' marginal is measured, as columns.
         self.probes = np.zeros((self.size, 1))

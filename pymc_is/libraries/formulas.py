@@ -47,9 +47,8 @@ class Formula:
                     get_aliased_name(term): np.atleast_1d(np.mean(term.data, axis=0))
                     for term in part.common_terms.values()
                 }
-        parameters = [
-            v.name for v in inner.deterministics if v.name in model.family.likelihood.params
-        ]
+        of_likelihood = model.family.likelihood.params
+        parameters = [v.name for v in inner.deterministics if v.name in of_likelihood]
         return cls(centres, tuple(parameters), tuple(inner.coords), bambi.__version__)
 
     def needed_for(self, names: Iterable[str]) -> list[str]:
@@ -72,10 +71,9 @@ class Formula:
         last = {k: draws[k].transpose(..., "chain", "draw") for k in used}
         moved = self.shifted({k: x.values for k, x in last.items()}, -1)
         draws = draws.assign({k: x.copy(data=moved[k]) for k, x in last.items()})
-        draws = draws.drop_vars([k for k in draws.data_vars if is_offset(str(k))])
-        dims = sorted(
-            (d for d in self.dims if d in draws.dims), key=lambda d: d.endswith(_GROUP_DIM)
-        )
+        draws = draws.drop_vars([k for k in draws.data_vars if str(k).endswith(_OFFSET)])
+        dims = [d for d in self.dims if d in draws.dims]
+        dims.sort(key=lambda d: d.endswith(_GROUP_DIM))
         return draws.transpose("chain", "draw", *dims, ...)
 
     def with_shown(self, groups: dict[str, xr.Dataset], *names: str) -> dict[str, xr.Dataset]:
@@ -92,10 +90,6 @@ def pymc_model(model: Any) -> Any:
     if not model.built:
         model.build()
     return model.backend.model
-
-
-def is_offset(name: str) -> bool:
-    return name.endswith(_OFFSET)
 
 
 def effect_of(offset: str) -> str:

@@ -25,10 +25,12 @@ from threadpoolctl import ThreadpoolController
 from pymc_is.parallel.spares import DeadlyJobError, Spares
 from pymc_is.runtime import machine
 from pymc_is.runtime.fallbacks import final
+from pymc_is.runtime.forks import Check
 from pymc_is.runtime.locks import fork_safe_lock
 from pymc_is.targets.density import Target
 
 R = TypeVar("R")
+Reply = tuple[list[Any], float]
 
 _log = logging.getLogger("pymc.pymc_is")
 
@@ -95,12 +97,10 @@ class Remote:
                 "pymc_is[dask]."
             )
         probe = _probe(target)
-        is_repeatable = np.array_equal(probe, _probe(target))
+        expected = probe if np.array_equal(probe, _probe(target)) else None  # if it is repeatable
         try:
             # Anew for each call, as the model's Ops may read variables that have changed since.
-            self._model = cloudpickle.dumps(
-                (target.model, target.backend, probe if is_repeatable else None)
-            )
+            self._model = cloudpickle.dumps((target.model, target.backend, expected))
         except Exception as error:
             raise TypeError(
                 f"The model cannot be pickled for the executor ({error}). Let its custom Ops open "
@@ -133,9 +133,7 @@ class Remote:
         if self._spares is not None:
             self._spares.close()
 
-    def run(
-        self, function: Callable[..., R], jobs: list[tuple], check: Callable[[], None]
-    ) -> list[R]:
+    def run(self, function: Callable[..., R], jobs: list[tuple], check: Check) -> list[R]:
         """`function(target, *job)` for each job. `check` raises if the call has ended."""
         # Jobs travel in parcels, but are computed one by one, so the clock changes no result.
         worth = len(jobs) * self._seconds.get(function, _PARCEL_SECONDS) / _PARCEL_SECONDS
@@ -157,11 +155,7 @@ class Remote:
         return [result for i in range(len(parcels)) for result in replies[i][0]]
 
     def _deliver(
-        self,
-        parcels: dict[int, bytes],
-        model: bytes | None,
-        replies: dict[int, Any],
-        check: Callable[[], None],
+        self, parcels: dict[int, bytes], model: bytes | None, replies: dict[int, Any], check: Check
     ) -> None:
         """Add to `replies` those of the workers that have the model."""
         spares, futures = self._spares, {}
@@ -269,9 +263,7 @@ _RECEIVED: dict[str, tuple[bytes, Target]] = {}
 _WORKER_LOCK = fork_safe_lock()
 
 
-def _on_worker(
-    caller: str, key: str, model: bytes | None, parcel: bytes
-) -> tuple[list[Any], float] | None:
+def _on_worker(caller: str, key: str, model: bytes | None, parcel: bytes) -> Reply | None:
     """The results of a parcel's jobs, and the seconds that they took. None asks for the model."""
     with one_blas_thread():
         target = _CALLERS.get((os.getpid(), caller)) or _received(key, model)
@@ -294,9 +286,8 @@ def _received(key: str, model: bytes | None) -> Target | None:
             return None
         *arguments, expected = pickle.loads(model)
         target = Target(*arguments)
-        if expected is not None and not np.allclose(
-            _probe(target), expected, _TOLERANCE, _TOLERANCE
-        ):
+        is_same = expected is None or np.allclose(_probe(target), expected, _TOLERANCE, _TOLERANCE)
+        if not is_same:
             raise RuntimeError(
                 "The model's log density on a worker differs from that here. An Op may read a "
                 "file, or a variable of an imported module, that is not the same there. Give the "

@@ -37,6 +37,8 @@ _TRIES = 2  # one failure may be chance
 _FIRST_CHECKS, _POINTS_A_CHECK = 16, 32  # so that later checks cost 3% of the time
 _POLL_SECONDS = 0.1  # how long the end of a call may go unnoticed
 
+Arrays = Sequence[np.ndarray]
+Check = Callable[[], None]  # raises if the call has ended
 _current: ContextVar["Forks | None"] = ContextVar("forks", default=None)
 
 
@@ -52,10 +54,8 @@ class Loop:
         with FOREIGN_CODE:
             return forks.run(self, arrays) if forks and forks.is_open else self.here(arrays)
 
-    def here(
-        self, arrays: Sequence[np.ndarray], check: Callable[[], None] = lambda: None
-    ) -> np.ndarray:
-        """In order, and in this process. `check` raises if the call has ended."""
+    def here(self, arrays: Arrays, check: Check = lambda: None) -> np.ndarray:
+        """In order, and in this process."""
         results = np.full((self.size, arrays[0].shape[-1]), np.nan)
         with FOREIGN_CODE, final():
             for point in range(results.shape[-1]):
@@ -95,7 +95,7 @@ def start_method(mp_ctx: Any = None) -> str:
 class Forks:
     """Up to `cores - 1` copies for one call. `FOREIGN_CODE` guards all but `check`."""
 
-    def __init__(self, cores: int, check: Callable[[], None], mp_ctx: Any = None) -> None:
+    def __init__(self, cores: int, check: Check, mp_ctx: Any = None) -> None:
         self._cores, self._check, self._method = cores, check, start_method(mp_ctx)
         self._records: dict[Loop, _Record] = {}
         self._copies: list[_Copy] = []
@@ -120,7 +120,7 @@ class Forks:
             self._owner = None
             self._end_copies()
 
-    def run(self, loop: Loop, arrays: Sequence[np.ndarray]) -> np.ndarray:
+    def run(self, loop: Loop, arrays: Arrays) -> np.ndarray:
         record = self._records.setdefault(loop, _Record(len(self._records)))
         n, done, results = arrays[0].shape[-1], 0, [np.empty((loop.size, 0))]
         while done < n:
@@ -135,7 +135,7 @@ class Forks:
             done += results[-1].shape[-1]
         return np.concatenate(results, axis=-1)
 
-    def _here(self, loop: Loop, arrays: Sequence[np.ndarray]) -> np.ndarray:
+    def _here(self, loop: Loop, arrays: Arrays) -> np.ndarray:
         began, record = time.perf_counter(), self._records[loop]
         results = loop.here(arrays, self._check)
         seconds = time.perf_counter() - began
@@ -143,7 +143,7 @@ class Forks:
         record.longest = max(record.longest, seconds)
         return results
 
-    def _shared(self, loop: Loop, arrays: Sequence[np.ndarray], parts: int) -> np.ndarray | None:
+    def _shared(self, loop: Loop, arrays: Arrays, parts: int) -> np.ndarray | None:
         """None if the copies failed. An error that one met is then raised here in its turn."""
         if self._method != "fork" or not hasattr(os, "fork"):
             self._give_up(f"needs an executor where processes start by {self._method}")
@@ -182,9 +182,7 @@ class Forks:
         if self._failures >= _TRIES:
             self._give_up(f"failed in a forked process ({error!r})")
 
-    def _passes(
-        self, loop: Loop, arrays: Sequence[np.ndarray], results: np.ndarray, parts: int
-    ) -> bool:
+    def _passes(self, loop: Loop, arrays: Arrays, results: np.ndarray, parts: int) -> bool:
         """Whether some points give the same again, now that no other process is at work."""
         record, n = self._records[loop], results.shape[-1]
         record.checks_due += n / parts / _POINTS_A_CHECK
@@ -230,7 +228,7 @@ class _Copy:
                 finally:
                     os._exit(0)
 
-    def reply(self, seconds: float, check: Callable[[], None]) -> Any:
+    def reply(self, seconds: float, check: Check) -> Any:
         deadline = time.monotonic() + seconds
         while not self.pipe.poll(_POLL_SECONDS):
             check()
@@ -263,5 +261,5 @@ def _serve(loops: list[Loop], pipe: Any) -> None:
             pipe.send(loops[number].here(arrays))
 
 
-def _part(arrays: Sequence[np.ndarray], points: slice | np.ndarray) -> list[np.ndarray]:
+def _part(arrays: Arrays, points: slice | np.ndarray) -> list[np.ndarray]:
     return [x[..., points] for x in arrays]

@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from pymc_is.engine import Node, NoGradient, Program, apply, joined_gradient, nodes, rewritten
-from pymc_is.targets.density import Target
+from pymc_is.targets.density import Target, per_target
 
 #: A mixture with more elements is over rows of data, where one branch for all has no mass.
 _MOST_ELEMENTS, _MOST_BRANCHES = 64, 64
@@ -55,16 +55,14 @@ class Forcing:
         return self._slope(*self._space.split(z))[0]
 
 
+@per_target
 def forcings(target: Target) -> list[Forcing]:
-    def find() -> list[Forcing]:
-        terms = target.terms.outputs
-        every = sorted(_choices(terms), key=lambda choice: choice[0])
-        found = (Forcing(target, terms, node, forced) for _, node, forced in every)
-        z = _probes(target)
-        lowering = (one for one in islice(found, 2 * _MOST_FORCINGS) if one.lowers(z))
-        return list(islice(lowering, _MOST_FORCINGS))
-
-    return target.keep(forcings, find)
+    terms = target.terms.outputs
+    every = sorted(_choices(terms), key=lambda choice: choice[0])
+    found = (Forcing(target, terms, node, forced) for _, node, forced in every)
+    z = _probes(target)
+    lowering = (one for one in islice(found, 2 * _MOST_FORCINGS) if one.lowers(z))
+    return list(islice(lowering, _MOST_FORCINGS))
 
 
 def _choices(
@@ -103,15 +101,12 @@ def _joins(node: Node) -> bool:
     return node.applies("logaddexp") or (node.applies("maximum") and node.size == 1)
 
 
+@per_target
 def has_mixture_prior(target: Target) -> bool:
     """Whether the prior of some variable is a mixture, of however many elements."""
-
-    def find() -> bool:
-        priors = target.terms.outputs[: len(target.model.free_RVs)]
-        choices = islice(_choices(priors, np.inf), _MOST_FORCINGS)
-        return any(Forcing(target, priors, x, y).lowers(_probes(target)) for _, x, y in choices)
-
-    return target.keep(has_mixture_prior, find)
+    priors = target.terms.outputs[: len(target.model.free_RVs)]
+    choices = islice(_choices(priors, np.inf), _MOST_FORCINGS)
+    return any(Forcing(target, priors, x, y).lowers(_probes(target)) for _, x, y in choices)
 
 
 def _probes(target: Target) -> np.ndarray:

@@ -176,9 +176,8 @@ def _only_forbids(condition: Node, outputs: Sequence[Node]) -> bool:
         forbids = node.applies("where") and node.args[2].equals(-np.inf)
         if conditions.isdisjoint(node.args):
             if not guarded.isdisjoint(node.args):
-                keeps = (
-                    node.op in ("reshape", "concat") or node.applies("add") or _reduces(node, "sum")
-                )
+                adds = node.applies("add") or _reduces(node, "sum")
+                keeps = node.op in ("reshape", "concat") or adds
                 keeps |= node.applies("where") and node.args[0].constant  # a fold that is left out
                 if not (keeps or forbids):
                     return False
@@ -193,8 +192,7 @@ def _only_forbids(condition: Node, outputs: Sequence[Node]) -> bool:
 
 
 def _read(node: Node, i: int, links: sparse.csr_array, widest: float) -> sparse.csr_array:
-    """The coordinates that each element of `node` uses through its argument `i`, which has
-    `links`."""
+    """The coordinates that each element of `node` uses through the `links` of its argument `i`."""
     arg, function = node.args[i], _function_of(node)
     elementwise = node.op in ("map", "broadcast") or (node.param is take_by_point and i == 1)
     if node.op == "reshape" or (elementwise and arg.size == node.size):

@@ -11,16 +11,13 @@ from scipy import sparse
 from pymc_is.engine import Program, nodes
 from pymc_is.mcmc.path import GibbsGroup
 from pymc_is.structure.dependence import Dependence, Entangled
-from pymc_is.targets.density import Target
+from pymc_is.targets.density import Target, per_target
 
 _FEWEST_GROUPED = 4  # a group's move takes three evaluations, and a single coordinate's one
 
 
+@per_target
 def discrete_groups(target: Target) -> tuple[GibbsGroup, ...]:
-    return target.keep(discrete_groups, lambda: _groups(target))
-
-
-def _groups(target: Target) -> tuple[GibbsGroup, ...]:
     coordinates = np.flatnonzero(target.space.discrete)
     if len(coordinates) < _FEWEST_GROUPED:
         return GibbsGroup(coordinates).singly()

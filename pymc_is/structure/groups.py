@@ -14,6 +14,8 @@ from pymc_is.targets.space import Subspace
 
 #: Coordinates of a group. A lattice for more would need thousands of points.
 LARGEST_GROUP = 4
+#: Chooses a piece by the coordinates that its elements use.
+Filter = Callable[[sparse.csr_array], bool]
 
 
 class Groups:
@@ -30,10 +32,8 @@ class Groups:
         self.width = int(np.bincount(self.owners).max())
         self.mask = target.space.mask([target.space.variables[name] for name in names])
         self.space = Subspace(target.space, ~self.mask)
-        self.inputs, self.latents = (
-            inputs_of(target, self.space.variables),
-            inputs_of(target, names),
-        )
+        self.inputs = inputs_of(target, self.space.variables)
+        self.latents = inputs_of(target, names)
 
     @classmethod
     def of(cls, target: Target, names: Iterable[str]) -> "Groups | None":
@@ -72,12 +72,7 @@ class Groups:
         rows = grouped.reshape(self.count * self.width, *grouped.shape[2:])
         return rows if np.array_equal(self.slots, np.arange(len(rows))) else rows[self.slots]
 
-    def local(
-        self,
-        owners: np.ndarray,
-        count: int,
-        chosen: Callable[[sparse.csr_array], bool] = lambda uses: True,
-    ) -> Node:
+    def local(self, owners: np.ndarray, count: int, chosen: Filter = lambda uses: True) -> Node:
         """The sums of the `chosen` pieces' elements, each under the last of its latents' `owners`.
 
         Where a failed parameter check leaves a term undefined, the sum is -inf.
@@ -99,10 +94,8 @@ class Groups:
     def rest(self) -> list[Node]:
         """The terms that use no latent."""
         found = self.dependence
-        free = [
-            nodes.take(piece, np.flatnonzero(np.diff(uses.indptr) == 0))
-            for piece, uses in zip(found.pieces, found.uses, strict=True)
-        ]
+        pairs = zip(found.pieces, found.uses, strict=True)
+        free = [nodes.take(x, np.flatnonzero(np.diff(uses.indptr) == 0)) for x, uses in pairs]
         start = nodes.const(self.target.space.initial_point[self.mask])
         parts = self.given([*found.rest, *free], start)
         return [nodes.const(0.0), *(x for x in parts if x.size)]

@@ -3,23 +3,19 @@
 import numpy as np
 
 from pymc_is.engine import Node, nodes
-from pymc_is.targets.density import Target
+from pymc_is.targets.density import Target, per_target
 from pymc_is.targets.space import FreeVariable, Space
 
 _LARGEST_TABLE = 512  # values; beyond, a coordinate is treated as an unbounded count
 
 
+@per_target
 def small_supports(target: Target) -> tuple[np.ndarray, np.ndarray]:
     """For each coordinate, its lowest value and its number of values; or zero for the latter."""
-    return target.keep(small_supports, lambda: _supports(target))
-
-
-def _supports(target: Target) -> tuple[np.ndarray, np.ndarray]:
     space, terms = target.space, target.terms
     ends = np.full((2, space.dim), np.nan)
-    for variable, node, lookups in zip(
-        space.variables.values(), terms.inputs, terms.lookups, strict=False
-    ):
+    variables = space.variables.values()
+    for variable, node, lookups in zip(variables, terms.inputs, terms.lookups, strict=False):
         if variable.discrete:
             pair = _declared(space, variable) or (0, _last_looked_up(node, lookups))
             for end, value in zip(ends, pair, strict=True):

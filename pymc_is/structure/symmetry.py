@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations, islice, product
+from typing import Self
 
 import numpy as np
 from pymc.logprob.transforms import LogTransform
@@ -45,6 +46,7 @@ class Part:
 
 
 Move = tuple[Part, ...]
+Pair = tuple[int, int]
 
 
 def moved(move: Move, z: np.ndarray) -> np.ndarray:
@@ -73,6 +75,7 @@ def _options(variables: list[FreeVariable]) -> Iterator[list[list[Part]]]:
     for v in variables:
         alike[type(v.rv.owner.op), type(v.transform), v.shape].append(v)
     signed = [v for v in variables if not isinstance(v.transform, LogTransform)]
+    full = [v for v in signed if v.shape == v.flat_shape]
     scalars = [[_flip(v)] for v in signed if not v.shape]
     yield [[_flip(v)] for v in signed]
     counts = {n for v in variables for n in v.shape} | set(map(len, alike.values()))
@@ -84,9 +87,7 @@ def _options(variables: list[FreeVariable]) -> Iterator[list[list[Part]]]:
             # The share of one of two components is the other's after a flip of its logit.
             yield ways + [[_flip(v)] for v in signed if count == 2 and v.transform and not v.shape]
         for i in range(count):
-            ways = [
-                [_flip(v, a, i) for a in axes[v.name]] for v in signed if v.shape == v.flat_shape
-            ]
+            ways = [[_flip(v, a, i) for a in axes[v.name]] for v in full]
             if any(ways):
                 yield ways + scalars
 
@@ -98,10 +99,8 @@ def _combined(options: list[list[Part]]) -> list[Move]:
     if math.prod(len(ways) + 1 for ways in options) > _MOST_COMBINATIONS:
         sizes = [k for k in sizes if min(k, n - k) <= _NEARLY]  # type: ignore[assignment]
     moves = (m for k in sizes for some in combinations(options, k) for m in product(*some))
-    rows = (
-        (m, np.concatenate([part.rows for part in m]))
-        for m in islice(moves, 2 * _MOST_COMBINATIONS)
-    )
+    likeliest = islice(moves, 2 * _MOST_COMBINATIONS)
+    rows = ((move, np.concatenate([part.rows for part in move])) for move in likeliest)
     return [move for move, used in rows if len(set(used.tolist())) == len(used)]
 
 
@@ -111,21 +110,17 @@ def _flip(variable: FreeVariable, axis: int | None = None, index: int = 0) -> Pa
     return Part((variable.name,), np.ravel(rows), np.negative)
 
 
-def _swaps(variable: FreeVariable, axes: list[int], pair: tuple[int, int]) -> list[Part]:
+def _swaps(variable: FreeVariable, axes: list[int], pair: Pair) -> list[Part]:
     """Along each axis, and along all of them, as for a matrix of transitions."""
     shape, flat = variable.shape, variable.flat_shape
     if not axes or flat not in (shape, (*shape[:-1], shape[-1] - 1)):
         return []
     ways = [[a] for a in axes] + [axes] * (len(axes) > 1)
-    return [
-        Part((variable.name,), variable.coordinates, partial(_swapped, shape, flat, own, pair))
-        for own in ways
-    ]
+    swaps = (partial(_swapped, shape, flat, own, pair) for own in ways)
+    return [Part((variable.name,), variable.coordinates, swap) for swap in swaps]
 
 
-def _swapped(
-    shape: tuple, flat: tuple, axes: list[int], pair: tuple[int, int], z: np.ndarray
-) -> np.ndarray:
+def _swapped(shape: tuple, flat: tuple, axes: list[int], pair: Pair, z: np.ndarray) -> np.ndarray:
     x = z.reshape(*flat, -1)
     if shape != flat:  # a simplex's coordinates are centred logarithms, less the last
         x = np.concatenate([x, -x.sum(axis=-2, keepdims=True)], axis=-2)
@@ -136,7 +131,7 @@ def _swapped(
     return x[..., : flat[-1], :].reshape(z.shape)
 
 
-def _exchange(variables: list[FreeVariable], pair: tuple[int, int]) -> Part:
+def _exchange(variables: list[FreeVariable], pair: Pair) -> Part:
     a, b = (variables[i] for i in pair)
     rows = np.r_[a.coordinates, b.coordinates]
     return Part((a.name, b.name), rows, partial(np.roll, shift=len(rows) // 2, axis=0))
@@ -202,9 +197,7 @@ class Symmetry:
         return bool(self.groups)
 
     @classmethod
-    def among(
-        cls, space: Space, moves: Sequence[Move], logp: BatchFunction, z: np.ndarray
-    ) -> "Symmetry":
+    def among(cls, space: Space, moves: Sequence[Move], logp: BatchFunction, z: np.ndarray) -> Self:
         """From the `moves` that leave the density as it is at all the points `z`. Empty if they
         make a group too large to list."""
         own = logp(z)

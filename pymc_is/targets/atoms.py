@@ -116,9 +116,8 @@ def _is_draw(x: Any) -> bool:
 def _is_formula(op: Any) -> bool:
     """Whether `op` is no more than its inner graph, as opposed to a family with its own density."""
     kinds = " ".join(kind.__name__ for kind in type(op).__mro__)
-    return hasattr(op, "inner_outputs") and (
-        getattr(op, "inline_logprob", False) or "Custom" in kinds or "DiracDelta" in kinds
-    )
+    inlines = getattr(op, "inline_logprob", False) or "Custom" in kinds or "DiracDelta" in kinds
+    return hasattr(op, "inner_outputs") and inlines
 
 
 def _inlined(rv: Any) -> Any:
@@ -172,9 +171,8 @@ def _opened(rv: Any) -> Any:
         if (inner := _opened(draw[0])) is None:
             return None
         (formula,) = substituted([formula], {draw[0]: inner.astype(draw[0].type.dtype)})
-    if any("Scan" in type(x.owner.op).__name__ for x in _draws_in(formula)):
-        return None
-    return formula
+    has_scan = any("Scan" in type(x.owner.op).__name__ for x in _draws_in(formula))
+    return None if has_scan else formula
 
 
 def _chosen(mixture: Any) -> Any:
@@ -236,9 +234,8 @@ def _rebuilt(model: pm.Model, swaps: Swaps, latents: dict[Any, list[Any]]) -> pm
         kept = {new[rv]: x for rv, x in getattr(model, key).items() if rv not in latents}
         own[key] = kept | dict(getattr(added, key))
     own["values_to_rvs"] = {value: rv for rv, value in own["rvs_to_values"].items()}
-    own["named_vars"] = type(model.named_vars)(
-        {x.name: x for x in (*new.values(), *added.free_RVs)}
-    )
+    named = {x.name: x for x in (*new.values(), *added.free_RVs)}
+    own["named_vars"] = type(model.named_vars)(named)
     own["free_RVs"] = [x for rv in model.free_RVs for x in latents.get(rv, [new[rv]])]
     own["deterministics"] = [new[x] for x in (*latents, *model.deterministics)]
     own["observed_RVs"] = [new[x] for x in model.observed_RVs]

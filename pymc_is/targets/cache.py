@@ -3,6 +3,7 @@
 A model with a black box is rebuilt for every call, since nothing shows whether that has changed.
 """
 
+import operator
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -41,12 +42,8 @@ class _Entry:
                 self.data[source] = value.copy()
 
     def has_same_graph(self, parts: list[Any], written: tuple) -> bool:
-        return (
-            len(parts) == len(self.parts)
-            and all(a is b for a, b in zip(parts, self.parts, strict=True))
-            and written == self.written
-            and self.has_same(Constant)
-        )
+        same_parts = len(parts) == len(self.parts) and all(map(operator.is_, parts, self.parts))
+        return same_parts and written == self.written and self.has_same(Constant)
 
     def has_same(self, kind: type) -> bool:
         pairs = self.data.items()
@@ -73,9 +70,8 @@ def model_from(model: Any, argument: str = "model") -> pm.Model:
     if is_bambi(model):
         return _inside(model)
     if not isinstance(model, _compat.Model):
-        raise TypeError(
-            f"{argument} must be a pm.Model or a Bambi model, not {type(model).__name__}."
-        )
+        kind = type(model).__name__
+        raise TypeError(f"{argument} must be a pm.Model or a Bambi model, not {kind}.")
     return model
 
 
@@ -92,22 +88,13 @@ def target_of(model: Any, backend: str | None = None) -> Target:
     if not model.free_RVs:
         raise ValueError("The model has no free variable to sample. Add one, such as pm.Flat.")
     refuse_own_steps(model)
-    parts = [
-        *model.named_vars.values(),
-        *model.rvs_to_values.values(),
-        *model.rvs_to_transforms.values(),
-        *model.rvs_to_initial_values.values(),
-        *model.coords.values(),
-        *model.free_RVs,
-        *model.potentials,
-        *model.deterministics,
-    ]
+    by_rv = (model.rvs_to_values, model.rvs_to_transforms, model.rvs_to_initial_values)
+    parts = [x for table in (model.named_vars, *by_rv, model.coords) for x in table.values()]
+    parts += [*model.free_RVs, *model.potentials, *model.deterministics]
     terms, starts = _written_by_users(model), model.rvs_to_initial_values.values()
-    written = (
-        structure([], terms),
-        [x for x in graph_inputs(terms) if isinstance(x, SharedVariable)],
-        [np.asarray(x).tobytes() for x in starts if isinstance(x, np.ndarray | list)],
-    )
+    shared = [x for x in graph_inputs(terms) if isinstance(x, SharedVariable)]
+    arrays = [np.asarray(x).tobytes() for x in starts if isinstance(x, np.ndarray | list)]
+    written = structure([], terms), shared, arrays
     entry = _ENTRIES.pop(model, None)
     if entry is not None and not entry.has_same_graph(parts, written):
         entry = None
@@ -138,9 +125,8 @@ def _is_custom(rv: Any, model: pm.Model) -> bool:
     ops = [getattr(step.op, "base_rv_op", step.op) for step in (rv.owner, *steps)]
     links = getattr(transform, "transform_list", [transform] if transform else [])
     code = [*map(type, [*ops, *links]), *(x.args_fn for x in links if hasattr(x, "args_fn"))]
-    return any("CustomDist" in type(op).__name__ for op in ops) or any(
-        x.__module__.partition(".")[0] not in ("pymc", "pytensor", "abc") for x in code
-    )
+    foreign = (x.__module__.partition(".")[0] not in ("pymc", "pytensor", "abc") for x in code)
+    return any("CustomDist" in type(op).__name__ for op in ops) or any(foreign)
 
 
 def stand_in(model: pm.Model) -> pm.Model:

@@ -4,7 +4,7 @@ import copy
 import itertools
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -103,16 +103,14 @@ class Target:
 
     def _prepare(self) -> None:
         """Make the log density from `terms`."""
-        space = self.space
         self.total, self._fast = self._summed()
         self._opaque = any(map(is_opaque, nodes.in_order([self.total])))
-        pairs = zip(self.terms.inputs, space.variables.values(), strict=True)
+        pairs = zip(self.terms.inputs, self.space.variables.values(), strict=True)
         self._discrete = [x for x, variable in pairs if variable.discrete]
-        self.work = self._fast.work + space.dim
+        self.work = self._fast.work + self.space.dim
 
     def with_terms(self, terms: dict[int, nodes.Node]) -> "Target":
-        """Another target on the same space, with `terms` in these places. It keeps what is known of
-        the priors."""
+        """A copy with `terms` in these places. It keeps what is known of the priors."""
         other = copy.copy(self)
         for name in vars(self):
             if isinstance(getattr(Target, name, None), cached_property):
@@ -166,11 +164,9 @@ class Target:
             logp = np.full(z.shape[-1], -np.inf)
             logp[~outside] = self.logp(z[:, ~outside], often) if not outside.all() else []
             return logp
-        logp, magnitude, astray = (self._fast.compiled if often else self._fast)(
-            *self.space.split(z)
-        )
-        unclear = np.flatnonzero(~(logp < np.inf))
-        if len(unclear):
+        program = self._fast.compiled if often else self._fast
+        logp, magnitude, astray = program(*self.space.split(z))
+        if len(unclear := np.flatnonzero(~(logp < np.inf))):
             logp[unclear] = self._careful(*self.space.split(z[:, unclear]))[0]
         if len(points := np.flatnonzero(astray)):
             logp[points[self._excluded_by_index(z[:, points])]] = -np.inf
@@ -253,9 +249,8 @@ class Target:
 
     def culprit(self, z: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> str:
         """The names of the terms for which `test` holds somewhere at the point `z`."""
-        names = self._names
         terms = self.terms(*self.space.split(np.nan_to_num(z)[:, None]))
-        found = [repr(name) for name, term in zip(names, terms, strict=False) if test(term).any()]
+        found = [repr(name) for name, x in zip(self._names, terms, strict=False) if test(x).any()]
         return ", ".join(found) or "the model"
 
     def infinite_density(self, z: np.ndarray) -> str:
@@ -343,8 +338,7 @@ class Target:
     @final()
     def derived(self, values: Values, names: tuple[str, ...], rng: np.random.Generator) -> Values:
         """The free variables and Deterministics called `names`."""
-        wanted = tuple(name for name in names if name not in values)
-        if wanted:
+        if wanted := tuple(name for name in names if name not in values):
             function = self.keep(wanted, partial(self._deterministics, wanted))
             arrays = [values[name] for name in self.space.variables]
             if any(function.indices) and (astray := function.strays(*arrays)).any():
@@ -360,6 +354,11 @@ class Target:
         function = self.space.natural_function([self.model[name] for name in names])
         function.verify(*self.space.natural(self.checkpoints).values())
         return function
+
+
+def per_target(build: Callable[[Target], T]) -> Callable[[Target], T]:
+    """A function that is computed once for each target."""
+    return wraps(build)(lambda target: target.keep(build, partial(build, target)))
 
 
 def _stray_index(place: str) -> ValueError:

@@ -29,8 +29,9 @@ WRITER = f"PyMC {pm.__version__}, PyTensor {pytensor.__version__}"
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 #: Ops that pass their first input on. PyMC names a Deterministic by the first.
 _IDENTITIES = ("ViewOp", "SpecifyShape")
+_SHAPES = ("Shape", "Shape_i")
 #: Ops by which sizes are written. They count by their value, however they came about.
-_SIZES = ("Shape", "Shape_i", "Subtensor", "MakeVector", "ScalarFromTensor", "Join")
+_SIZES = (*_SHAPES, "Subtensor", "MakeVector", "ScalarFromTensor", "Join")
 
 
 class Digests:
@@ -119,8 +120,8 @@ def is_drawn(variable: Variable) -> bool:
     """Whether it has randomness of its own, beyond that of the named variables that it uses."""
 
     def own_parts(x: Any) -> Any:
-        is_own = x.owner and (x is variable or not x.name) and not _is_shape(x)
-        return x.owner.inputs if is_own else None
+        is_own = x.owner and (x is variable or not x.name)
+        return x.owner.inputs if is_own and type(x.owner.op).__name__ not in _SHAPES else None
 
     return any(isinstance(x.type, RandomType) for x in walk([variable], own_parts))
 
@@ -145,10 +146,6 @@ def _holds_an_object(op: Any) -> bool:
 
 def takes_generator(x: Variable) -> bool:
     return bool(x.owner) and any(isinstance(given.type, RandomType) for given in x.owner.inputs)
-
-
-def _is_shape(x: Variable) -> bool:
-    return type(x.owner.op).__name__ in ("Shape", "Shape_i")
 
 
 def _data_of(observed: Any) -> Any:

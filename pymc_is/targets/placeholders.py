@@ -29,9 +29,8 @@ def refuse_own_steps(model: pm.Model, given: Any = None) -> None:
         # A sampler for any density is as fit for a plain distribution.
         plain = max(_competence(method, x) for x in (pm.Normal.dist(), pm.Poisson.dist(1)))
         for rv in model.free_RVs:
-            if (claim := _competence(method, rv)) > plain and all(
-                claim >= _competence(x, rv) for x in methods
-            ):
+            claim = _competence(method, rv)
+            if claim > plain and all(claim >= _competence(x, rv) for x in methods):
                 raise _own_step(rv.name, method)
 
 

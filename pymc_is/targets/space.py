@@ -82,9 +82,8 @@ def _initval(variable: FreeVariable, transformed: bool, value: Any) -> Any:
             raise ValueError(f"initvals for {variable.name!r} must have shape {shape}.") from None
     if not transformed:
         return value
-    flat = pt.broadcast_to(
-        as_tensor(value) if isinstance(value, Variable) else value, variable.flat_shape
-    )
+    value = as_tensor(value) if isinstance(value, Variable) else value
+    flat = pt.broadcast_to(value, variable.flat_shape)
     return variable.transform.backward(flat, *variable.rv.owner.inputs)
 
 
@@ -96,21 +95,17 @@ class Space:
         for theirs, ours in self._stand_ins.items():
             if ours in self.observed:
                 self.observed[theirs] = self.observed[ours]
-        start = self._initial_values({})
+        self._flat_examples = start = self._initial_values({})
         self._inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        self._flat_examples = start
-        natural = Batched(self._inputs, model.replace_rvs_by_values(model.free_RVs), start)
-        self._to_natural = natural
+        self._to_natural = Batched(self._inputs, model.replace_rvs_by_values(model.free_RVs), start)
         self.examples: Values = {}
         self.variables: dict[str, FreeVariable] = {}
         self.dim = 0
-        drawn = natural(*(x[..., None] for x in start))
+        drawn = self._to_natural(*(x[..., None] for x in start))
         for rv, flat, value in zip(model.free_RVs, start, drawn, strict=True):
             span = slice(self.dim, self.dim + flat.size)
-            transform = model.rvs_to_transforms.get(rv)
-            self.variables[rv.name] = FreeVariable(
-                rv, transform, value.shape[:-1], flat.shape, span
-            )
+            transform, shape = model.rvs_to_transforms.get(rv), value.shape[:-1]
+            self.variables[rv.name] = FreeVariable(rv, transform, shape, flat.shape, span)
             self.examples[rv.name] = value[..., 0]
             self.dim += flat.size
         self.discrete = self.mask([v for v in self.variables.values() if v.discrete])
@@ -155,9 +150,8 @@ class Space:
     @cached_property
     def owners(self) -> np.ndarray:
         """For each coordinate, the number of its variable."""
-        return np.searchsorted(
-            [v.span.stop for v in self.variables.values()], range(self.dim), "right"
-        )
+        stops = [v.span.stop for v in self.variables.values()]
+        return np.searchsorted(stops, range(self.dim), "right")
 
     def mask(self, variables: Sequence[FreeVariable]) -> np.ndarray:
         chosen = np.zeros(self.dim, bool)
@@ -290,25 +284,23 @@ class Space:
 
     @cached_property
     def _forward(self) -> Batched:
-        return self.natural_function(
-            [
-                v.rv if v.transform is None else v.transform.forward(v.rv, *v.rv.owner.inputs)
-                for v in self.variables.values()
-            ]
-        )
+        flat = [
+            v.rv if v.transform is None else v.transform.forward(v.rv, *v.rv.owner.inputs)
+            for v in self.variables.values()
+        ]
+        return self.natural_function(flat)
 
     def flatten(self, values: Values) -> np.ndarray:
         """The points for `values`. A variable outside its support gets NaN coordinates."""
         z = self._join(self._forward(*(values[name] for name in self.variables)))
         z[np.isinf(z)] = np.nan
         # Simplex and zero-sum transforms also accept what is off their surface, and project it.
-        if any(v.shape != v.flat_shape for v in self.variables.values()):
+        if surfaces := {name: v for name, v in self.variables.items() if v.shape != v.flat_shape}:
             again = self.natural(z)
-            for name, v in self.variables.items():
-                if v.shape != v.flat_shape:
-                    gap = np.abs(again[name] - values[name]).reshape(-1, z.shape[-1]).max(axis=0)
-                    size = np.abs(values[name]).reshape(-1, z.shape[-1]).max(axis=0)
-                    z[v.span, gap > 1e-5 * size] = np.nan
+            for name, v in surfaces.items():
+                gap = np.abs(again[name] - values[name]).reshape(-1, z.shape[-1]).max(axis=0)
+                size = np.abs(values[name]).reshape(-1, z.shape[-1]).max(axis=0)
+                z[v.span, gap > 1e-5 * size] = np.nan
         return z
 
     @cached_property

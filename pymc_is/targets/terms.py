@@ -37,7 +37,8 @@ def exact_terms(model: pm.Model) -> list[Any]:
             "must be a named variable of the model, with a logp."
         ) from None
     for term in terms:
-        if any(isinstance(v.type, RandomType) for v in ancestors([term], _shapes_in(term))):
+        shapes = [v for v in ancestors([term]) if v.owner and "Shape" in type(v.owner.op).__name__]
+        if any(isinstance(v.type, RandomType) for v in ancestors([term], shapes)):
             raise ValueError(
                 f"The log density term {term.name!r} is random: it uses a .dist() or another "
                 "random draw. Make that a named variable of the model."
@@ -53,10 +54,6 @@ def rescaled(model: pm.Model) -> list[str]:
         power = get_scaling(rv.owner.inputs[1:], model.rvs_to_values[rv].shape)
         names += [rv.name] * (not np.isclose(evaluated(model, [power])[0].item(), 1, 1e-12, 0))
     return names
-
-
-def _shapes_in(term: Any) -> list[Any]:
-    return [v for v in ancestors([term]) if v.owner and "Shape" in type(v.owner.op).__name__]
 
 
 def evaluated(model: pm.Model, outputs: list[Any]) -> list[np.ndarray]:
