@@ -46,11 +46,8 @@ def _copies(originals: Sequence[Variable], outputs: Sequence[Variable]) -> dict[
 
 def data_of(outputs: Sequence[Variable]) -> list[Any]:
     """The shared variables that hold data, such as `pm.Data` and the lengths of dims."""
-    return [
-        variable
-        for variable in graph_inputs(outputs)
-        if isinstance(variable, SharedVariable) and hasattr(variable.type, "dtype")
-    ]
+    shared = (x for x in graph_inputs(outputs) if isinstance(x, SharedVariable))
+    return [x for x in shared if hasattr(x.type, "dtype")]
 
 
 def _is_array(data: Any) -> bool:
@@ -91,9 +88,7 @@ class Batched:
         graph = clone_replace([as_tensor(output) for output in outputs], swaps)
         #: What the program was made from, apart from `inputs`: shared variables and constants.
         self.sources = [x for x in graph_inputs(graph) if x not in self._variables]
-        frozen = {
-            data: data.type.constant_type(data.type, data.get_value()) for data in data_of(graph)
-        }
+        frozen = {x: x.type.constant_type(x.type, x.get_value()) for x in data_of(graph)}
         self._graph = clone_replace(graph, frozen) if frozen else graph
         self._examples = [np.asarray(example) for example in examples]
         self._mode = None if backend is None else _compat.pytensor_mode(backend)
@@ -173,14 +168,11 @@ class Batched:
     @cached_property
     def _program(self) -> Program:
         """A real output is NaN where it is read at an index out of range."""
-        outputs = [
-            nodes.apply("where", strays.spoilt([output], indices), np.nan, output)
-            if indices and variable.type.dtype.startswith("float")
-            else output
-            for output, variable, indices in zip(
-                self.outputs, self._graph, self.indices, strict=True
-            )
-        ]
+        outputs = []
+        for x, variable, indices in zip(self.outputs, self._graph, self.indices, strict=True):
+            if indices and variable.type.dtype.startswith("float"):
+                x = nodes.apply("where", strays.spoilt([x], indices), np.nan, x)
+            outputs.append(x)
         return Program([*self.inputs, self._generator], outputs)
 
     @cached_property
@@ -220,7 +212,5 @@ class Batched:
 
 def is_opaque(node: nodes.Node) -> bool:
     """Whether the engine does not see the steps inside `node`."""
-    function = node.param
-    return isinstance(function, Compiled) or (
-        isinstance(function, nodes.Foreign) and function.shapes is not None
-    )
+    is_looped = isinstance(node.param, nodes.Foreign) and node.param.shapes is not None
+    return is_looped or isinstance(node.param, Compiled)

@@ -45,9 +45,8 @@ class _Runnable(Recurrence):
         arrays = tuple(np.broadcast_to(x, (*x.shape[:-1], points)) for x in arrays)
         if self._routine is None:
             return self.stepwise(arrays, points)
-        return self._routine(
-            *(x for x, y in zip(arrays, self._args, strict=True) if y.op != "const")
-        )
+        varying = (x for x, arg in zip(arrays, self._args, strict=True) if not arg.constant)
+        return self._routine(*varying)
 
     def stepwise(self, arrays: Sequence[np.ndarray], points: int) -> np.ndarray:
         """The result by NumPy, with each step across all the points."""

@@ -95,10 +95,8 @@ class Reference:
             return self._graph(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
         if isinstance(op, Scan):
             return self._loop(step)(*values)
-        is_single = any(
-            getattr(x.type, "dtype", "") == "float32" for x in step.inputs + step.outputs
-        )
-        if is_single and self._doubles and isinstance(op, Elemwise | DimShuffle):
+        dtypes = [getattr(x.type, "dtype", "") for x in step.inputs + step.outputs]
+        if "float32" in dtypes and self._doubles and isinstance(op, Elemwise | DimShuffle):
             step = op.make_node(*(x.type.clone(dtype="float64")() for x in step.inputs))
             values = [np.asarray(value, float) for value in values]
         if isinstance(op, Elemwise) and (result := _across_elements(step, values)) is not None:

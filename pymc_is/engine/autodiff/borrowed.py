@@ -27,9 +27,8 @@ def of_call(node: Node, wanted: Sequence[int], g: Node) -> dict[int, Node]:
     given, known = dict(zip(inputs, node.args, strict=True)), {}
     with FOREIGN_CODE:
         outputs = foreign.graph(*inputs)
-        for output, value, adjoint in zip(
-            outputs, nodes.split(node, shapes), nodes.split(g, shapes), strict=True
-        ):
+        values, adjoints = nodes.split(node, shapes), nodes.split(g, shapes)
+        for output, value, adjoint in zip(outputs, values, adjoints, strict=True):
             given[output] = value
             if output.type.dtype.startswith("float"):
                 known[output] = output.type()

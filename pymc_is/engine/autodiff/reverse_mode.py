@@ -146,10 +146,8 @@ def backwards(
     held = {i: nodes.placeholder(x.shape) for i, x in weights.items()}
     total = sum((nodes.reduce("sum", x * outputs[i]) for i, x in held.items()), nodes.const(0.0))
     found = adjoints(total, [inputs[i] for i in sorted(sources)], **options)
-    stacked, summed = (
-        [i for i in kind if i in sources and inputs[i] in found]
-        for kind in (loop.sequences, loop.fixed)
-    )
+    stacked = [i for i in loop.sequences if i in sources and inputs[i] in found]
+    summed = [i for i in loop.fixed if i in sources and inputs[i] in found]
     slopes = [found.get(inputs[i], _zeros(inputs[i])) for i in (*later, *stacked, *summed)]
     slopes += [tally({x: found[x] for x in loop.body if x in found})] if tally else []
     replaced = {held[i]: weights[i] for i in held} | {inputs[i]: node.args[i] for i in loop.fixed}

@@ -33,9 +33,8 @@ class Jaxed(Compiled):
         self.random, self.looped = False, ()
 
         def joined(*point: Any) -> Any:
-            return jax.numpy.concatenate(
-                [jax.numpy.ravel(x).astype(float) for x in function(*point)]
-            )
+            parts = [jax.numpy.ravel(x).astype(float) for x in function(*point)]
+            return jax.numpy.concatenate(parts)
 
         with FOREIGN_CODE, double():
             traced = jax.make_jaxpr(function)(*self._examples)

@@ -23,6 +23,7 @@ _FEWEST_TILED_ROWS = 48  # fewer fit the cache as a whole, so tiles would only a
 _LONGEST_PRODUCT = 1000  # factors of at most 2 that cannot overflow
 
 Kernel = Callable[..., np.ndarray]
+_Sums = dict[Node, "_TiledSum"]
 
 
 class Program:
@@ -34,16 +35,18 @@ class Program:
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
         self.outputs = list(outputs)
         outputs = merge_duplicates(outputs, inputs)
-        sums = {n: _TiledSum(n, set(inputs)) for n in in_order(outputs, inputs) if _is_tiled(n)}
+        order = in_order(outputs, inputs)
+        tiled = [x for x in order if x.op == "total" and x.args[0].size >= _FEWEST_TILED_ROWS]
+        sums = {x: _TiledSum(x, set(inputs)) for x in tiled}
         self._steps = Steps(inputs, outputs, sums)
         self.points_per_pass = int(np.clip(_WIDEST // self._steps.widest, 1, _MOST_POINTS))
         if sums:
             self.points_per_pass = min(self.points_per_pass, 2048)
-        if any(isinstance(node.param, Recurrence) for node in in_order(outputs, inputs)):
+        if any(isinstance(node.param, Recurrence) for node in order):
             fewest = min(_FEWEST_IN_LOOP, _WIDEST_IN_LOOP // self._steps.widest)
             self.points_per_pass = max(self.points_per_pass, fewest, 8) // 8 * 8
         #: Array elements touched per point: a measure of cost that needs no clock.
-        self.work = self._steps.work + sum(tiled.steps.work for tiled in sums.values())
+        self.work = self._steps.work + sum(x.steps.work for x in sums.values())
 
     def __call__(self, *arrays: np.ndarray, n: int = 1) -> list[np.ndarray]:
         """`n` is the number of points where there is no input to tell it."""
@@ -61,9 +64,7 @@ class Program:
 class Steps:
     """Nodes as a list of calls. An array is freed, or overwritten, at its last use."""
 
-    def __init__(
-        self, inputs: Sequence[Node], outputs: Sequence[Node], sums: "dict[Node, _TiledSum]"
-    ) -> None:
+    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], sums: _Sums) -> None:
         def needs(node: Node) -> Sequence[Node]:
             return sums[node].sources if node in sums else node.args
 
@@ -81,23 +82,15 @@ class Steps:
         self._start = [node.param[..., None] if node.constant else None for node in order]
         self._results = [slot[node] for node in outputs]
         self._calls: list[tuple[Kernel, list[int], int, int | None, list[int]]] = []
-        for node in order:
-            if node.constant:
-                continue
+        computed = [node for node in order if not node.constant]
+        for node in computed:
             kernel = sums[node] if node in sums else kernel_of(node)
             spent = [arg for arg in needs(node) if last_use.get(arg) is node]
-            reusable = [
-                slot[arg]
-                for arg in spent
-                if isinstance(kernel, np.ufunc)
-                and arg.op in ("map", "linear")
-                and arg not in viewed
-                and (arg.shape, arg.boolean) == (node.shape, node.boolean)
-            ]
+            owned = [x for x in spent if x.op in ("map", "linear") and x not in viewed]
+            fitting = [x for x in owned if (x.shape, x.boolean) == (node.shape, node.boolean)]
+            reuse = slot[fitting[0]] if fitting and isinstance(kernel, np.ufunc) else None
             arguments = [slot[arg] for arg in needs(node)]
-            reuse = reusable[0] if reusable else None
             self._calls.append((kernel, arguments, slot[node], reuse, [slot[a] for a in spent]))
-        computed = [node for node in order if not node.constant]
         self.widest = max([1, *(node.size for node in computed)])
         self.work = sum(work_of(node) for node in computed)
 
@@ -119,10 +112,6 @@ def work_of(node: Node) -> int:
     return node.size * getattr(node.param, "work", 1)
 
 
-def _is_tiled(node: Node) -> bool:
-    return node.op == "total" and node.args[0].size >= _FEWEST_TILED_ROWS
-
-
 class _TiledSum:
     """The sum of an elementwise expression over data rows, a few rows at a time.
 
@@ -132,8 +121,6 @@ class _TiledSum:
     def __init__(self, node: Node, given: set[Node]) -> None:
         self.rows = node.args[0].size
         self.reducer = _TOTALS[node.param]
-        self.sources: list[Node] = []
-        self.loaders: list[tuple[Callable[..., np.ndarray], int]] = []
         leaves, stack, seen = [], list(dict.fromkeys(node.args)), set(node.args)
         while stack:
             part = stack.pop()
@@ -142,23 +129,20 @@ class _TiledSum:
                 seen.update(part.args)
             else:
                 leaves.append(part)
-                self._load(part, part in given)
+        loads = [self._load(leaf, leaf in given) for leaf in leaves]
+        self.sources, self.loaders = [x for x, _ in loads], [load for _, load in loads]
         self.steps = Steps(leaves, node.args, {})
         self.steps.work += sum(work_of(leaf) for leaf in leaves)
 
-    def _load(self, leaf: Node, given: bool) -> None:
-        source, param = leaf, leaf.param
-        loader: Callable[..., np.ndarray]
+    def _load(self, leaf: Node, given: bool) -> tuple[Node, Kernel]:
+        """The source of `leaf`, and how to get some of its rows from that."""
         if leaf.size < self.rows:
-            loader = lambda x, rows: x  # noqa: E731
-        elif leaf.op == "linear" and not given:
-            source, loader = leaf.args[0], lambda x, rows: param[rows] @ x
-        elif leaf.op == "take" and not given:
-            source, loader = leaf.args[0], lambda x, rows: _take(param[rows], x)
-        else:
-            loader = lambda x, rows: x[rows]  # noqa: E731
-        self.loaders.append((loader, len(self.sources)))
-        self.sources.append(source)
+            return leaf, lambda x, rows: x
+        if leaf.op == "linear" and not given:
+            return leaf.args[0], lambda x, rows: leaf.param[rows] @ x
+        if leaf.op == "take" and not given:
+            return leaf.args[0], lambda x, rows: _take(leaf.param[rows], x)
+        return leaf, lambda x, rows: x[rows]
 
     def __call__(self, *sources: np.ndarray) -> np.ndarray:
         n = max(source.shape[-1] for source in sources)
@@ -166,7 +150,7 @@ class _TiledSum:
         total = np.zeros(n)
         for start in range(0, self.rows, step):
             rows = slice(start, start + step)
-            tile = [load(sources[i], rows) for load, i in self.loaders]
+            tile = [load(x, rows) for load, x in zip(self.loaders, sources, strict=True)]
             total += self.reducer(*self.steps.run(tile))
         return total
 

@@ -34,10 +34,8 @@ class Recurrence:
         self.stacks = range(n_states, n_states + n_stacks)
         self.sums = range(self.stacks.stop, len(outputs))
         self._lags = [args[i].shape[0] if i in self.states else 0 for i in range(len(outputs))]
-        self.shapes = [
-            x.shape if i in self.sums else (n + self._lags[i], *x.shape)
-            for i, x in enumerate(outputs)
-        ]
+        stacked = [(n + lag, *x.shape) for lag, x in zip(self._lags, outputs, strict=True)]
+        self.shapes = [x.shape if i in self.sums else stacked[i] for i, x in enumerate(outputs)]
         *self._starts, self.size = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         self._args = [x if x.constant else nodes.placeholder(x.shape) for x in args]
         #: The nodes of a step.

@@ -59,11 +59,8 @@ def merge_duplicates(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[No
         args = tuple(merged[arg] for arg in node.args)
         param = node.param
         if isinstance(param, np.ndarray):
-            param = (
-                (param.dtype.char, param.tobytes())
-                if param.size <= _LARGEST_COMPARED
-                else id(param)
-            )
+            is_small = param.size <= _LARGEST_COMPARED
+            param = (param.dtype.char, param.tobytes()) if is_small else id(param)
         key = (node.op, args, node.shape, param)
         if key not in first:
             first[key] = Node(node.op, args, node.shape, node.param, node.boolean)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,7 @@ from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node, apply, as_node
 from pymc_is.engine.lowering import indexing, operations, pointwise, scans, stopping
 from pymc_is.engine.lowering.indexing import DynamicShape, rearrangement
-from pymc_is.engine.lowering.pointwise import (
-    Deferred,
-    Unsupported,
-    example_of,
-    perform,
-    plain,
-    varies,
-)
+from pymc_is.engine.lowering.pointwise import Deferred, Unsupported, perform, plain, varies
 from pymc_is.runtime.locks import FOREIGN_CODE
 
 _PASS_FIRST_INPUT = {
@@ -84,27 +78,21 @@ class Lowering:
                     raise Unsupported(f"{variable} has no value")
             return values[variable]
 
-        def keep(results: Mapping[Variable, Any]) -> None:
-            for variable, result in results.items():
-                is_node = isinstance(result, Node)
-                values[variable] = (
-                    operations.cast(result, variable.type.dtype) if is_node else result
-                )
-
         steps = list(toposort(outputs, blockers=list(given)))
         lazy = _in_branches(steps, outputs)
         for step in steps:
             arguments = [value_of(variable) for variable in step.inputs]
             results = self._apply_or_defer(step, arguments, step in lazy)
-            keep({x: y for x, y in zip(step.outputs, results, strict=True) if x not in given})
+            pairs = zip(step.outputs, results, strict=True)
+            values.update(operations.typed({x: y for x, y in pairs if x not in given}))
             waiting = [x for x in step.outputs if type(values[x]) is Deferred]
             if waiting and step not in lazy:
                 if not self._may_compile:
                     raise Unsupported(", ".join(values[waiting[0]].causes))
-                keep(pointwise.enclosed(waiting, values))
+                values.update(operations.typed(pointwise.enclosed(waiting, values)))
         if last and self._may_compile:
             waiting = [x for x in outputs if isinstance(value_of(x), Deferred)]
-            keep(pointwise.enclosed(waiting, values, last=True))
+            values.update(operations.typed(pointwise.enclosed(waiting, values, last=True)))
         if any(isinstance(value_of(x), Deferred) for x in outputs):
             raise Unsupported("a result that is no real array of one shape")
         return [value_of(variable) for variable in outputs]
@@ -165,10 +153,6 @@ class Lowering:
             return self._graph(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
         if not varying:
             return perform(step, values)
-
-        def rearrange(replaced: dict[int, np.ndarray]) -> list[Any]:
-            return _perform_on_positions(step, values, replaced)
-
         if name in _SHAPE_FOLLOWS_VALUES:
             raise Unsupported(name)
         if _is_ifelse(step):
@@ -176,8 +160,8 @@ class Lowering:
             if any(a.shape != b.shape for a, b in pairs):
                 raise Unsupported(name)
             return [apply("where", arrays[0], a, b) for a, b in pairs]
-        moved = rearrangement(op, args, rearrange)
-        if not moved and indexing.is_write(op):
+        moved = rearrangement(op, args, partial(_perform_on_positions, step, values))
+        if not moved and name in indexing.WRITES:
             moved = self._write(step, values, args)
         if not moved and isinstance(op, Blockwise) and len(arrays) == len(args):
             moved = self._stack(step, arrays)
@@ -193,10 +177,7 @@ class Lowering:
         with FOREIGN_CODE:
             (output,) = reader.make_node(*inputs).outputs
         lookup = Apply(reader, inputs, [output.type()])
-
-        def read(replaced: dict[int, np.ndarray]) -> list[Any]:
-            return _perform_on_positions(lookup, [values[0], *values[2:]], replaced)
-
+        read = partial(_perform_on_positions, lookup, [values[0], *values[2:]])
         result = indexing.write(op, args, read)
         return [] if result is None else [result]
 
@@ -237,7 +218,7 @@ class Lowering:
         op, params = step.op, [as_node(value) for value in values[2:]]
         if varies(values[1]):
             raise Unsupported("a random size")
-        example = example_of(values)
+        example = pointwise.example_of(values)
         shape = np.shape(perform(step, [np.random.default_rng(0), *example[1:]])[1])
         batch = shape[: len(shape) - op.ndim_supp]
         dtypes = [variable.type.dtype for variable in step.inputs[2:]]
@@ -287,7 +268,8 @@ def _by_rule(step: Apply, values: list[Any], args: list[Any]) -> Node | list[Nod
     if hasattr(op, "elementwise"):  # this package's own Ops
         return apply(op.elementwise, *args)
     if isinstance(op, CAReduce):
-        return operations.reduction(op, args[0])
+        kind = operations.reduction_kind(op)
+        return None if kind is None else nodes.reduce(kind, args[0], op.axis)
     rules = operations.RULES
     if isinstance(op, Blockwise):
         op, rules, core_ndims = op.core_op, operations.MATRIX_RULES, [*map(len, op.inputs_sig)]
@@ -311,9 +293,7 @@ def _checked(op: CheckAndRaise, value: Any, args: list[Node]) -> Any:
     return value
 
 
-def _perform_on_positions(
-    step: Apply, values: list[Any], replaced: dict[int, np.ndarray]
-) -> list[Any]:
+def _perform_on_positions(step: Apply, values: list[Any], replaced: indexing.Replaced) -> list[Any]:
     """Run a rearranging Op with float64 data, which holds positions exactly."""
     if type(step.op).__name__ == "MakeVector":
         return [np.array([replaced[i] for i in range(len(values))])]

@@ -15,11 +15,12 @@ from pymc_is.engine.ir.lookups import ScatterByPoint, take_by_point
 from pymc_is.engine.ir.nodes import Node, apply
 from pymc_is.engine.ir.strays import wrapped
 
+Replaced = dict[int, np.ndarray]
 #: Runs the Op with some inputs replaced, by their number.
-Perform = Callable[[dict[int, np.ndarray]], list[Any]]
+Perform = Callable[[Replaced], list[Any]]
 
 _READS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
-_WRITES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+WRITES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _MOVES_FIRST_INPUT = _READS | {
     *("DimShuffle", "Reshape", "Alloc", "ExtractDiag", "Split", "Repeat", "JoinDims", "SplitDims")
 }
@@ -43,7 +44,7 @@ def rearrangement(op: Any, args: Sequence[Node | None], perform: Perform) -> lis
     name = type(op).__name__
     if name in _MOVES_FIRST_INPUT:
         data = [0]
-    elif name in _WRITES or name == "FillDiagonal":
+    elif name in WRITES or name == "FillDiagonal":
         data = [0, 1]
     elif name in ("MakeVector", "Join"):
         data = list(range(name == "Join" and not hasattr(op, "axis"), len(args)))
@@ -54,10 +55,10 @@ def rearrangement(op: Any, args: Sequence[Node | None], perform: Perform) -> lis
     if varying:
         if name in _READS and _keeps_shape(op, args[1:]):
             return [pick(arrays[0], _places(arrays[0], varying, perform))]
-        if name in _WRITES:
+        if name in WRITES:
             return None
         raise DynamicShape(name)
-    if name in _WRITES and not op.set_instead_of_inc:
+    if name in WRITES and not op.set_instead_of_inc:
         return _increment(arrays[0], arrays[1], perform)
     starts = np.cumsum([0, *(arrays[i].size for i in data)])
     places = {i: nodes.positions(arrays[i]) + start for i, start in zip(data, starts, strict=False)}
@@ -79,10 +80,6 @@ def _keeps_shape(op: Any, indices: Sequence[Node | None]) -> bool:
     if any(isinstance(part, Node) for x in slices for part in parts_of(x)):
         return False
     return not any(x.boolean and not x.constant for x in arrays)
-
-
-def is_write(op: Any) -> bool:
-    return type(op).__name__ in _WRITES
 
 
 def write(op: Any, args: Sequence[Node | None], read: Perform) -> Node | None:

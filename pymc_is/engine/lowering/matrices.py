@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is.engine.ir import linalg, nodes
-from pymc_is.engine.ir.nodes import Foreign, Node, apply, matmul, transpose
+from pymc_is.engine.ir.nodes import Foreign, Node, Shape, apply, matmul, transpose
 
 _LARGEST_CHEAP_ORDER = 12  # work grows as its cube, too fast to repeat for a Hessian's columns
 _LARGEST_WRITTEN_OUT = 6  # the nodes, and so the time to compile, grow as the order squared
@@ -32,9 +32,7 @@ class WithAdjoint:
         return self.function(*arrays, *self.options)
 
 
-def _call(
-    function: Any, pull_back: Any, args: list[Node], shape: nodes.Shape, *options: Any
-) -> Node:
+def _call(function: Any, pull_back: Any, args: list[Node], shape: Shape, *options: Any) -> Node:
     n, args = args[0].shape[-1], [nodes.numeric(x) for x in args]
     work = (_CALL_WORK + n) * max(args[0].size // max(int(np.prod(shape)), 1), 1)
     routine = WithAdjoint(function, pull_back, options, n > _LARGEST_CHEAP_ORDER, work)
@@ -69,11 +67,8 @@ def _mirrored(a: Node, lower: bool) -> Node:
 def cholesky(a: Node, lower: bool = True) -> Node:
     if not lower:
         return transpose(cholesky(transpose(a)))
-    factor = Foreign(
-        linalg.cholesky,
-        lambda a: [pt.linalg.cholesky(a, lower=True)],
-        costly=a.shape[-1] > _LARGEST_CHEAP_ORDER,
-    )
+    costly = a.shape[-1] > _LARGEST_CHEAP_ORDER
+    factor = Foreign(linalg.cholesky, lambda a: [pt.linalg.cholesky(a, lower=True)], costly=costly)
     return nodes.call(factor, [a], a.shape)
 
 
@@ -105,7 +100,8 @@ def _triangular(op: Any, a: Node, b: Node) -> Node | None:
     return solve_triangular(_unit(a, op.lower) if op.unit_diagonal else a, b, op.lower, op.b_ndim)
 
 
-def _solve_factored(lower: Node, b: Node, b_ndim: int) -> Node:
+def _solve_factored(factor: Node, b: Node, b_ndim: int, is_lower: bool = True) -> Node:
+    lower = factor if is_lower else transpose(factor)
     half = solve_triangular(lower, b, True, b_ndim)
     return solve_triangular(transpose(lower), half, False, b_ndim)
 
@@ -223,7 +219,7 @@ def _expm_adjoint(y: Node, g: Node) -> list[Node]:
     return [size * _part(expm(block), slice(n), slice(n, None))]
 
 
-def _with_last_row(a: Node) -> nodes.Shape:
+def _with_last_row(a: Node) -> Shape:
     return (*a.shape[:-2], a.shape[-1] + 1, a.shape[-1])
 
 
@@ -302,9 +298,7 @@ def _block_diagonal(op: Any, *blocks: Node) -> Node:
 RULES: dict[str, Callable[..., Node | list[Node] | None]] = {
     "BlockDiagonal": _block_diagonal,
     "Cholesky": lambda op, a: cholesky(a, op.lower),
-    "CholeskySolve": lambda op, a, b: _solve_factored(
-        a if op.lower else transpose(a), b, op.b_ndim
-    ),
+    "CholeskySolve": lambda op, a, b: _solve_factored(a, b, op.b_ndim, op.lower),
     "Det": _determinant,
     "Eigh": _eigh,
     "Eigvalsh": _eigh,

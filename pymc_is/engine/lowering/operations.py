@@ -1,7 +1,7 @@
 """Node forms of PyTensor's arithmetic, reductions and linear algebra, by the Op's class name."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from functools import reduce as fold
 from typing import Any
@@ -99,13 +99,13 @@ def cast(x: Node, dtype: str) -> Node:
     return nodes.truth(x) if dtype == "bool" else nodes.numeric(x)
 
 
+def typed(values: Mapping[Any, Any]) -> dict[Any, Any]:
+    """With each node cast to the type of its variable."""
+    return {x: cast(y, x.type.dtype) if isinstance(y, Node) else y for x, y in values.items()}
+
+
 def reduction_kind(op: Any) -> str | None:
     return _REDUCES.get(_name(op.scalar_op))
-
-
-def reduction(op: Any, x: Node) -> Node | None:
-    kind = reduction_kind(op)
-    return None if kind is None else nodes.reduce(kind, x, op.axis)
 
 
 def _axes(op: Any, x: Node) -> tuple[int, ...]:

@@ -125,9 +125,8 @@ def enclosed(
         # Two loops over one random variable would each draw their own value of it.
         raise Unsupported("a random variable without a batched form")
     edge = [x for x in region if x in known]
-    inputs = {
-        x: pt.tensor(dtype=x.type.dtype, shape=values[x].shape) for x in edge if varies(values[x])
-    }
+    varying = [x for x in edge if varies(values[x])]
+    inputs = {x: pt.tensor(dtype=x.type.dtype, shape=values[x].shape) for x in varying}
     swaps = {x: _like(x, inputs[x]) if x in inputs else _constant(x, values[x]) for x in edge}
     with FOREIGN_CODE:
         graph = [pt.as_tensor(x) for x in clone_replace(outputs, swaps)]
@@ -143,10 +142,8 @@ def enclosed(
     loop = Compiled([*inputs.values()], [*ready.values()], example_of(args), mode, causes)
     if not inputs:
         return dict(zip(ready, loop.example, strict=True))
-    return {
-        x: node if x.type.dtype.startswith("float") else nodes.apply("trunc", node)
-        for x, node in zip(ready, loop.outputs(args), strict=True)
-    }
+    found = zip(ready, loop.outputs(args), strict=True)
+    return {x: y if x.type.dtype.startswith("float") else nodes.apply("trunc", y) for x, y in found}
 
 
 def _has_one_shape(x: Any) -> bool:

@@ -32,7 +32,7 @@ def stabilized(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Graph
     """The inputs and outputs of a copy without named dims, and with PyTensor's numerically stable
     forms, such as softplus for log(sigmoid)."""
     # Asking for a tag reserves its name, and a later `import pymc.dims` would then fail.
-    if any(map(_has_dims, ancestors(outputs))):
+    if any(hasattr(x.type, "dims") for x in ancestors(outputs)):
         inputs, outputs = _rewritten(inputs, outputs, "lower_xtensor")
     with optional("rewriting"):
         if not any(map(_is_single, inputs)) and any(map(_is_single, ancestors(outputs))):
@@ -56,10 +56,6 @@ def _rewritten(inputs: Sequence[Variable], outputs: Sequence[Variable], *tags: s
     return graph.inputs[: len(inputs)], graph.outputs
 
 
-def _has_dims(variable: Variable) -> bool:
-    return hasattr(variable.type, "dims")
-
-
 def _is_single(variable: Variable) -> bool:
     return isinstance(variable.type, pt.TensorType) and variable.type.dtype == "float32"
 
@@ -69,8 +65,8 @@ def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
     new: dict[Variable, Any] = {}
 
     def as_before(variable: Any) -> Any:
-        now = new.get(variable, variable)
-        return now if now.type == variable.type else _retyped(now, variable)
+        now, kind = new.get(variable, variable), variable.type
+        return now if now.type == kind else kind.filter_variable(now.astype(kind.dtype))
 
     for node in toposort(outputs):
         args = [new.get(arg, arg) for arg in node.inputs]
@@ -87,7 +83,3 @@ def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
             clone = node.clone_with_new_inputs(args) if same else op.make_node(*args)
             new.update(zip(node.outputs, clone.outputs, strict=True))
     return [new.get(output, output) for output in outputs]
-
-
-def _retyped(variable: Any, like: Any) -> Any:
-    return like.type.filter_variable(variable.astype(like.type.dtype))

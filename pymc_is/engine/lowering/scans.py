@@ -43,11 +43,7 @@ class AppliedScan:
 
     def _step(self, now: Sequence[Node], carried: Sequence[Any]) -> list[Any]:
         given = dict(zip(self._op.inner_inputs, [*now, *carried, *self._fixed], strict=True))
-        typed = {
-            x: operations.cast(y, x.type.dtype) if isinstance(y, Node) else y
-            for x, y in given.items()
-        }
-        return self._lower(self._op.inner_outputs, typed)
+        return self._lower(self._op.inner_outputs, operations.typed(given))
 
     def rolled(self, generator: Node) -> list[Any]:
         """The outputs, from one step that stands for all."""
@@ -61,21 +57,17 @@ class AppliedScan:
         now, n_traced = [*sequences, *pasts], len(self._depths)
         # The others are generators of random numbers, which all draws share.
         kinds = self._op.inner_inputs[len(now) :]
-        arrays = {
-            i: _as_row(as_node(x)) for i, x in enumerate(self._carried) if is_real_array(kinds[i])
-        }
+        arrays = {i: as_node(x) for i, x in enumerate(self._carried) if is_real_array(kinds[i])}
+        arrays = {i: nodes.reshape(x, (1, *x.shape)) for i, x in arrays.items()}
         carried = [_row_of(arrays[i]) if i in arrays else x for i, x in enumerate(self._carried)]
         if self._op.info.as_while:
             results, others = self._step_until(now)
         else:
             results = self._step(now, carried)
-            others = [
-                State(carried[i], x, as_node(results[n_traced + i])) for i, x in arrays.items()
-            ]
-        states = [
-            State(past, first, as_node(results[i]))
-            for past, (i, first) in zip(pasts, tapped, strict=True)
-        ] + others
+            nexts = results[n_traced:]
+            others = [State(carried[i], x, as_node(nexts[i])) for i, x in arrays.items()]
+        pairs = zip(pasts, tapped, strict=True)
+        states = [State(past, first, as_node(results[i])) for past, (i, first) in pairs] + others
         stacks = [as_node(x) for x in results[len(self._taps) : n_traced]]
         if any(x.now.shape != x.next.shape for x in states):
             raise Unsupported("a state that changes its shape")
@@ -101,10 +93,10 @@ class AppliedScan:
         ] + parts[len(states) : len(states) + len(stacks)]
         lasts = [_rows(x, np.array(-1)) for x in parts[len(pasts) : len(states)]]
         if self._op.info.as_while:
-            pairs = zip(histories, self._depths, strict=True)
+            traced = zip(histories, self._depths, strict=True)
             if lasts[0].constant:
-                return [_rows(x, np.arange(int(lasts[0].param) + depth)) for x, depth in pairs]
-            return [Stopped(("Scan",), x, lasts[0], depth) for x, depth in pairs]
+                return [_rows(x, np.arange(int(lasts[0].param) + depth)) for x, depth in traced]
+            return [Stopped(("Scan",), x, lasts[0], depth) for x, depth in traced]
         finals = dict(zip(arrays, lasts, strict=True))
         return [*self._kept(histories), *(finals.get(i, x) for i, x in enumerate(carried))]
 
@@ -118,14 +110,11 @@ class AppliedScan:
         steps, stopped, held = _row_of(zero), _row_of(zero), [_like(x) for x in now]
         now = [apply("where", stopped, *pair) for pair in zip(held, now, strict=True)]
         results = self._step(now, [])
-        return results, [
-            State(steps, zero, steps + (1.0 - stopped)),
-            State(stopped, zero, apply("or", stopped, nodes.reshape(as_node(results[-1]), ()))),
-            *(
-                State(x, nodes.const(np.zeros((1, *x.shape))), y)
-                for x, y in zip(held, now, strict=True)
-            ),
-        ]
+        stops = apply("or", stopped, nodes.reshape(as_node(results[-1]), ()))
+        states = [State(steps, zero, steps + (1.0 - stopped)), State(stopped, zero, stops)]
+        for x, y in zip(held, now, strict=True):
+            states.append(State(x, nodes.const(np.zeros((1, *x.shape))), y))
+        return results, states
 
     def unrolled(self) -> list[Any]:
         """The outputs, from nodes of its own for each step, to which its data are constants."""
@@ -155,10 +144,6 @@ class AppliedScan:
 
 def _rows(x: Node, numbers: np.ndarray) -> Node:
     return nodes.take(x, nodes.positions(x)[numbers])
-
-
-def _as_row(x: Node) -> Node:
-    return nodes.reshape(x, (1, *x.shape))
 
 
 def _like(x: Node) -> Node:

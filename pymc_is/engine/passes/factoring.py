@@ -59,10 +59,9 @@ class _Factoring:
             return _map(node.param, args)
         if node.op == "broadcast":
             return args[0]
-        if node.boolean or node.op not in ("reshape", "take", "linear", "scatter", "reduce"):
+        is_sum = node.op == "reduce" and node.param[0] == "sum"
+        if node.boolean or not (is_sum or node.op in ("reshape", "take", "linear", "scatter")):
             return _plain(rebuilt(node, [self.whole(arg) for arg in node.args]))
-        if node.op == "reduce" and node.param[0] != "sum":
-            return _plain(rebuilt(node, [self.whole(node.args[0])]))
         number, shared, core = args[0]
         if node.op in ("reshape", "take") and core.size == 1:
             return _Product(number, shared, nodes.reshape(core, ()))

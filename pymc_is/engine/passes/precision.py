@@ -17,9 +17,8 @@ def in_single_precision(source: Node, output: Node) -> set[Node]:
             continue
         if _suits_single(node, not rows.isdisjoint(node.args)):
             single.add(node)
-        if node.size >= _FEWEST_SINGLE and (
-            node in single or node.op == "linear" and _expands(node)
-        ):
+        is_long = node.size >= _FEWEST_SINGLE
+        if is_long and (node in single or (node.op == "linear" and _expands(node))):
             rows.add(node)
     return single
 

@@ -40,9 +40,8 @@ def counted_once(node: Node) -> Node | None:
         if found := _kinds(list(table)):
             few = nodes.reduce(kind, nodes.take(source, table[:, found[0]]), [0])
             return nodes.take(few, found[1].reshape(node.shape))
-    if node.op == "map" and all(
-        y.constant or y.size < node.size or _is_lookup(y) for y in node.args
-    ):
+    repeating = (y.constant or y.size < node.size or _is_lookup(y) for y in node.args)
+    if node.op == "map" and all(repeating):
         keys = [y.param if y.constant else _source(y)[1] for y in node.args]
         if found := _kinds([np.broadcast_to(key, node.shape).ravel() for key in keys]):
             rows = (nodes.take(y, nodes.stretched(y, node.shape)[found[0]]) for y in node.args)

@@ -66,8 +66,7 @@ def log_sum_exp(x: Node, axes: tuple[int, ...]) -> Node:
     if len(axes) == 1 and x.shape[axes[0]] == 2:
         places = np.split(nodes.positions(x), 2, axes[0])
         return apply("logaddexp", *(nodes.take(x, place) for place in places))
-    top = nodes.keep_axes(nodes.reduce("max", x, axes), x.shape, axes)
-    top = apply("pivot", top)
+    top = apply("pivot", nodes.keep_axes(nodes.reduce("max", x, axes), x.shape, axes))
     total = nodes.reduce("sum", apply("exp", x - top), axes)
     return top + apply("log", nodes.keep_axes(total, x.shape, axes))
 
@@ -106,12 +105,7 @@ def _log(x: Node, depth: int) -> Node | None:
         case "add" | "mul" | "div":
             # A positive factor changes no sign, so the other part may have any.
             scales = x.param != "add" and any(p.constant and (p.param > 0).all() for p in (a, b))
-            logs = [
-                composed("log", p, depth)
-                if scales and not p.constant
-                else _log_of_positive(p, depth)
-                for p in (a, b)
-            ]
+            logs = [_log_of_part(p, depth, any_sign=scales) for p in (a, b)]
             if logs[0] and logs[1]:
                 return apply({"add": "logaddexp", "mul": "add", "div": "sub"}[x.param], *logs)
         case "sqrt":
@@ -122,11 +116,11 @@ def _log(x: Node, depth: int) -> Node | None:
     return None
 
 
-def _log_of_positive(x: Node, depth: int) -> Node | None:
+def _log_of_part(x: Node, depth: int, any_sign: bool) -> Node | None:
     if x.constant:
         return apply("log", x) if (x.param >= 0).all() else None
     # A switch may have a negative branch, whose logarithm would spoil a positive sum or product.
-    return composed("log", x, depth) if _never_negative(x, depth) else None
+    return composed("log", x, depth) if any_sign or _never_negative(x, depth) else None
 
 
 def _never_negative(x: Node, depth: int) -> bool:

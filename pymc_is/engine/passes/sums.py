@@ -148,8 +148,7 @@ class _Simplifier:
             return x * float(n)
         if x.constant:
             return nodes.reduce("sum", x)
-        form = self.affine(x)
-        if form is not None:
+        if (form := self.affine(x)) is not None:
             matrix, features = form.stacked()
             return nodes.reshape(nodes.linear(matrix.sum(axis=0)[None], features), ())
         simpler = self._sum_of_function(x.param, x.args, n) if x.op == "map" else None
@@ -215,14 +214,12 @@ class _Simplifier:
         a, b = x.args[0], x.args[-1]
         if x.param == "mul" and (not a.shape or (a.constant and b.shape)):
             a, b = b, a
-        first = self._operand(a, x.size)
-        if first is None:
+        if (first := self._operand(a, x.size)) is None:
             return None
         if x.param == "neg":
             return first.times(np.array(-1.0))
         if x.param in ("add", "sub"):
-            second = self._operand(b, x.size)
-            if second is None:
+            if (second := self._operand(b, x.size)) is None:
                 return None
             return first.plus(second if x.param == "add" else second.times(np.array(-1.0)))
         if b.constant:

@@ -140,9 +140,8 @@ def _rising(x: Value) -> tuple[Value, Value, Value]:
 def _gammaln(x: Value) -> Value:
     y, product, _ = _rising(x)
     terms = [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI, 1)]
-    tail = (inverse := 1.0 / y).times_plus(
-        _polynomial(inverse * inverse, terms), 0.5 * math.log(2 * math.pi) - 0.5
-    )
+    inverse, constant = 1.0 / y, 0.5 * math.log(2 * math.pi) - 0.5
+    tail = inverse.times_plus(_polynomial(inverse * inverse, terms), constant)
     found = (y - 0.5).times_plus(log(y) - 1.0, tail) - log(product)
     return _unless_negative("gammaln", x, found)
 
@@ -173,19 +172,10 @@ def _by_lane(function: Any, *args: Value) -> Value:
     return loop.carried[0]
 
 
-def _is_finite(x: Value) -> Value:
-    return x.intrinsic("fabs") < np.inf
-
-
-_SHORT: dict[Any, Callable[..., Value]] = {
-    **{
-        name: lambda a, b, test=test: a.test(test, b)  # type: ignore[misc]
-        for name, test in zip(
-            ("lt", "le", "gt", "ge", "eq", "neq"),
-            ("olt", "ole", "ogt", "oge", "oeq", "une"),
-            strict=True,
-        )
-    },
+_Table = dict[Any, Callable[..., Value]]
+_TESTS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "neq": "une"}
+_SHORT: _Table = {
+    **{name: lambda a, b, t=t: a.test(t, b) for name, t in _TESTS.items()},  # type: ignore[misc]
     **{name: lambda a, b, n=name: a.op(n, b) for name in ("and", "or", "xor")},  # type: ignore[misc]
     **{name: partial(Value.intrinsic, name=name) for name in ("sqrt", "floor", "ceil", "trunc")},
     np.rint: lambda x: x.intrinsic("rint"),
@@ -195,7 +185,7 @@ _SHORT: dict[Any, Callable[..., Value]] = {
     "isinf": lambda x: x.intrinsic("fabs").test("oeq", np.inf),
     "where": lambda condition, a, b: a.only_if(condition.to(TRUTH), b),
     "float": lambda x: x,
-    "finite": lambda x: x.only_if(_is_finite(x), 0.0),
+    "finite": lambda x: x.only_if(x.intrinsic("fabs") < np.inf, 0.0),
     "pivot": lambda x: x.clipped(-float(np.finfo(float).max), float(np.finfo(float).max)),
     "add": Value.__add__,
     "sub": Value.__sub__,
@@ -210,13 +200,8 @@ _SHORT: dict[Any, Callable[..., Value]] = {
     "minimum": minimum,
 }
 #: Written in place within a long loop, and elsewhere called, which is quicker to compile.
-_MIDDLING: dict[Any, Callable[..., Value]] = {
-    "exp": exp,
-    "log": log,
-    "tanh": _tanh,
-    "log1p": _log1p,
-}
-_LONG: dict[Any, Callable[..., Value]] = {
+_MIDDLING: _Table = {"exp": exp, "log": log, "tanh": _tanh, "log1p": _log1p}
+_LONG: _Table = {
     "expm1": lambda x: _expm1(x).unless(x > 40.0, x.code.shared("exp", exp, x)),
     "sigmoid": lambda x: 1.0 / (exp(-x) + 1.0),
     "softplus": lambda x: maximum(x, x.like(0.0)) + _log1p(exp(-x.intrinsic("fabs"))),

@@ -185,9 +185,8 @@ class Code:
             text = "0x" + struct.pack(">d", exact).hex()
         else:
             text = str(int(number))
-        return Value(
-            self, f"<{', '.join([f'{kind} {text}'] * LANES)}>" if wide else text, kind, wide
-        )
+        name = f"<{', '.join([f'{kind} {text}'] * LANES)}>" if wide else text
+        return Value(self, name, kind, wide)
 
     def index(self, number: Value | int) -> Value:
         return number if isinstance(number, Value) else self.literal(number, INDEX, wide=False)

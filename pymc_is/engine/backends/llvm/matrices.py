@@ -10,6 +10,7 @@ from pymc_is.engine.backends.llvm.ir import DOUBLE, Array, Value
 #: The sums that run side by side: few enough to stay in registers with their operands.
 BLOCK = 4
 _UNROLLED = 8  # terms, for which a loop would cost more than its work
+_Pair = tuple[Array, Array]
 
 
 def read(array: Array, index: Value | int) -> Value:
@@ -18,10 +19,7 @@ def read(array: Array, index: Value | int) -> Value:
 
 
 def dots(
-    pairs: Sequence[tuple[Array, Array]],
-    strides: tuple[int, int],
-    stop: Value | int,
-    start: Value | int = 0,
+    pairs: Sequence[_Pair], strides: tuple[int, int], stop: Value | int, start: Value | int = 0
 ) -> list[Value]:
     """For each pair, the sum of products of its elements from `start` to `stop`."""
     code, kind = pairs[0][0].code, pairs[0][0].kind

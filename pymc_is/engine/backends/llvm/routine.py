@@ -74,11 +74,9 @@ class Routine:
         #: What the addresses point to, which must outlive them.
         self._kept = jit.loaded(found.text), found.constants, calls
         self.addresses = (self._kept[0].address, found.constants.ctypes.data)
-        self.work = sum(
-            x.param.routine.work if isinstance(x.param, Subroutine) else work_of(x)
-            for x in order
-            if not x.constant
-        )
+        self.work = sum(x.routine.work for x in calls if isinstance(x, Subroutine))
+        own = [x for x in order if not x.constant and not isinstance(x.param, Subroutine)]
+        self.work += sum(map(work_of, own))
         self._idle: list[tuple[np.ndarray, int]] = []
 
     def __call__(self, *arrays: np.ndarray, spread: Any = None) -> np.ndarray:
@@ -100,15 +98,15 @@ class Routine:
 
         def run(start: int, stop: int) -> None:
             # Naming the arrays here keeps them alive for a thread that outlasts its caller.
-            pairs = zip(parts, rows, strict=True)
-            table = struct.pack(f"{2 * len(rows)}Q", *(i for x, k in pairs for i in (_at(x), k)))
+            pairs = [(x.ctypes.data, k) for x, k in zip(parts, rows, strict=True)]
+            table = struct.pack(f"{2 * len(rows)}Q", *(i for pair in pairs for i in pair))
             try:
                 memory, scratch = self._idle.pop()
             except IndexError:
                 memory = np.empty(self.n_bytes + (self.n_in + self.n_out + 1) * _ITEM, np.uint8)
-                scratch = -(-_at(memory) // _ITEM) * _ITEM
+                scratch = -(-memory.ctypes.data // _ITEM) * _ITEM
             given = scratch + self.n_bytes
-            places = (scratch, table, _at(y), given, given + self.n_in * _ITEM)
+            places = (scratch, table, y.ctypes.data, given, given + self.n_in * _ITEM)
             sizes = (len(rows), self.n_out, width, start * LANES, stop * LANES)
             drive(*self.addresses, *places, *sizes)
             self._idle.append((memory, scratch))
@@ -118,10 +116,6 @@ class Routine:
         else:
             spread(run, width // LANES)
         return y if width == n else y[:, :n].copy()
-
-
-def _at(array: np.ndarray) -> int:
-    return array.ctypes.data
 
 
 class Mixed:
@@ -157,8 +151,7 @@ class Mixed:
         for function, inputs, outputs in self._calls:
             args = [x.param[..., None] if x.constant else known[x] for x in inputs]
             if isinstance(function, Routine):
-                found = function(*args)
-                arrays = np.split(found, np.cumsum([x.size for x in outputs])[:-1])
+                arrays = np.split(function(*args), np.cumsum([x.size for x in outputs])[:-1])
             else:
                 arrays = [np.broadcast_to(function(*args), (*outputs[0].shape, n))]
             for node, array in zip(outputs, arrays, strict=True):

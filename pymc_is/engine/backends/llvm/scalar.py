@@ -1,6 +1,6 @@
 """The addresses of C functions of doubles, for what has no vector form here."""
 
-import ctypes
+from ctypes import CDLL, PYFUNCTYPE, c_char_p, c_void_p, cast, py_object, pythonapi
 from functools import cache
 from typing import Any
 
@@ -13,12 +13,8 @@ _IN_LIBM = {
     **{name: name for name in ("pow", "fmod")},
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
 }
-_name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-    ("PyCapsule_GetName", ctypes.pythonapi)
-)
-_pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)
+_name_of = PYFUNCTYPE(c_char_p, py_object)(("PyCapsule_GetName", pythonapi))
+_pointer_of = PYFUNCTYPE(c_void_p, py_object, c_char_p)(("PyCapsule_GetPointer", pythonapi))
 
 
 @cache
@@ -27,8 +23,8 @@ def address_of(function: Any, arity: int) -> int | None:
     name = function if isinstance(function, str) else getattr(function, "__name__", "")
     known = isinstance(function, str | np.ufunc)
     if known and name in _IN_LIBM:
-        found = getattr(ctypes.CDLL(None), _IN_LIBM[name], None)
-        return found and ctypes.cast(found, ctypes.c_void_p).value
+        found = getattr(CDLL(None), _IN_LIBM[name], None)
+        return found and cast(found, c_void_p).value
     if not known or function not in (name, getattr(special, name, None)):
         return None
     from scipy.special import cython_special

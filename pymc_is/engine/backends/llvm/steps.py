@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -122,9 +122,8 @@ def _step(node: Node, done: Mapping[Node, Step], kind: str) -> Step:
         case "concat":
             return _concat(args, kind)
         case "map":
-            args = [
-                x if x.kind == TRUTH else _as(x, DOUBLE if node.boolean else kind) for x in args
-            ]
+            common = DOUBLE if node.boolean else kind
+            args = [x if x.kind == TRUTH else _as(x, common) for x in args]
             wide = [
                 x if x.size in (1, node.size) else _take(x, stretched(arg, node.shape))
                 for arg, x in zip(node.args, args, strict=True)
@@ -239,14 +238,12 @@ def _sparse(matrix: np.ndarray, entries: np.ndarray, x: Step) -> Step:
         long, short = np.nonzero(entries)
         rows, columns = (long, short) if tall else (short, long)
         return _scatter(scaled(_take(x, columns), matrix[long, short]), rows, m, "sum")
-    total = None
+    parts = []
     for table in np.argsort(~entries, axis=1, kind="stable").T[:bands]:
         factors = matrix[np.arange(len(matrix)), table]
         part = scaled(_take(x, table) if tall else x, factors)
-        part = part if tall else _scatter(part, table, m, "sum")
-        total = part if total is None else _map("add", kind, total, part)
-    assert total is not None
-    return total
+        parts.append(part if tall else _scatter(part, table, m, "sum"))
+    return reduce(partial(_map, "add", kind), parts)
 
 
 def _matmul(node: Node, a: Step, b: Step) -> Step:
