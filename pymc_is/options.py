@@ -97,9 +97,8 @@ class Settings:
     def for_whole_target(self) -> "Settings":
         """Beside these for an event, the settings of the run that finds the target's own mass."""
         proposal = "annealed" if self.asks_for("annealed") else "auto"
-        return Settings(
-            self.draws, self.chains, "qmc", proposal=proposal, search_effort=self.search_effort
-        )
+        effort = self.search_effort
+        return Settings(self.draws, self.chains, "qmc", proposal=proposal, search_effort=effort)
 
     @property
     def has_edges(self) -> bool:

@@ -14,17 +14,10 @@ from pymc_is.importance.stored_draws import Drawing, least_ess
 from pymc_is.libraries.formulas import formula_of
 from pymc_is.options import MAX_DRAWS, Settings
 from pymc_is.parallel.runner import Runner
-from pymc_is.results import memory
+from pymc_is.results import memory, sources
 from pymc_is.results.building import Contents, build_result, model_data
 from pymc_is.results.joining import joined, shifted
 from pymc_is.results.record import WeightedDraws, digests_of, read
-from pymc_is.results.sources import (
-    check_data,
-    checked_source,
-    is_drawn_from,
-    mismatch_of,
-    same_numbers,
-)
 from pymc_is.samplers.base import Sampler
 from pymc_is.search.request import choose
 from pymc_is.search.task import Task
@@ -133,11 +126,10 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
             "idata was drawn given an event, or reweighted from a trace, so new draws of the model "
             "would not be of the same kind. Call sample again, with more draws."
         )
-    check_data(target, idata, "model")
+    sources.check_data(target, idata, "model")
     groups = _compat.groups_of(idata)
-    options: dict[str, Any] = {
-        k: list(groups[k].data_vars) for k in ("log_likelihood", "log_prior") if k in groups
-    }
+    extras = [k for k in ("log_likelihood", "log_prior") if k in groups]
+    options: dict[str, Any] = {k: list(groups[k].data_vars) for k in extras}
     flat = {target.model.rvs_to_values[v.rv].name for v in free.values() if v.transform}
     options["include_transformed"] = bool(flat & result.values.keys())
     is_bambi = formula_of(target.model) is not None
@@ -154,11 +146,11 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
     if not (is_bambi or free.keys() <= result.values.keys()):
         same = now["density"] == result.record.digests.get("density") and not stale
         if not (same if digests else _has_same_data(target, groups)):
-            raise ValueError(mismatch_of("model").text)
+            raise ValueError(sources.mismatch_of("model").text)
         return replace(result, stats=stats), contents, None
     fresh = [k for k in contents.names if k not in {*free, *stale}]
     stale += [k for k in fresh if has_black_box([target.model[k]])]
-    source = checked_source(target, idata)
+    source = sources.checked_source(target, idata)
     z = source.flat(target)[0]
     own = contents.stats(z, target.logp(z), np.zeros(z.shape[-1]))
     stats["lp"] = own["lp"].reshape(result.labels.shape)
@@ -166,8 +158,8 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
     # Earlier formats left out some priors' constants. In another model, a prior that is lower by a
     # constant has mass elsewhere.
     gap = np.median(gaps[np.isfinite(gaps)])
-    if digests and abs(gap) > _SAME_HEIGHT and not is_drawn_from(target, result.record):
-        raise ValueError(mismatch_of("model").text)
+    if digests and abs(gap) > _SAME_HEIGHT and not sources.is_drawn_from(target, result.record):
+        raise ValueError(sources.mismatch_of("model").text)
     # Data that only a Deterministic uses may have changed.
     anew = target.derived(source.values, tuple(stale), np.random.default_rng(0))
     for name, x in anew.items():
@@ -180,7 +172,7 @@ def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.nd
 
 def _has_same_data(target: Target, groups: dict[str, Any]) -> bool:
     then, now = groups.get("constant_data", {}), model_data(target.model)[1]
-    return all(same_numbers(x, then[name].values) for name, x in now.items() if name in then)
+    return all(sources.same_numbers(x, then[k].values) for k, x in now.items() if k in then)
 
 
 def _labelled(result: WeightedDraws, choice: Sampler, z: np.ndarray | None) -> WeightedDraws:

@@ -11,13 +11,7 @@ from scipy import sparse
 from pymc_is import _arguments
 from pymc_is.cross_validation.folds import DataLayout, Folds, labels_for, layouts_of, observed_named
 from pymc_is.cross_validation.forward import carried
-from pymc_is.cross_validation.observations import (
-    Observations,
-    Observed,
-    Series,
-    is_series,
-    joint_density,
-)
+from pymc_is.cross_validation.observations import Observations, in_steps
 from pymc_is.cross_validation.refitting import known_evidence
 from pymc_is.cross_validation.scores import HeldDraws, reported
 from pymc_is.estimators.resampling import systematic
@@ -79,11 +73,7 @@ def lfo(
     """
     seed, target = _arguments.seed_sequence(random_seed), target_of(model)
     horizon = _arguments.count(horizon, "horizon")
-    rvs = observed_named(target.model, var_name)
-    parts = [Series(target, rv) if is_series(rv) else Observed(target, rv) for rv in rvs]
-    for part in parts:
-        if part.node.size < 2:
-            raise joint_density(part.name)
+    parts = in_steps(target, observed_named(target.model, var_name))
     numbers, labels, first = _times(layouts_of(parts), times, start)
     own = np.split(numbers, np.cumsum([part.node.size for part in parts])[:-1])
     for part in parts:
@@ -95,9 +85,8 @@ def lfo(
             f"be from step {earliest} to {len(labels) - horizon}."
         )
     steps, observations = range(first, len(labels) - horizon + 1), Observations(parts)
-    array = xr.DataArray(
-        np.zeros(len(steps)), {"time": labels[first : steps.stop].rename("time")}, ["time"]
-    )
+    coords = {"time": labels[first : steps.stop].rename("time")}
+    array = xr.DataArray(np.zeros(len(steps)), coords, ["time"])
     source = checked_source(target, idata)
 
     with Runner(target, cores) as runner, progress(progressbar, "Cross-validating") as show:

@@ -12,19 +12,14 @@ from pymc_is.cross_validation.folds import DataLayout, Folds, layouts_of, observ
 from pymc_is.cross_validation.leaving_out import LeavingOut
 from pymc_is.cross_validation.log_weights import log_weights
 from pymc_is.cross_validation.multivariate import JointNormal
-from pymc_is.cross_validation.observations import (
-    Observations,
-    Observed,
-    evaluated_terms,
-    is_joint_normal,
-    joint_density,
-)
+from pymc_is.cross_validation.observations import Observations, Observed, is_joint_normal
 from pymc_is.cross_validation.scores import Score, reported
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.sources import checked_source
 from pymc_is.runtime.progress import progress
 from pymc_is.targets.cache import model_from, stand_in, target_of
 from pymc_is.targets.density import Target
+from pymc_is.targets.terms import evaluated
 
 
 def loo(
@@ -90,10 +85,8 @@ def loo(
     target, observe = target_of(model), partial(_observations, names=tuple(rv.name for rv in rvs))
     folds = Folds.of(layouts_of(list(observe(target).parts)), groups)
     source = checked_source(target, idata)
-    with (
-        Runner(target, cores, executor) as runner,
-        progress(progressbar, "Cross-validating") as show,
-    ):
+    runner = Runner(target, cores, executor)
+    with runner, progress(progressbar, "Cross-validating") as show:
         show(description="Cross-validating", total=folds.array.size)
         leaving_out = LeavingOut(runner, source, observe, folds, seed, show)
         scores, influences, fitted, sound = leaving_out.scores()
@@ -106,28 +99,18 @@ def loo(
 def _observations(target: Target, names: tuple[str, ...]) -> Observations:
     def build() -> Observations:
         rvs = [target.model[name] for name in names]
-        found = (
-            JointNormal(target, rvs[0])
-            if len(rvs) == 1 and is_joint_normal(rvs[0])
-            else Observations([Observed(target, rv) for rv in rvs])
-        )
-        for part in found.parts:
-            is_joint = part.present.size == 1 and part.rv.type.ndim and part.data.size > 1
-            if found.size < 2 or is_joint:
-                raise joint_density(part.name)
-            part.check_apart()
-        return found
+        if len(rvs) == 1 and is_joint_normal(rvs[0]):
+            return JointNormal(target, rvs[0]).checked_apart()
+        return Observations([Observed(target, rv) for rv in rvs]).checked_apart()
 
     return target.keep((Observations, names), build)
 
 
 def _of_point_null(model: pm.Model, rvs: list[Any], groups: Any) -> Any:
     """With nothing to learn, an observation's score is its likelihood."""
-    terms = evaluated_terms(model, rvs)
-    layouts = [
-        DataLayout.of(model, rv.name, np.ones(x.shape, bool))
-        for rv, x in zip(rvs, terms, strict=True)
-    ]
+    terms = [x[..., 0] for x in evaluated(model, model.logp(rvs, sum=False))]
+    pairs = zip(rvs, terms, strict=True)
+    layouts = [DataLayout.of(model, rv.name, np.ones(x.shape, bool)) for rv, x in pairs]
     folds = Folds.of(layouts, groups)
     elpds = folds.members @ np.concatenate([x.ravel() for x in terms])
     scores = [Score(elpd, 0.0, -1.0, "exact") for elpd in elpds]

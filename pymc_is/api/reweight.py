@@ -166,9 +166,8 @@ def _record(new: Target, source: Source, method: str, how: str, rounding: float)
     theirs = source.record
     relative = [_RELATIVE_EVIDENCE] * theirs.is_relative
     words = f"reweighted from {theirs.proposal.removeprefix('reweighted from ')}{how}"
-    record = Record.of(
-        new, method, words, [*source.problems, *rounding_problems(rounding), *relative]
-    )
+    problems = [*source.problems, *rounding_problems(rounding), *relative]
+    record = Record.of(new, method, words, problems)
     return replace(record, rounding=float(np.hypot(theirs.rounding, rounding)))
 
 
@@ -280,10 +279,8 @@ def _check_support(old: Target, new: Target, z: np.ndarray, rng: np.random.Gener
     outside |= near & (old.logp(theirs) == -np.inf)
     if outside.any():
         point = theirs[:, np.where(outside, logp[allowed], -np.inf).argmax()]
-        nowhere = np.flatnonzero(np.isnan(point))
-        name = (
-            repr(old.space.name_of(nowhere[0])) if len(nowhere) else old.culprit(point, np.isneginf)
-        )
+        lost = np.flatnonzero(np.isnan(point))
+        name = repr(old.space.name_of(lost[0])) if len(lost) else old.culprit(point, np.isneginf)
         raise ValueError(
             f"model has a wider support than source for {name}, where no draw can be. Fit it with "
             "pmis.sample(proposal=idata) instead."

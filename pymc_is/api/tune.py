@@ -99,19 +99,16 @@ def tune(
     jacobian = target.space.log_jacobian(reference.z)
 
     def objective(point: Any) -> float:
-        known = values | {
-            s.name: np.full(len(jacobian), x) for s, x in zip(symbols.values(), point, strict=True)
-        }
+        pairs = zip(symbols.values(), point, strict=True)
+        known = values | {symbol.name: np.full(len(jacobian), x) for symbol, x in pairs}
         logq = jacobian + sum(factor.logpdf(known[name], known) for name, factor in factors.items())
         log_moment, variance = reference.judge(logq)
         rows.append((*point, np.sqrt(variance) if f is None else variance, log_moment))
         return min(log_moment, 1e300)
 
     if grid is None:
-        first = [x[0] for x in axes.values()]
-        optimize.minimize(
-            objective, first, method="Nelder-Mead", options={"xatol": 1e-4, "fatol": 1e-9}
-        )
+        first, tolerances = [x[0] for x in axes.values()], {"xatol": 1e-4, "fatol": 1e-9}
+        optimize.minimize(objective, first, method="Nelder-Mead", options=tolerances)
     else:
         for point in product(*axes.values()):
             objective(point)
@@ -196,9 +193,8 @@ class _Reference:
             sizes = Weights.from_log(log_size - logr)
             log_mean = sizes.log_mean + np.log(np.abs(sizes.relative @ np.sign(signs)) / n)
         keep = signs != 0
-        return cls(
-            z[:, keep], (2 * log_size - logr)[keep], sizes.relative[keep] < 1e-12, n, 2 * log_mean
-        )
+        log_squares, remote = (2 * log_size - logr)[keep], sizes.relative[keep] < 1e-12
+        return cls(z[:, keep], log_squares, remote, n, 2 * log_mean)
 
     def judge(self, logq: np.ndarray) -> tuple[float, float]:
         """The log of the second moment, and the variance."""

@@ -42,19 +42,16 @@ def is_cut_short(
         slopes = np.nan_to_num(target.gradient(z)[rows], posinf=0.0, neginf=0.0)
         slopes = sd[:, None] * slopes if moves is None else moves.T @ slopes
 
-    def accepted(j: int, step: np.ndarray | float, log_volume: float) -> np.ndarray:
+    def accepted(j: int, stretches: bool, sign: float) -> np.ndarray:
+        step = (_STRETCH**sign - 1) * x[j] if stretches else sign
+        log_volume = sign * np.log(_STRETCH) if stretches else 0.0
         moved, move = z.copy(), sd * (rows == rows[j]) if moves is None else moves[:, j]
         moved[rows] += move[:, None] * step
         with np.errstate(invalid="ignore"):
             return special.expit(np.fmax(density(moved), -np.inf) + log_volume - logp)
 
     for j, stretches in _suspects(x, slopes, weights, design):
-        there, back = (
-            accepted(j, (_STRETCH**sign - 1) * x[j], sign * np.log(_STRETCH))
-            if stretches
-            else accepted(j, sign, 0.0)
-            for sign in (1.0, -1.0)
-        )
+        there, back = accepted(j, stretches, 1.0), accepted(j, stretches, -1.0)
         gap = self_normalized_mean(there - back, weights, design)
         if abs(gap.value) > stats.t.isf(false_alarms / 4 / len(rows), gap.dof) * gap.mcse:
             return True

@@ -1,7 +1,5 @@
 """Look for mass where a user's proposal does not go. Its own draws could never show that."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pymc_is._types import BatchFunction
@@ -80,7 +78,7 @@ def _excluding(proposal: Proposal, point: np.ndarray) -> str:
 def _unreached(
     target: Target,
     density: BatchFunction,
-    logpdf: Callable[[np.ndarray], np.ndarray],
+    logpdf: BatchFunction,
     z: np.ndarray,
     n_draws: int,
     rng: np.random.Generator,

@@ -207,6 +207,5 @@ def k_in_words(weights: Weights) -> str:
     k = weights.tail.k
     if k <= K_NO_VARIANCE or has_heavy_tail(weights):
         return f"{k:.2f}"
-    return (
-        f"{k:.2f}, harmless: the largest weight is only {weights.relative.max():.2g} times the mean"
-    )
+    largest = weights.relative.max()
+    return f"{k:.2f}, harmless: the largest weight is only {largest:.2g} times the mean"

@@ -63,11 +63,9 @@ class DataLayout:
     @property
     def names(self) -> list[str]:
         """As `az.summary` would write them."""
-        array = self.array
-        labels = (
-            [array[dim].values[i] for dim, i in zip(array.dims, place, strict=True)]
-            for place in np.argwhere(self.present)
-        )
+        array, places = self.array, np.argwhere(self.present)
+        axes = [array[dim].values for dim in array.dims]
+        labels = ([axis[i] for axis, i in zip(axes, place, strict=True)] for place in places)
         return [f"{array.name}[{', '.join(map(str, x))}]" if x else str(array.name) for x in labels]
 
     def lined_up(self, given: Any, argument: str) -> np.ndarray:

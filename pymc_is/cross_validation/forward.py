@@ -113,10 +113,9 @@ def _from(
             logs, before = np.sum(ahead, axis=0), Weights.from_log(draws.log_weight + past[:n])
             after = Weights.from_log(draws.log_weight + (past + logs)[:n])
             score = draws.scored(draws.log_mean(logs[:n], before), after, "carried")
-            lacks = any(
-                scouts.lifted(x[n:] - w.log_mean + draws.weights.log_mean, ess, score.mcse).any()
-                for x, w in ((past, before), (past + logs, after))
-            )
+            ends = (past, before), (past + logs, after)
+            lifts = (x[n:] - w.log_mean + draws.weights.log_mean for x, w in ends)
+            lacks = any(scouts.lifted(x, ess, score.mcse).any() for x in lifts)
             gain = draws.log_mean((past + logs)[:n], draws.weights)
             yield _Step(replace(score, problems=fit.problems), gain, lacks)
             past = past + ahead.pop(0)

@@ -59,6 +59,7 @@ class LeavingOut:
             self._draws = self._all[_thinned(source)]
         chosen = systematic(self._draws.weights.relative, _TYPICAL, self._rng)
         self._typical = self._draws.z[:, self._rng.permutation(chosen)]
+        self._starts = self._typical[:, :_STARTS]
 
     def scores(self) -> tuple[list[Score], list[float], float, np.ndarray]:
         """Each fold's score, and the k of its plain weights; their score on seen data; and whether
@@ -79,9 +80,8 @@ class LeavingOut:
         self._show(advance=len(scores) - len(poor))
         if len(poor) > _FEW_REFITS and not isinstance(self._observations, JointNormal):
             with optional("moment matching"):
-                matching = Matching(
-                    self._runner, draws, self._source.ess, self._observations, self._rng
-                )
+                ess = self._source.ess
+                matching = Matching(self._runner, draws, ess, self._observations, self._rng)
                 for fold in [fold for fold in poor if fold not in hidden]:
                     found = matching.score(self._folds.labels == fold)
                     if found or scores[fold].serves():
@@ -109,10 +109,8 @@ class LeavingOut:
         return found | hidden_mass.beyond_support(observations, folds, self._typical, self._rng)
 
     def _labelled(self, scores: list[Score]) -> set[int]:
-        errors = [score.mcse for score in scores]
-        return hidden_mass.among_labels(
-            self._observations, self._folds, self._typical, self._source.ess, errors
-        )
+        ess, errors = self._source.ess, [score.mcse for score in scores]
+        return hidden_mass.among_labels(self._observations, self._folds, self._typical, ess, errors)
 
     def _lifted(self, scores: list[Score]) -> dict[int, np.ndarray]:
         """The folds without which a far place gains mass, each with the scouts' `rows`."""
@@ -127,7 +125,6 @@ class LeavingOut:
         self, scores: list[Score], hidden: set[int], lifted: dict[int, np.ndarray]
     ) -> list[tuple[int, Score | None]]:
         """None for a fold that frees more of its groups than can be integrated."""
-        efficiencies = np.array([score.efficiency for score in scores])
         wanted = [f for f, x in enumerate(scores) if f in hidden or not x.serves(_AMPLE)]
         task = Task(self._runner, self._typical[:, :1], self._rng)
         may_hide = has_mixture_prior(task.target)
@@ -137,24 +134,16 @@ class LeavingOut:
             return []
         inside = np.append(integrals.integrator.groups.mask, False)
         shared = {fold for fold, rows in lifted.items() if not inside[rows].all()}
-        wanted = sorted(
-            {*wanted, *integrals.emptying.tolist()} - self._bound - shared,
-            key=lambda f: (f not in hidden, efficiencies[f]),
-        )
+        eligible = {*wanted, *integrals.emptying.tolist()} - self._bound - shared
+        wanted = sorted(eligible, key=lambda f: (f not in hidden, scores[f].efficiency))
         pairs = integrals.log_likelihoods(task, self._draws, wanted, self._typical)
         method = "psis, latents integrated out"
         return [(f, None if x is None else self._draws.left_out(x, method)) for f, x in pairs]
 
     def _refits(self, folds: list[int]) -> Iterator[Score]:
-        starts = self._starts
-        jobs = [
-            (self._observe, self._folds.labels == f, starts, self._seed.spawn(1)[0]) for f in folds
-        ]
+        labels = self._folds.labels
+        jobs = [(self._observe, labels == f, self._starts, self._seed.spawn(1)[0]) for f in folds]
         return self._runner.on_workers(_evidence_without, jobs)
-
-    @property
-    def _starts(self) -> np.ndarray:
-        return self._typical[:, :_STARTS]
 
     @cached_property
     def _whole(self) -> Score:

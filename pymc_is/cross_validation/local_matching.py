@@ -7,13 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is._types import BatchFunction
-from pymc_is.adaptation.moment_matching import (
-    DRAWS_A_COORDINATE,
-    FARTHEST,
-    MOST_STEPS,
-    STEADY,
-    moments,
-)
+from pymc_is.adaptation import moment_matching
 from pymc_is.cross_validation.observations import Observations
 from pymc_is.cross_validation.scores import HeldDraws, Score
 from pymc_is.estimators.tempering import largest_where
@@ -43,10 +37,6 @@ class LocalMap:
     shift: np.ndarray
     slopes: np.ndarray
 
-    @property
-    def log_volume(self) -> float:
-        return float(np.linalg.slogdet(self.matrix)[1])
-
     def forward(self, z: np.ndarray) -> np.ndarray:
         own = z[self.rows]
         return z + self.slopes @ (self.matrix @ own + self.shift[:, None] - own)
@@ -67,7 +57,7 @@ class LocalMatcher:
     def __init__(self, z: np.ndarray, weights: np.ndarray, ess: float, movable: np.ndarray) -> None:
         self._z, self._weights, self._ess = z, weights, ess
         self._movable = np.flatnonzero(movable)
-        self._mean, root = moments(z[movable], weights)
+        self._mean, root = moment_matching.moments(z[movable], weights)
         self._covariance = root @ root.T
         inverse = np.linalg.inv(root)
         scores = (inverse.T @ inverse) @ (z[movable] - self._mean[:, None])
@@ -125,13 +115,14 @@ class LocalMatcher:
         """The best map of `rows`, and the share of effective draws that it keeps."""
         z, logp, weights = self._z[:, some], logp[some], self._weights[some]
         weights, log_ratio = weights / weights.sum(), log_factor[some]
-        if _STEP_SHARE / (weights @ weights) < DRAWS_A_COORDINATE * len(rows):
+        if _STEP_SHARE / (weights @ weights) < moment_matching.DRAWS_A_COORDINATE * len(rows):
             return None, 0.0
-        mean, root = moments(z[rows], weights)
+        mean, root = moment_matching.moments(z[rows], weights)
         best, most, moved = None, 0.0, z
-        for _ in range(MOST_STEPS):
-            goal, goal_root = moments(moved[rows], _partly(weights, log_ratio, _STEP_SHARE))
-            if np.linalg.norm(np.linalg.solve(root, goal - mean)) > FARTHEST:
+        for _ in range(moment_matching.MOST_STEPS):
+            tilted = _partly(weights, log_ratio, _STEP_SHARE)
+            goal, goal_root = moment_matching.moments(moved[rows], tilted)
+            if np.linalg.norm(np.linalg.solve(root, goal - mean)) > moment_matching.FARTHEST:
                 return None, 0.0
             goal_root = goal_root * np.clip(np.diag(goal_root) / np.diag(root), 1.0, _WIDER)
             matrix = goal_root @ np.linalg.inv(root)
@@ -141,7 +132,7 @@ class LocalMatcher:
             if not np.isfinite(log_ratio.max()):
                 break
             share = _share(weights, log_ratio)
-            settled = STEADY < most > share / _GAIN
+            settled = moment_matching.STEADY < most > share / _GAIN
             if share > most:
                 best, most = found, share
             if settled:
@@ -169,7 +160,7 @@ class Matching:
         self._logps = [runner.logp(part.z) for part in (self._fitting, self._scored)]
         weights, movable = self._fitting.weights, ~runner.target.space.discrete
         self._matcher = None
-        if 0 < DRAWS_A_COORDINATE * movable.sum() < weights.ess:
+        if 0 < moment_matching.DRAWS_A_COORDINATE * movable.sum() < weights.ess:
             shares = weights.relative / weights.n
             self._matcher = LocalMatcher(self._fitting.z, shares, ess / _EVERY, movable)
 
@@ -196,7 +187,8 @@ class Matching:
         z = self._fitting.z[:, some]
         if found is None or np.isfinite(runner.logp(found.back(z))).mean() < COVERED:
             return None
-        log_ratio = density(found.forward(draws.z)) + found.log_volume - self._logps[1]
+        log_volume = float(np.linalg.slogdet(found.matrix)[1])
+        log_ratio = density(found.forward(draws.z)) + log_volume - self._logps[1]
         if not (log_ratio < np.inf).mean() > COVERED:
             return None
         gain = draws.log_mean(log_ratio, draws.weights)

@@ -26,10 +26,8 @@ class JointNormal(Observations):
     def log_likelihoods(
         self, members: sparse.csr_array, z: np.ndarray, most: int = 0
     ) -> Iterator[np.ndarray]:
-        folds, step = (
-            np.split(members.indices, members.indptr[1:-1]),
-            max(_CHUNK // self.size**2, 1),
-        )
+        folds = np.split(members.indices, members.indptr[1:-1])
+        step = max(_CHUNK // self.size**2, 1)
         sizes, found = np.diff(members.indptr), np.full((len(folds), z.shape[-1]), np.nan)
         by_size = [(sizes == k, np.array([x for x in folds if len(x) == k])) for k in set(sizes)]
         for start in range(0, z.shape[-1], step):
@@ -64,9 +62,8 @@ def _conditional(
     if df is None:
         return 0.5 * (log_det - squares - k * np.log(2 * np.pi))
     spread, df = df + gaps @ pull - squares, df + len(gaps) - k
-    constant = (
-        special.gammaln((df + k) / 2) - special.gammaln(df / 2) - k / 2 * np.log(np.pi * spread)
-    )
+    gammas = special.gammaln((df + k) / 2) - special.gammaln(df / 2)
+    constant = gammas - k / 2 * np.log(np.pi * spread)
     return constant + log_det / 2 - (df + k) / 2 * np.log1p(squares / spread)
 
 
@@ -83,9 +80,8 @@ class _Whole(Observed):
         """The others' marginal density."""
         (nu, centre, scale), kept = joint_parameters(self.rv), np.flatnonzero(~mask)
         centre, scale = (centre + np.zeros(len(mask)))[kept], scale[kept][:, kept]
-        rest = (
-            pm.MvNormal.dist(centre, scale)
-            if nu is None
-            else pm.MvStudentT.dist(nu, mu=centre, scale=scale)
-        )
+        if nu is None:
+            rest = pm.MvNormal.dist(centre, scale)
+        else:
+            rest = pm.MvStudentT.dist(nu, mu=centre, scale=scale)
         return self.lowered(pm.logp(rest, self.data[kept], warn_rvs=False))

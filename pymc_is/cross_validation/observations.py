@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
@@ -16,7 +15,7 @@ from pymc_is.engine import Accelerated, Node, apply, nodes, rewritten
 from pymc_is.structure.dependence import pieces_of
 from pymc_is.targets.atoms import is_custom
 from pymc_is.targets.density import Target
-from pymc_is.targets.terms import evaluated, rescaled
+from pymc_is.targets.terms import rescaled
 
 #: Elements that bound the memory: of the folds' likelihoods (256 MB), and of one evaluation.
 _HELD, _CHUNK = 1 << 25, 1 << 21
@@ -50,14 +49,13 @@ class Observed:
                 f"The total_size of {rv.name!r} is not the size of its data, so its terms are no "
                 "densities of observations. Leave total_size out."
             )
+        twins = [x.name for x in target.model.basic_RVs if x.owner is rv.owner and x is not rv]
         if joined and f"{whole}_unobserved" in target.space.variables:
             self.name, self._filled = whole, _filled_from(target, whole)
             missing = self._filled >= 0
             self.frees_coordinates = is_rows = rv.owner.op.ndim_supp > 0
             self.present = self.present if is_rows else ~missing
-        elif twins := [
-            x.name for x in target.model.basic_RVs if x.owner is rv.owner and x is not rv
-        ]:
+        elif twins:
             raise ValueError(
                 f"{rv.name!r} has one joint log density with {twins}, as after marginalize, so it "
                 "cannot be scored apart. Use the model with the latent variable, which pmis.sample "
@@ -102,12 +100,8 @@ class Observed:
         self._check_unused([part.rv for part in steps])
         if reordered and isinstance(self, Series):
             raise ValueError(f"{self.name!r} is a series in its own order. Leave times out.")
-        readers = [
-            part
-            for part in steps
-            if not isinstance(part, Series)
-            and (self._is_composed if part is self else self._enters(part.rv))
-        ]
+        plain = [part for part in steps if not isinstance(part, Series)]
+        readers = [x for x in plain if (self._is_composed if x is self else self._enters(x.rv))]
         if readers and self._spills(steps, np.less, readers):
             raise ValueError(
                 f"Later values of {self.name!r} enter the terms of earlier observations, so the "
@@ -195,6 +189,14 @@ class Series(Observed):
             self.node = self.node + nodes.scatter(x, times, length)
 
 
+def in_steps(target: Target, rvs: Sequence[Any]) -> list[Observed]:
+    parts = [Series(target, rv) if is_series(rv) else Observed(target, rv) for rv in rvs]
+    for part in parts:
+        if part.node.size < 2:
+            raise joint_density(part.name)
+    return parts
+
+
 def is_series(rv: Any) -> bool:
     """Whether its density is a product along its one axis, of each value given the earlier ones."""
     own = type(rv.owner.op).__module__.endswith("timeseries")
@@ -238,6 +240,14 @@ class Observations:
         self.node = nodes.concat(part.node for part in parts)
         self.size = self.node.size
 
+    def checked_apart(self) -> "Observations":
+        for part in self.parts:
+            is_joint = part.present.size == 1 and part.rv.type.ndim and part.data.size > 1
+            if self.size < 2 or is_joint:
+                raise joint_density(part.name)
+            part.check_apart()
+        return self
+
     @cached_property
     def _pointwise(self) -> Accelerated:
         return Accelerated(self.target.terms.inputs, [self.node], _POINTS)
@@ -264,8 +274,3 @@ class Observations:
         masks = np.split(mask, np.cumsum([part.node.size for part in self.parts])[:-1])
         pairs = zip(self.parts, masks, strict=True)
         return self.target.with_terms({part.place: part.without(own) for part, own in pairs})
-
-
-def evaluated_terms(model: pm.Model, rvs: Sequence[Any]) -> list[np.ndarray]:
-    """The terms of these observed variables, in a model with no free one."""
-    return [x[..., 0] for x in evaluated(model, model.logp(list(rvs), sum=False))]

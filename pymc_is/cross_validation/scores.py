@@ -134,10 +134,6 @@ def total_error(scores: Sequence[Score]) -> float:
     return float(np.sqrt(own + sum(x @ x for x in sums.values())))
 
 
-def good_k(n_draws: int) -> float:
-    return float(min(1 - 1 / np.log10(max(n_draws, 11)), reliability.K_NO_ERROR_BAR))
-
-
 def reported(
     folds: Folds,
     scores: Sequence[Score],
@@ -150,12 +146,13 @@ def reported(
     """Also warns of `problems`, and of doubtful folds. `fitted` is the score on seen data, and
     `own` are the fields of ArviZ's class for this kind of cross-validation."""
     _arguments.warn(warnings := [*problems, *_doubts(scores, folds)])
+    good_k = float(min(1 - 1 / np.log10(max(n_draws, 11)), reliability.K_NO_ERROR_BAR))
     return _compat.elpd_data(
         folds.pointwise([score.elpd for score in scores], "elpd_i"),
         folds.pointwise([score.pareto_k for score in scores], "pareto_k"),
         fitted,
         n_draws,
-        good_k(n_draws),
+        good_k,
         bool(warnings),
         own,
         mcse=total_error(scores),

@@ -5,17 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is import _compat
-from pymc_is.plots.panels import VarNames, panels, plain
+from pymc_is._compat import InferenceData
+from pymc_is._types import VarNames
+from pymc_is.plots.panels import panels, plain
 from pymc_is.results.tables import Z_LIMIT, compare
 
 
 def plot_comparison(
-    idata: _compat.InferenceData,
-    reference: _compat.InferenceData,
-    var_names: VarNames = None,
-    *,
-    ax: Any = None,
+    idata: InferenceData, reference: InferenceData, var_names: VarNames = None, *, ax: Any = None
 ) -> Any:
     """Plot both methods' means with 95% error bars, in posterior sds from the weighted mean.
 
@@ -47,7 +44,6 @@ def plot_comparison(
     labels = [plain(label) for label in table.index[::step]]
     panel.set_yticks(rows[::step], labels, fontsize=8 if len(rows) > 40 else None)
     panel.set(xlabel="mean - weighted mean, in posterior sd", ylim=(len(rows) - 0.4, -0.6))
-    panel.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, fontsize="small", frameon=False
-    )
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
+    panel.legend(**above, ncols=3, fontsize="small", frameon=False)
     return panel

@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_is import _compat
+from pymc_is._compat import InferenceData
+from pymc_is._types import VarNames
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
-from pymc_is.plots.panels import VarNames, element_panels, one_or_all, plain
+from pymc_is.plots.panels import element_panels, one_or_all, plain
 from pymc_is.results.record import WeightedDraws, read
 
 
-def plot_convergence(
-    idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
-) -> Any:
+def plot_convergence(idata: InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
     """Plot each element's running mean, with its 95% band.
 
     Parameters

@@ -27,9 +27,8 @@ def plot_folds(result: Any, *, ax: Any = None) -> Any:
     >>> axes = pmis.plot_folds(folds)
     """
     if not hasattr(result, "method_i"):
-        raise TypeError(
-            f"result must come from pmis.loo or pmis.lfo, not be a {type(result).__name__}."
-        )
+        kind = type(result).__name__
+        raise TypeError(f"result must come from pmis.loo or pmis.lfo, not be a {kind}.")
     methods, reliable = result.method_i.values.ravel(), result.reliable_i.values.ravel()
     columns = (result.influence_pareto_k, result.mcse_i)
     axes, folds = panels(2, ax), np.arange(len(methods))

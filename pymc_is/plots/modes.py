@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is import _compat
-from pymc_is.plots.panels import VarNames, columns_of, panels, plain
+from pymc_is._compat import InferenceData
+from pymc_is._types import VarNames
+from pymc_is.plots.panels import columns_of, panels, plain
 from pymc_is.results.modes import modes
 from pymc_is.results.record import read
 
@@ -13,7 +14,7 @@ _MOST_SHOWN, _MOST_ELEMENTS = 10, 5  # Matplotlib's colours, and a figure of two
 _BINS = 80  # enough to show narrow modes far apart
 
 
-def plot_modes(idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
+def plot_modes(idata: InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
     """Plot each mode's probability with its 95% error bar, and its part of each histogram.
 
     Parameters

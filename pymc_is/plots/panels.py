@@ -1,28 +1,16 @@
 """Axes for the plots, one for each element that fits."""
 
 import math
-from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from pymc_is import _compat
+from pymc_is._types import VarNames
 from pymc_is.results.tables import elements
 
-VarNames = Sequence[str] | str | None
-
 MOST_PANELS = 24  # six rows of four, beyond which a figure is too tall to read
-
-
-def _pyplot() -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError(
-            "Plots need Matplotlib: pip install matplotlib, or the extra pymc_is[plot]."
-        ) from None
-    return plt
 
 
 def panels(count: int, ax: Any, height: float = 2.9) -> np.ndarray:
@@ -35,7 +23,13 @@ def panels(count: int, ax: Any, height: float = 2.9) -> np.ndarray:
     columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
     rows = math.ceil(count / columns)
     size = (max(4.2 * columns, 6.0), height * rows + 0.6)
-    axes = _pyplot().subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1]
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError(
+            "Plots need Matplotlib: pip install matplotlib, or the extra pymc_is[plot]."
+        ) from None
+    axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1]
     for spare in axes.ravel()[count:]:
         spare.remove()
     return axes.ravel()[:count]

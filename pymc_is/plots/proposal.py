@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is import _compat
+from pymc_is._compat import InferenceData
+from pymc_is._types import VarNames
 from pymc_is.estimators.means import interval
 from pymc_is.estimators.weights import Weights
-from pymc_is.plots.panels import VarNames, element_panels, one_or_all, plain
+from pymc_is.plots.panels import element_panels, one_or_all, plain
 from pymc_is.results.record import WeightedDraws, read
 
 
-def plot_proposal(
-    idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
-) -> Any:
+def plot_proposal(idata: InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
     """Plot each element's proposal against its target, with the edges of any strata.
 
     Parameters
@@ -61,9 +60,8 @@ def plot_proposal(
 
 def _bins(x: np.ndarray, proposal: Weights, target: Weights, whole: bool) -> np.ndarray:
     step = max(len(x) // 50_000, 1) | 1
-    thinned = (
-        Weights(w.relative[::step] * np.isfinite(x[::step]), 0.0, 0) for w in (proposal, target)
-    )
+    finite = np.isfinite(x[::step])
+    thinned = (Weights(w.relative[::step] * finite, 0.0, 0) for w in (proposal, target))
     ends = [interval(x[::step], w, p) for w, p in zip(thinned, (0.96, 0.998), strict=True)]
     low, high = np.min(ends), np.max(ends)
     if whole:
@@ -80,7 +78,6 @@ def _edges(result: WeightedDraws, label: str, x: np.ndarray) -> np.ndarray:
             if "edges" in cut:
                 return np.array(cut["edges"])
             cells = np.unravel_index(result.labels.ravel(), shape)[i]
-            return np.array(
-                [np.nanquantile(x, (cells < k).mean()) for k in range(1, min(shape[i], 50))]
-            )
+            shares = [(cells < k).mean() for k in range(1, min(shape[i], 50))]
+            return np.array([np.nanquantile(x, share) for share in shares])
     return np.zeros(0)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymc_is import _arguments
-from pymc_is.plots.panels import VarNames, one_or_all, panels, plain
+from pymc_is._types import VarNames
+from pymc_is.plots.panels import one_or_all, panels, plain
 from pymc_is.results.reports import Tuning
 
 

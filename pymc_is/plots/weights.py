@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is import _compat
+from pymc_is._compat import InferenceData
+from pymc_is._types import VarNames
 from pymc_is.checks.reliability import K_NO_VARIANCE, has_heavy_tail
-from pymc_is.plots.panels import MOST_PANELS, VarNames, columns_of, panels, plain
+from pymc_is.plots.panels import MOST_PANELS, columns_of, panels, plain
 from pymc_is.results.record import read
 
 _MOST_MARKS = 400  # points of a curve, or heaviest draws: more would overlap
 
 
-def plot_weights(
-    idata: _compat.InferenceData, var_names: VarNames = None, *, ax: Any = None
-) -> Any:
+def plot_weights(idata: InferenceData, var_names: VarNames = None, *, ax: Any = None) -> Any:
     """Plot the weights' spread, the Pareto fit to their tail, and their share of the mass.
 
     An annealed result has a fourth panel, with their spread along the schedule, unless `ax` has no
@@ -83,7 +82,6 @@ def _along_schedule(panel: Any, schedule: dict[str, Any]) -> None:
     marks, variances = [0, *schedule["marks"]], np.square([0, *schedule["log_weight_sd"]])
     panel.plot(marks, variances, ".-", label="these weights")
     panel.plot([0, marks[-1]], [0, variances[-1]], "--", color="C1", label="even growth")
-    panel.set(
-        xlabel="temperature", ylabel="variance of the log weights", title="Along the schedule"
-    )
+    panel.set(xlabel="temperature", ylabel="variance of the log weights")
+    panel.set_title("Along the schedule")
     panel.legend(fontsize="small")

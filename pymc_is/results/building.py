@@ -27,16 +27,8 @@ from pymc_is.targets.space import Values
 
 #: Those of `pm.to_inference_data`. There is no warm-up to save, so `save_warmup` does nothing.
 _GIVEN_GROUPS = ("prior", "posterior_predictive")
-_IDATA_KWARGS = (
-    "log_likelihood",
-    "log_prior",
-    "include_transformed",
-    "coords",
-    "dims",
-    "save_warmup",
-    "sample_dims",
-    *_GIVEN_GROUPS,
-)
+_LAYOUT_KWARGS = ("include_transformed", "coords", "dims", "save_warmup", "sample_dims")
+_IDATA_KWARGS = ("log_likelihood", "log_prior", *_LAYOUT_KWARGS, *_GIVEN_GROUPS)
 _STATS = ("log_weight", "log_target", "log_proposal", "lp")
 #: Deferred Deterministics are computed in batches of about this many elements, and of enough
 #: draws for NumPy's inner loops.
@@ -179,9 +171,7 @@ class Storage:
         self.finished = np.zeros(chains, int)
         layout = contents.layout().items()
         # In memory the draws run fastest, as they do in the engine and in every estimate.
-        self._values = {
-            name: np.empty((*shape, chains, draws), kind) for name, (shape, kind) in layout
-        }
+        self._values = {k: np.empty((*shape, chains, draws), kind) for k, (shape, kind) in layout}
         self._stats: Values = {name: np.empty((chains, draws)) for name in _STATS}
         self._labels = np.empty((chains, draws), np.int32)
 
@@ -239,9 +229,8 @@ def laid_out(
     weights += normalization_of(contents.target).log_constant
     log_target = stored(("log_target",))
     weights[log_target == -np.inf] = -np.inf  # as outside a given event
-    log_proposal = np.subtract(
-        log_target, weights, np.zeros(weights.shape), where=weights > -np.inf
-    )
+    held = weights > -np.inf
+    log_proposal = np.subtract(log_target, weights, np.zeros(weights.shape), where=held)
     stats = dict(zip(_STATS, (weights, log_target, log_proposal, stored(("lp",))), strict=True))
     stats["diverging"] = stored(("diverging",))
     if ("mode",) in kept:
@@ -294,13 +283,12 @@ def build_result(
     if not result.values:
         weighted = weighted.assign_coords(frame)
     stats[result.record.label_name] = result.labels
+    described = attrs | figures | result.record.to_attrs()
     groups = {
         "posterior": weighted.copy(deep=False, data=equally_weighted(result, index, cores)),
         "sample_stats": _dataset(of_draws, frame, {}, attrs | {"tuning_steps": 0}, (chains, draws)),
         "weighted_draws": weighted,
-        "weighted_stats": _dataset(
-            stats, frame, {}, attrs | figures | result.record.to_attrs(), (chains, draws)
-        ),
+        "weighted_stats": _dataset(stats, frame, {}, described, (chains, draws)),
     }
     if result.moments:
         groups["conditional_moments"] = _moments_group(result, weighted)
@@ -314,10 +302,8 @@ def build_result(
         extra = pm.to_inference_data(model=model, coords=coords, dims=dims, **passed)
         groups = _compat.groups_of(extra) | groups
     idata = _compat.from_groups(groups)
-    for key, compute in (
-        ("log_likelihood", pm.compute_log_likelihood),
-        ("log_prior", pm.stats.compute_log_prior),
-    ):
+    adders = {"log_likelihood": pm.compute_log_likelihood, "log_prior": pm.stats.compute_log_prior}
+    for key, compute in adders.items():
         if options.get(key) and model.free_RVs:
             names = None if options[key] is True else options[key]
             compute(idata, var_names=names, model=model, progressbar=False)

@@ -36,9 +36,8 @@ def resampled(result: WeightedDraws, draws: int, rng: np.random.Generator) -> np
     # Chains stay independent, unless that would misweigh strata or a chain with little weight.
     if result.record.method == "stratified" or np.ptp(weights.mean(axis=1)) > _UNEQUAL_CHAINS:
         return systematic(weights.ravel(), chains * draws, rng, shuffle).reshape(chains, draws)
-    return np.array(
-        [c * length + systematic(w, draws, rng, shuffle) for c, w in enumerate(weights)]
-    )
+    rows = [c * length + systematic(w, draws, rng, shuffle) for c, w in enumerate(weights)]
+    return np.array(rows)
 
 
 def picked(array: np.ndarray, index: np.ndarray, cores: int = 1) -> np.ndarray:

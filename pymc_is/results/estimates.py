@@ -55,11 +55,9 @@ def expect(
             means = list(means_of(result, found.variable))
         else:
             means = [self_normalized_mean(x, weights, result.design) for x in columns]
-        problems = [
-            *result.common_problems,
-            *[p for x in columns for p in result.problems_of(x, label)][:1],
-            *(p for m in means for p in reliability.mean_problems(m, label)),
-        ]
+        problems = [*result.common_problems]
+        problems += [p for x in columns for p in result.problems_of(x, label)][:1]
+        problems += [p for mean in means for p in reliability.mean_problems(mean, label)]
         if not (values.any() or any(mean.value for mean in means)):
             problems.append(reliability.never_hit(label, weights.n))
     else:
@@ -70,9 +68,8 @@ def expect(
             problems += within(result.record.doubts, Scope.REACH)
         problems += reliability.nan_problems(weights.n_nan, weights.n)
         problems += [p for mean in means for p in reliability.plain_problems(mean, label)]
-    estimate = estimate_of(
-        means, values.shape[1:], [*found.problems, *problems], result.record.strata
-    )
+    problems = [*found.problems, *problems]
+    estimate = estimate_of(means, values.shape[1:], problems, result.record.strata)
     _arguments.warn(estimate.problems[: _arguments.MOST_WARNED])
     return estimate
 
@@ -153,15 +150,10 @@ def combined(value: float, first: Estimate, second: Estimate) -> Estimate:
     with np.errstate(all="ignore"):
         shares = variances / variances.sum()
         dof = np.fmin(1 / (shares**2 / [first.dof, second.dof]).sum(), np.inf)
-    return Estimate(
-        float(value),
-        float(np.sqrt(variances.sum())),
-        min(first.ess, second.ess),
-        max(first.pareto_k, second.pareto_k),
-        first.n_draws + second.n_draws,
-        float(dof),
-        distinct(first.problems, second.problems),
-    )
+    mcse, n_draws = float(np.sqrt(variances.sum())), first.n_draws + second.n_draws
+    ess, k = min(first.ess, second.ess), max(first.pareto_k, second.pareto_k)
+    problems = distinct(first.problems, second.problems)
+    return Estimate(float(value), mcse, ess, k, n_draws, float(dof), problems)
 
 
 def diagnose(idata: _compat.InferenceData) -> Diagnostics:

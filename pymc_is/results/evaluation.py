@@ -18,13 +18,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_is import _compat
 from pymc_is.doubts import Doubt, Doubts, Kind
-from pymc_is.integrands.functions import (
-    Function,
-    about_data,
-    function_of,
-    is_computable,
-    of_other_model,
-)
+from pymc_is.integrands import functions
 from pymc_is.libraries.formulas import formula_of
 from pymc_is.results.record import WeightedDraws
 from pymc_is.results.sources import changed_observations, same_numbers
@@ -58,8 +52,8 @@ def evaluated(
     asked = model is not None
     model = model_from(model) if asked else pm.Model.get_context(error_if_none=False)
     draws = {name: result.draws_of(name) for name in result.values}
-    if model and isinstance(f, str) and f not in draws and f in _deterministics(model):
-        f = model[f]
+    if model and isinstance(f, str) and f not in draws:
+        f = model[f] if f in [x.name for x in model.deterministics] else f
     if isinstance(f, Variable) and is_on_bambis_scales(idata):
         draws = _inner_draws(idata, model)
     elif isinstance(f, Variable) and model is None:
@@ -67,10 +61,10 @@ def evaluated(
     stored = _Stored(idata, result, draws, model and model.root, asked)
     if isinstance(f, Variable):
         return stored.expression(f)
-    function = function_of(f, stored.examples)
+    function = functions.function_of(f, stored.examples)
     settled = [result.record.digests.get("of_data", {}).get(name) for name in function.names]
     if settled and all(settled):
-        function = replace(function, problems=about_data(settled[0], function.label))
+        function = replace(function, problems=functions.about_data(settled[0], function.label))
     return stored.by_names(function)
 
 
@@ -101,7 +95,7 @@ class _Stored:
     def expression(self, f: Variable) -> Evaluated:
         problems = [_redrawn(x.name) for x in self._drawn_in([f]) if self._has_changed(x)]
         try:
-            function = function_of(f, self.examples, "f", self._observed, self._is_read)
+            function = functions.function_of(f, self.examples, "f", self._observed, self._is_read)
         except (AssertionError, IndexError, ValueError) as error:
             if not problems:
                 raise
@@ -114,12 +108,12 @@ class _Stored:
                     "without var_names if idata lacks the free variables."
                 )
         if self.model is not None:
-            others = of_other_model(f, self.model, self._digests)
+            others = functions.of_other_model(f, self.model, self._digests)
             if others and self._follows(others) and not self._has_changed(others[0]):
                 problems.append(_of_other_model(others[0].name))
         return self._run(function, problems)
 
-    def by_names(self, function: Function) -> Evaluated:
+    def by_names(self, function: functions.Function) -> Evaluated:
         """A name means the model's variable if that is clear, and else the stored one."""
         if self.model is None or is_on_bambis_scales(self.idata):
             return self._run(function, [])
@@ -159,7 +153,7 @@ class _Stored:
 
     def _is_read(self, x: Variable) -> bool:
         """Whether the stored draws stand for `x` in an expression."""
-        if is_drawn(x) or not is_computable(x, self.examples, self._observed):
+        if is_drawn(x) or not functions.is_computable(x, self.examples, self._observed):
             return True
         return x.name in self.result.record.known_digests and self._is_current(x)
 
@@ -177,19 +171,16 @@ class _Stored:
             return False
         then = _compat.groups_of(self.idata)["weighted_draws"].indexes
         now = {k: self.model.coords.get(k) for k in self.model.named_vars_to_dims.get(x.name, ())}
-        return any(
-            list(map(str, pd.Index(labels))) != list(map(str, then[dim]))
-            for dim, labels in now.items()
-            if labels is not None and dim in then
-        )
+        pairs = ((new, then[dim]) for dim, new in now.items() if new is not None and dim in then)
+        return any(list(map(str, pd.Index(new))) != list(map(str, old)) for new, old in pairs)
 
     def _is_current(self, x: Variable) -> bool:
         if self._has_changed(x):
             return False
         vouched = x.name in self.result.record.known_digests and not has_black_box([x])
-        if vouched or not is_computable(x, self.examples, self._observed):
+        if vouched or not functions.is_computable(x, self.examples, self._observed):
             return True
-        function = function_of(x, self.examples, "f", self._observed, is_drawn)
+        function = functions.function_of(x, self.examples, "f", self._observed, is_drawn)
         held = np.flatnonzero(self.result.weights.relative)
         first = self.draws[x.name].reshape(self.result.labels.size, -1)[held, :1].sum(axis=1)
         some = held[np.argsort(first)[np.linspace(0, len(held) - 1, _TRIED).astype(int)]]
@@ -207,7 +198,7 @@ class _Stored:
             if isinstance(y, SharedVariable) and (y.name in then or y.name in self.draws)
         )
 
-    def _run(self, function: Function, problems: list[Doubt]) -> Evaluated:
+    def _run(self, function: functions.Function, problems: list[Doubt]) -> Evaluated:
         held, draws = self.result.weights.relative > 0, self.draws
         if not held.all():  # a draw of no weight may lie where f is undefined, so f never sees it
             draws = {name: draws[name][held] for name in function.names}
@@ -217,10 +208,6 @@ class _Stored:
             values[held] = some
         variable = next((name for name in function.names if _is_same(some, draws[name])), None)
         return Evaluated(values, function.label, (*function.problems, *problems), variable)
-
-
-def _deterministics(model: pm.Model) -> list[str]:
-    return [x.name for x in model.deterministics]
 
 
 def _is_same(a: np.ndarray, b: np.ndarray) -> bool:

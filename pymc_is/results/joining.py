@@ -35,9 +35,8 @@ def joined(old: WeightedDraws, new: WeightedDraws) -> WeightedDraws:
         numbers = (y if x is None else x for x, y in zip(particles, own, strict=True))
         stats["particle"] = _apart(*numbers)
     values = {k: np.concatenate([old.values[k], x], axis=1) for k, x in new.values.items()}
-    moments = {
-        k: np.concatenate([old.moments[k], x]) for k, x in new.moments.items() if k in old.moments
-    }
+    shared = [k for k in new.moments if k in old.moments]
+    moments = {k: np.concatenate([old.moments[k], new.moments[k]]) for k in shared}
     merged = np.hstack(labels) if method == "iid" else _apart(*labels)
     lasting = without(old.record.doubts, Kind.STOPPED_SHORT)
     record = replace(

@@ -1,7 +1,6 @@
 """The memory that a call needs at its peak, and the refusal of one that cannot fit.
 
-The counts of copies are measured, and tests/results/test_memory.py holds them against the true
-peaks.
+The counts of copies are measured, and tests/results/test_memory.py holds them to the true peaks.
 """
 
 import logging

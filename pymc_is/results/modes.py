@@ -1,20 +1,17 @@
 """The table of a result's modes."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from pymc_is import _arguments, _compat
+from pymc_is._types import VarNames
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.results.record import read, result_groups
 from pymc_is.results.reports import with_plain_names
 from pymc_is.results.tables import default_names, elements
 
 
-def modes(
-    idata: _compat.InferenceData, var_names: Sequence[str] | str | None = None
-) -> pd.DataFrame:
+def modes(idata: _compat.InferenceData, var_names: VarNames = None) -> pd.DataFrame:
     """List the posterior's separate modes, with each one's probability and means.
 
     Parameters
@@ -52,10 +49,8 @@ def modes(
     copies, listed = (np.array(known.get(key, [1]), float) for key in ("copies", "listed"))
     labels = result.stats.get("mode", np.zeros(len(weights))).ravel().astype(np.intp)
     region = np.repeat(np.arange(len(listed)), listed.astype(int))
-    shares = [
-        self_normalized_mean(region[labels] == k, result.weights, result.design)
-        for k in range(len(listed))
-    ]
+    members = (region[labels] == k for k in range(len(listed)))
+    shares = [self_normalized_mean(x, result.weights, result.design) for x in members]
     columns = {
         "probability": (np.array([x.value for x in shares]) / listed)[region],
         "mcse": (np.array([x.mcse for x in shares]) / listed * (len(listed) > 1))[region],

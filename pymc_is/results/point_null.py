@@ -32,18 +32,17 @@ def point_null(
         )
     names = _arguments.var_names(var_names, (x.name for x in model.deterministics))
     fixed = evaluated(model, [model[name] for name in names]) if names else []
+    shape = (chains, draws)
 
     def repeated(variables: list[Any], arrays: list[np.ndarray]) -> Values:
         pairs = zip(variables, arrays, strict=False)
-        return {
-            v.name: np.broadcast_to(x[..., 0], (chains, draws, *x.shape[:-1])) for v, x in pairs
-        }
+        return {v.name: np.broadcast_to(x[..., 0], shape + x.shape[:-1]) for v, x in pairs}
 
     typed = [x.astype(model[name].type.dtype) for name, x in zip(names, fixed, strict=True)]
     values = repeated([model[name] for name in names], typed)
-    stats = {name: np.full((chains, draws), logp) for name in ("log_weight", "log_target", "lp")}
-    stats["log_proposal"] = np.zeros((chains, draws))
+    stats = {name: np.full(shape, logp) for name in ("log_weight", "log_target", "lp")}
+    stats["log_proposal"] = np.zeros(shape)
     words = "none, as the model has no free variable"
     record = Record("iid", words, data_digest=data_digest(model), n_draws=chains * draws)
-    result = WeightedDraws(values, stats, np.zeros((chains, draws), np.int32), record)
+    result = WeightedDraws(values, stats, np.zeros(shape, np.int32), record)
     return result, repeated(model.observed_RVs, terms)

@@ -87,24 +87,17 @@ class Record:
 
     def to_attrs(self) -> dict[str, Any]:
         """netCDF attributes are numbers and strings, so lists and dicts go as JSON."""
-        plain = {
-            k: v if isinstance(v, str | int | float) else json.dumps(v)
-            for k, v in vars(self).items()
-            if k != "doubts"
-        }
-        return (
-            {"format_version": formats.FORMAT_VERSION}
-            | plain
-            | formats.doubts_to_attrs(self.doubts)
-        )
+        own = [(k, v) for k, v in vars(self).items() if k != "doubts"]
+        plain = {k: v if isinstance(v, str | int | float) else json.dumps(v) for k, v in own}
+        doubts = formats.doubts_to_attrs(self.doubts)
+        return {"format_version": formats.FORMAT_VERSION} | plain | doubts
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Record":
         attrs = formats.migrated(attrs)
         types = {name: type(x) for name, x in vars(cls("", "")).items() if name != "doubts"}
-        if missing := [
-            name for name in (*types, *formats.doubts_to_attrs(())) if name not in attrs
-        ]:
+        needed = (*types, *formats.doubts_to_attrs(()))
+        if missing := [name for name in needed if name not in attrs]:
             raise ValueError(
                 f"The attributes {missing} of weighted_stats were lost, so its errors cannot be "
                 "computed. Use the result as pmis.sample returned it."
@@ -224,9 +217,8 @@ def result_groups(idata: Any) -> dict[str, Any]:
 def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> WeightedDraws:
     """A library may have rescaled `posterior`. That does no harm to a call `for_weights` alone."""
     if not _compat.is_inference_data(idata):
-        raise TypeError(
-            f"{argument} must be the result of pmis.sample, not {type(idata).__name__}."
-        )
+        kind = type(idata).__name__
+        raise TypeError(f"{argument} must be the result of pmis.sample, not {kind}.")
     groups = result_groups(idata)
     if not {"weighted_stats", "weighted_draws"} <= groups.keys():
         raise ValueError(
@@ -240,10 +232,8 @@ def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> Weig
         g.expand_dims([d for d in ("chain", "draw") if d not in g.dims and d in g.coords])
         for g in (stats, draws)
     )
-    aligned = all(
-        dim in stats.dims and dim in draws.dims and np.array_equal(stats[dim], draws[dim])
-        for dim in ("chain", "draw")
-    )
+    has_dims = all(dim in stats.dims and dim in draws.dims for dim in ("chain", "draw"))
+    aligned = has_dims and all(np.array_equal(stats[dim], draws[dim]) for dim in ("chain", "draw"))
     if not aligned or any(len(np.unique(stats[d])) < stats.sizes[d] for d in ("chain", "draw")):
         raise ValueError(
             f"In {argument}, weighted_draws and weighted_stats no longer hold the same draws, once "
@@ -265,9 +255,8 @@ def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> Weig
     elif "conditional_moments" in groups:
         result = replace(result, moments=_moments(groups["conditional_moments"], draws, result))
     posterior = groups.get("posterior", xr.Dataset())
-    runs = {
-        str(g.attrs["created_at"]) for g in (posterior, draws, stats) if "created_at" in g.attrs
-    }
+    attrs = posterior.attrs, draws.attrs, stats.attrs
+    runs = {str(own["created_at"]) for own in attrs if "created_at" in own}
     # A slice of `posterior` has draws from outside the same slice of the weighted ones.
     if len(runs) > 1 or (whole and not for_weights and not _is_resampled(posterior, draws, values)):
         raise ValueError(
@@ -302,11 +291,8 @@ def _moments(group: xr.Dataset, draws: xr.Dataset, result: WeightedDraws) -> dic
 
 def _is_resampled(posterior: xr.Dataset, draws: xr.Dataset, values: Mapping[str, Any]) -> bool:
     """Whether a few draws of each variable's first element are among the weighted ones."""
-    relabelled = {
-        dim
-        for dim, index in draws.indexes.items()
-        if dim not in ("chain", "draw") and not index.equals(posterior.indexes.get(dim))
-    }
+    own = {dim: index for dim, index in draws.indexes.items() if dim not in ("chain", "draw")}
+    relabelled = {dim for dim, index in own.items() if not index.equals(posterior.indexes.get(dim))}
     for name, array in values.items():
         theirs, dims = posterior.variables.get(name), draws.variables[name].dims
         if theirs is None or theirs.dims != dims or relabelled & set(dims) or not theirs.size:

@@ -158,9 +158,8 @@ class Diagnostics:
     @property
     def stages(self) -> pd.DataFrame:
         names = pd.Index(["· " * x["depth"] + x["stage"] for x in self._stages], name="stage")
-        return pd.DataFrame(
-            self._stages, names, ["ran", "why", "outcome", "evaluations", "seconds"]
-        )
+        columns = ["ran", "why", "outcome", "evaluations", "seconds"]
+        return pd.DataFrame(self._stages, names, columns)
 
     @property
     def reliable(self) -> bool:
@@ -265,16 +264,11 @@ def estimate_of(
             f"The value is about exp({lost[0].log_unit:.1f}), beyond the range of a float. Rescale "
             "the integrand, or use log_evidence."
         )
-    return Estimate(
-        value,
-        gathered(scaled(mean.mcse, mean.log_unit) for mean in means),
-        gathered(mean.ess for mean in means),
-        gathered(mean.pareto_k for mean in means),
-        means[0].n_draws,
-        gathered(mean.dof for mean in means),
-        distinct(problems),
-        _strata_table(means, shape, strata) if strata else None,
-    )
+    mcse = gathered(scaled(mean.mcse, mean.log_unit) for mean in means)
+    ess, k = gathered(mean.ess for mean in means), gathered(mean.pareto_k for mean in means)
+    n_draws, dof = means[0].n_draws, gathered(mean.dof for mean in means)
+    table = _strata_table(means, shape, strata) if strata else None
+    return Estimate(value, mcse, ess, k, n_draws, dof, distinct(problems), table)
 
 
 def _strata_table(

@@ -75,9 +75,8 @@ def source_of(target: Target, idata: Any, argument: str, strict: bool = False) -
 def checked_source(target: Target, idata: Any) -> Source:
     """For cross-validation, which needs draws of this very model's posterior."""
     if not _compat.is_inference_data(idata):
-        raise TypeError(
-            f"idata must be the result of pmis.sample or pm.sample, not {type(idata).__name__}."
-        )
+        kind = type(idata).__name__
+        raise TypeError(f"idata must be the result of pmis.sample or pm.sample, not {kind}.")
     return source_of(target, idata, "model", strict=True)
 
 
@@ -123,15 +122,11 @@ def _from_result(target: Target, idata: Any, argument: str, strict: bool) -> Sou
     rounded = [_ROUNDED] if lost > _NEGLIGIBLE_DRAWS and not wrong else []
     # A far draw whose density overflows, or is rounding noise, must not get a weight from that.
     noisy = same & ((computed == np.inf) | (np.isfinite(gaps) & (gaps >= _SPOILT)))
-    return Source(
-        values,
-        np.where(noisy, np.nan, result.stats["log_proposal"].ravel()),
-        result.labels,
-        result.design,
-        replace(theirs, doubts=theirs.doubts + wrong),
-        result.weights.ess / (_STATES_A_DRAW if theirs.annealing else 1),
-        (*(problem for problem in result.problems if problem not in theirs.doubts), *rounded),
-    )
+    logq = np.where(noisy, np.nan, result.stats["log_proposal"].ravel())
+    record = replace(theirs, doubts=theirs.doubts + wrong)
+    ess = result.weights.ess / (_STATES_A_DRAW if theirs.annealing else 1)
+    of_weights = [problem for problem in result.problems if problem not in theirs.doubts]
+    return Source(values, logq, result.labels, result.design, record, ess, (*of_weights, *rounded))
 
 
 def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> Source:
@@ -165,14 +160,11 @@ def _from_trace(target: Target, idata: _compat.InferenceData, argument: str) -> 
     labels = np.arange(draws) * batches // draws + batches * np.arange(chains)[:, None]
     if not problems:
         problems += stein_problems(target, z, labels.ravel(), argument)
-    return Source(
-        values,
-        logq + normalization_of(target).log_constant,
-        labels,
-        Design(labels.ravel().astype(np.intp), replicated=True),
-        Record("mcmc", "an MCMC trace", tuple(problems)),
-        float(np.clip(np.nan_to_num(np.median(sizes)), 1, labels.size)),
-    )
+    logq = logq + normalization_of(target).log_constant
+    design = Design(labels.ravel().astype(np.intp), replicated=True)
+    record = Record("mcmc", "an MCMC trace", tuple(problems))
+    typical_ess = float(np.clip(np.nan_to_num(np.median(sizes)), 1, labels.size))
+    return Source(values, logq, labels, design, record, typical_ess)
 
 
 def is_drawn_from(target: Target, record: Record) -> bool:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cache
 from itertools import product
 from typing import Any
@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_is import _arguments, _compat
+from pymc_is._types import VarNames
 from pymc_is.checks import reliability
 from pymc_is.estimators.means import sd_error
 from pymc_is.estimators.quantiles import Quantiles
@@ -54,10 +55,7 @@ def default_names(draws: Mapping[str, Any]) -> list[str]:
 
 @_arguments.with_advice
 def summary(
-    idata: _compat.InferenceData,
-    var_names: Sequence[str] | str | None = None,
-    *,
-    ci_prob: float | None = None,
+    idata: _compat.InferenceData, var_names: VarNames = None, *, ci_prob: float | None = None
 ) -> pd.DataFrame:
     """Summarize the posterior from the weighted draws, with honest Monte Carlo errors.
 
@@ -135,9 +133,7 @@ def _explain_ess() -> None:
 
 
 def compare(
-    idata: _compat.InferenceData,
-    reference: _compat.InferenceData,
-    var_names: Sequence[str] | str | None = None,
+    idata: _compat.InferenceData, reference: _compat.InferenceData, var_names: VarNames = None
 ) -> pd.DataFrame:
     """Set importance sampling beside an MCMC trace of the same model.
 
@@ -179,17 +175,16 @@ def compare(
     theirs = theirs.loc[ours.index]
     gap = ours["mean"] - theirs["mean"]
     error = np.hypot(ours["mcse_mean"], theirs["mcse_mean"])
-    table = pd.DataFrame(
-        {
-            "mean_is": ours["mean"],
-            "mcse_is": ours["mcse_mean"],
-            "mean_mcmc": theirs["mean"],
-            "mcse_mcmc": theirs["mcse_mean"],
-            "z": (gap / error).where(gap.abs() > 1e-12 * ours["mean"].abs(), 0.0),
-            "sd_is": ours["sd"],
-            "sd_ratio": ours["sd"] / theirs["sd"],
-        }
-    )
+    columns = {
+        "mean_is": ours["mean"],
+        "mcse_is": ours["mcse_mean"],
+        "mean_mcmc": theirs["mean"],
+        "mcse_mcmc": theirs["mcse_mean"],
+        "z": (gap / error).where(gap.abs() > 1e-12 * ours["mean"].abs(), 0.0),
+        "sd_is": ours["sd"],
+        "sd_ratio": ours["sd"] / theirs["sd"],
+    }
+    table = pd.DataFrame(columns)
     apart = table["z"].abs().sort_values(ascending=False).loc[lambda z: z > Z_LIMIT]
     if len(apart):
         _arguments.warn(
