@@ -82,9 +82,8 @@ def _em(
 def _part(
     objective: Objective, z: np.ndarray, everyone: np.ndarray, weights: np.ndarray, ess: float
 ) -> Component:
-    table = objective.support and objective.support.fitted(
-        z[objective.tabled], weights, min(0.2, 0.002 + 2 / ess)
-    )
+    support = objective.support
+    table = support and support.fitted(z[objective.tabled], weights, min(0.2, 0.002 + 2 / ess))
     x = z[~objective.tabled]
     if not len(x):
         return Component(None, table)

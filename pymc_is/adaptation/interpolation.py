@@ -54,9 +54,8 @@ class Interpolated(Reparametrization):
         numbers[tuple(np.transpose(list(solved)))] = range(len(solved))
         nearest = ndimage.distance_transform_edt(numbers < 0, None, False, True)
         self._numbers = numbers[tuple(nearest)].ravel()
-        self._means, self._log_sds, self._axes = (
-            np.array(part) for part in zip(*(x.parts for x in solved.values()), strict=True)
-        )
+        parts = zip(*(x.parts for x in solved.values()), strict=True)
+        self._means, self._log_sds, self._axes = map(np.array, parts)
         #: Laplace's marginal of the scales at the nodes.
         self.log_masses = np.full(self._shape, -np.inf)
         self.log_masses[numbers >= 0] = [x.log_mass for _, x in sorted(solved.items())]
@@ -66,10 +65,8 @@ class Interpolated(Reparametrization):
 
     def _weights(self, scales: np.ndarray) -> sparse.csr_array:
         """For each point, those of the nodes at the corners of its simplex (Kuhn's)."""
-        places = [
-            np.interp(np.nan_to_num(x), knots, np.arange(len(knots)))
-            for x, knots in zip(scales, self.knots, strict=True)
-        ]
+        pairs = zip(scales, self.knots, strict=True)
+        places = [np.interp(np.nan_to_num(x), knots, np.arange(len(knots))) for x, knots in pairs]
         cell = np.minimum(np.array(places, int), np.array(self._shape)[:, None] - 2)
         within = places - cell
         order = np.argsort(-within, axis=0, kind="stable")

@@ -106,9 +106,8 @@ def climb(
         if not len(active) or waited > _PATIENCE or (iteration and objective.budget.left < floor):
             break
         with np.errstate(all="ignore"):
-            step, slope, scales[active], roots[active], sound = _newton(
-                objective, z[active], scales[active]
-            )
+            newton = _newton(objective, z[active], scales[active])
+            step, slope, scales[active], roots[active], sound = newton
             # A coordinate with almost no curvature would spoil the step of all the others.
             reach = 1 + np.abs(z[active])
             moves = [step * t for t in _STEP_LENGTHS]

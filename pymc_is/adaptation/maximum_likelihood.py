@@ -109,10 +109,9 @@ class _Loss:
         root = np.sqrt(self.weights[some] / max(self.weights[some].sum(), 1e-300))
         features, blocks = self.features[:, some] * root, []
         for j in range(self.layout.dim):
-            scores = [
-                features[masks[0, j]] * (push[j, some] * precision[j, some]),
-                features[masks[1, j]] * (push[j, some] * residual[j, some] - 1),
-            ]
+            by_location = features[masks[0, j]] * (push[j, some] * precision[j, some])
+            by_scale = features[masks[1, j]] * (push[j, some] * residual[j, some] - 1)
+            scores = [by_location, by_scale]
             index = [places[0, j][masks[0, j]], places[1, j][masks[1, j]]]
             if j < shaped:
                 scores.append(shape_scores[:, j, some] * root)

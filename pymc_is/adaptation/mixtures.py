@@ -69,29 +69,22 @@ class FlowMixture:
         shares = np.array([(1 - defensive.share) * self.shares, defensive.share * even])
         flows = [part.flow for part in self.parts if part.flow and not (part.table or part.df)]
         if defensive.follows and len(flows) == len(self.parts):
-            pushed = [
-                _guarded(flow, objective.heavy, defensive, own)
-                for flow, own in zip(flows, shares.T, strict=True)
-            ]
+            pairs = zip(flows, shares.T, strict=True)
+            pushed = [_guarded(flow, objective.heavy, defensive, own) for flow, own in pairs]
             return Mixture(pushed, shares.sum(axis=0)) if pushed[1:] else pushed[0]
-        fits, wide_parts = [], []
+        fits, wide_parts, heavy = [], [], objective.heavy
         for part in self.parts:
             flow, table = part.flow, part.table
             fits.append(part.density(objective.tabled, defensive))
-            heavy = flow and _heavy_tailed(
-                flow.centre, flow.factor * flow.stretch, objective.heavy, defensive
-            )
-            wide_parts.append(joined(objective.tabled, table and table.flattened(0.4), heavy))
+            wide = flow and _heavy_tailed(flow.centre, flow.factor * flow.stretch, heavy, defensive)
+            wide_parts.append(joined(objective.tabled, table and table.flattened(0.4), wide))
         return Mixture(fits + wide_parts, shares.ravel())
 
     def inflated(self, scale: float) -> "FlowMixture":
-        parts = [
-            Component(
-                part.flow and replace(part.flow, factor=part.flow.factor * scale),
-                part.table and part.table.flattened(scale**-2),
-            )
-            for part in self.parts
-        ]
+        parts = []
+        for part in self.parts:
+            flow = part.flow and replace(part.flow, factor=part.flow.factor * scale)
+            parts.append(Component(flow, part.table and part.table.flattened(scale**-2)))
         return replace(self, parts=tuple(parts))
 
 

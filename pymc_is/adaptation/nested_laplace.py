@@ -19,15 +19,12 @@ _PILOT = 1024  # draws: enough to tell a good fit from a fair one
 
 
 def joint(
-    objective: Objective,
-    reparam: Reparametrization,
-    marginal: FlowMixture,
-    rng: np.random.Generator,
+    objective: Objective, reparam: Reparametrization, start: FlowMixture, rng: np.random.Generator
 ) -> tuple[Objective, Candidate]:
-    """The objective in the new coordinates, and the candidate for it."""
+    """The objective in the new coordinates, and the candidate for it. `start` fits the marginal."""
     whole = objective.reparametrized(reparam)
-    parts = tuple(replace(p, flow=_with_noise(p.flow, reparam.size)) for p in marginal.parts)
-    return whole, Candidate.tried(whole, replace(marginal, parts=parts), _PILOT, rng)
+    parts = tuple(replace(p, flow=_with_noise(p.flow, reparam.size)) for p in start.parts)
+    return whole, Candidate.tried(whole, replace(start, parts=parts), _PILOT, rng)
 
 
 def _with_noise(flow: Flow | None, size: int) -> Flow:

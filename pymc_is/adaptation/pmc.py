@@ -112,18 +112,15 @@ class Family:
         dim, heavy = int((~objective.tabled).sum()), objective.heavy
         return cls(dim, heavy, heavy, dim, None if heavy == dim else np.arange(dim))
 
-    def layouts(self) -> list[Layout]:
-        """From the richest to the poorest."""
-        return [
-            Layout(self.dim, self.linear, min(self.curved, a), min(self.curved, b), self.shaped)
-            for a, b in _BENDING
-            if self.dim <= _LARGEST_DENSE or self.linear < _FEW_CORRELATED
-        ] + [Layout(self.dim, 0, 0, 0, self.shaped)]
-
     def layout(self, ess: float) -> Layout:
-        layouts = self.layouts()
-        supported = (one for one in layouts if _DRAWS_A_PARAMETER * one.n_parameters <= ess)
-        return next(supported, layouts[-1])
+        """The richest that `ess` supports, or else the poorest."""
+        if self.dim <= _LARGEST_DENSE or self.linear < _FEW_CORRELATED:
+            for most in _BENDING:
+                curved, crossed = (min(self.curved, count) for count in most)
+                layout = Layout(self.dim, self.linear, curved, crossed, self.shaped)
+                if _DRAWS_A_PARAMETER * layout.n_parameters <= ess:
+                    return layout
+        return Layout(self.dim, 0, 0, 0, self.shaped)
 
     @property
     def richest(self) -> int:

@@ -83,8 +83,7 @@ def tabulated(knots: list[np.ndarray], logs: np.ndarray) -> tuple[Profiles, Flow
 def _quantiles(logs: np.ndarray, knots: np.ndarray = _KNOTS) -> np.ndarray:
     """At `_SCORES`, of the density with these logarithms at `knots`."""
     grid = np.interp(np.linspace(0, len(logs) - 1, 100 * len(logs)), range(len(logs)), knots)
-    curve = interpolate.Akima1DInterpolator(
-        knots, np.maximum(logs - logs.max(), -_NEGLIGIBLE), method="makima"
-    )
+    heights = np.maximum(logs - logs.max(), -_NEGLIGIBLE)
+    curve = interpolate.Akima1DInterpolator(knots, heights, method="makima")
     below = integrate.cumulative_trapezoid(np.exp(curve(grid)), grid, initial=0)
     return np.interp(_SCORES, special.ndtri(below / below[-1]).clip(-9, 9), grid)

@@ -73,11 +73,9 @@ class Moments:
     def of(cls, states: np.ndarray, weights: np.ndarray) -> "Moments":
         """A few quantities at a time, so that the many passes over them stay in the cache."""
         own, step = weights[weights > 0], max(_CACHED // states[0].size, 1)
+        chunks = [states[start : start + step] for start in range(0, len(states), step)]
         with np.errstate(all="ignore"):
-            parts = [
-                _moments(alive(states[start : start + step], weights), own)
-                for start in range(0, len(states), step)
-            ]
+            parts = [_moments(alive(chunk, weights), own) for chunk in chunks]
         first, second, fourth, changes, labels = map(np.concatenate, zip(*parts, strict=True))
         return cls(first, second, fourth, changes, labels, own, states.shape[1])
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import integrate, interpolate, linalg, ndimage, special
 
 from pymc_is._types import BatchFunction
+from pymc_is.mcmc.path import Density
 from pymc_is.mcmc.preconditioner import MarginalTransform, NonCentring, TwoScales
 
 #: In sds of the scale, to each side. A neck reaches far beyond where warm-up has been.
@@ -46,8 +47,7 @@ class Funnel:
     strength: float
 
     def shares_children(self, other: "Funnel") -> bool:
-        """Whether another scale governs mostly the same coordinates, as a signal's and a noise's
-        do."""
+        """Whether two scales, such as a signal's and a noise's, have mostly the same children."""
         if self.scale in (other.scale, *other.children) or other.scale in self.children:
             return False
         shared = len(np.intersect1d(self.children, other.children))
@@ -67,38 +67,33 @@ def find_funnels(
         return []
     # One product of the Hessian with a random vector shows whose curvature a coordinate moves.
     # A scale belongs to a short variable, so of very many coordinates only those are tried.
-    sizes = np.bincount(variables)[variables]
+    sizes, rows = np.bincount(variables)[variables], np.arange(d)
     tried = np.sort(np.argsort(sizes, kind="stable")[:_MOST_SCALES])
-    axes, signs = np.arange(d)[:, None] == tried, rng.choice([-1.0, 1.0], d)
+    axes, signs = rows[:, None] == tried, rng.choice([-1.0, 1.0], d)
     probe = (0.1 * sd * signs)[:, None] * ~axes
-    bends = [
-        gradient(point - probe) - gradient(point + probe)
-        for point in (centre[:, None] + side * sd[:, None] * axes for side in (1, -1))
-    ]
+    points = (centre[:, None] + side * sd[:, None] * axes for side in (1, -1))
+    bends = [gradient(point - probe) - gradient(point + probe) for point in points]
     size = np.sqrt(np.median(np.square(bends[0]) + np.square(bends[1]), axis=1, keepdims=True))
     change = np.nan_to_num((bends[0] - bends[1]) / size, posinf=0) * ~axes
     suspects = tried[np.argsort(-np.minimum(np.square(change), 9).sum(axis=0))[:_SUSPECTS]]
     # Likewise, very many coordinates share their probes, those of short variables excepted.
-    probes = np.where(
-        sizes > _MOST_PROBES, np.arange(d) % _MOST_PROBES - _MOST_PROBES, np.arange(d)
-    )
-    probes = np.unique(probes, return_inverse=True)[1] if d > _MOST_SCALES else np.arange(d)
-    found = [
-        f for h in suspects for f in _funnels_of(gradient, centre, sd, variables, probes, int(h))
-    ]
+    shared = np.where(sizes > _MOST_PROBES, rows % _MOST_PROBES - _MOST_PROBES, rows)
+    probes = np.unique(shared, return_inverse=True)[1] if d > _MOST_SCALES else rows
+    found = []
+    for scale in suspects.tolist():
+        change = _curvature_change(gradient, centre, sd, probes, scale)
+        for variable in np.unique(variables[change > _CHILD]):
+            children = np.flatnonzero((variables == variable) & (change > _CHILD / 10))
+            strength = float(np.linalg.norm(change[children]))
+            if strength > _FUNNEL and len(children) <= _MOST_CHILDREN:
+                found.append(Funnel(scale, children, strength))
     return sorted(found, key=lambda funnel: -funnel.strength)
 
 
-def _funnels_of(
-    gradient: BatchFunction,
-    centre: np.ndarray,
-    sd: np.ndarray,
-    variables: np.ndarray,
-    probes: np.ndarray,
-    scale: int,
-) -> list[Funnel]:
-    """One for each variable whose curvature changes enough along `scale`. `probes` numbers the
-    step that measures each coordinate's curvature."""
+def _curvature_change(
+    gradient: BatchFunction, centre: np.ndarray, sd: np.ndarray, probes: np.ndarray, scale: int
+) -> np.ndarray:
+    """Of each coordinate along `scale`, in logs. `probes` numbers the step that measures each."""
     steps, curvatures = 0.1 * sd[:, None] * (probes[:, None] == np.arange(probes.max() + 1)), []
     for side in (-1, 1):
         point = (centre + side * sd * (np.arange(len(sd)) == scale))[:, None]
@@ -106,13 +101,7 @@ def _funnels_of(
         curvatures.append(np.abs(slopes[:, 0] - slopes[np.arange(len(sd)), 1 + probes]))
     change = np.nan_to_num(np.abs(np.log(curvatures[0] / curvatures[1])), posinf=0)
     change[scale] = 0
-    funnels = []
-    for variable in np.unique(variables[change > _CHILD]):
-        children = np.flatnonzero((variables == variable) & (change > _CHILD / 10))
-        strength = float(np.linalg.norm(change[children]))
-        if strength > _FUNNEL and len(children) <= _MOST_CHILDREN:
-            funnels.append(Funnel(scale, children, strength))
-    return funnels
+    return change
 
 
 @dataclass(frozen=True)
@@ -139,19 +128,21 @@ def fit_noncentring(
 
     None where the children have no mode for typical values of the scale.
     """
-    centre, sd = np.median(draws, axis=1), draws.std(axis=1)
-    sides = _conditionals(logp, gradient, draws, funnel)
-    if sides is not None:
+    density, centre, sd = Density(logp, gradient), np.median(draws, axis=1), draws.std(axis=1)
+    if (sides := _conditionals(density, draws, funnel)) is not None:
         # Some children only feel the scale through a likelihood that they share with the others.
         widths = np.log([np.linalg.norm(one.root, axis=1) for side in sides for one in side])
         own = np.ptp(widths, axis=0) > _OWN_CHILD * np.ptp(widths, axis=0).max()
         if not own.all():
             funnel = replace(funnel, children=funnel.children[own])
-            sides = _conditionals(logp, gradient, draws, funnel)
+            sides = _conditionals(density, draws, funnel)
     if sides is None:
         return None
     found, axes = _in_order(sides), _common_axes(sides[0][2].root, sides[1][2].root)
-    transform = _tabulated(found, axes, centre, sd, funnel, _bent(funnel, rivals, len(centre)))
+    bent = np.zeros(len(centre), bool)  # marks the coordinates of the other funnels
+    for rival in (one for one in rivals if one.scale != funnel.scale):
+        bent[[rival.scale, *rival.children]] = True
+    transform = _tabulated(found, axes, centre, sd, funnel, bent)
     return transform, _marginal(funnel.scale, found, sd[funnel.scale])
 
 
@@ -163,7 +154,7 @@ def fit_two_scales(
     transforms, marginals, axes = list[NonCentring](), [], None
     for scale, partner in ((funnel.scale, other), (other, funnel.scale)):
         own = replace(funnel, scale=scale)
-        if (sides := _conditionals(logp, gradient, draws, own, partner)) is None:
+        if (sides := _conditionals(Density(logp, gradient), draws, own, partner)) is None:
             return None
         axes = axes if transforms else _common_axes(sides[0][2].root, sides[1][2].root)
         bent = np.zeros(len(centre), bool)
@@ -176,20 +167,8 @@ def _in_order(sides: list[list[_Conditional]]) -> list[_Conditional]:
     return [*sides[0][:0:-1], *sides[1]]
 
 
-def _bent(funnel: Funnel, rivals: list[Funnel], dim: int) -> np.ndarray:
-    """Marks the coordinates of the other funnels."""
-    bent = np.zeros(dim, bool)
-    for rival in (one for one in rivals if one.scale != funnel.scale):
-        bent[[rival.scale, *rival.children]] = True
-    return bent
-
-
 def _conditionals(
-    logp: BatchFunction,
-    gradient: BatchFunction,
-    draws: np.ndarray,
-    funnel: Funnel,
-    partner: int | None = None,
+    density: Density, draws: np.ndarray, funnel: Funnel, partner: int | None = None
 ) -> list[list[_Conditional]] | None:
     """From the middle of the scale outwards, to each side. A `partner` stays at its centre,
     but each mass is the largest that it allows."""
@@ -199,8 +178,7 @@ def _conditionals(
     ridge = draws @ (draws[scale] - draws[scale].mean()) / draws.shape[-1] / sd[scale]
     if partner is not None:
         ridge[partner] = 0.0
-    middle = _laplace(logp, gradient, centre, np.diag(0.3 * sd[children]), children)
-    if middle is None:
+    if (middle := _laplace(density, centre, np.diag(0.3 * sd[children]), children)) is None:
         return None
     sides = [[middle], [middle]]
     for side, found in zip((-1, 1), sides, strict=True):
@@ -209,13 +187,10 @@ def _conditionals(
             point = centre + side * min(offset, _FARTHEST_RIDGE) * ridge
             point[children] = found[-1].point[children]
             point[scale] = centre[scale] + side * offset * sd[scale]
-            reached = _laplace(logp, gradient, point, found[-1].root, children)
-            if reached is None:
+            if (reached := _laplace(density, point, found[-1].root, children)) is None:
                 break
             if partner is not None:
-                top = _climbed(
-                    logp, gradient, reached, children, partner, top.point[partner], sd[partner]
-                )
+                top = _climbed(density, reached, children, partner, top.point[partner], sd[partner])
                 reached = replace(reached, log_mass=top.log_mass)
             found.append(reached)
             fall = _NEGLIGIBLE if offset < _FAR else _NEGLIGIBLE_IF_FAR
@@ -225,29 +200,23 @@ def _conditionals(
 
 
 def _climbed(
-    logp: BatchFunction,
-    gradient: BatchFunction,
-    best: _Conditional,
-    children: np.ndarray,
-    partner: int,
-    start: float,
-    sd: float,
+    density: Density, best: _Conditional, children: np.ndarray, other: int, start: float, sd: float
 ) -> _Conditional:
-    """Move the `partner` to where the mass is largest, by secant steps from `start`.
+    """Move the `other` scale to where the mass is largest, by secant steps from `start`.
 
     In one scale's neck, the other takes over its part. That place is far from any draw, and the
     neck would seem empty from anywhere else.
     """
-    variance, step = sd**2 / 4, start - best.point[partner]
+    variance, step = sd**2 / 4, start - best.point[other]
     for _ in range(_CLIMBS):
-        step = step or float(np.clip(variance * best.slope[partner], -2 * sd, 2 * sd))
-        if not step * best.slope[partner] > _WORTH_A_CLIMB:
+        step = step or float(np.clip(variance * best.slope[other], -2 * sd, 2 * sd))
+        if not step * best.slope[other] > _WORTH_A_CLIMB:
             break
         point = best.point.copy()
-        point[partner] += step
-        if (trial := _laplace(logp, gradient, point, best.root, children)) is None:
+        point[other] += step
+        if (trial := _laplace(density, point, best.root, children)) is None:
             break
-        bend = (best.slope - trial.slope)[partner] / step
+        bend = (best.slope - trial.slope)[other] / step
         variance, step = 1 / bend if bend > 0 else variance, 0.0
         best = trial if trial.log_mass > best.log_mass else best
     return best
@@ -266,27 +235,23 @@ def _marginal(scale: int, found: list[_Conditional], sd: float) -> MarginalTrans
     density = np.exp(np.nan_to_num(curve(grid), nan=-np.inf) - log_mass.max()) + 1e-30
     below = integrate.cumulative_trapezoid(density, grid, initial=0)
     values = np.interp(_SCORES, special.ndtri(below / below[-1]).clip(-9, 9), grid)
-    slopes = ndimage.gaussian_filter1d(
-        np.log(np.diff(values) + 1e-9 * sd), _SMOOTHING, mode="nearest"
-    )
+    rough = np.log(np.diff(values) + 1e-9 * sd)
+    slopes = ndimage.gaussian_filter1d(rough, _SMOOTHING, mode="nearest")
     smooth = np.r_[0, np.cumsum(np.exp(slopes))]
     middle = len(values) // 2
     return MarginalTransform(scale, _SCORES, smooth + values[middle] - smooth[middle])
 
 
 def _laplace(
-    logp: BatchFunction,
-    gradient: BatchFunction,
-    point: np.ndarray,
-    root: np.ndarray,
-    children: np.ndarray,
+    density: Density, point: np.ndarray, root: np.ndarray, children: np.ndarray
 ) -> _Conditional | None:
     """Newton's method. Curvature is measured over one sd, which also serves at a kink."""
+    assert density.gradient is not None
     size, point = len(children), point.copy()
     for _ in range(_NEWTON_STEPS):
         points = point[:, None].repeat(2 * size + 1, 1)
         points[children, 1:] += np.hstack([root, -root])
-        slopes = gradient(points)
+        slopes = density.gradient(points)
         bend = (slopes[:, size + 1 :] - slopes[:, 1 : size + 1]) / 2
         precision = root.T @ bend[children]
         try:
@@ -298,7 +263,7 @@ def _laplace(
         half = root.T @ slopes[children, 0]
         trials = point[:, None].repeat(len(_STEP_LENGTHS) + 1, 1)
         trials[children, :-1] += np.outer(root @ half, _STEP_LENGTHS)
-        values = np.fmax(logp(trials), -np.inf)
+        values = np.fmax(density.logp(trials), -np.inf)
         point = trials[:, values.argmax()]
         if values.max() == -np.inf or not np.isfinite(bend).all():
             return None

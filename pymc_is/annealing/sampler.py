@@ -179,9 +179,8 @@ class Annealing:
         for stretch, done in enumerate(range(part.n_states, self.n_states, FEWEST_STATES)):
             size = min(FEWEST_STATES, self.n_states - done)
             moving, keeping = replace(part.block, chain=1 + stretch).generator(seed).spawn(2)
-            states = self._submit(
-                Annealed.sample, annealed, part.particles, size, every, moving, fine
-            )
+            arguments = part.particles, size, every, moving, fine
+            states = self._submit(Annealed.sample, annealed, *arguments)
             z = states.z.swapaxes(1, 2).reshape(len(states.z), -1)
             kept: dict = self.keep(z, states.logp.T.ravel(), keeping)
             kept["diverging",] = states.diverged.T.ravel()
@@ -213,10 +212,8 @@ class Annealing:
             total = self.n_particles * (self.n_states - count)
             self.show(description="Drawing further", total=total)
             fine = reached.is_held_by_a_tail(self.goal) and len(now.parts[0].particles.gradient) > 0
-            further = partial(
-                self._sample, annealed, buffer=buffer, every=every, seed=seed, fine=fine
-            )
-            parts = self.runner.map(further, [replace(x, n_states=count) for x in now.parts])
+            draw = partial(self._sample, annealed, buffer=buffer, every=every, seed=seed, fine=fine)
+            parts = self.runner.map(draw, [replace(x, n_states=count) for x in now.parts])
             now = Population(list(parts), buffer, now.points, every)
 
     def _doubts(self, annealed: Annealed, end: Population, finished: bool) -> tuple[list, bool]:
@@ -233,11 +230,9 @@ class Annealing:
             return problems, bool(drift)
         moves = end.every * states.shape[1]
         problems += diagnostics.disagreement_problems(end.moments, moves, name_of)
-        if finished and annealed.chains is not None:
+        if finished and (chains := annealed.chains) is not None:
             states = diagnostics.alive(states, end.weights)
-            problems += diagnostics.left_out_problems(
-                states, annealed.chains, annealed.path, name_of
-            )
+            problems += diagnostics.left_out_problems(states, chains, annealed.path, name_of)
         return problems, bool(drift)
 
     def _result(

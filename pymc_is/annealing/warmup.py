@@ -189,12 +189,8 @@ def _stragglers(path: GeometricPath, window: _Window, low: np.ndarray) -> list[i
     centre, sd = bulk_of(_flat(window.z), ~path.discrete)
     gaps = np.abs(window.z - centre[:, None, None]).min(axis=1)[sd > 0] / sd[sd > 0, None]
     farthest = np.where(low, gaps.max(axis=0, initial=0.0), 0.0)
-    return [
-        chain
-        for chain in np.argsort(-farthest)[:_MOST_STRAGGLERS]
-        if farthest[chain] > _OUTLYING
-        and climbs_to_bulk(path.density, window.z[:, -1, chain], centre, sd)
-    ]
+    outlying = [i for i in np.argsort(-farthest)[:_MOST_STRAGGLERS] if farthest[i] > _OUTLYING]
+    return [i for i in outlying if climbs_to_bulk(path.density, window.z[:, -1, i], centre, sd)]
 
 
 def _settle(

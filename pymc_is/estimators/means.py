@@ -296,12 +296,10 @@ class RunningMean:
             peak = self.top.max() * np.sqrt(self.n_nonzero / squares) if squares else 0.0
         # Log densities carry rounding errors in proportion to their size.
         mcse = max(error, _ROUNDING * (4 + min(abs(log_unit), 1e9)) * total / sums.n)
-        sd = float(np.sqrt(sums.term_variance))
-        parts = sums.counts * sums.means / sums.n
+        sd, n = float(np.sqrt(sums.term_variance)), sums.n
+        parts = sums.counts * sums.means / n
         most_ess = n_terms if 0 < n_terms < _TOO_FEW else np.inf
-        return Mean(
-            sums.mean, mcse, dof, sd, k, peak, n_terms, sums.n, sums, parts, log_unit, most_ess
-        )
+        return Mean(sums.mean, mcse, dof, sd, k, peak, n_terms, n, sums, parts, log_unit, most_ess)
 
 
 def interval(values: np.ndarray, weights: Weights, prob: float) -> np.ndarray:

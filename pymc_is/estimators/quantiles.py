@@ -163,20 +163,15 @@ class Quantiles:
     @cached_property
     def _halves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """Balanced half-samples: each draw's column and signed weight, each half's sign for each
-        column, and the factor from their spread to an error.
-        """
+        column, and the factor from their spread to an error."""
         pairs, signs, paired = self.design.paired()
         # With few replicates, the first columns must be those that give the most distinct halves.
         columns = sorted(range(_HALVES), key=lambda column: column.bit_count() or _HALVES)
-        t = special.stdtrit(min(pairs.max() + 1, _HALVES_DOF), _UPPER_END) / special.ndtri(
-            _UPPER_END
-        )
-        return (
-            (pairs % _HALVES).astype(np.uint8),
-            signs * self.weights.relative / self.weights.n,
-            linalg.hadamard(_HALVES).astype(float)[:, columns],
-            t / np.sqrt(paired) if paired else np.inf,
-        )
+        halves = linalg.hadamard(_HALVES).astype(float)[:, columns]
+        signed = signs * self.weights.relative / self.weights.n
+        t = special.stdtrit(min(pairs.max() + 1, _HALVES_DOF), _UPPER_END)
+        factor = t / special.ndtri(_UPPER_END) / np.sqrt(paired) if paired else np.inf
+        return (pairs % _HALVES).astype(np.uint8), signed, halves, factor
 
     def _shortest_errors(self, ranked: Ranked, ranks: list[int], prob: float) -> np.ndarray:
         """How far the ends move when the interval is found again in halves of the draws.

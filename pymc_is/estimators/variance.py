@@ -161,11 +161,8 @@ def lasting_share(values: np.ndarray, design: Design) -> tuple[float, float]:
     late[order] = np.arange(len(x)) >= np.repeat(np.cumsum(counts) - counts / 2, counts)
     with np.errstate(invalid="ignore", divide="ignore"):
         x = (x - x.mean()) / x.std()
-        first, second = (
-            np.bincount(particles, x * half) / np.bincount(particles, half)
-            for half in (~late, late)
-        )
-    products = first * second
+        means = [np.bincount(particles, x * k) / np.bincount(particles, k) for k in (~late, late)]
+    products = means[0] * means[1]
     if counts.min() < 2:
         return 1.0, 0.0  # nothing can be told
     return float(products.mean()), float(products.std() / np.sqrt(len(products)))

@@ -109,8 +109,7 @@ class Job:
                 choice = other
                 continue
             ess = ess_of(sums.means)
-            more = settings.more_draws(ess)
-            if more is None:
+            if (more := settings.more_draws(ess)) is None:
                 return replace(sums, problems=sums.problems + settings.shortfall(ess))
             settings = replace(settings, draws=more)
 

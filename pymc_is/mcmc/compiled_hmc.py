@@ -84,14 +84,9 @@ def _leapfrog_step(
     reached = _stretched(mass_matrix, const(mass_matrix.scales) * slope, single) + turned
     broken = apply("isnan", 0.0 * nodes.reduce("sum", reached))
     is_tame = apply("lt", nodes.reduce("max", apply("abs", turned)), _TAME)
-    outputs = [
-        turned,
-        cos * kicked - sin * x + kick * reached,
-        reached,
-        apply("where", apply("and", broken, is_tame), 1.0, failed),
-        z,
-        log_jacobian,
-    ]
+    new_momentum = cos * kicked - sin * x + kick * reached
+    has_failed = apply("where", apply("and", broken, is_tame), 1.0, failed)
+    outputs = [turned, new_momentum, reached, has_failed, z, log_jacobian]
     return Routine([x, momentum, grad, failed, k, cos, sin, kick], outputs, single)
 
 
@@ -109,13 +104,10 @@ def _stretched(mass_matrix: MassMatrix, x: Node, single: list[Node]) -> Node:
     return products[-1] if dense else x + products[-1]
 
 
-def _joined(discrete: np.ndarray, z: Node, k: Node) -> Node:
-    return nodes.take(nodes.concat([z, k]), np.argsort(np.argsort(discrete, kind="stable")))
-
-
 def _gradient_of(gradient: Routine, discrete: np.ndarray, z: Node, k: Node) -> Node:
     """Along the continuous coordinates `z`."""
-    return nodes.take(subroutine(gradient, _joined(discrete, z, k)), np.flatnonzero(~discrete))
+    point = nodes.take(nodes.concat([z, k]), np.argsort(np.argsort(discrete, kind="stable")))
+    return nodes.take(subroutine(gradient, point), np.flatnonzero(~discrete))
 
 
 def _through_transforms(transforms: Transforms, discrete: np.ndarray, gradient: Routine) -> Routine:
@@ -189,8 +181,7 @@ def _marginal(marginal: MarginalTransform, w: Node) -> tuple[Node, Node, Node]:
     h, scores = nodes.take(w, np.array(marginal.scale)), marginal.scores
     piece = apply("floor", (h - scores[0]) / (scores[1] - scores[0]))
     piece = apply("minimum", apply("maximum", piece, 0.0), len(scores) - 2.0)
-    score, value, slope, bend = (
-        nodes.call(take_by_point, [const(row), piece], ()) for row in marginal.pieces
-    )
+    taken = [nodes.call(take_by_point, [const(row), piece], ()) for row in marginal.pieces]
+    score, value, slope, bend = taken
     image = _replaced(w, np.array([marginal.scale]), value + slope * (h - score))
     return image, apply("log", slope), bend * h

@@ -250,23 +250,18 @@ class GeometricPath:
 
     def _sweep(self, now: Particles, beta: float, rng: np.random.Generator) -> Particles:
         z, logp = now.z.copy(), now.logp
-        for group, start in zip(self.density.groups, self._starts, strict=True):
-            logp = self._update(z, logp, group, start, beta, rng)
+        for index in range(len(self.density.groups)):
+            logp = self._update(z, logp, index, beta, rng)
         before, after = (self._log_discrete(y[self.discrete]) for y in (now.z, z))
         log_ratio = now.log_ratio + (logp - now.logp) - (after - before)
         moved = Particles(z, now.x, logp, log_ratio, self._grad(now.x, z[self.discrete]))
         return now.unless(np.isfinite(now.logp), moved)
 
     def _update(
-        self,
-        z: np.ndarray,
-        logp: np.ndarray,
-        group: GibbsGroup,
-        start: DiscreteStart,
-        beta: float,
-        rng: np.random.Generator,
+        self, z: np.ndarray, logp: np.ndarray, index: int, beta: float, rng: np.random.Generator
     ) -> np.ndarray:
-        """Move one group within `z`, and return the new log density."""
+        """Move the group of this `index` within `z`, and return the new log density."""
+        group, start = self.density.groups[index], self._starts[index]
         rows, whole = group.coordinates, self.density.logp
         old, part = z[rows], group.local or (lambda z: whole(z)[None])
 

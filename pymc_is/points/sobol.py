@@ -86,11 +86,8 @@ class Sobol:
     def generate(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         size = self.grain(block.chains, block.draws)
         whole, rest = divmod(block.size, size)
-        parts = [
-            sobol_points(self.dim, n // self.repeats, count, self.mirror_from, rng)
-            for n, count in ((size, whole), (rest, 1))
-            if n * count
-        ]
+        runs = [(n // self.repeats, count) for n, count in ((size, whole), (rest, 1)) if n * count]
+        parts = [sobol_points(self.dim, n, count, self.mirror_from, rng) for n, count in runs]
         labels = np.arange(block.start, block.stop, dtype=np.int64) // size * block.chains
         u = parts[0] if len(parts) == 1 else np.hstack(parts)
         return u, (labels + block.chain).astype(np.int32)

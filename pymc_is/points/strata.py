@@ -70,8 +70,7 @@ class Strata:
         shares = self.probabilities if self.shares is None else self.shares
         fewest = max(FEWEST_PER_STRATUM, min(10, n // (4 * len(shares))))
         spare = np.maximum(shares * n - fewest, 0)
-        if not spare.any():
-            spare = shares
+        spare = spare if spare.any() else shares
         reached = np.rint(np.cumsum(spare) / spare.sum() * (n - fewest * len(shares)))
         return fewest + np.diff(reached, prepend=0).astype(np.int64)
 

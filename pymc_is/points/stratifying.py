@@ -85,8 +85,7 @@ def _cuts(space: Space, proposal: CubeMap, n_draws: int, key: Any, how: Any) -> 
     if name not in space.variables:
         raise _arguments.unknown_name(name, space.variables, "strata")
     variable, argument = space.variables[name], f"strata[{name!r}]"
-    first = proposal.uniform_for(variable.span.start)
-    if first is None:
+    if (first := proposal.uniform_for(variable.span.start)) is None:
         raise ValueError(
             f"{name!r} cannot be stratified: its proposal has no CDF. Use a univariate proposal "
             "with a logcdf."
@@ -101,11 +100,8 @@ def _cuts(space: Space, proposal: CubeMap, n_draws: int, key: Any, how: Any) -> 
                 "univariate distribution with fixed parameters. Give one, or give a count."
             )
         edges = _equal(how, argument, n_draws)
-        places = map(proposal.uniform_for, variable.coordinates)
-        return [
-            Cut(int(p or 0), edges, _label(name, variable.flat_shape, i))
-            for i, p in enumerate(places)
-        ]
+        places = enumerate(map(proposal.uniform_for, variable.coordinates))
+        return [Cut(int(p or 0), edges, _label(name, variable.flat_shape, i)) for i, p in places]
     if isinstance(how, str) or np.ndim(how):
         points = _cut_points(factor, how, argument)
         values = np.broadcast_to(points, (*factor.shape, len(points)))

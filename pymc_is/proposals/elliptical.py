@@ -27,12 +27,8 @@ class StudentT(Proposal):
         self._inverse = lower_inverse(factor)
         d = len(centre)
         self.n_uniform = d + 1
-        self._log_peak = (
-            special.gammaln((df + d) / 2)
-            - special.gammaln(df / 2)
-            - d / 2 * np.log(df * np.pi)
-            - np.log(np.diag(factor)).sum()
-        )
+        log_gammas = special.gammaln((df + d) / 2) - special.gammaln(df / 2)
+        self._log_peak = log_gammas - d / 2 * np.log(df * np.pi) - np.log(np.diag(factor)).sum()
 
     def uniform_for(self, coordinate: int) -> int | None:
         return coordinate

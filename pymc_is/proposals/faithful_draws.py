@@ -98,21 +98,17 @@ class _Flat:
         first, second = (self.draw(self.points[:, :_STEPS]) for _ in range(2))
         with np.errstate(all="ignore"):
             spread = (first - second)[:, np.arange(_DRAWS) % _STEPS]
-            return draws_agree(
-                lambda z: self.density(self.points, z).sum(axis=0),
-                self.draws,
-                spread * self._rng.choice([-1, 1], _DRAWS),
-                self.factor.discrete,
-            )
+            draws, steps = self.draws, spread * self._rng.choice([-1, 1], _DRAWS)
+            terms = partial(self.density, self.points)
+            return draws_agree(lambda z: terms(z).sum(axis=0), draws, steps, self.factor.discrete)
 
     def density(self, points: np.ndarray, z: np.ndarray) -> np.ndarray:
         n = z.shape[-1]
         points = np.array(np.broadcast_to(points, (len(points), n)))
         points[self.variable.span] = np.nan_to_num(z)
         values = self.space.natural(points)
-        parts = [
-            self.factor.log_terms(values[self.variable.name], self._with_parameters(values, n))
-        ]
+        own = values[self.variable.name]
+        parts = [self.factor.log_terms(own, self._with_parameters(values, n))]
         parts += [] if self._jacobian is None else self._jacobian(*values.values())
         parts = [part.reshape(-1, n) for part in parts]
         if all(part.shape == z.shape for part in parts):
@@ -142,13 +138,10 @@ class _Gaussian(Factor):
         scores = special.ndtri(u).reshape(-1, u.shape[-1])
         if not self.parents:
             return self._from_scores(scores[None], {}).reshape(u.shape)
-        blocks = [
-            self._from_scores(
-                scores.T[i : i + 256, :, None],
-                {p.name: values[p.name][..., i : i + 256] for p in self.parents},
-            )[..., 0]
-            for i in range(0, u.shape[-1], 256)
-        ]
+        blocks = []
+        for i in range(0, u.shape[-1], 256):
+            given = {p.name: values[p.name][..., i : i + 256] for p in self.parents}
+            blocks.append(self._from_scores(scores.T[i : i + 256, :, None], given)[..., 0])
         return np.concatenate(blocks).T.reshape(u.shape)
 
     def _from_scores(self, scores: np.ndarray, values: Values) -> np.ndarray:

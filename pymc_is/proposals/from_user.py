@@ -43,12 +43,11 @@ def from_distributions(
         variable = _free_variable(target, getattr(key, "name", key))
         _check_is_distribution(target, dist, f"The proposal for {variable.name!r}")
         shaped = _shaped(dist, variable, {s: examples[s.name] for s in sources})
-        factors[variable.name] = Factor(
-            shaped, variable.shape, sources, examples, space.observed, probed
-        )
+        factor = Factor(shaped, variable.shape, sources, examples, space.observed, probed)
         _check_kind(shaped, variable)
-        if not factors[variable.name].parents:
-            _check_parameters(factors[variable.name], variable)
+        if not factor.parents:
+            _check_parameters(factor, variable)
+        factors[variable.name] = factor
     return Priors.of(target).completing(factors)
 
 
@@ -148,14 +147,12 @@ def _shaped(dist: Any, variable: FreeVariable, examples: dict[Variable, np.ndarr
         shape = tuple(int(n) for n in dist.shape.eval(point, mode=quick, on_unused_input="ignore"))
     if shape == variable.shape:
         return dist
-    batch = len(variable.shape) - dist.owner.op.ndim_supp
+    ndim_supp = dist.owner.op.ndim_supp
     pairs = zip(shape[::-1], variable.shape[::-1], strict=False)
-    fits = all(
-        a == b or (a == 1 and i >= dist.owner.op.ndim_supp) for i, (a, b) in enumerate(pairs)
-    )
+    fits = all(a == b or (a == 1 and i >= ndim_supp) for i, (a, b) in enumerate(pairs))
     if len(shape) > len(variable.shape) or not fits:
         raise _wrong_shape(shape, variable)
-    return change_dist_size(dist, variable.shape[:batch])
+    return change_dist_size(dist, variable.shape[: len(variable.shape) - ndim_supp])
 
 
 def _wrong_shape(shape: tuple[int, ...], variable: FreeVariable) -> ValueError:

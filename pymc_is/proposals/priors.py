@@ -53,18 +53,14 @@ class Priors:
     def completing(self, given: dict[str, Factor]) -> Product:
         """The proposal that draws from `given`, and the other variables from their priors."""
         rest = {name: factor for name, factor in self.factors.items() if name not in given}
-        improper = [name for name in rest if self.space.variables[name].improper]
-        if improper:
+        if improper := [name for name in rest if self.space.variables[name].improper]:
             raise ValueError(
                 f"The prior of {', '.join(map(repr, improper))} is improper and cannot be drawn "
                 f"from. Give it a proposal, such as {{{improper[0]!r}: pm.StudentT.dist(4)}}, or "
                 "use proposal='auto'."
             )
-        variables = self.space.variables
-        factors = {
-            name: vetted(self._target, variables[name], factor)
-            for name, factor in _parents_first(given | rest).items()
-        }
+        variables, ordered = self.space.variables, _parents_first(given | rest)
+        factors = {name: vetted(self._target, variables[name], x) for name, x in ordered.items()}
         return Product(self.space, factors, tuple(given))
 
     def scattered(self, n: int, rng: np.random.Generator) -> np.ndarray:

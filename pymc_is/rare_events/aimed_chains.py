@@ -43,11 +43,9 @@ def _tilted(
 ) -> BatchFunction:
     """`gradient` plus the typical log slope at `z` of an integrand, which has no gradient."""
     steps = 0.1 * warm.states.std(axis=(1, 2)) * ~warm.path.discrete
+    moves, points = np.diag(steps), z.T[:TYPICAL_POINTS, :, None]
     with np.errstate(all="ignore"):
-        rises = [
-            log_size(point[:, None] + np.diag(steps)) - log_size(point[:, None] - np.diag(steps))
-            for point in z.T[:TYPICAL_POINTS]
-        ]
+        rises = [log_size(point + moves) - log_size(point - moves) for point in points]
         slope = np.nan_to_num(np.median(rises, axis=0) / (2 * steps), posinf=0, neginf=0)
     return lambda z: gradient(z) + slope[:, None]
 

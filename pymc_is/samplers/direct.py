@@ -44,9 +44,8 @@ class Direct(Sampler):
             rng = place.generator(run.seed)
             u, labels = points.generate(place, rng)
             batch = run.completed(self._batch(runner, u, rng, repeats), rng)
-            return WeightedBlock(
-                run.keep(batch, rng), batch.log_weight, labels, place, batch.moments
-            )
+            kept = run.keep(batch, rng)
+            return WeightedBlock(kept, batch.log_weight, labels, place, batch.moments)
 
         rounding = self._rounding(runner)
         run.show(description="Drawing", total=chains * draws)

@@ -118,9 +118,8 @@ class Integrating(Sampler):
         if not isinstance(core, Direct):
             return None if self.inner else Direct(Integrated(None, self.integrator, lift))
         close = core.fitted is not None and core.fitted.fit.misfit < CLOSE
-        repeats = Integrated(core.proposal, self.integrator, lift, close).repeats_for(
-            1, _USUAL_DRAWS
-        )
+        usual = Integrated(core.proposal, self.integrator, lift, close)
+        repeats = usual.repeats_for(1, _USUAL_DRAWS)
         shared = replace(core.fitted, repeats=repeats).proposal if core.fitted else core.proposal
         return Direct(Integrated(shared, self.integrator, lift, close))
 

@@ -55,18 +55,16 @@ def scheduled(search: Search) -> Sampler:
 
 
 def warmed_up(task: Task) -> Warm:
-    space = task.target.space
+    space, runner = task.target.space, task.runner
     if not task.needs_density:
         with final():
             task.before_annealing()
     task.show(description="Warm-up")
     try:
-        starts = chain_starts(
-            task.runner.logp, task.starts, task.scattered, space.discrete, task.rng
-        )
+        starts = chain_starts(runner.logp, task.starts, task.scattered, space.discrete, task.rng)
     except NoMass:
         raise task.no_mass() from None
-    return warm_up(task.runner.density, space.discrete, space.owners, starts, task.rng)
+    return warm_up(runner.density, space.discrete, space.owners, starts, task.rng)
 
 
 def _annealed(task: Task, warm: Warm, aimed: bool = False) -> Sampler:
@@ -112,14 +110,11 @@ def _annealed_at_integrand(task: Task, warm: Warm) -> Sampler:
     if is_event and (regions := _several_regions(task, warm)):
         pilot = Pilot.draw(task.objective(), regions.rays(), 32 * CHAINS, rng).tempered(2 * CHAINS)
         if pilot.weights.ess:
-            seeds.append(
-                pilot.z[:, rng.permutation(systematic(pilot.weights.relative, CHAINS, rng))]
-            )
-    aimed = None
+            chosen = rng.permutation(systematic(pilot.weights.relative, CHAINS, rng))
+            seeds.append(pilot.z[:, chosen])
+    aimed, owners = None, task.target.space.owners
     try:
-        aimed = aimed_chains.aimed_at(
-            warm, task.logp, seeds, is_event, task.target.space.owners, rng
-        )
+        aimed = aimed_chains.aimed_at(warm, task.logp, seeds, is_event, owners, rng)
         return _annealed(task, aimed, aimed=True)
     except NoMass:  # if no chain got there either, the run reports that it never hit
         return _annealed(task, warm).doubted((_OUT_OF_REACH,) * (aimed is not None))

@@ -32,11 +32,10 @@ def below(efficiency: float) -> Condition:
     def skip(search: Search) -> str | None:
         if (found := search.found).best is None:
             return None  # with no fit at all, even a spent allowance does not end the search
-        return (
-            _unless(found.efficiency < efficiency, search.standing)
-            or _unless(not search.objective.budget.spent, "the fits' allowance is spent")
-            or is_proper(search)
-        )
+        if not found.efficiency < efficiency:
+            return search.standing
+        spent = search.objective.budget.spent
+        return "the fits' allowance is spent" if spent else is_proper(search)
 
     return skip
 
@@ -101,12 +100,11 @@ def looks_middling(search: Search) -> str | None:
 
 
 def may_be_field(search: Search) -> str | None:
-    task, found = search.task, search.found
-    is_plain = task.target.whole is task.target and not task.target.space.discrete.any()
-    return _unless(is_plain, "the target is a marginal, or discrete") or _unless(
-        not (found.centres or found.doubts or forcings(search.task.target)),
-        "there may be several modes",
-    )
+    target, found = search.task.target, search.found
+    if target.whole is not target or target.space.discrete.any():
+        return "the target is a marginal, or discrete"
+    several = found.centres or found.doubts or forcings(target)
+    return _unless(not several, "there may be several modes")
 
 
 def has_no_grid(search: Search) -> str | None:
@@ -115,9 +113,8 @@ def has_no_grid(search: Search) -> str | None:
 
 def latents_have_one_mode(search: Search) -> str | None:
     """As nested Laplace takes them to."""
-    return _unless(
-        not (search.found.centres and forcings(search.task.target)), "a mixture has modes"
-    )
+    several = search.found.centres and forcings(search.task.target)
+    return _unless(not several, "a mixture has modes")
 
 
 def is_small(search: Search) -> str | None:
@@ -167,9 +164,8 @@ def sums_latents(search: Search) -> str | None:
 def ignores_latents(search: Search) -> str | None:
     known, integrand = search.task.known, search.task.integrand
     assert isinstance(known, Integrating) and integrand is not None
-    return _unless(
-        known.inner and not integrand.uses(known.integrator.groups.names), "it uses them"
-    )
+    ignored = known.inner and not integrand.uses(known.integrator.groups.names)
+    return _unless(ignored, "it uses them")
 
 
 def is_annealed(search: Search) -> str | None:

@@ -20,15 +20,8 @@ from pymc_is.integrands.limit_states import constraint_limit_states
 from pymc_is.proposals.base import Mixture, log_sum
 from pymc_is.proposals.conditional import FlowNoise
 from pymc_is.proposals.priors import Priors
-from pymc_is.rare_events import cross_entropy
-from pymc_is.rare_events.design_points import (
-    LOST,
-    RAYS_SUFFICE,
-    UNSEEN_WEIGHT,
-    Regions,
-    find_regions,
-    share_for,
-)
+from pymc_is.rare_events import cross_entropy, design_points
+from pymc_is.rare_events.design_points import LOST, UNSEEN_WEIGHT, Regions, find_regions
 from pymc_is.rare_events.rays import Whitening
 from pymc_is.samplers.base import Sampler
 from pymc_is.samplers.direct import Direct
@@ -62,7 +55,7 @@ def start_for(task: Task) -> Fitted:
     if known:  # its own fit may cover only a part of what it draws
         pilot = Pilot.draw(objective, known.proposal, 8192, task.rng)
     else:
-        pilot = Pilot(task.scattered(8192), np.zeros(8192), np.zeros(8192))
+        pilot = Pilot.even(task.scattered(8192))
     mixture = em(objective, pilot.z, pilot.weights.relative, task.rng, most=1)
     return Fitted(Candidate(mixture, pilot, 0.0), objective, "the start")
 
@@ -90,9 +83,8 @@ def _aimed(
     `log_size` takes points and the density of `start` there, and is -inf off the event.
     """
     reparam, bulk, origin = start.reparam, start.fit.pilot, start.fit.mixture
-    whole = replace(
-        start.objective, budget=cross_entropy.budget(start.objective.dim), price=1.0, gradient=None
-    )
+    budget = cross_entropy.budget(start.objective.dim)
+    whole = replace(start.objective, budget=budget, price=1.0, gradient=None)
     flat = (lambda z: z) if start.reparam is None else (lambda z: start.reparam.to_flat(z)[0])
     event = replace(whole, density=lambda z: log_size(flat(z), start.objective.density(z)))
     if reparam is None and event.dim > 1 and not event.discrete.any():
@@ -101,9 +93,7 @@ def _aimed(
         bulk = Pilot(points, bulk.logq - gain, bulk.logp - gain)
         whole, event = whole.reparametrized(reparam), event.reparametrized(reparam)
         origin = cross_entropy.refitted(event, bulk, rng, 1)
-    nearness = limit_states and (
-        lambda z: limit_states(z if reparam is None else reparam.to_flat(z)[0])
-    )
+    nearness = limit_states and (lambda z: limit_states(reparam.to_flat(z)[0] if reparam else z))
 
     free = replace(event, price=0.0)  # the search for regions has a limit of its own
     regions = find_regions(free, Whitening.of(bulk.z, bulk.weights.relative), nearness, rng)
@@ -131,10 +121,8 @@ def _led(
 
 
 def _patched(fitted: Fitted, free: Objective, regions: Regions, rng: np.random.Generator) -> Fitted:
-    fit = fitted.fit
-    share, doubts = share_for(
-        free, regions, fit.mixture.proposal(free, fit.defensive(free, 0)), rng
-    )
+    proposal = fitted.fit.mixture.proposal(free, fitted.fit.defensive(free, 0))
+    share, doubts = design_points.share_for(free, regions, proposal, rng)
     if not share:
         return fitted
     route = f"{fitted.route}, with rays to {len(regions)} regions"
@@ -149,7 +137,7 @@ def _to_many(
     if regions is None or len(regions) <= MOST_BRANCHES or regions.late.any():
         return None
     pilot = Pilot.draw(event, regions.rays(), 4096, rng)
-    if pilot.efficiency < RAYS_SUFFICE:
+    if pilot.efficiency < design_points.RAYS_SUFFICE:
         return None
     return Candidate.tried(event, cross_entropy.refitted(event, pilot, rng, most=1), 1024, rng)
 
@@ -183,9 +171,8 @@ def at_constraint(task: Task) -> Fitted | None:
     if not model.potentials:
         return None
     z, first = Priors.of(target).scattered(256, task.rng.spawn(1)[0]), len(model.basic_RVs)
-    if (
-        _sum_of(target, slice(first, first + len(model.potentials)), z) != -np.inf
-    ).mean() >= _RARELY_ALLOWED:
+    allowed = _sum_of(target, slice(first, first + len(model.potentials)), z) != -np.inf
+    if allowed.mean() >= _RARELY_ALLOWED:
         return None
     task.show(description="Finding support")
     prior, own = start_for(replace(task, known=None)), slice(len(model.free_RVs))
@@ -211,10 +198,8 @@ def _if_enough(task: Task, walled: Fitted) -> Sampler | None:
     pilot = Pilot.draw(objective, walled.proposal, 2048, task.rng)
     if not pilot.efficiency > _CONSTRAINT_EXPLAINS:
         return None
-    best, z = (
-        pilot.z[:, pilot.logp.argmax()],
-        pilot.z[:, systematic(pilot.weights.relative, 512, task.rng)],
-    )
+    best = pilot.z[:, pilot.logp.argmax()]
+    z = pilot.z[:, systematic(pilot.weights.relative, 512, task.rng)]
     return sampler_of(walled).doubted(propriety.among_draws(task.target, objective.logp, best, z))
 
 

@@ -3,7 +3,7 @@
 A pilot's efficiency is its effective sample size over its size.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,15 +42,9 @@ class Findings:
         new, old = later.best, self.best
         wins = new and new.fit.efficiency > 0 and new.fit.beats(old.fit if old else None)
         looks = [x.first_look for x in (self, later) if x.first_look is not None]
-        winner = later if wins else self
-        return Findings(
-            winner.best,
-            later.landscape or self.landscape,
-            self.improper + later.improper,
-            max(looks, default=None),
-            winner.worst,
-            winner.tempered,
-        )
+        winner, look = later if wins else self, max(looks, default=None)
+        landscape, improper = later.landscape or self.landscape, self.improper + later.improper
+        return replace(winner, landscape=landscape, improper=improper, first_look=look)
 
     @property
     def efficiency(self) -> float:

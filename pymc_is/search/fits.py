@@ -64,8 +64,7 @@ def can_seek_modes(objective: Objective) -> bool:
 def quick_look(task: Task, objective: Objective) -> Findings:
     task.show(description="Finding modes")
     iterations = _QUICK_ITERATIONS if objective.dim <= _LARGE else _FEW_ITERATIONS
-    modes = laplace.find_modes(objective, task.starts[:, :1], iterations)
-    if not modes:
+    if not (modes := laplace.find_modes(objective, task.starts[:, :1], iterations)):
         return Findings()
     pilot = Candidate.tried(objective, laplace.at_modes(modes), _QUICK_PILOT, task.rng)
     return Findings(first_look=pilot.efficiency)
@@ -185,9 +184,8 @@ def _is_cheap(reparam: Reparametrization, objective: Objective) -> bool:
 def fit_on_grid(task: Task, objective: Objective, grid: Interpolated) -> Findings:
     """As `nested`, where the grid shows the whole marginal."""
     reparam: Reparametrization = grid
-    start = laplace.at_modes(
-        [laplace.Mode(x.top.scales, np.diag(x.sds), x.top.log_mass, True, 1) for x in grid.summits]
-    )
+    tops = ((x.top, np.diag(x.sds)) for x in grid.summits)
+    start = laplace.at_modes([laplace.Mode(x.scales, sds, x.log_mass, True, 1) for x, sds in tops])
     if len(grid.summits) == 1:
         profiles, flow = tabulated(grid.knots, grid.log_masses)
         reparam, start = Chained(profiles, grid), FlowMixture.of(flow)
@@ -196,13 +194,9 @@ def fit_on_grid(task: Task, objective: Objective, grid: Interpolated) -> Finding
 
 
 def _with_latents(
-    task: Task,
-    objective: Objective,
-    reparam: Reparametrization,
-    marginal: FlowMixture,
-    doubts: Doubts,
+    task: Task, objective: Objective, reparam: Reparametrization, start: FlowMixture, doubts: Doubts
 ) -> Findings:
-    joint, fit = nested_laplace.joint(objective, reparam, marginal, rng := task.rng)
+    joint, fit = nested_laplace.joint(objective, reparam, start, rng := task.rng)
     pays = objective.dim <= _CHEAP_TO_REFINE or _WORTH_A_FLOW < fit.efficiency < _NEARLY_DONE
     if pays and not reparam.exact and fit.misfit > _CLOSE_ENOUGH:
         better = pmc(joint, fit.mixture, rng, _REFINING[bool(fit.efficiency > _NEARLY_DONE)])
@@ -212,8 +206,7 @@ def _with_latents(
 
 def smc_then_pmc(task: Task, objective: Objective) -> Findings:
     task.show(description="Tempering")
-    z = smc(objective, _prior_or_wide(task, objective), task.rng)
-    if z is None:
+    if (z := smc(objective, _prior_or_wide(task, objective), task.rng)) is None:
         return Findings()
     found = _to_particles(task, objective, z, "tempering, then a fitted flow", 0.0)
     return replace(found, tempered=True)

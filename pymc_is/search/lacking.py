@@ -105,28 +105,18 @@ def _lacks_a_mode(
     objective, target, starts = task.objective(), task.target, [typical[:, 0]]
     if not fits.can_seek_modes(objective):
         return False
-    # The least error of a mean, in sds.
-    error = min(self_normalized_mean(x, weights, design).ess ** -0.5 for x in z[:_GAUGED])
-    if objective.dim > FEW and not (
-        forcings(target) or images(target, objective.logp, starts[0])[0]
-    ):
+    logp = objective.logp
+    if objective.dim > FEW and not (forcings(target) or images(target, logp, starts[0])[0]):
         starts += list(Scouts.sent(task, typical).beyond_valleys(0.0).T[:_STARTS])
         if len(starts) == 1:
             return False
-    landscape = fits.modes_of(task.also_from(starts), objective).landscape
-    if landscape is None:
+    if (landscape := fits.modes_of(task.also_from(starts), objective).landscape) is None:
         return False
-    return _is_short_of(task, landscape, z, Region.of(typical), weights, design, error)
+    return _is_short_of(task, landscape, z, Region.of(typical), weights, design)
 
 
 def _is_short_of(
-    task: Task,
-    landscape: Landscape,
-    z: np.ndarray,
-    bulk: Region,
-    weights: Weights,
-    design: Design,
-    error: float,
+    task: Task, landscape: Landscape, z: np.ndarray, bulk: Region, weights: Weights, design: Design
 ) -> bool:
     objective, modes = task.objective(), landscape.modes
     if modes[1:]:  # which may all lie in a funnel's neck, so the pilot covers the draws' bulk too
@@ -136,11 +126,12 @@ def _is_short_of(
     pilot = Candidate.tried(objective, laplace.at_modes(modes), _DRAWS, task.rng).pilot
     own = pilot.weights
     if len(landscape.modes) == 1:
-        return (
-            own.ess > _CLOSE
-            and bulk.distance(Region.of(pilot.z[:, systematic(own.relative, _DRAWS, task.rng)]))
-            > _ELSEWHERE
-        )
+        if not own.ess > _CLOSE:
+            return False
+        drawn = pilot.z[:, systematic(own.relative, _DRAWS, task.rng)]
+        return bulk.distance(Region.of(drawn)) > _ELSEWHERE
+    # The least error of a mean, in sds.
+    error = min(self_normalized_mean(x, weights, design).ess ** -0.5 for x in z[:_GAUGED])
     shares = (np.exp(landscape.partition.log_shares(x)) for x in (pilot.z, z))
     for mode, theirs, ours in zip(landscape.partition.regions, *shares, strict=True):
         due = self_normalized_mean(theirs, own, Design.independent(own.n))

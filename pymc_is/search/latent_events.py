@@ -61,11 +61,8 @@ def _tilted(
 ) -> tuple[Integrator, BatchFunction | None]:
     """The integrator, and the limit states that a tilt leaves to follow."""
     with np.errstate(all="ignore"):
-        held = bulk.z[:, bulk.weights.relative > 0][:, :_PROBES]
-        if (
-            limit_states
-            and integrator.can_tilt
-            and (tilt := Tilt.towards(limit_states, integrator.groups, held))
-        ):
+        held, groups = bulk.z[:, bulk.weights.relative > 0][:, :_PROBES], integrator.groups
+        tilt = limit_states and integrator.can_tilt and Tilt.towards(limit_states, groups, held)
+        if tilt:
             return integrator.tilted(tilt), None
     return integrator, limit_states

@@ -73,11 +73,8 @@ def fitted_singly(
     modes, owns, fits = landscape.partition, [], []
     hopeless = hopeless if objective.dim <= FEW else _PROMISING
     for k, (mode, pull) in enumerate(zip(landscape.modes, landscape.pulls, strict=True)):
-        owns.append(
-            replace(
-                objective, density=partial(_times, objective.density, partial(_log_share, modes, k))
-            )
-        )
+        density = partial(_times, objective.density, partial(_log_share, modes, k))
+        owns.append(replace(objective, density=density))
         fits.append(look := _first_look(owns[-1], mode, rng))
         if pull > _MATTERS and look.efficiency < hopeless:
             rough = Candidate.tried(objective, laplace.at_modes(landscape.modes), _LOOK, rng)
@@ -191,11 +188,9 @@ def _warm_in_each(
     if not (count := _count(warm, seen, landscape)):
         return []
     task.show(description="Warm-up in each mode")
+    space = task.target.space
     # Chains that lie in several modes at once are no stratum.
-    warms, space = (
-        [warm] * (seen.is_plain and not (count > 1 and disagree(warm.states))),
-        task.target.space,
-    )
+    warms = [warm] * (seen.is_plain and not (count > 1 and disagree(warm.states)))
     starts = (_if_new(task, x, warms, symmetry) for x in _candidates(task, seen, landscape))
     for tried, points in enumerate(x for x in starts if x is not None):
         own = warm_up(task.runner.density, space.discrete, space.owners, points, task.rng)
@@ -306,9 +301,8 @@ def _candidates(task: Task, seen: Sighting, landscape: Landscape | None) -> list
         found = [x[:, None] + spread for x in seen.others.T[:MOST_STRATA]]
     else:
         pairs = zip(landscape.modes, landscape.pulls, strict=True)
-        found = [
-            x.centre[:, None] + x.factor @ noise for x, pull in pairs if pull > np.exp(-_LIGHT)
-        ]
+        heavy = [mode for mode, pull in pairs if pull > np.exp(-_LIGHT)]
+        found = [mode.centre[:, None] + mode.factor @ noise for mode in heavy]
     found = [z[:, np.isfinite(task.logp(z))] for z in found]
     found += [x[..., i] for x in seen.clusters[seen.is_plain :] for i in range(x.shape[-1])]
     return [z for z in found if z.size]
@@ -330,9 +324,8 @@ def _restricted(path: Annealed, modes: Modes, k: int) -> Annealed:
         return modes.log_fold(z) + (modes.log_shares(z)[k] if modes.regions[1:] else 0.0)
 
     density = path.path.density
-    return replace(path, chains=None).on(
-        density.with_logp(partial(_times, density.logp, log_share))
-    )
+    logp = partial(_times, density.logp, log_share)
+    return replace(path, chains=None).on(density.with_logp(logp))
 
 
 def _uncounted(task: Task, warm: Warm, symmetry: Symmetry) -> Sampler:

@@ -57,7 +57,7 @@ def _is_the_users(part: Sampler) -> bool:
 def _one(task: Task, proposal: Any) -> Sampler:
     target = task.target
     if isinstance(proposal, str):
-        return _by_name(task, proposal)
+        return _NAMED[_arguments.one_of(proposal, "proposal", tuple(_NAMED))](task)
     if isinstance(proposal, _compat.Model):
         return Direct(from_user.from_model(target, proposal), description="a proposal model")
     if isinstance(proposal, Approximation):
@@ -71,10 +71,6 @@ def _one(task: Task, proposal: Any) -> Sampler:
         return policy.from_draws(task, z)
     product = from_user.from_distributions(target, proposal)
     return Direct(product, description=f"given for {', '.join(product.given) or 'no variable'}")
-
-
-def _by_name(task: Task, name: str) -> Sampler:
-    return _NAMED[_arguments.one_of(name, "proposal", tuple(_NAMED))](task)
 
 
 def _annealed(task: Task) -> Sampler:

@@ -79,9 +79,8 @@ class Task:
     def has_posterior(self) -> bool:
         """Whether the target needs a fit. A flat prior has none, though its integrals may exist."""
         model, known = self.target.model, normalization_of(self.target.whole)
-        return bool(
-            model.observed_RVs or model.potentials or not (known.is_prior or known.improper)
-        )
+        has_factors = bool(model.observed_RVs or model.potentials)
+        return has_factors or not (known.is_prior or known.improper)
 
     @property
     def may_integrate(self) -> bool:
