@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
-from models.generated import abundances, generate, multilevel, regression
+from models.generated import abundances, generate, linear_gaussian, multilevel, regression
 from models.generated.checks import judged, posterior_faults
 from models.generated.priors import Prior
 from models.generated.quadrature import TOLERANCE, posterior
@@ -46,3 +46,10 @@ def test_a_wrong_mean_sd_and_evidence_are_each_noticed():
     moments = {name: (mean + 0.2 * sd, 1.3 * sd)}
     wrong = replace(exact, moments=moments, log_evidence=exact.log_evidence + 0.2)
     assert len(posterior_faults(wrong, idata)[0]) == 3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_neck_between_a_grids_nodes_is_not_lost(seed):
+    case = generate(4148, linear_gaussian)  # as many effects as rows, so the noise may vanish
+    idata = pmis.sample(model=case.model, random_seed=seed, progressbar=False)
+    assert judged(case, idata, False)[:2] == ("right", [])

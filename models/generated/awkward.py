@@ -25,7 +25,9 @@ def abundances(rng):
     with pm.Model() as model:
         psi, rate = (prior.declare() for prior in unknown)
         if spread:
-            n = pm.ZeroInflatedNegativeBinomial("n", psi, mean, 40, shape=sites)
+            n = pm.ZeroInflatedNegativeBinomial(
+                "n", psi, np.float64(mean), np.float64(40), shape=sites
+            )
         else:
             n = pm.ZeroInflatedPoisson("n", psi, mean, shape=sites)
         if thinned:

@@ -4,6 +4,7 @@ A draw then costs a few matrix products, and no Newton step or factorization. Mi
 factors are triangular, so the Jacobian is exact however rough the grid is.
 """
 
+import math
 from collections import deque
 from itertools import product
 
@@ -11,7 +12,9 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.linalg import solve_triangular
 
+from pymc_is._types import BatchFunction
 from pymc_is.adaptation.latent_field import Gaussian, LatentField, Summit
+from pymc_is.estimators.resampling import systematic
 from pymc_is.latents.reparametrization import Reparametrization
 
 #: The first step from the summit, in sds and at most, and the steps' growth as the mass thins.
@@ -24,6 +27,8 @@ _CLIFF = 9.0  # the least fall at a node beside which the grid may end, or Newto
 #: An interval is halved, so many times at most, while the divergence at its middle exceeds this for
 #: each scale: more scales have more nodes. Where the marginal is lower, more is allowed.
 _HALVINGS, _DIVERGENCE = 4, 0.005
+#: Points that show a thousandth of the mass, and the fall in log weight at which draws are lost.
+_TRIED, _MISSED = 2048, 5.0
 _CHUNK = 1 << 21  # elements of the matrices that are built at a time, to bound the memory
 
 Index = tuple[int, ...]
@@ -59,9 +64,23 @@ class Interpolated(Reparametrization):
         #: Laplace's marginal of the scales at the nodes.
         self.log_masses = np.full(self._shape, -np.inf)
         self.log_masses[numbers >= 0] = [x.log_mass for _, x in sorted(solved.items())]
+        self._heights = np.array([x.log_mass for x in solved.values()])
         # At zero noise, errors of the interpolated sds would show in the marginal at first order.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self.size)
         self.probes = np.column_stack([signs, -signs])
+
+    def lost_share(self, logp: BatchFunction) -> float:
+        """Of the mass, where the Gaussians are narrower than their means' errors, as in a neck."""
+        masses = np.exp(self.log_masses - self.log_masses.max())
+        masses = (masses * math.prod(np.ix_(*map(np.gradient, self.knots)))).ravel()
+        rng = np.random.default_rng(0)
+        places = np.unravel_index(systematic(masses / masses.mean(), _TRIED, rng), self._shape)
+        places += rng.uniform(-0.5, 0.5, np.shape(places))
+        pairs = zip(places, self.knots, strict=True)
+        scales = np.array([np.interp(x, np.arange(len(knots)), knots) for x, knots in pairs])
+        z, gain = self.to_flat(np.vstack([scales, np.zeros((self.size, _TRIED))]))
+        gaps = self._weights(scales) @ self._heights - (logp(z) - gain)
+        return float((gaps > np.nanmedian(gaps) + _MISSED).mean())
 
     def _weights(self, scales: np.ndarray) -> sparse.csr_array:
         """For each point, those of the nodes at the corners of its simplex (Kuhn's)."""

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_is.adaptation.interpolation import Interpolated, Unbounded
 from pymc_is.adaptation.laplace import Mode
 from pymc_is.adaptation.latent_field import Gaussian, LatentField
+from pymc_is.checks.reliability import MOST_UNSEEN
 from pymc_is.multimodal.finding import Landscape
 from pymc_is.proposals.priors import Priors
 from pymc_is.search import fits
@@ -72,7 +73,8 @@ def _examined(task: Task) -> tuple[Interpolated | None, list[Mode]]:
     modes = [field.mode_at(x) for x in summits]
     if all(serves if x is first else is_gaussian(x.top) for x in summits):
         with suppress(Unbounded):
-            return Interpolated(field, summits, most_nodes, ", ".join(names)), modes
+            grid = Interpolated(field, summits, most_nodes, ", ".join(names))
+            return grid if grid.lost_share(counted(target.logp)) < MOST_UNSEEN else None, modes
     return None, modes
 
 
