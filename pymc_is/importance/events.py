@@ -13,8 +13,8 @@ from pymc_is.options import Settings
 from pymc_is.proposals.priors import Priors
 from pymc_is.results.record import WeightedDraws
 from pymc_is.results.reports import Estimate
+from pymc_is.samplers.annealed import Branches
 from pymc_is.samplers.base import Sampler
-from pymc_is.samplers.strata import Branches
 from pymc_is.samplers.wrappers import Within
 from pymc_is.search.events import MOST_BRANCHES
 from pymc_is.search.request import choose

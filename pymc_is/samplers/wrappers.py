@@ -77,9 +77,8 @@ def sampler_of(fitted: Fitted) -> Sampler:
 
 
 def among(inner: Sampler, modes: Modes | None) -> Sampler:
-    if modes is None:
-        return inner
-    return Copies(inner, modes, description=inner.description, problems=inner.problems)
+    words, doubts = inner.description, inner.problems
+    return Copies(inner, modes, description=words, problems=doubts) if modes else inner
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,8 @@ from pymc_is.multimodal.clusters import clusters_of, disagree
 from pymc_is.multimodal.finding import Landscape
 from pymc_is.multimodal.leverage import with_leverage
 from pymc_is.proposals.modes import Modes, Region
-from pymc_is.samplers.annealed import Annealer
+from pymc_is.samplers.annealed import Annealer, ByMode
 from pymc_is.samplers.base import Sampler
-from pymc_is.samplers.strata import ByMode
 from pymc_is.samplers.wrappers import Copies
 from pymc_is.search import groups
 from pymc_is.search.findings import FEW

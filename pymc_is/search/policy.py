@@ -13,7 +13,7 @@ from pymc_is.latents.choosing import gaussian_latents, vector_latents
 from pymc_is.samplers.base import Sampler
 from pymc_is.samplers.direct import Direct
 from pymc_is.samplers.wrappers import Integrating, sampler_of
-from pymc_is.search import aiming, chains, events, fields, fits, groups, latent_events, settling
+from pymc_is.search import aiming, chains, events, fields, fits, groups, settling
 from pymc_is.search import conditions as when
 from pymc_is.search.findings import EXCELLENT, FAIR, GOOD, PROMISING
 from pymc_is.search.stages import Search, Stage, fitting, sampler_from
@@ -92,7 +92,7 @@ _OWN = Stage("the target's sampler", partial(aiming.own_sampler, table=POSTERIOR
 _COMMON = Stage("the target's draws", aiming.own_draws, [when.is_indirect])
 TO_EVENT = (
     Stage("design points", aiming.rays, [when.is_annealed], _LONG),
-    Stage("cross-entropy", aiming.cross_entropy, [when.is_fitted], _LONG),
+    Stage("cross-entropy", aiming.by_cross_entropy, [when.is_fitted], _LONG),
     *CHAINS,
 )
 JOINT = (Stage("aiming", partial(aiming.aimed, table=(_OWN, *TO_EVENT)), [when.is_rare]),
@@ -105,7 +105,7 @@ EVENT = (
     _OWN,
     _COMMON,
     _SHARED,
-    Stage("leading latents", latent_events.led, [when.sums_latents], _LONG),
+    Stage("leading latents", aiming.leading_latents, [when.sums_latents], _LONG),
     _JOINTLY,
     *TO_EVENT,
 )
