@@ -1,5 +1,6 @@
 """A slice of the generated models. `python -m benchmarks generated` runs many more."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,7 @@ def test_a_generated_model_is_right(seed, kind):
 def test_latents_with_a_kink_are_not_drawn_by_laplaces_method():
     case = generate(3067, multilevel)
     idata = pmis.sample(model=case.model, random_seed=0, progressbar=False)
-    assert "given the rest" not in pmis.diagnose(idata).proposal
+    assert not re.search(r"\bb\b.*given the rest", pmis.diagnose(idata).proposal)  # Laplace prior
     assert judged(case, idata, False)[:2] == ("right", [])
 
 

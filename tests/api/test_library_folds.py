@@ -86,24 +86,31 @@ def test_named_dims_in_another_order_than_the_parameters():
     assert_right(result, special.logsumexp(joint) - special.logsumexp(joint - rows, 1))
 
 
+def marginalized(model):
+    model = pytest.importorskip("pymc_extras").marginalize(model, ["z"])
+    try:
+        model.logp()
+    except AttributeError:
+        pytest.skip("this pymc-extras is too old for this PyTensor, even for PyMC's own density")
+    return model
+
+
 def test_marginalized_labels():
-    extras = pytest.importorskip("pymc_extras")
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("m") + 2 * pm.Bernoulli("z", 0.3, shape=6), 1, observed=Y)
     rows = np.logaddexp(
         np.log(0.7) + normal(Y[:, None], M), np.log(0.3) + normal(Y[:, None], M + 2)
     )
-    assert_both_right(rows, extras.marginalize(model, ["z"]))
+    assert_both_right(rows, marginalized(model))
 
 
 @pytest.mark.filterwarnings("ignore:There are multiple dependent variables")
 def test_variables_that_share_a_marginalized_label_are_refused():
-    extras = pytest.importorskip("pymc_extras")
     with pm.Model() as model:
         mean = pm.Normal("m") + 2 * pm.Bernoulli("z", 0.3, shape=6)
         pm.Normal("y", mean, 1, observed=Y)
         pm.Normal("w", mean, 1, observed=Y[::-1])
-    with extras.marginalize(model, ["z"]), pytest.raises(ValueError, match=r"'y'.*with \['w'\]"):
+    with marginalized(model), pytest.raises(ValueError, match=r"'y'.*with \['w'\]"):
         pmis.loo(sample(256), var_name="y")
 
 
