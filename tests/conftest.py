@@ -11,6 +11,7 @@ logging.getLogger("pymc").setLevel(logging.ERROR)
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "posteriordb: needs the data that POSTERIORDB names")
+    config.addinivalue_line("markers", "slow: runs only with -m slow, as CI does")
 
 
 def pytest_runtest_setup(item):

@@ -19,6 +19,7 @@ QUICK = "measurement_error correlated_slopes gp_sparse arma_scan dims_panel medi
 
 
 @pytest.mark.parametrize("name", QUICK.split())
+@pytest.mark.slow
 def test_a_harder_model_is_right_and_batched(name):
     idata = sample(model=harder.MODELS[name]())
     assert is_right(harder.reference(name), idata)

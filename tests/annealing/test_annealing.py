@@ -40,6 +40,7 @@ def schools():
 
 
 @pytest.mark.parametrize("name", ["baseball", "rat_tumours", "coal_mining", "bym", "irt_2pl"])
+@pytest.mark.slow
 def test_everyday_models_are_right(name):
     idata = sample(model=everyday.MODELS[name]())
     assert is_right(everyday.reference(name), idata)
@@ -240,6 +241,7 @@ def test_saving_and_plots(schools, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_one_answer_on_any_cores_or_executor(schools):
     options = {"model": schools[0].model, **ANNEALED}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

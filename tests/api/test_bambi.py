@@ -39,6 +39,7 @@ def test_an_uncentred_predictor_gives_the_least_squares_intercept():
         pmis.expect(model.backend.model["mu"], idata)
 
 
+@pytest.mark.slow
 def test_group_effects_agree_with_fit_and_predict():
     model = bambi.Model("y ~ x + (1|g)", table())
     idata = sample(model=model, idata_kwargs={"log_likelihood": True})

@@ -36,12 +36,14 @@ def test_a_nuts_trace_gets_its_evidence_agrees_and_is_reweighted():
         assert pmis.compare(idata, trace).loc["mu", "z"] < -4
 
 
+@pytest.mark.slow
 def test_mean_field_advi_is_corrected():
     with correlated():
         idata = sample(proposal=pm.fit(5000, random_seed=1, progressbar=False))
     np.testing.assert_allclose(pmis.summary(idata)["sd"], 1, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_laplace_fit_of_pymc_extras_is_a_proposal():
     extras = pytest.importorskip("pymc_extras")
     model, mean, _, _ = normal_mean()

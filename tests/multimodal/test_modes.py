@@ -45,6 +45,7 @@ def fitted(k, lean=0.0):
 
 
 @pytest.mark.parametrize("k", [2, 3, 4, 5, 6])
+@pytest.mark.slow
 def test_an_unordered_mixture_has_the_evidence_of_its_ordered_form(k):
     assert_exact(*fitted(k), math.factorial(k))
     assert set(pmis.diagnose(fitted(k)[1]).exchangeable) == {"mu", "w"}
@@ -207,6 +208,7 @@ def test_24_equal_modes_in_two_dimensions():
 
 
 @pytest.mark.parametrize("name", ["dirichlet_process", "matrix_factorization"])
+@pytest.mark.slow
 def test_modes_that_cannot_be_counted_leave_predictions_reliable(name):
     with pytest.warns(pmis.ImportanceWarning, match="more modes than can be counted"):
         idata = sample(model=harder.MODELS[name]())

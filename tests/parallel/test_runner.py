@@ -44,6 +44,7 @@ def test_one_seed_gives_one_answer_on_any_number_of_cores(options):
         )
 
 
+@pytest.mark.slow
 def test_concurrent_futures_give_the_local_answer():
     model = normal_mean()[0]
     spawn = multiprocessing.get_context("spawn")
@@ -52,6 +53,7 @@ def test_concurrent_futures_give_the_local_answer():
             assert_same(sample(model=model, executor=executor), sample(model=model))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_local_answer_though_a_worker_dies(tmp_path):
     distributed = pytest.importorskip("distributed")
     home, calls = os.getpid(), []

@@ -70,6 +70,7 @@ def test_a_pool_that_breaks_at_any_stage_leaves_the_answer(light_spares, log, pr
     assert log.text.count("can take no more work") == 1
 
 
+@pytest.mark.slow
 def test_real_deaths_cost_a_block_or_end_in_an_error_and_spare_the_caller(log, tmp_path):
     def dies_once(target, x):
         if x == 2 and not (tmp_path / "died").exists():
@@ -179,6 +180,7 @@ def reading_a_global():
     return model
 
 
+@pytest.mark.slow
 def test_an_op_reads_its_globals_afresh_in_each_call_and_after_an_executor(monkeypatch):
     model, spawn = reading_a_global(), multiprocessing.get_context("spawn")
     with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(1, spawn) as processes:

@@ -58,6 +58,7 @@ def test_a_bare_count_finds_the_leading_direction():
 
 
 @pytest.mark.parametrize("allocation", ["proportional", "neyman"])
+@pytest.mark.slow
 def test_stratified_intervals_cover_95_percent(allocation):
     model, unit, covered = half_normal(), prior(pm.Uniform), []
     for seed in range(200):

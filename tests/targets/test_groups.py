@@ -185,6 +185,7 @@ def test_reweight_and_loo():
     np.testing.assert_allclose(found["elpd_i" if _compat.ARVIZ_1 else "loo_i"], left_out, atol=0.1)
 
 
+@pytest.mark.slow
 def test_cores_and_an_executor_change_nothing():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         for build in (groups.outliers, groups.poisson_pairs):
