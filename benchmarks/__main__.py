@@ -16,6 +16,7 @@ NAMES = (
     "evidence",
     "first_answer",
     "reach",
+    "fields",
     "parallel",
     "growth",
     "accuracy",

@@ -16,13 +16,22 @@ def scores(name, idata):
 
 
 def scores_against(reference, idata):
-    """The worst z of a mean, the worst relative error of an sd, and the least ESS of a mean."""
+    """The worst z of a mean, the worst relative error of an sd, and the least ESS of a mean.
+
+    A variable with an `index` is judged on those of its elements.
+    """
     z, sd, ess = [], [], []
     for variable, known in reference.items():
-        scale = np.log if known["log"] else np.asarray
+
+        def judged(_variable=variable, _known=known, **draws):
+            values = draws[_variable]
+            if "index" in _known:
+                values = values.reshape(len(values), -1)[:, _known["index"]]
+            return np.log(values) if _known["log"] else values
+
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pmis.ImportanceWarning)
-            found = pmis.expect(lambda _v=variable, _f=scale, **draws: _f(draws[_v]), idata)
+            found = pmis.expect(judged, idata)
         value, mcse, size = (np.ravel(x) for x in (found.value, found.mcse, found.ess))
         z += list(np.abs(value - known["mean"]) / np.hypot(mcse, known["mcse"]))
         sd += list(np.abs(mcse * np.sqrt(size) / known["sd"] - 1))

@@ -6,15 +6,18 @@ writes their references anew, and `reach remake 600` spends 600 seconds of one c
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
+from importlib import import_module
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.logprob.transforms import LogTransform
 
 import pymc_is as pmis
 from benchmarks import header, row, timed
@@ -33,30 +36,34 @@ CHAINS = {
 #: From the prior's scale of 36 for a log sd, most chains diverge at every step.
 STARTS = {"hsgp": {"g_scale": 1.0}}
 TUNE, FEWEST_CHAINS, SECONDS, SEEDS = 500, 4, 75, 3
+QUALITY = ("reliable runs", "worst z", "worst sd", "least ESS")
 
 
-def scores(name, idata):
-    return scores_against(reach.reference(name), idata)
+def rounded(values, digits=5):
+    return [float(f"{x:.{digits}g}") for x in np.ravel(values)]
 
 
-def nuts_reference(name, seconds):
-    """From one chain after another, until they have had `seconds` of the processor."""
+def nuts_reference(model, names, seconds, draws, accept, start=None, index=None):
+    """From one chain after another, until they have had `seconds` of the processor.
+
+    `index` has, by name, the elements to keep of long vectors.
+    """
     import nutpie
 
-    model, (draws, accept) = reach.MODELS[name](), CHAINS[name]
-    compiled = nutpie.compile_pymc_model(model, initial_points=STARTS.get(name))
-    names = reach.judged(model)
+    compiled, index = nutpie.compile_pymc_model(model, initial_points=start), index or {}
     options = {"draws": draws, "tune": TUNE, "target_accept": accept}
     chains, divergences, end = [], [], time.process_time() + seconds
     while len(chains) < FEWEST_CHAINS or time.process_time() < end:
         trace = nutpie.sample(
             compiled, chains=1, cores=1, seed=len(chains) + 1, progress_bar=False, **options
         )
-        chains.append(xr.Dataset({k: trace.posterior[k] for k in names}))
+        chains.append(
+            xr.Dataset({k: trace.posterior[k][..., index.get(k, slice(None))] for k in names})
+        )
         divergences.append(int(trace.sample_stats["diverging"].sum()))
-        print(f"{name}, chain {len(chains)}: {divergences[-1]} divergences", flush=True)
+        print(f"chain {len(chains)}: {divergences[-1]} divergences", flush=True)
     found = xr.concat(chains, "chain").assign_coords(chain=range(len(chains)))
-    logged = [k for k in names if model.rvs_to_transforms.get(model[k]) is not None]
+    logged = [k for k in names if isinstance(model.rvs_to_transforms.get(model[k]), LogTransform)]
     found = found.assign({k: np.log(found[k]) for k in logged})
     over = ("chain", "draw")
     figures = {"mean": found.mean(over), "sd": found.std(over), "mcse": az.mcse(found)}
@@ -68,58 +75,98 @@ def nuts_reference(name, seconds):
         "least_ess": int(min(((figures["sd"][k] / figures["mcse"][k]) ** 2).min() for k in names)),
         "variables": {
             k: {"log": k in logged}
-            | {key: [float(f"{x:.5g}") for x in np.ravel(of[k])] for key, of in figures.items()}
+            | ({"index": index[k]} if k in index else {})
+            | {key: rounded(of[k]) for key, of in figures.items()}
             for k in names
         },
     }
 
 
-def remake(name, seconds):
-    made = nuts_reference(name, seconds)
-    known = json.loads(reach.REFERENCES.read_text()) if reach.REFERENCES.exists() else {}
+def store(models, name, made):
+    """Put a reference into the file of the module `models`."""
+    known = json.loads(models.REFERENCES.read_text()) if models.REFERENCES.exists() else {}
     known[name] = made
-    lines = [f'"{k}": {json.dumps(known[k])}' for k in reach.MODELS if k in known]
-    reach.REFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    lines = [f'"{k}": {json.dumps(known[k])}' for k in models.MODELS if k in known]
+    models.REFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     print(name, {key: value for key, value in made.items() if key != "variables"}, flush=True)
 
 
-def in_fresh_process(sampler, name, seed=0):
-    with tempfile.TemporaryDirectory() as cache:
+def remake(name, seconds):
+    model = reach.MODELS[name]()
+    made = nuts_reference(model, reach.judged(model), seconds, *CHAINS[name], STARTS.get(name))
+    store(reach, name, made)
+
+
+def in_fresh_process(sampler, models, name, seed=0, size=None, cache=None):
+    """`measure` in a new process, whose compilers' caches are empty or in the folder `cache`."""
+    with tempfile.TemporaryDirectory() as empty:
+        cache = cache or empty
         caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-m", "benchmarks.reach", sampler, name, str(seed)]
+        task = json.dumps([sampler, models.__name__, name, seed, size])
+        command = [sys.executable, "-m", "benchmarks.reach", task]
         done = subprocess.run(command, env=os.environ | caches, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{sampler} failed on {name}:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def measure(sampler, name, seed):
-    with reach.MODELS[name]():
-        if sampler == "ours":
-            seconds, idata = timed(pmis.sample, random_seed=int(seed))
-            return seconds, bool(pmis.diagnose(idata).reliable), *scores(name, idata)
-        seconds, idata = timed(pm.sample, chains=4, cores=2, random_seed=0, nuts_sampler="nutpie")
-        return seconds, int(idata.sample_stats["diverging"].sum())
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def measure(sampler, module, name, seed, size):
+    """The figures of one run. Only the default size has a reference, and so scores."""
+    models = import_module(module)
+    with models.MODELS[name](size) if size else models.MODELS[name]():
+        if sampler == "nuts":
+            seconds, idata = timed(
+                pm.sample, chains=4, cores=2, random_seed=0, nuts_sampler="nutpie"
+            )
+            return {"seconds": seconds, "divergences": int(idata.sample_stats["diverging"].sum())}
+        built = peak_gigabytes()
+        seconds, idata = timed(pmis.sample, random_seed=seed)
+        found = {"seconds": seconds, "built": built, "peak": peak_gigabytes()}
+        found["reliable"] = bool(pmis.diagnose(idata).reliable)
+        for key in ("log_evidence", "log_evidence_mcse"):
+            found[key] = float(idata.weighted_stats.attrs.get(key, np.nan))
+        if not size:
+            found["z"], found["sd"], found["ess"] = scores_against(models.reference(name), idata)
+        return found
+
+
+def our_runs(models, name, seeds):
+    """Each of `measure`'s figures, as an array over the seeds."""
+    runs = [in_fresh_process("ours", models, name, seed) for seed in range(seeds)]
+    return {key: np.array([run[key] for run in runs]) for key in runs[0]}
+
+
+def quality(runs):
+    """The cells under `QUALITY`."""
+    worst = f"{runs['z'].max():.1f}", f"{runs['sd'].max():.1%}"
+    return [int(runs["reliable"].sum()), *worst, runs["ess"].min()]
+
+
+def number_in(words, default):
+    return next((int(word) for word in words if word.isdigit()), default)
 
 
 def main(names):
     chosen = [name for name in names if name in reach.MODELS] or list(reach.MODELS)
     if "remake" in names:
         for name in chosen:
-            remake(name, next((int(word) for word in names if word.isdigit()), SECONDS))
+            remake(name, number_in(names, SECONDS))
         return
     theirs = () if "ours" in names else ("nutpie", "its divergences", "ratio")
-    header("model", "reliable runs", "worst z", "worst sd", "least ESS", "seconds", *theirs)
+    header("model", *QUALITY, "seconds", *theirs)
     for name in chosen:
-        runs = [in_fresh_process("ours", name, seed) for seed in range(SEEDS)]
-        times, reliable, z, sd, ess = np.transpose(runs)
-        seconds = np.median(times)
-        cells = [int(reliable.sum()), f"{z.max():.1f}", f"{sd.max():.1%}", ess.min(), seconds]
+        runs = our_runs(reach, name, SEEDS)
+        seconds = np.median(runs["seconds"])
+        cells = [*quality(runs), seconds]
         if theirs:
-            other, divergences = in_fresh_process("nuts", name)
-            cells += [other, divergences, seconds / other]
+            other = in_fresh_process("nuts", reach, name)
+            cells += [other["seconds"], other["divergences"], seconds / other["seconds"]]
         row(name, *cells)
 
 
 if __name__ == "__main__":
-    print("\n" + json.dumps(measure(*sys.argv[1:])))
+    print("\n" + json.dumps(measure(*json.loads(sys.argv[1]))))
