@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from pymc_is._types import BatchFunction
 from pymc_is.adaptation.laplace import NEGLIGIBLE, Mode
 from pymc_is.adaptation.objective import Pilot
+from pymc_is.latents.differences import Curvature, Differences
 from pymc_is.latents.reparametrization import log_normal
 
 _NEWTON_STEPS = 40  # from a neighbour's Gaussian a few do; the first start is far rougher
-_LENGTHS = 0.3 ** np.arange(8)  # of a Newton step, tried in one batch in case it overshoots
+_REACHES = (1.0, 1e-3)  # in sds: the second serves where the last Gaussian is far too wide
 _ARRIVED = 0.05  # a step's mean square in sds, below which another would hardly move the weights
 _QUADRATIC = 1e-6  # the skew below which one Newton step is exact
 #: Shares of the way along a line: even ones, and more near the mode in case the end is very far.
@@ -75,41 +75,25 @@ class LatentField:
 
     def at(self, scales: np.ndarray, near: Gaussian) -> Gaussian:
         """By Newton's method from `near`, whose shape it keeps if that fails."""
-        mode, factor = near.mode, near.factor
+        start = self.points(scales, near.mode[:, None])[:, 0]
         with np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS):
-                if (local := self._differences(scales, mode, factor)) is None:
-                    break
-                factor, slope, skew, change = local
-                step = factor.T @ slope
-                trials = mode[:, None] + np.outer(factor @ step, _LENGTHS)
-                heights = np.nan_to_num(self.logp(self.points(scales, trials)), nan=-np.inf)
-                mode, shift = trials[:, heights.argmax()], factor.T @ skew
-                size = float(np.sqrt(np.mean(shift**2)))
-                settled = np.mean(step**2) < _ARRIVED and change < 1
-                if settled or (size < _QUADRATIC and change < 3 and heights.argmax() == 0):
-                    mean = mode + factor @ shift / max(size / _LONGEST_SHIFT, 1)
-                    log_mass = heights.max() + np.log(np.diag(factor)).sum()
-                    return Gaussian(scales, mode, mean, factor, float(log_mass))
-        return Gaussian(scales, near.mode, near.mean, near.factor, -np.inf)
+            found = self._differences.laplace(start, near.factor, _NEWTON_STEPS, self._is_last)
+            if found is None:
+                return Gaussian(scales, near.mode, near.mean, near.factor, -np.inf)
+            point, local, log_mass = found
+            mode, shift = point[self.mask], local.factor.T @ local.skew[self.mask]
+            mean = mode + local.factor @ shift / max(_size(shift) / _LONGEST_SHIFT, 1)
+        return Gaussian(scales, mode, mean, local.factor, log_mass)
 
-    def _differences(
-        self, scales: np.ndarray, centre: np.ndarray, factor: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
-        """From gradients one sd out along each axis: the new factor, the gradient, what skewness
-        adds to its mean, and the largest change of a log sd. None unless it is concave there."""
-        d = len(centre)
-        for reach in (1.0, 1e-3):
-            moves = np.hstack([np.zeros((d, 1)), reach * factor, -reach * factor])
-            slopes = self.gradient(self.points(scales, centre[:, None] + moves))[self.mask]
-            up, down = slopes[:, 1 : d + 1], slopes[:, d + 1 :]
-            bend = factor.T @ (down - up) / (4 * reach)
-            upper, failed = lapack.dpotrf(bend + bend.T)
-            if not failed and np.isfinite(upper).all():
-                skew = ((up + down).sum(axis=1) / 2 - d * slopes[:, 0]) / reach**2
-                change = float(np.abs(np.log(np.diag(upper))).max())
-                return factor @ lapack.dtrtri(upper)[0], slopes[:, 0], skew, change
-        return None
+    @cached_property
+    def _differences(self) -> Differences:
+        return Differences(self.logp, self.gradient, self.mask, _REACHES)
+
+    def _is_last(self, local: Curvature, heights: np.ndarray) -> bool:
+        if _size(local.factor.T @ local.slope[self.mask]) ** 2 < _ARRIVED and local.change < 1:
+            return True
+        quadratic = _size(local.factor.T @ local.skew[self.mask]) < _QUADRATIC
+        return quadratic and local.change < 3 and heights[0] == heights.max()
 
     def is_concave(self, top: Gaussian, ends: np.ndarray) -> bool:
         """Along the line from the mode to each of `ends`, and in every direction at a few of them.
@@ -123,7 +107,8 @@ class LatentField:
             if (np.diff(slopes) > rounding).any():
                 return False
             near = ends[:, logs[:, -1] > logs[:, 0] - _SOUND].T[:_HESSIANS]
-            return all(self._differences(top.scales, x, top.factor) for x in near)
+            points = self.points(top.scales, near.T).T[..., None]
+            return all(self._differences.curvature(x, top.factor) for x in points)
 
     def efficiency(self, gaussian: Gaussian, n: int) -> float:
         """Of `n` draws of the latents alone."""
@@ -176,3 +161,8 @@ class LatentField:
         factor[~self.mask, ~self.mask] = summit.sds
         height = top.log_mass - np.log(np.diag(top.factor)).sum()
         return Mode(self.points(top.scales, top.mode[:, None])[:, 0], factor, height, True, 1)
+
+
+def _size(x: np.ndarray) -> float:
+    """The root mean square."""
+    return float(x @ x / len(x)) ** 0.5

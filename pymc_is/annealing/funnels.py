@@ -9,9 +9,10 @@ hierarchies, non-centred ones with strong data, random walks and Potentials alik
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import integrate, interpolate, linalg, ndimage, special
+from scipy import integrate, interpolate, ndimage, special
 
 from pymc_is._types import BatchFunction
+from pymc_is.latents.differences import LOWEST, Curvature, Differences
 from pymc_is.mcmc.path import Density
 from pymc_is.mcmc.preconditioner import MarginalTransform, NonCentring, TwoScales
 
@@ -24,7 +25,8 @@ _SCORES, _SMOOTHING = np.linspace(-5, 5, 501), 12.0
 _MOST_SCALES, _SUSPECTS = 256, 8
 _MOST_PROBES = 127  # for the curvatures of long variables; a prime, so as not to follow their rows
 _NEWTON_STEPS = 6  # few, since each knot starts from its neighbour's Gaussian
-_STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05])  # tried in one batch, in case a step overshoots
+#: A step is the last if it gains less than this for each child, and changes no log sd by this.
+_SMALL_GAIN, _SMALL_CHANGE = 0.1, 0.7
 _CLIMBS, _WORTH_A_CLIMB = 4, 0.2  # at a knot, and the least gain in log mass: each costs a fit
 #: The fall in the scale's log marginal at which the knots end; and from this many sds on, where a
 #: neck has become a plateau.
@@ -245,34 +247,19 @@ def _marginal(scale: int, found: list[_Conditional], sd: float) -> MarginalTrans
 def _laplace(
     density: Density, point: np.ndarray, root: np.ndarray, children: np.ndarray
 ) -> _Conditional | None:
-    """Newton's method. Curvature is measured over one sd, which also serves at a kink."""
+    def is_last(local: Curvature, heights: np.ndarray) -> bool:
+        gain = heights.max() - heights[-1]
+        return gain < _SMALL_GAIN * len(children) and local.change < _SMALL_CHANGE
+
     assert density.gradient is not None
-    size, point = len(children), point.copy()
-    for _ in range(_NEWTON_STEPS):
-        points = point[:, None].repeat(2 * size + 1, 1)
-        points[children, 1:] += np.hstack([root, -root])
-        slopes = density.gradient(points)
-        bend = (slopes[:, size + 1 :] - slopes[:, 1 : size + 1]) / 2
-        precision = root.T @ bend[children]
-        try:
-            lower = linalg.cholesky((precision + precision.T) / 2, lower=True)
-            inverse = linalg.solve_triangular(lower, np.eye(size), lower=True).T
-        except (linalg.LinAlgError, ValueError):
-            return None
-        root = root @ inverse
-        half = root.T @ slopes[children, 0]
-        trials = point[:, None].repeat(len(_STEP_LENGTHS) + 1, 1)
-        trials[children, :-1] += np.outer(root @ half, _STEP_LENGTHS)
-        values = np.fmax(density.logp(trials), -np.inf)
-        point = trials[:, values.argmax()]
-        if values.max() == -np.inf or not np.isfinite(bend).all():
-            return None
-        if values.max() - values[-1] < 0.1 * size and np.abs(np.log(np.diag(lower))).max() < 0.7:
-            log_mass = values.max() + np.linalg.slogdet(root)[1]
-            # The mean gradient over the Gaussian, to second order.
-            slope = slopes[:, 0] + (slopes[:, 1:] - slopes[:, :1]).sum(axis=1) / 2
-            return _Conditional(point, root, -root @ (bend @ inverse).T, float(log_mass), slope)
-    return None
+    differences = Differences(density.logp, density.gradient, children)
+    if (found := differences.laplace(point, root, _NEWTON_STEPS, is_last)) is None:
+        return None
+    point, local, log_mass = found
+    if log_mass <= LOWEST or not np.isfinite(local.bend).all():
+        return None
+    coupling = -local.factor @ (local.bend @ local.update).T
+    return _Conditional(point, local.factor, coupling, log_mass, local.slope + local.skew)
 
 
 def _common_axes(low: np.ndarray, high: np.ndarray) -> np.ndarray | None:

@@ -11,6 +11,8 @@ from functools import cache
 import numpy as np
 
 from pymc_is.engine import linalg
+from pymc_is.latents.newton import Step
+from pymc_is.latents.newton import newton as solve
 
 #: From candidates, and the points that they are for, to the terms as (group, candidate, point).
 Terms = Callable[[np.ndarray, np.ndarray | slice], np.ndarray]
@@ -19,7 +21,6 @@ _MOST_STEPS = 30  # a few usually do, and a search that is cut short only adds n
 #: A rule forgives a rough location, so a step has settled once it is below this many widths, and
 #: changes them by less than this factor.
 _SHORT, _ALIKE = 1.5, 2.5
-_SETBACK = 1.0  # a fall in log density that shows an overshoot, most of which is taken back
 _MOST_NARROWING = 1e3  # of the precision in one step: more shows an exponential wall
 _MOST_WIDENING = 16.0  # of the variance in one step, or a flat stretch would throw it far off
 _SOUND_PRECISIONS = (1e-3, 1e7)  # within which one step is exact for a Gaussian, rounding and all
@@ -67,27 +68,16 @@ def stencil(d: int) -> np.ndarray:
 
 
 def newton(terms: Terms, start: Location, gaussian: bool = False) -> Location:
-    """Each point stops on its own, so its result does not depend on its neighbours in a batch."""
-    found = Location(start.centre.copy(), start.factor.copy())
-    now, active = start, np.arange(start.centre.shape[-1])
-    last, height = start.centre, np.full(start.centre.shape[::2], -np.inf)
-    for _ in range(_MOST_STEPS):
-        values = terms(now.placed(stencil(now.centre.shape[1])), active)
-        later, settled = _newton_step(now, values, gaussian)
-        if (fell := values[:, 0] < height - _SETBACK).any():
-            np.copyto(later.centre, last + (now.centre - last) / 4, where=fell[:, None])
-            np.copyto(later.factor, now.factor, where=fell[:, None, None])
-        last = np.where(fell[:, None], last, now.centre)
-        height = np.where(fell, height, values[:, 0])
-        found.centre[..., active], found.factor[..., active] = later.centre, later.factor
-        going = ((fell | ~settled) & np.isfinite(height)).any(axis=0)
-        if not going.any():
-            break
-        now, active, last, height = later[going], active[going], last[..., going], height[:, going]
-    return found
+    factors = start.factor.copy()
+
+    def expand(x: np.ndarray, points: np.ndarray) -> Step:
+        now = Location(x, factors.take(points, -1))
+        return _newton_step(now, terms(now.placed(stencil(x.shape[1])), points), gaussian)
+
+    return Location(solve(expand, None, start.centre, _MOST_STEPS, factors)[0], factors)
 
 
-def _newton_step(now: Location, values: np.ndarray, gaussian: bool) -> tuple[Location, np.ndarray]:
+def _newton_step(now: Location, values: np.ndarray, gaussian: bool) -> Step:
     d = now.centre.shape[1]
     (i, j), identity = np.triu_indices(d, 1), np.eye(d)[..., None]
     up, down = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
@@ -109,11 +99,9 @@ def _newton_step(now: Location, values: np.ndarray, gaussian: bool) -> tuple[Loc
     inverse = 1 / root if d == 1 else linalg.solve_triangular(root, identity)
     factor = np.einsum("gikn,gjkn->gijn", now.factor, inverse)
     step = np.einsum("gijn,gjn->gin", inverse, slope)
-    later = Location(now.centre + np.einsum("gijn,gjn->gin", factor, step), factor)
-    if gaussian:
-        return later, sound
-    close = (np.abs(step) < _SHORT) & (sizes < _ALIKE**2) & (sizes > _ALIKE**-2)
-    return later, sound & close.all(axis=1)
+    if not gaussian:
+        sound &= ((np.abs(step) < _SHORT) & (sizes < _ALIKE**2) & (sizes > _ALIKE**-2)).all(axis=1)
+    return Step(values[:, 0], np.einsum("gijn,gjn->gin", factor, step), sound, factor)
 
 
 def pattern_search(terms: Terms, start: Location) -> Location:

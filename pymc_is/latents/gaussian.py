@@ -13,12 +13,14 @@ from typing import Self
 import numpy as np
 
 from pymc_is.engine import LANES, Accelerated, Node, gradient, linalg, nodes
+from pymc_is.latents.newton import Step, newton
 from pymc_is.latents.reparametrization import Reparametrization
 from pymc_is.structure.dependence import fixed_parts, inputs_of
 from pymc_is.structure.roles import Structure
 from pymc_is.targets.density import Target
 
 _NEWTON_STEPS = 40  # a cap for kinks: the change of variables is exact wherever they end
+_ARRIVED = 1e-4  # a step's squared length in sds, below which the next would be lost in the noise
 _SLOW_STEPS = 25  # on average; a smooth density needs under 10, and at a kink they never end
 _POINTS = 40_000  # of a search and a default run; each takes a few Newton steps
 
@@ -91,43 +93,27 @@ class Latents(Reparametrization):
                 yield span, mode, factor
 
     def _solve(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The modes, Cholesky factors of the blocks' precisions, and the mean number of steps.
+        """The modes, Cholesky factors of the blocks' precisions, and the mean number of steps."""
+        n, (count, width), given = others.shape[-1], self._blocks.shape, self._given(others)
 
-        Each point stops on its own, so its result does not depend on its neighbours in the batch.
-        """
-        n, (count, width) = others.shape[-1], self._blocks.shape
-        given, active, steps = self._given(others), np.arange(n), 0
-        modes, factors = self._start[:, None].repeat(n, 1), np.empty((count, width, width, n))
-        for _ in range(_NEWTON_STEPS):
-            x, steps = modes[:, active], steps + len(active)
-            value, slope, columns = self._derivatives(*self._arguments(x, given))
+        def arguments(x: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
+            own = given if len(points) == n else [array.take(points, -1) for array in given]
+            return self._arguments(x, own)
+
+        def expand(x: np.ndarray, points: np.ndarray) -> Step:
+            value, slope, columns = self._derivatives(*arguments(x, points))
             factor = self._factor(columns.reshape(width, self.size, -1))
             half = linalg.solve_triangular(factor, self._blocked(slope)[:, :, None])
-            step = linalg.solve_triangular(factor.swapaxes(1, 2), half, lower=False)[:, :, 0]
-            step = np.nan_to_num(self._unblocked(step), posinf=0, neginf=0)
-            if self.exact:
-                return x + step, factor, 1.0
-            going = np.einsum("kimb,kimb->b", half, half) > 1e-4
-            going &= self._shorten(x, step, value, given, np.flatnonzero(going))
-            modes[:, active], factors[..., active] = x + step, factor
-            if not going.any():
-                break
-            active, given = active[going], [array[..., going] for array in given]
-        return modes, factors, steps / n
+            move = linalg.solve_triangular(factor.swapaxes(1, 2), half, lower=False)[:, :, 0]
+            going = np.einsum("kimb,kimb->b", half, half) > (np.inf if self.exact else _ARRIVED)
+            return Step(value, self._unblocked(move), ~going, factor)
 
-    def _shorten(
-        self, x: np.ndarray, step: np.ndarray, value: np.ndarray, given: list, tried: np.ndarray
-    ) -> np.ndarray:
-        """Cut back the steps that go downhill. False where none goes up."""
-        for _ in range(12):
-            if not len(tried):
-                break
-            moved = x[:, tried] + step[:, tried]
-            own = [array[..., tried] for array in given]
-            (reached,) = self._value(*self._arguments(moved, own))
-            tried = tried[~(reached >= value[tried])]
-            step[:, tried] *= 0.3
-        return ~np.isin(np.arange(len(value)), tried)
+        def height(x: np.ndarray, points: np.ndarray) -> np.ndarray:
+            return self._value(*arguments(x, points))[0]
+
+        start, factors = self._start[:, None].repeat(n, 1), np.empty((count, width, width, n))
+        modes, steps = newton(expand, height, start, _NEWTON_STEPS, factors)
+        return modes, factors, steps.sum() / n
 
     def _factor(self, columns: np.ndarray) -> np.ndarray:
         identity = np.eye(len(columns))[..., None]
