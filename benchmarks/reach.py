@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from importlib import import_module
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -111,7 +112,10 @@ def in_fresh_process(sampler, models, name, seed=0, size=None, cache=None):
 
 
 def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    """Of this process alone: on Linux, `ru_maxrss` starts from the parent's peak."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 
 def measure(sampler, module, name, seed, size):
