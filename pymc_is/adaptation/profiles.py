@@ -19,6 +19,7 @@ _SCORES = np.linspace(-4.5, 4.5, 601)  # beyond, the map goes on in a straight l
 #: many sds: once a scale is nearly zero, nothing more depends on it. The higher density counts.
 _SATURATION = 2.0
 _NEGLIGIBLE = 40.0  # a fall in log density; the floor keeps -inf out of the spline
+_ENDED = 14.0  # a fall in log density, beyond which a dear profile is not followed
 _LONGEST = 15.0  # on a logarithmic scale, short of where the variable overflows
 
 
@@ -64,6 +65,30 @@ def profiled(objective: Objective, gaussian: Flow) -> tuple[Profiles, Flow]:
     scales = np.where(objective.logs, sds, 1.0)[:, None]
     start = Flow.gaussian(np.where(objective.logs, 0.0, centre), gaussian.factor / scales)
     return Profiles(len(centre), rows, values), start
+
+
+def profiled_outwards(objective: Objective, gaussian: Flow) -> tuple[Profiles, Flow]:
+    """As `profiled`, for a dear objective whose centre may be off: every coordinate gets a profile,
+    at fewer knots, and each side ends where the mass does."""
+    centre, d, knots = gaussian.centre, objective.dim, _KNOTS[::2]
+    covariance = gaussian.factor @ gaussian.factor.T
+    sds, middle = np.sqrt(np.diag(covariance)), len(knots) // 2
+    logs = np.full((d, len(knots)), -np.inf)
+    logs[:, middle] = objective.logp(centre[:, None])
+    rows, sides = np.repeat(np.arange(d), 2), np.tile([-1, 1], d)
+    for step in range(1, middle + 1):
+        going = logs[rows, middle + sides * (step - 1)] > logs[rows].max(axis=1) - _ENDED
+        going &= ~objective.logs[rows] | (sds[rows] * knots[middle + step] < 2 * _LONGEST)
+        rows, sides = rows[going], sides[going]
+        if not len(rows):
+            break
+        own = knots[middle + sides * step]
+        moves = covariance[:, rows] / sds[rows] * _SATURATION * np.tanh(own / _SATURATION / 2) * 2
+        moves[rows, np.arange(len(rows))] = sds[rows] * own
+        logs[rows, middle + sides * step] = objective.logp(centre[:, None] + moves)
+    values = centre[:, None] + sds[:, None] * np.array([_quantiles(x, knots) for x in logs])
+    start = Flow.gaussian(np.zeros(d), gaussian.factor / sds[:, None])
+    return Profiles(d, np.arange(d), values), start
 
 
 def tabulated(knots: list[np.ndarray], logs: np.ndarray) -> tuple[Profiles, Flow]:

@@ -4,10 +4,11 @@ from pymc_is.annealing.warmup import Warm
 from pymc_is.integrating.integrator import Marginal
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.samplers.wrappers import Integrating
-from pymc_is.search import fits, groups
+from pymc_is.search import fits, groups, sparse
 from pymc_is.search.findings import FEW, GOOD, LEAST_IF_FEW, PROMISING
 from pymc_is.search.stages import Condition, Search
 from pymc_is.structure.branches import forcings
+from pymc_is.structure.roles import Structure
 
 #: Sequential Monte Carlo takes several hundred thousand evaluations, and a mixture component for
 #: each combination of discrete values.
@@ -105,6 +106,22 @@ def may_be_field(search: Search) -> str | None:
         return "the target is a marginal, or discrete"
     several = found.centres or found.doubts or forcings(target)
     return _unless(not several, "there may be several modes")
+
+
+def has_sparse_field(fewest: int, most: float = float("inf")) -> Condition:
+    """Small groups are better integrated out, which takes any skew and gives conditional means."""
+
+    def skip(search: Search) -> str | None:
+        if reason := may_integrate(search) or is_posterior(search) or may_be_field(search):
+            return reason
+        structure = Structure.of(target := search.task.target)
+        if not fewest <= (count := sum(structure.sizes[k] for k in structure.long_latents)) < most:
+            return f"there are {count} latents"
+        if structure.small_groups(structure.long_latents) and most == float("inf"):
+            return "the latents are in small groups"
+        return _unless(sparse.field_of(target), "the latents' Hessian is not sparse")
+
+    return skip
 
 
 def has_no_grid(search: Search) -> str | None:

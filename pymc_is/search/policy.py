@@ -12,8 +12,9 @@ import numpy as np
 from pymc_is.latents.choosing import gaussian_latents, vector_latents
 from pymc_is.samplers.base import Sampler
 from pymc_is.samplers.direct import Direct
+from pymc_is.samplers.fields import FieldSampler
 from pymc_is.samplers.wrappers import Integrating, sampler_of
-from pymc_is.search import aiming, chains, events, fields, fits, groups, settling
+from pymc_is.search import aiming, chains, events, fields, fits, groups, settling, sparse
 from pymc_is.search import conditions as when
 from pymc_is.search.findings import EXCELLENT, FAIR, GOOD, PROMISING
 from pymc_is.search.stages import Search, Stage, fitting, sampler_from
@@ -25,6 +26,9 @@ from pymc_is.search.task import NEWTON_STARTS, Task
 _FIT, _LONG = 10, 1000
 #: The times that a fit is widened after a heavy tail. By then half its draws are defensive.
 _WIDENINGS = 2
+#: Latents. From the second figure a sparse Gaussian comes first. Below it, dense fits are as quick
+#: and their Sobol points gain more, but from the first figure it still beats annealing.
+_SMALL_FIELD, _LARGE_FIELD = 30, 250
 
 _LAPLACE = fitting(fits.laplace_then_pmc)
 _PROPRIETY = Stage("propriety", fits.check_propriety, [when.has_fit, when.is_proper])
@@ -70,12 +74,15 @@ _INTEGRATING = partial(groups.integrating, exact=EXACT_MARGINAL, estimated=ESTIM
 _LABELS = Stage("summing labels and counts", partial(_INTEGRATING, find=groups.discrete),
                 [when.has_discrete, when.may_integrate], _LONG)
 FITS_THEN_CHAINS = (
+    Stage("sparse field", sparse.on_field, [when.has_sparse_field(_LARGE_FIELD)], _LONG),
     *GAUSSIANS,
     Stage("integrating effects", partial(_INTEGRATING, find=groups.effects),
           [when.has_no_grid, when.may_integrate, when.is_posterior,
            when.either(when.below(EXCELLENT), when.has_doubts)], _LONG),
     *LATER_FITS,
     Stage("best fit", settling.best_fit),
+    Stage("late sparse field", sparse.on_field,
+          [when.is_proper, when.has_sparse_field(_SMALL_FIELD, _LARGE_FIELD)], _LONG),
     Stage("annealing", partial(settling.annealing, chains=CHAINS)),
 )
 POSTERIOR = (
@@ -136,6 +143,8 @@ def annealed(task: Task, reason: str = "") -> Sampler:
 
 def after_heavy_tail(task: Task, sampler: Sampler) -> Sampler | None:
     """What to run next where a fit's final weights had a heavy tail: wider, or else annealing."""
+    if isinstance(sampler, FieldSampler):
+        return sampler.more_careful(_WIDENINGS)
     fitted = core.fitted if isinstance(core := sampler.core, Direct) else None
     if sampler.problems or fitted is None:
         return None  # already flagged for a reason that widening leaves, or nothing to widen

@@ -11,13 +11,14 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_is.engine import nodes, rewritten
+from pymc_is.engine import Node, nodes, rewritten, unchecked
 from pymc_is.structure.dependence import Dependence, Entangled, degrees, inputs_of
 from pymc_is.structure.groups import LARGEST_GROUP, Groups
 from pymc_is.structure.supports import small_supports
 from pymc_is.targets.density import Target
 
 MOST_SCALES = 4  # coordinates: a grid on more would need too many nodes
+MOST_HYPERPARAMETERS = 12  # coordinates beside a sparse field: a flow is quick to fit to so many
 _FEWEST_GROUPS = 5  # of effects; a flow fits fewer along with the rest
 
 
@@ -59,6 +60,40 @@ class Structure:
     def long_latents(self) -> list[str]:
         """Those of the field that are too long to be fitted as scales."""
         return [name for name in self.field if self.sizes[name] > MOST_SCALES]
+
+    @cached_property
+    def hyperparameters(self) -> list[str]:
+        """The short variables that are bounded, or that multiply longer ones, as a log scale or an
+        autoregression's coefficient does. The others only shift the latents, and go with them."""
+        chosen, room = [], MOST_HYPERPARAMETERS
+        for name in sorted(self.continuous, key=lambda k: (k in self.field, self.sizes[k])):
+            longer = [k for k in self.field if self.sizes[k] > self.sizes[name]]
+            fits = self.sizes[name] <= room
+            if fits and (name not in self.field or self._multiplies(name, longer)):
+                chosen.append(name)
+                room -= self.sizes[name]
+        return chosen
+
+    @cached_property
+    def is_bilinear(self) -> bool:
+        """Whether long latents multiply each other, as abilities and an item's slopes do."""
+        long = [k for k in self.long_latents if k not in self.hyperparameters]
+        return any(self._multiplies(name, [k for k in long if k != name]) for name in long)
+
+    @cached_property
+    def _products(self) -> tuple[list[Node], list[Node]]:
+        """The terms without their checks, and where they join values otherwise than by adding."""
+        terms = unchecked(self._target.terms.outputs)
+        joins = [
+            x for x in nodes.in_order(terms) if x.op in ("map", "matmul", "call") and x.args[1:]
+        ]
+        return terms, [x for x in joins if not (x.applies("add") or x.applies("sub"))]
+
+    def _multiplies(self, name: str, others: list[str]) -> bool:
+        terms, products = self._products
+        theirs = nodes.dependents(terms, inputs_of(self._target, others))
+        own = nodes.dependents(terms, inputs_of(self._target, [name])) - theirs
+        return any(x in theirs and not own.isdisjoint(x.args) for x in products)
 
     @cached_property
     def vectors(self) -> list[str]:

@@ -26,16 +26,22 @@ _NUDGE = 1e-4  # measures curvature: far above rounding, and within most posteri
 class ApproximateGradients:
     """The gradient of the sum of `terms`, in two precisions. It is NaN where a short cut fails.
 
-    Points hold the flattened `inputs` end to end.
+    Points hold the flattened `inputs` end to end. The `discrete` and `fixed` ones get zeros.
     """
 
-    def __init__(self, terms: Sequence[Node], inputs: list[Node], discrete: list[Node]) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Node],
+        inputs: list[Node],
+        discrete: list[Node],
+        fixed: Sequence[Node] = (),
+    ) -> None:
         self._optional = optional("approximating the gradient")
         self._source = nodes.placeholder((sum(x.size for x in inputs),))
         parts = zip(inputs, nodes.split(self._source, [x.shape for x in inputs]), strict=True)
         self._parts = {x: apply(np.rint, part) if x in discrete else part for x, part in parts}
         (total,) = merge_duplicates([sums.grand_total(assumptions.unchecked(terms))], inputs)
-        slope = joined_gradient(total, inputs, discrete)
+        slope = joined_gradient(total, inputs, [*discrete, *fixed])
         (slope,) = rewritten([slope], replaced=self._parts)
         slope = factored(merge_duplicates([slope], [self._source])[0])
         (self._slope,) = merge_duplicates([slope], [self._source])

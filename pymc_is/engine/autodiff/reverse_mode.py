@@ -77,7 +77,7 @@ def adjoints(
     for node in reversed(order):
         if node not in adjoint:
             continue
-        wanted = [i for i in _smooth_arguments(node) if node.args[i] in active]
+        wanted = [i for i in smooth_arguments(node) if node.args[i] in active]
         try:
             if wanted and isinstance(node.param, Recurrence):
                 options = {"costly": costly, "guarded": guarded, "partial": partial}
@@ -101,7 +101,7 @@ def adjoints(
 def _active(order: Sequence[Node], inputs: Iterable[Node]) -> set[Node]:
     active = set(inputs)
     for node in order:
-        if any(node.args[i] in active for i in _smooth_arguments(node)):
+        if any(node.args[i] in active for i in smooth_arguments(node)):
             active.add(node)
     return active
 
@@ -192,7 +192,7 @@ def _adjoint_of(g: Node, span: range, shape: nodes.Shape) -> Node:
     return nodes.reshape(total, (len(span) // math.prod(shape), *shape))
 
 
-def _smooth_arguments(node: Node) -> Sequence[int]:
+def smooth_arguments(node: Node) -> Sequence[int]:
     """The arguments that `node` follows otherwise than in steps."""
     if node.boolean or (node.op == "map" and node.param in _STEPS):
         return ()
@@ -205,7 +205,7 @@ def _smooth_arguments(node: Node) -> Sequence[int]:
 
 def _parts(node: Node, wanted: list[int], g: Node, costly: bool) -> dict[int, Node]:
     if node.op == "map":
-        return {i: _elementwise(node, i, g) for i in wanted}
+        return {i: elementwise_part(node, i, g) for i in wanted}
     if node.op != "call":
         return {i: _pull_back(node, i, g) for i in wanted}
     function, x = node.param, node.args[0]
@@ -262,7 +262,7 @@ def _pull_back(node: Node, i: int, g: Node) -> Node:
     raise NoGradient(node.op)
 
 
-def _elementwise(y: Node, i: int, g: Node) -> Node:
+def elementwise_part(y: Node, i: int, g: Node) -> Node:
     x, a, b = y.args[i], y.args[0], y.args[-1]
     match y.param:
         case "add":
