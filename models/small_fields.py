@@ -183,7 +183,7 @@ def proper_map(side=16):
     return Case(model, *quadrature(given, {"alpha": stats.beta(2, 2), "tau": stats.gamma(2)}))
 
 
-def crossed_scores(n=200, items=15):
+def crossed_scores(n=250, items=15):
     """Unbalanced scores with a known noise, of `n` pupils whose effects sum to zero."""
     rng = np.random.default_rng(4)
     who, what = rng.integers(n, size=5 * n), rng.integers(items, size=5 * n)
@@ -220,7 +220,7 @@ def _hidden_walk(model, likelihood, n):
     return Case(model, *quadrature(given, {"step": stats.lognorm(0.5, scale=np.exp(-2))}))
 
 
-def poisson_walk(n=200):
+def poisson_walk(n=250):
     """Small counts, whose log rate is a walk."""
     rng = np.random.default_rng(5)
     y = rng.poisson(np.exp(1 + autoregression(rng, n, 0.99, 0.15)))
@@ -233,7 +233,7 @@ def poisson_walk(n=200):
     )
 
 
-def volatility_walk(n=200):
+def volatility_walk(n=250):
     """Gaussian returns, whose log sd is a walk."""
     rng = np.random.default_rng(6)
     y = rng.normal(0, np.exp(autoregression(rng, n, 0.99, 0.15)))

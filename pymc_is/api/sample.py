@@ -62,8 +62,8 @@ def sample(
     Parameters
     ----------
     draws, chains
-        Each of `chains` independent replicates has `draws` draws. The default is 4096, and
-        down to 512 where the result would take over 2 GB.
+        Each of `chains` independent replicates has `draws` draws. The default is 4096, down to
+        1024 for a large latent field, and down to 512 where the result would take over 2 GB.
     given
         An event, written as for `probability`, however rare. The draws are then of the target
         given that event, and `diagnose` has its probability.
@@ -155,7 +155,9 @@ def sample(
         if event is None:
             refusal = partial(memory.check_run, contents, settings, True)
             task = Task(runner, job.starts, rng, before_annealing=refusal, show=job.show)
-            result, finished = drawing.run(task, choose(task, settings), settings)
+            sampler = choose(task, settings)
+            settings = sampler.with_default_draws(settings) if draws is None else settings
+            result, finished = drawing.run(task, sampler, settings)
         else:
             events = Events.of(job, settings)
             task = events.task(event)

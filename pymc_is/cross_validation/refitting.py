@@ -58,7 +58,7 @@ def refit(
                 count = max(_SLOWER * min(usual, LONG), usual)
                 choice = replace(choice, path=replace(choice.path, n_temperatures=count))
             drawing = Drawing(runner, contents, seed, rng, silent)
-            result, finished = drawing.run(task, choice, _SETTINGS)
+            result, finished = drawing.run(task, choice, choice.with_default_draws(_SETTINGS))
         except NoMass as error:
             failed = Score(np.nan, np.inf, np.inf, "refit", (Kind.MISSED_MASS.doubt(str(error)),))
             return Refit(target, failed, None, failed.problems)

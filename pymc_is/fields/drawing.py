@@ -66,6 +66,11 @@ class Conditional:
             own = replace(own, shifts=shifts, widths=widths)
         return own
 
+    @property
+    def work(self) -> int:
+        """Array elements of a draw, with its share of a Gaussian."""
+        return self.field.draw_work * (3 if self.kicks else 1) + self.field.work // LANES
+
     def drawn(self, scales: np.ndarray, each: int, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
         """Points of the flat space, `each` for every column of `scales`, and their log density."""
         field, count = self.field, scales.shape[-1]

@@ -1,7 +1,8 @@
 """An order of the latents in which their Cholesky factor stays sparse.
 
 First come leaves, such as a pupil's or an area's own effect, whose elimination links nothing new.
-Then comes a band, as of a walk or a map. Last is a dense border of those that many rows share.
+Then comes a band, as of a walk or a map, which is first thinned out if it is wide. Last is a dense
+border of the latents that many rows share.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ _CROWDED = (
     10.0  # times the root of the count: the links from which a latent is always in the border
 )
 _WIDEST_BORDER = 2000  # beyond, its factor alone is too dear
+_WIDE = 16  # a band from which halving its length repays the new links
 _SCATTERED = 8  # dense multiplications that cost as much as one at a place that is looked up
 
 
@@ -51,25 +53,57 @@ class Elimination:
 
     @classmethod
     def _around(cls, links: sparse.csr_array, border: np.ndarray) -> "Elimination":
-        left, rounds, k = np.flatnonzero(~border), list[np.ndarray](), int(border.sum())
-        inner, shared = links[left][:, left], links[left][:, np.flatnonzero(border)]
-        work = k**3 / 3
-        while len(left) and len(rounds) < _MOST_ROUNDS:
-            if (leaves := _leaves(inner)).mean() < _WORTH_A_ROUND:
+        left, own = np.flatnonzero(~border), np.flatnonzero(border)
+        rest = _Rest(left, links[left][:, left], links[left][:, own], [], len(own) ** 3 / 3)
+        while len(rest.left) and len(rest.rounds) < _MOST_ROUNDS:
+            if (leaves := _leaves(rest.inner)).mean() < _WORTH_A_ROUND:
                 break
-            sizes = (np.diff(inner.indptr) + np.diff(shared.indptr))[leaves]
-            work += _SCATTERED * np.square(sizes + 1.0).sum() / 2
-            rounds.append(left[leaves])
-            shared = shared[~leaves] + inner[~leaves][:, leaves] @ shared[leaves]
-            left, inner = left[~leaves], inner[~leaves][:, ~leaves]
-        width = 0
+            rest = rest.without(leaves)
+        plain = cls._banded(rest, own)
+        if plain.width < _WIDE:
+            return plain
+        return min(plain, cls._banded(rest.without(_apart(rest.inner)), own), key=lambda x: x.work)
+
+    @classmethod
+    def _banded(cls, rest: "_Rest", border: np.ndarray) -> "Elimination":
+        left, inner, width, k = rest.left, rest.inner, 0, len(border)
         if len(left):
             orders = np.arange(len(left)), reverse_cuthill_mckee(inner, symmetric_mode=True)
             widths = [np.abs(np.subtract(*inner[x][:, x].nonzero())).max(initial=0) for x in orders]
             left, width = left[orders[np.argmin(widths)]], int(min(widths))
-        work += len(left) * (width + k + _SCATTERED) ** 2
-        order = np.concatenate([*rounds, left, np.flatnonzero(border)])
-        return cls(order, list(map(len, rounds)), len(left), width, k, work)
+        order = np.concatenate([*rest.rounds, left, border])
+        work = rest.work + len(left) * (width + k + _SCATTERED) ** 2
+        return cls(order, list(map(len, rest.rounds)), len(left), width, k, work)
+
+
+@dataclass(frozen=True)
+class _Rest:
+    """The latents that are `left`, with their links among themselves and to the border."""
+
+    left: np.ndarray
+    inner: sparse.csr_array
+    shared: sparse.csr_array
+    rounds: list[np.ndarray]
+    work: float
+
+    def without(self, gone: np.ndarray) -> "_Rest":
+        """Whatever shared a neighbour that has gone is then linked."""
+        sizes = (np.diff(self.inner.indptr) + np.diff(self.shared.indptr))[gone]
+        across = self.inner[~gone][:, gone]
+        above = sparse.triu(self.inner[~gone][:, ~gone] + across @ across.T, 1)
+        inner = sparse.csr_array(above + above.T).sign()
+        shared = self.shared[~gone] + across @ self.shared[gone]
+        work = self.work + _SCATTERED * np.square(sizes + 1.0).sum() / 2
+        return _Rest(self.left[~gone], inner, shared, [*self.rounds, self.left[gone]], work)
+
+
+def _apart(links: sparse.csr_array) -> np.ndarray:
+    """Marks latents of few links, no two of them linked, such as a chessboard's black squares."""
+    free = np.diff(links.indptr) <= _MOST_NEIGHBOURS
+    for i, neighbours in enumerate(np.split(links.indices, links.indptr[1:-1])):
+        if free[i]:
+            free[neighbours] = False
+    return free
 
 
 def _leaves(links: sparse.csr_array) -> np.ndarray:

@@ -88,8 +88,9 @@ class Field:
         self._to_flat = Accelerated(inputs, outputs, _DRAWS)
         #: Whether the Gaussian is the true conditional, as far as the graph shows.
         self.is_exact = Structure.of(target).are_gaussian(mask)
-        #: Array elements for one Gaussian.
+        #: Array elements for one Gaussian, and for one draw from it.
         self.work = int(self._expansion.work + plan.work / LANES)
+        self.draw_work = numbers + target.work
         #: The points whose Gaussians are best found together.
         self.batch = max(_FACTOR_NUMBERS // numbers // LANES, 1) * LANES
 

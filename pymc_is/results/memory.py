@@ -26,6 +26,7 @@ _ROOMY, _FEWEST_ROOMY = 2e9, 512
 _FEWEST_DRAWS = 128  # by default, where no more would fit: enough for the checks of the weights
 _SHARE = 0.8  # of the machine's memory; the rest is for Python, the model and other programs
 _DOUBLE = 8  # bytes, in which all states and densities are held
+_A_COORDINATE = 8000  # bytes of a large field's graphs, factors and compiled code's scratch
 _STATS_A_DRAW = 100  # bytes of weights, densities, labels and indices
 #: Kept states and their thinned copy, beside those of a run that has to be repeated.
 _KEPT_COPIES = 3
@@ -45,7 +46,7 @@ def needed(contents: Contents, settings: Settings, anneals: bool = False) -> flo
     if contents.options.get("log_likelihood"):
         result += _DOUBLE * sum(np.size(x) for x in find_observations(target.model).values())
     if not anneals:
-        return n * result
+        return n * result + _A_COORDINATE * target.space.dim
     (particles, states), point = particle_layout(settings), _DOUBLE * (target.space.dim + 1.0)
     kept = particles * states * (_KEPT_COPIES * each + _STATS_A_DRAW)
     checked = min(particles, _CHECKED_PARTICLES) * states * _KEPT_COPIES * point

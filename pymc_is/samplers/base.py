@@ -113,6 +113,10 @@ class Sampler:
         """Rough weighted draws."""
         raise NotImplementedError
 
+    def with_default_draws(self, settings: Settings) -> Settings:
+        """Where the caller gave no number of draws."""
+        return settings
+
     @property
     def core(self) -> "Sampler":
         """The `Direct` or `Annealer` inside all wrappers: the first, if there are several."""

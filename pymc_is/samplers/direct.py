@@ -19,6 +19,7 @@ from pymc_is.samplers.base import Batch, Output, Run, Sampler, WeightedBlock, ro
 #: A block's most work and coordinates, so that Ctrl-C answers soon and its arrays stay in the
 #: cache; and the range of its draws, within which Python's own time is negligible.
 _BLOCK_WORK, _BLOCK_NUMBERS, _BLOCK_RANGE = 3e7, 4e5, (256, 16384)
+_MOST_NUMBERS = 1 << 23  # in a block's array whatever that range says: 64 MB, of which it has a few
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Direct(Sampler):
         repeats = getattr(points, "repeats", 1)
         work = runner.target.work + self.proposal.work // repeats + 30 * dim
         size = int(np.clip(min(_BLOCK_WORK / work, _BLOCK_NUMBERS / dim), *_BLOCK_RANGE))
+        size = min(size, _MOST_NUMBERS // dim)
 
         def weighed(place: Block) -> WeightedBlock:
             rng = place.generator(run.seed)
@@ -47,7 +49,7 @@ class Direct(Sampler):
             kept = run.keep(batch, rng)
             return WeightedBlock(kept, batch.log_weight, labels, place, batch.moments)
 
-        rounding = self._rounding(runner)
+        rounding = self._rounding(runner, repeats)
         run.show(description="Drawing", total=chains * draws)
         stream = runner.map(weighed, blocks(points, chains, draws, size))
         return Output(stream, points, points.method, rounding)
@@ -73,10 +75,11 @@ class Direct(Sampler):
         values = drawn.values or runner.target.space.natural(drawn.z)
         return Batch(drawn.z, logp, logq, values, void & undefined, drawn.moments or {})
 
-    def _rounding(self, runner: Runner) -> float:
+    def _rounding(self, runner: Runner, repeats: int) -> float:
         """The log density's rounding error at draws that have weight."""
         rng = np.random.default_rng(0)
-        batch = self._batch(runner, inside(rng.random((self.proposal.n_uniform, 64))), rng)
+        u = inside(rng.random((self.proposal.n_uniform, max(64 // repeats, 8))))
+        batch = self._batch(runner, u, rng, repeats)
         weights = Weights.from_log(batch.log_weight)
         if not weights.ess:
             return 0.0

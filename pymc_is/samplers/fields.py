@@ -7,10 +7,15 @@ import numpy as np
 from pymc_is.adaptation.candidates import Fitted
 from pymc_is.adaptation.objective import Pilot
 from pymc_is.fields.drawing import Conditional
+from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
 from pymc_is.proposals.field import OnField
 from pymc_is.samplers.base import Output, Run, Sampler
 from pymc_is.samplers.direct import Direct
+
+#: Array elements of four default chains, about a second's. Beyond, they get fewer draws, down to
+#: about as many as `pm.sample` takes, which leave each mean an ESS of thousands.
+_WORK, _FEWEST_DRAWS = 1.5e9, 1024
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,11 @@ class FieldSampler(Sampler):
     @property
     def is_indirect(self) -> bool:
         return True
+
+    def with_default_draws(self, settings: Settings) -> Settings:
+        while settings.draws > _FEWEST_DRAWS and 4 * settings.draws * self.conditional.work > _WORK:
+            settings = replace(settings, draws=settings.draws // 2)
+        return settings
 
     def more_careful(self, most: int) -> "FieldSampler | None":
         """With kicks and wider scales, unless that has been done at `most` so many times."""

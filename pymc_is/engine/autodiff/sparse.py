@@ -53,9 +53,12 @@ def sparse_jacobian(output: Node, source: Node) -> Entries:
     written: dict[Node, Entries] = {}
     spread: dict[tuple[Node, nodes.Shape], Entries] = {}
 
+    def terms(x: Node) -> list[Entries]:
+        return [_scaled(*pair, x.shape) for pair in found.get(x, {}).items()]
+
     def entries(x: Node) -> Entries:
         if x not in written:
-            parts = [_scaled(*pair, x.shape) for pair in found.get(x, {}).items()]
+            parts = terms(x)
             written[x] = parts[0] if len(parts) == 1 else Entries.summed(parts)
         return written[x]
 
@@ -75,6 +78,10 @@ def sparse_jacobian(output: Node, source: Node) -> Entries:
                 for base, factor in elementwise(node.args[i], node.shape).items():
                     part = elementwise_part(node, i, factor) if node.op == "map" else factor
                     own_parts[base] = own_parts[base] + part if base in own_parts else part
+        elif wanted and node.op in ("scatter", "reduce"):
+            # Each term is summed as it is computed, so that the long rows are never stored.
+            parts = [Entries.summed(_through(node, 0, x)) for x in terms(node.args[0])]
+            own_parts = {Entries.summed(parts): const(1.0)}
         elif wanted:
             parts = [part for i in wanted for part in _through(node, i, entries(node.args[i]))]
             is_copy = node.op in ("take", "reshape")
