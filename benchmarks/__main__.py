@@ -28,6 +28,7 @@ NAMES = (
     "libraries",
     "differential",
     "generated",
+    "pictures",
 )
 
 if __name__ == "__main__":

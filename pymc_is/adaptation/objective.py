@@ -80,6 +80,11 @@ class Objective:
         logp = self.density(z)
         return np.where(logp < np.inf, logp, -np.inf)
 
+    def of_coordinates(self, own: np.ndarray) -> "Objective":
+        """Where `density` takes only these, which are continuous."""
+        masks = ("discrete", "tabled", "scalars", "logs")
+        return replace(self, heavy=len(own), **{name: getattr(self, name)[own] for name in masks})
+
     def reparametrized(self, reparam: Reparametrization, marginal: bool = False) -> "Objective":
         """The same density on a reparametrization, or Laplace's marginal of the other variables."""
 

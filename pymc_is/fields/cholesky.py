@@ -139,7 +139,7 @@ class Cholesky:
                 white = self._band.solve(values, shared.swapaxes(0, 1).reshape(plan.band, -1))
                 shared[:] = white.reshape(plan.band, count, k).swapaxes(0, 1)
                 corners -= shared.mT @ shared
-        for point in np.flatnonzero(definite) if k else ():
+        for point in np.flatnonzero(definite).tolist() if k else ():
             definite[point] = not lapack.dpotrf(corners[point].T, 1, 0, overwrite_a=1)[1]
         return definite
 

@@ -74,7 +74,9 @@ class Field:
         #: The pairs of latents that are linked.
         self.links = np.sort([ranks[lower.rows], ranks[lower.columns]], axis=0)
         damping = nodes.placeholder(())
-        self._cholesky = Cholesky(Entries(*self.links[::-1], lower.values), plan, damping)
+        self._cholesky = Cholesky(
+            Entries(self.links[1], self.links[0], lower.values), plan, damping
+        )
         self._inputs = inputs = [paths.scales, nodes.placeholder((self.size,))]
         self._ordered = {paths.latents: nodes.take(inputs[1], ranks)}
         ties = nodes.take(precision.ties, nodes.positions(precision.ties)[plan.order])

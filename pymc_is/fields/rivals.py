@@ -1,4 +1,4 @@
-"""Seek a second mode of the latents, such as a walk that follows an outlier in place of ignoring it.
+"""Seek a second mode of the latents, such as a walk that follows an outlier.
 
 A Gaussian's draws would never go there, so their weights could not show it.
 """

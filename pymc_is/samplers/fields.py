@@ -44,7 +44,8 @@ class FieldSampler(Sampler):
     def _direct(self, runner: Runner, draws: int) -> Direct:
         own = replace(self.conditional, logp=runner.counted(runner.target.logp))
         repeats = OnField(None, own).repeats_for(1, draws)
-        return Direct(OnField(self.fitted and replace(self.fitted, repeats=repeats).proposal, own))
+        scales = replace(self.fitted, repeats=repeats).proposal if self.fitted else None
+        return Direct(OnField(scales, own))
 
     def pilot(self, runner: Runner, n: int, rng: np.random.Generator) -> Pilot:
         return self._direct(runner, n).pilot(runner, n, rng)

@@ -154,8 +154,7 @@ def _fitted(task: Task, conditional: Conditional, rng: np.random.Generator) -> S
         return FieldSampler(None, conditional, description=words)
     density = _MeanWeight(task, conditional, rng)
     whole = Objective.of(task.target, density, with_gradient=False)
-    masks = (x[own] for x in (whole.discrete, whole.tabled, whole.scalars, whole.logs))
-    plain = objective = Objective(density, Budget(_EVALUATIONS), field.work, *masks, len(own))
+    plain = objective = replace(whole.of_coordinates(own), budget=Budget(_EVALUATIONS))
     start = laplace.at_modes([laplace.Mode(x.scales, x.factor, x.log_mass, True, 1) for x in tops])
     reparam = None
     if not tops[1:] and (gaussian := start.parts[0].flow):

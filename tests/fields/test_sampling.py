@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from common import QUIET, assert_close, assert_same, sample
 from scipy import special, stats
 
 import pymc_is as pmis
+from common import QUIET, assert_close, assert_same, sample
 from models import fields, small_fields
 
 
