@@ -6,6 +6,8 @@ from pymc_is._types import BatchFunction
 from pymc_is.doubts import Doubts, Kind
 from pymc_is.targets.density import Target
 
+_LEVEL = 0.1  # a change in log density so near the bulk, where a plateau has not quite set in
+
 
 def among_draws(target: Target, logp: BatchFunction, best: np.ndarray, z: np.ndarray) -> Doubts:
     """`along_axes` from the point `best`, with the direction in which the draws `z` spread most."""
@@ -24,9 +26,13 @@ def along_axes(
     centre: np.ndarray,
     factor: np.ndarray,
     order: np.ndarray | None = None,
+    near: np.ndarray | None = None,
 ) -> Doubts:
     """A problem if, along an axis or the last column of `factor`, the density falls no faster
-    than 1 / distance. `order` gives the flat coordinate that each one of `logp` stands for."""
+    than 1 / distance. `order` gives the flat coordinate that each one of `logp` stands for.
+
+    `near` are distances to use in place of the usual, far ones. The density must then be level.
+    """
     space = target.space
     improper = space.mask([v for v in space.variables.values() if v.improper])
     if not (improper.any() or target.model.potentials):
@@ -38,12 +44,20 @@ def along_axes(
     axes = np.diag(np.where(logged, 30.0, 1e4 * np.maximum(scales, 1.0)))[:, scales > 0][:, :200]
     ridge = factor[:, -1] * min(1e3, 30 / max(np.abs(factor[logged, -1]).max(initial=0), 1e-300))
     rays = np.column_stack([axes, ridge, -axes, -ridge])
-    lengths = np.array([1.0, 3.0, 9.0])
+    lengths, gains = np.array([1.0, 3.0, 9.0]), np.log([1.0, 3.0, 9.0])
+    if near is not None:
+        rays, lengths, gains = (
+            np.hstack([np.eye(len(centre)), -np.eye(len(centre))]),
+            near,
+            0 * near,
+        )
     points = centre[:, None, None] + rays[:, :, None] * lengths
     values = logp(np.column_stack([centre, points.reshape(len(centre), -1)]))
-    mass = values[1:].reshape(-1, len(lengths)) + np.log(lengths)
+    mass = values[1:].reshape(-1, len(lengths)) + gains
     with np.errstate(invalid="ignore"):
         flat = np.isfinite(mass).all(axis=1) & (np.diff(mass, axis=1) > -0.01).all(axis=1)
+        if near is not None:  # a wide prior is level too
+            flat = np.tile(improper[order], 2) & (np.abs(mass[:, -1] - mass[:, -2]) < _LEVEL)
     for ray, along in zip(rays.T[flat], mass[flat], strict=True):
         moved = order[np.abs(ray) > 0.05 * np.abs(ray).max()]
         # Far below the bulk only a plateau counts: a growing scale also makes the density rise.

@@ -33,6 +33,7 @@ _MOST_STEPS = 50  # from a neighbour's mode a few do, but down an exponential wa
 _DAMPING = (1e-6, 1e-3, 0.03, 1.0, 30.0, 1e4)
 _EXPANSIONS, _DRAWS = 3000, 20_000  # of a default run, to judge whether compiling pays
 _FACTOR_NUMBERS = 1 << 18  # in the factors of a batch of points, so that they stay in the cache
+_RESOLVED = 1e12  # sds from zero, up to which rounding moves a latent by a negligible share of one
 _FARTHEST_EXACT = 1e6  # squared sds from which one exact step would cost the height its digits
 
 #: Of the latents, from the scales and the latents.
@@ -73,6 +74,7 @@ class Field:
         ranks = np.argsort(plan.order)
         #: The pairs of latents that are linked.
         self.links = np.sort([ranks[lower.rows], ranks[lower.columns]], axis=0)
+        self.singled_out = np.sort(ranks[paths.singled_out])
         damping = nodes.placeholder(())
         self._cholesky = Cholesky(
             Entries(self.links[1], self.links[0], lower.values), plan, damping
@@ -138,7 +140,11 @@ class Field:
 
         with np.errstate(all="ignore"):
             modes = newton(expand, height, starts, _MOST_STEPS)[0]
-        return Gaussians(scales, modes, held[0], found + held[0].log_determinant)
+        log_mass = found + held[0].log_determinant
+        # In a neck that is narrower than the modes' last digits, draws would not have their density.
+        widest = np.abs(modes.T * held[0].values[:, held[0].triangle.starts]).max(axis=1)
+        modes[:, widest > _RESOLVED], log_mass[widest > _RESOLVED] = np.nan, -np.inf
+        return Gaussians(scales, modes, held[0], log_mass)
 
     def _expanded(
         self, scales: np.ndarray, x: np.ndarray

@@ -3,12 +3,15 @@
 A walk that is written by `cumsum` links all its steps, but only neighbours on its path.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pymc_is.engine import (
     Node,
+    Program,
     apply,
     const,
     merge_duplicates,
@@ -50,8 +53,15 @@ class Paths:
         terms = merge_duplicates(terms, [scales, latents])
         sums = [x for x in nodes.in_order(terms) if x.op == "cumsum" and x.shape[x.param] > _SHORT]
         flat, gain, inverse, taken = latents, const(0.0), latents, np.zeros(latents.size, bool)
+
+        def is_idle(node: Node) -> np.ndarray:
+            """Marks what is zero at a point in general position, such as a step of no length."""
+            z = target.checkpoints[:, :1]
+            found = Program([scales, latents], [node])(z[~mask], z[mask])[0]
+            return found.reshape(node.size) == 0
+
         while sums:
-            if change := _along_path(walk := sums.pop(0), latents, taken):
+            if change := _along_path(walk := sums.pop(0), latents, taken, is_idle):
                 steps, path, forward, own_gain = change
                 parts = [flat, gain, *sums, *terms]
                 flat, gain, *rest = rewritten(parts, replaced={latents: steps, walk: path})
@@ -59,8 +69,23 @@ class Paths:
                 (inverse,) = rewritten([forward], replaced={latents: inverse})
         return cls(scales, latents, [*terms, gain], flat, gain, inverse)
 
+    @cached_property
+    def singled_out(self) -> np.ndarray:
+        """The latents that some short term bends otherwise than a Gaussian's does."""
+        varying = nodes.dependents(self.terms, [self.latents])
+        maps = [x for x in nodes.in_order(self.terms) if x.op == "map" and x in varying]
+        curved = [x for x in maps if x.param not in ("add", "sub", "neg", "mul", "div")]
+        bent = nodes.dependents(self.terms, curved)
+        short = [
+            x for x in curved if x.size <= _SHORT and (x.param != "square" or x.args[0] in bent)
+        ]
+        used = nodes.concat(nodes.numeric(arg) for x in short for arg in x.args if arg in varying)
+        return np.unique(sparse_jacobian(used, self.latents).columns)
 
-def _along_path(walk: Node, x: Node, taken: np.ndarray) -> tuple[Node, Node, Node, Node] | None:
+
+def _along_path(
+    walk: Node, x: Node, taken: np.ndarray, is_idle: Callable[[Node], np.ndarray]
+) -> tuple[Node, Node, Node, Node] | None:
     """Let each step's own coordinate hold the path there, and mark it as `taken`.
 
     Gives the old coordinates and the walk from the new ones, the new from the old, and the log
@@ -68,6 +93,7 @@ def _along_path(walk: Node, x: Node, taken: np.ndarray) -> tuple[Node, Node, Nod
     """
     steps = walk.args[0]
     links = sparse_jacobian(steps, x)
+    links = links[~is_idle(links.values)]
     alone = np.flatnonzero(np.bincount(links.columns, minlength=x.size)[links.columns] == 1)
     alone = alone[np.argsort(taken[links.columns[alone]], kind="stable")]
     owners, first = np.unique(links.rows[alone], return_index=True)
@@ -92,7 +118,9 @@ def _along_path(walk: Node, x: Node, taken: np.ndarray) -> tuple[Node, Node, Nod
     moves = nodes.take(x, own) - nodes.take(padded, before.ravel()[owners] + 1)
     parts = [nodes.take(steps, owners), nodes.take(links.values, alone[first])]
     offsets, slopes = rewritten(parts, replaced={x: with_own(const(np.zeros(len(own))))})
-    path = nodes.take(padded, latest + 1) + _sum_of_others(walk, ~owned)
+    path = nodes.take(padded, latest + 1) + _sum_of_others(
+        walk, ~owned & ~is_idle(steps).reshape(walk.shape)
+    )
     forward = nodes.take(nodes.cumsum(apply("where", owned, steps, 0.0), walk.param), owners)
     gain = -nodes.reduce("sum", apply("log", apply("abs", slopes)))
     return with_own((moves - offsets) / slopes), path, with_own(forward), gain

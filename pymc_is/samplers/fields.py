@@ -36,7 +36,7 @@ class FieldSampler(Sampler):
 
     def more_careful(self, most: int) -> "FieldSampler | None":
         """With kicks and wider scales, unless that has been done at `most` so many times."""
-        if self.problems or not self.fitted or self.fitted.caution >= most:
+        if not self.fitted or self.fitted.caution >= most:
             return None
         own = replace(self.conditional, kicks=self.conditional.gradient is not None)
         return replace(self, fitted=self.fitted.more_defensive(), conditional=own)

@@ -15,6 +15,7 @@ from pymc_is.structure.roles import Structure
 _SMC_WORK, _SMC_DISCRETE = 1000, 2
 #: A marginal that sums over so many values a label is always worth annealing.
 _FEW_VALUES = 16
+_FEW_SCALES = 6  # coordinates: a climb among them costs their square in factors
 
 
 def _unless(holds: object, reason: str) -> str | None:
@@ -108,20 +109,35 @@ def may_be_field(search: Search) -> str | None:
     return _unless(not several, "there may be several modes")
 
 
-def has_sparse_field(fewest: int, most: float = float("inf")) -> Condition:
-    """Small groups are better integrated out, which takes any skew and gives conditional means."""
-
+def has_latents(fewest: int) -> Condition:
     def skip(search: Search) -> str | None:
         if reason := may_integrate(search) or is_posterior(search) or may_be_field(search):
             return reason
-        structure = Structure.of(target := search.task.target)
-        if not fewest <= (count := sum(structure.sizes[k] for k in structure.long_latents)) < most:
-            return f"there are {count} latents"
-        if structure.small_groups(structure.long_latents) and most == float("inf"):
-            return "the latents are in small groups"
-        return _unless(sparse.field_of(target), "the latents' Hessian is not sparse")
+        structure = Structure.of(search.task.target)
+        count = sum(structure.sizes[name] for name in structure.long_latents)
+        return _unless(count >= fewest, f"there are only {count} latents")
 
     return skip
+
+
+def has_sparse_field(search: Search) -> str | None:
+    if rugged := Structure.of(target := search.task.target).rugged:
+        return f"{rugged[0]} may have many summits"
+    return _unless(sparse.field_of(target), "the latents' Hessian is not sparse")
+
+
+def is_not_grouped(search: Search) -> str | None:
+    """Small groups are better integrated out, which takes any skew and gives conditional means. So
+    are those beside many scales, each of which would multiply a field's search."""
+    structure = Structure.of(search.task.target)
+    latents = [name for name in structure.long_latents if name not in structure.hyperparameters]
+    many = structure.mask(structure.hyperparameters).sum() > _FEW_SCALES or structure.is_bilinear
+    grouped = structure.small_groups(latents) or (many and structure.effects)
+    return _unless(not grouped, "the latents are in small groups")
+
+
+def has_untried_field(search: Search) -> str | None:
+    return _unless(search.rivals is None, "it has been tried") or is_proper(search)
 
 
 def has_no_grid(search: Search) -> str | None:

@@ -74,7 +74,8 @@ _INTEGRATING = partial(groups.integrating, exact=EXACT_MARGINAL, estimated=ESTIM
 _LABELS = Stage("summing labels and counts", partial(_INTEGRATING, find=groups.discrete),
                 [when.has_discrete, when.may_integrate], _LONG)
 FITS_THEN_CHAINS = (
-    Stage("sparse field", sparse.on_field, [when.has_sparse_field(_LARGE_FIELD)], _LONG),
+    Stage("sparse field", sparse.on_field,
+          [when.has_latents(_LARGE_FIELD), when.is_not_grouped, when.has_sparse_field], _LONG),
     *GAUSSIANS,
     Stage("integrating effects", partial(_INTEGRATING, find=groups.effects),
           [when.has_no_grid, when.may_integrate, when.is_posterior,
@@ -82,7 +83,7 @@ FITS_THEN_CHAINS = (
     *LATER_FITS,
     Stage("best fit", settling.best_fit),
     Stage("late sparse field", sparse.on_field,
-          [when.is_proper, when.has_sparse_field(_SMALL_FIELD, _LARGE_FIELD)], _LONG),
+          [when.has_untried_field, when.has_latents(_SMALL_FIELD), when.has_sparse_field], _LONG),
     Stage("annealing", partial(settling.annealing, chains=CHAINS)),
 )
 POSTERIOR = (
@@ -144,7 +145,9 @@ def annealed(task: Task, reason: str = "") -> Sampler:
 def after_heavy_tail(task: Task, sampler: Sampler) -> Sampler | None:
     """What to run next where a fit's final weights had a heavy tail: wider, or else annealing."""
     if isinstance(sampler, FieldSampler):
-        return sampler.more_careful(_WIDENINGS)
+        if sampler.problems:
+            return None
+        return sampler.more_careful(_WIDENINGS) or annealed(task, "a field left a heavy tail")
     fitted = core.fitted if isinstance(core := sampler.core, Direct) else None
     if sampler.problems or fitted is None:
         return None  # already flagged for a reason that widening leaves, or nothing to widen

@@ -9,7 +9,7 @@ from pymc_is.integrating.integrator import Marginal
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.samplers.base import Sampler
 from pymc_is.samplers.wrappers import among, sampler_of
-from pymc_is.search import events, fits, groups, modes
+from pymc_is.search import events, fits, groups, modes, sparse
 from pymc_is.search.findings import FAIR, FEW, GOOD, LEAST_IF_FEW, Findings
 from pymc_is.search.stages import Search, Table, sampler_from
 from pymc_is.search.task import Task
@@ -36,7 +36,7 @@ def annealing(search: Search, chains: Table) -> Sampler:
         inner = Search(task.also_from(found.centres), own, reason=search.reason, may_fit=True)
         sampler = sampler_from(chains, inner)
         # Strata and chains judge for themselves what is unseen.
-        return sampler.doubted(found.improper if sampler.modes else _doubts(search))
+        return sampler.doubted(found.improper if sampler.modes else _doubts(search, sampler))
     failed = f"Annealing failed, and it was needed as {search.reason}. Use pm.sample."
     return _taken(search).doubted(Kind.UNCONVERGED.doubts(failed))
 
@@ -56,8 +56,9 @@ def estimated_fit(search: Search) -> Sampler | None:
     return sampler_of(best).doubted(found.doubts)
 
 
-def _doubts(search: Search) -> Doubts:
-    return (*search.found.doubts, *(search.walled.problems if search.walled else ()))
+def _doubts(search: Search, sampler: Sampler) -> Doubts:
+    walled = search.walled.problems if search.walled else ()
+    return (*search.found.doubts, *walled, *sparse.lost_rivals(search, sampler))
 
 
 def _taken(search: Search) -> Sampler:
@@ -66,7 +67,7 @@ def _taken(search: Search) -> Sampler:
     # Where the best fit misses mass that the constraint's has, mix them or add a doubt.
     best = events.beside(task, found.best, search.walled) if search.walled else found.best
     sampler = sampler_of(best)
-    sampler = sampler.doubted(_doubts(search) + groups.unweighed(task, sampler))
+    sampler = sampler.doubted(_doubts(search, sampler) + groups.unweighed(task, sampler))
     if found.tempered and found.summits and not found.summits.is_simple:
         return among(sampler, found.summits.partition)  # to tell the draws' modes
     return sampler

@@ -14,10 +14,11 @@ from pymc_is.adaptation.objective import Budget, Objective
 from pymc_is.adaptation.pmc import pmc
 from pymc_is.adaptation.profiles import profiled_outwards
 from pymc_is.checks import propriety
+from pymc_is.doubts import Doubts, Kind
 from pymc_is.engine import LANES, NoGradient
 from pymc_is.fields.drawing import Conditional, common, mirrored
 from pymc_is.fields.gaussian import Field
-from pymc_is.fields.rivals import rival
+from pymc_is.fields.rivals import Rival, rival
 from pymc_is.fields.summits import Marginal, Summit
 from pymc_is.proposals.base import log_sum
 from pymc_is.proposals.priors import Priors
@@ -33,16 +34,24 @@ from pymc_is.targets.density import Target, per_target
 #: Products of latents seldom have one mode, so they are tried only up to this work for a Gaussian.
 _CHEAP_TO_TRY = 2e6
 _PRIOR_DRAWS = 32  # whose least and greatest of each scale are where other summits are sought from
+_MOST_CLIMBS = 8  # of those: with many scales, each draw is far out in several
 _FARTHEST_START = 6.0  # from the first summit: a vague prior's draws would overflow
 _PILOT = 16  # points of the scales, each with a lane's draws: enough to tell these variances apart
-#: Variances of the log weights given the scales. Above the first, kicks gain more than they cost.
+#: Variances of the log weights given the scales. Above the first, their tail is long enough to kick.
 #: Above the second, under a tenth of the draws would count.
-_WORTH_KICKS, _MOST_VARIANCE = 0.7, 2.3
+_WORTH_KICKS, _MOST_VARIANCE = 0.08, 2.3
 #: Above this variance a mean weight says little, and the mass may be higher by half of it. That
 #: matters within this fall from the summit. Past the last figure, it only shows a wall.
 _BLIND, _MATTERS, _WALL = 8.0, 5.0, 100.0
 _LOOK, _CLOSE_ENOUGH = 64, 0.25  # points that judge a fit to the scales, and a misfit that serves
 _EVALUATIONS, _ROUNDS = 2000, 3  # of the scales' marginal, and of refits: each point is a factor
+_SIGHTINGS = 1024  # draws among which both modes must show
+#: Distances at which a log scale's plateau shows. Much further, the latents' factor loses its digits.
+_FAR_OUT = np.array([4.0, 5.0, 6.5])
+_LOST = Kind.MISSED_MASS.doubt(
+    "The latent field has a second mode, as where a walk may follow an outlier or pass it by, and "
+    "the draws hold only one of the two. Check the data there, or use a likelihood with one mode."
+)
 
 
 @per_target
@@ -65,30 +74,39 @@ def on_field(search: Search) -> Sampler | None:
     conditional = None if rivals or not summits else _conditional(field, logp, summits, rng)
     if conditional and (sampler := _fitted(task, conditional, rng)):
         return sampler
-    if (seen := [(x.scales, x.mode) for x in summits] + rivals)[1:]:
+    search.rivals, seen = rivals, [(x.scales, x.mode) for x in summits]
+    if (seen := seen + [(x.summit.scales, x.mode) for x in rivals])[1:]:
         modes = field.to_flat(*map(np.column_stack, zip(*seen, strict=True)))[0]
         search.task = task.also_from(list(modes.T))
     return None
 
 
+def lost_rivals(search: Search, sampler: Sampler) -> Doubts:
+    """The doubt about a later stage's sampler that has only one of two modes of the field."""
+    if not search.rivals or (field := field_of(search.task.target)) is None:
+        return ()
+    pilot = sampler.pilot(search.task.runner, _SIGHTINGS, search.task.rng.spawn(1)[0])
+    latents = field.latents_of(pilot.z[:, pilot.weights.relative > 0])
+    return (_LOST,) * any(len(np.unique(x.is_nearer(latents))) < 2 for x in search.rivals)
+
+
 def _modes(
     task: Task, marginal: Marginal, rng: np.random.Generator
-) -> tuple[list[Summit], list[tuple[np.ndarray, np.ndarray]]]:
+) -> tuple[list[Summit], list[Rival]]:
     """The summits, and the scales and latents of any other mode at them."""
     field, prior = marginal.field, Priors.of(task.target).scattered(_PRIOR_DRAWS, rng)
     given, drawn = task.starts[~field.mask], prior[~field.mask]
     starts = field.latents_of(np.hstack([task.starts, prior[:, :2]]))
 
-    def rivals(summits: list[Summit]) -> list[tuple[np.ndarray, np.ndarray]]:
+    def rivals(summits: list[Summit]) -> list[Rival]:
         tried = [] if field.is_exact else summits
-        pairs = ((x.scales, rival(field, marginal.logp, x, starts, rng)) for x in tried)
-        return [(scales, latents) for scales, latents in pairs if latents is not None]
+        return list(filter(None, (rival(field, marginal.logp, x, starts, rng) for x in tried)))
 
     first = marginal.summits(given[:, :1], starts[:, 0], [])
     if (found := rivals(first)) or not (first and len(given)):
         return first, found
     centre = first[0].scales[:, None]
-    away = drawn[:, np.union1d(drawn.argmin(axis=1), drawn.argmax(axis=1))] - centre
+    away = drawn[:, np.union1d(drawn.argmin(axis=1), drawn.argmax(axis=1))[:_MOST_CLIMBS]] - centre
     others = np.hstack([centre + away.clip(-_FARTHEST_START, _FARTHEST_START), given[:, 1:]])
     summits = marginal.summits(others, first[0].mode, first)
     return summits, rivals([x for x in summits if x is not first[0]])
@@ -122,8 +140,7 @@ class _MeanWeight:
             conditional,
             *[-np.inf] * 2,
         )
-        self._each = 1 if conditional.field.is_exact else LANES
-        self._noise = common(conditional.field.size, self._each, rng)
+        self._noise = common(conditional.field.size, LANES, rng)
 
     def __call__(self, scales: np.ndarray) -> np.ndarray:
         size = self._conditional.field.batch
@@ -137,8 +154,8 @@ class _MeanWeight:
         return masses
 
     def _log_weights(self, scales: np.ndarray) -> np.ndarray:
-        z, logq = self._conditional.drawn(scales, self._each, self._noise)
-        return np.fmax(self._conditional.logp(z) - logq, -np.inf).reshape(-1, self._each).T
+        z, logq = self._conditional.drawn(scales, LANES, self._noise)
+        return np.fmax(self._conditional.logp(z) - logq, -np.inf).reshape(-1, LANES).T
 
     @property
     def may_hide_mass(self) -> bool:
@@ -164,6 +181,9 @@ def _fitted(task: Task, conditional: Conditional, rng: np.random.Generator) -> S
         fit = pmc(objective, start, rng, _ROUNDS)
     if fit.efficiency < FAIR or density.may_hide_mass:
         return None
-    doubts = propriety.along_axes(task.target, plain.logp, tops[0].scales, tops[0].factor, own)
+    along = partial(
+        propriety.along_axes, task.target, plain.logp, tops[0].scales, tops[0].factor, own
+    )
+    doubts = along() or along(_FAR_OUT)
     fitted = Fitted(fit, objective, "", reparam)
     return FieldSampler(fitted, conditional, description=f"{words} given the rest", problems=doubts)

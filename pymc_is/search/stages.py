@@ -10,6 +10,7 @@ import numpy as np
 from pymc_is.adaptation.candidates import Fitted
 from pymc_is.adaptation.objective import Budget, Objective, Pilot
 from pymc_is.annealing.warmup import Warm
+from pymc_is.fields.rivals import Rival
 from pymc_is.runtime.fallbacks import optional
 from pymc_is.samplers.base import Sampler
 from pymc_is.search.findings import Findings
@@ -27,6 +28,8 @@ class Search:
     walled: Fitted | None = None
     #: Whether a grid over a field's scales has made the other fits needless.
     has_grid: bool = False
+    #: Once a sparse field is given up: its second modes, which the next stage must not lose.
+    rivals: list[Rival] | None = None
     #: Why no density serves, whether one `may_fit` all the same, and the warmed-up chains.
     reason: str = ""
     may_fit: bool = False

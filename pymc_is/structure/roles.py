@@ -19,6 +19,9 @@ from pymc_is.targets.density import Target
 
 MOST_SCALES = 4  # coordinates: a grid on more would need too many nodes
 MOST_HYPERPARAMETERS = 12  # coordinates beside a sparse field: a flow is quick to fit to so many
+#: Functions that repeat or jump, and those that keep a shifted argument from making a bump.
+_WAVES = ("sin", "cos", "mod", "floor", "ceil", "trunc", "floordiv")
+_TAME = ("add", "sub", "neg", "mul", "div", "where", "log", "log1p", "gammaln")
 _FEWEST_GROUPS = 5  # of effects; a flow fits fewer along with the rest
 
 
@@ -79,6 +82,25 @@ class Structure:
         """Whether long latents multiply each other, as abilities and an item's slopes do."""
         long = [k for k in self.long_latents if k not in self.hyperparameters]
         return any(self._multiplies(name, [k for k in long if k != name]) for name in long)
+
+    @cached_property
+    def rugged(self) -> list[str]:
+        """The short variables that place a feature along the latents' rows, as a period, a change
+        point or a bump's position does. Each place that fits is a summit of its own."""
+        terms, found = self._products[0], []
+        latent = nodes.dependents(terms, inputs_of(self._target, self.long_latents))
+        order = nodes.in_order(x for x in terms if x in latent)
+        for name in (k for k in self.continuous if k not in self.long_latents):
+            own = nodes.dependents(terms, inputs_of(self._target, [name])) - latent
+            maps = [x for x in order if x in own and x.op == "map" and x.size > MOST_SCALES]
+            offsets = [x for x in maps if x.param in ("add", "sub") and _has_data(x)]
+            shifted = nodes.dependents(terms, offsets)
+            if any(
+                x.param in _WAVES or x.boolean or x in shifted and x.param not in _TAME
+                for x in maps
+            ):
+                found.append(name)
+        return found
 
     @cached_property
     def _products(self) -> tuple[list[Node], list[Node]]:
@@ -163,3 +185,7 @@ class Structure:
         blocks = np.full((len(counts), counts.max()), len(owners))
         blocks[np.arange(counts.max()) < counts[:, None]] = np.argsort(owners, kind="stable")
         return blocks
+
+
+def _has_data(node: Node) -> bool:
+    return any(x.constant and np.ptp(x.param) > 0 for x in node.args)

@@ -38,6 +38,7 @@ PREDICTORS = {
     "cumsum with a drift": lambda: pt.cumsum(pm.Normal("drift") + sd() * steps()),
     "cumsum from zero": lambda: pt.concatenate([[0.0], sd() * steps(shape=N - 1)]).cumsum(),
     "cumsum from a scale": lambda: pt.concatenate([sd("a")[None], steps(shape=N - 1)]).cumsum(),
+    "cumsum with empty steps": lambda: pt.cumsum(sd() * (np.arange(N) % 3) * steps()),
     "cumsum twice": lambda: pt.cumsum(pt.cumsum(0.1 * sd() * steps())),
     "a local trend": lambda: pt.cumsum(pt.cumsum(sd("a") * steps("u")) / 9 + sd() * steps()),
     "a panel of walks": lambda: (sd() * steps(shape=(20, 2))).cumsum(axis=0).ravel(),
