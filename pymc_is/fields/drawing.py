@@ -5,8 +5,8 @@ Gaussian is refitted to the mean slope and curvature under it (Koopman, Lucas an
 
 If that is not enough, the whitened noise gets a momentum, and both turn as an oscillator does. A
 term of degree three then has the first and third harmonics. Two kicks by the gradient of what the
-Gaussian misses, at the angles whose squared cosine is a third, cancel both. Kicks keep volume, so
-the draws' density is known exactly, as in Hamiltonian importance sampling (Neal, 2005).
+Gaussian misses cancel both, and four cancel much of the even terms too. Kicks keep volume, so the
+draws' density is known exactly, as in Hamiltonian importance sampling (Neal, 2005).
 """
 
 from collections.abc import Callable
@@ -19,7 +19,12 @@ from pymc_is.engine import LANES
 from pymc_is.fields.gaussian import Field, Gaussians, Gradient
 from pymc_is.fields.summits import Summit
 
-_COSINE = 3**-0.5  # of the kicks' angles
+#: By their number, the angles t and sizes h of kicks. They solve m Σ h sin(m t) = -1 for harmonics
+#: m = 1 and 3, or for 1 to 4. Their last digits matter only to the efficiency.
+_KICKS = {
+    2: ((-0.9553, 0.6124), (0.9553, -0.6124)),
+    4: ((-1.9806, 0.2136), (-0.8397, 0.4085), (0.8397, -0.4085), (1.9806, -0.2136)),
+}
 #: A Newton step whose mean square in sds is below this leaves the curvature as good as at the mode.
 _ARRIVED = 0.004
 _NUMBERS = 1 << 16  # in the arrays of a batch of draws, so that they stay in the cache
@@ -42,7 +47,7 @@ class Conditional:
     shifts: np.ndarray
     widths: np.ndarray
     gradient: Gradient | None = None
-    kicks: bool = False
+    kicks: int = 0
 
     @classmethod
     def fitted(
@@ -69,7 +74,7 @@ class Conditional:
     @property
     def work(self) -> int:
         """Array elements of a draw, with its share of a Gaussian."""
-        return self.field.draw_work * (3 if self.kicks else 1) + self.field.work // LANES
+        return self.field.draw_work * (1 + self.kicks) + self.field.work // LANES
 
     def drawn(self, scales: np.ndarray, each: int, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
         """Points of the flat space, `each` for every column of `scales`, and their log density."""
@@ -116,13 +121,12 @@ class Conditional:
         squares = _squares(white := noise(scales.shape[-1], 0))
         if self.kicks:
             squares += _squares(momentum := noise(scales.shape[-1], 1))
-            # The positions at the two angles stand for the noise and its momentum.
-            white, momentum = _COSINE * white, np.sqrt(1 - _COSINE**2) * momentum
-            first, second = white + momentum, white - momentum
-            second += _COSINE * self._force(gaussians, first, shifts, widths)
-            first += _COSINE * self._force(gaussians, second, shifts, widths)
-            white = (first + second) * (0.5 / _COSINE)
-            squares -= _squares(first - second) / (4 * (1 - _COSINE**2))
+            for angle, size in _KICKS[self.kicks]:
+                cos, sin = np.cos(angle), np.sin(angle)
+                force = self._force(gaussians, cos * white + sin * momentum, shifts, widths)
+                white -= size * sin * force
+                momentum += size * cos * force
+            squares -= _squares(momentum)
         z, gain = self.field.to_flat(scales, gaussians.placed(white * widths + shifts))
         volume = gaussians.factors.log_determinant.repeat(each) + np.log(widths).sum(axis=0)
         return z, -(squares + len(white) * np.log(2 * np.pi)) / 2 - volume - gain

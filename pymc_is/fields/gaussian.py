@@ -141,7 +141,7 @@ class Field:
         with np.errstate(all="ignore"):
             modes = newton(expand, height, starts, _MOST_STEPS)[0]
         log_mass = found + held[0].log_determinant
-        # In a neck that is narrower than the modes' last digits, draws would not have their density.
+        # In a neck narrower than the modes' last digits, draws would not have their density.
         widest = np.abs(modes.T * held[0].values[:, held[0].triangle.starts]).max(axis=1)
         modes[:, widest > _RESOLVED], log_mass[widest > _RESOLVED] = np.nan, -np.inf
         return Gaussians(scales, modes, held[0], log_mass)

@@ -35,10 +35,10 @@ class FieldSampler(Sampler):
         return settings
 
     def more_careful(self, most: int) -> "FieldSampler | None":
-        """With kicks and wider scales, unless that has been done at `most` so many times."""
+        """With all kicks and wider scales, unless that has been done at `most` so many times."""
         if not self.fitted or self.fitted.caution >= most:
             return None
-        own = replace(self.conditional, kicks=self.conditional.gradient is not None)
+        own = replace(self.conditional, kicks=4 * (self.conditional.gradient is not None))
         return replace(self, fitted=self.fitted.more_defensive(), conditional=own)
 
     def _direct(self, runner: Runner, draws: int) -> Direct:

@@ -37,16 +37,19 @@ _PRIOR_DRAWS = 32  # whose least and greatest of each scale are where other summ
 _MOST_CLIMBS = 8  # of those: with many scales, each draw is far out in several
 _FARTHEST_START = 6.0  # from the first summit: a vague prior's draws would overflow
 _PILOT = 16  # points of the scales, each with a lane's draws: enough to tell these variances apart
-#: Variances of the log weights given the scales. Above the first, their tail is long enough to kick.
-#: Above the second, under a tenth of the draws would count.
-_WORTH_KICKS, _MOST_VARIANCE = 0.08, 2.3
+#: Variances of the log weights given the scales. Above the first two, their tail is long enough for
+#: two kicks and for four. Above the last, under a tenth of the draws would count.
+_WORTH_TWO, _WORTH_FOUR, _MOST_VARIANCE = 0.08, 0.025, 2.3
+#: From this work of a draw, its weight is a product of so many factors that its tail is no longer
+#: than a lognormal's. Two kicks then serve up to this variance.
+_VAST, _WORTH_FOUR_IF_VAST = 2e5, 0.8
 #: Above this variance a mean weight says little, and the mass may be higher by half of it. That
 #: matters within this fall from the summit. Past the last figure, it only shows a wall.
 _BLIND, _MATTERS, _WALL = 8.0, 5.0, 100.0
 _LOOK, _CLOSE_ENOUGH = 64, 0.25  # points that judge a fit to the scales, and a misfit that serves
 _EVALUATIONS, _ROUNDS = 2000, 3  # of the scales' marginal, and of refits: each point is a factor
 _SIGHTINGS = 1024  # draws among which both modes must show
-#: Distances at which a log scale's plateau shows. Much further, the latents' factor loses its digits.
+#: Distances at which a log scale's plateau shows. Much further, the factor loses its digits.
 _FAR_OUT = np.array([4.0, 5.0, 6.5])
 _LOST = Kind.MISSED_MASS.doubt(
     "The latent field has a second mode, as where a walk may follow an outlier or pass it by, and "
@@ -121,7 +124,8 @@ def _conditional(
         return conditional
     noise = rng.standard_normal((len(summits[0].scales), _PILOT))
     scales = np.hstack([x.scales[:, None] + x.factor @ noise for x in summits])
-    for kicks, most in ((False, _WORTH_KICKS), (True, _MOST_VARIANCE)):
+    middle = _WORTH_FOUR_IF_VAST if field.draw_work > _VAST else _WORTH_FOUR
+    for kicks, most in ((0, _WORTH_TWO), (2, middle), (4, _MOST_VARIANCE)):
         conditional = replace(conditional, kicks=kicks)
         z, logq = conditional.drawn(scales, LANES, mirrored(field.size, 1, rng))
         with np.errstate(invalid="ignore"):
@@ -166,7 +170,9 @@ class _MeanWeight:
 def _fitted(task: Task, conditional: Conditional, rng: np.random.Generator) -> Sampler | None:
     field, structure, tops = conditional.field, Structure.of(task.target), conditional.summits
     names = [name for name in structure.continuous if name not in structure.hyperparameters]
-    words = f"auto: {', '.join(names)} by a sparse Gaussian{' with kicks' * conditional.kicks}"
+    words = (
+        f"auto: {', '.join(names)} by a sparse Gaussian{' with kicks' * bool(conditional.kicks)}"
+    )
     if not len(own := np.flatnonzero(~field.mask)):
         return FieldSampler(None, conditional, description=words)
     density = _MeanWeight(task, conditional, rng)

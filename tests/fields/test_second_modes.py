@@ -4,10 +4,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from common import assert_close, sample
 from scipy import linalg, special, stats
 
 import pymc_is as pmis
+from common import assert_close, sample
 from models.fields import walk
 from models.small_fields import _banded, _chain, quadrature
 from pymc_is.fields.rivals import rival
