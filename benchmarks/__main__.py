@@ -13,6 +13,7 @@ NAMES = (
     "groups",
     "modes",
     "speed",
+    "intervals",
     "evidence",
     "first_answer",
     "reach",

@@ -1,12 +1,10 @@
 """Coverage of the 95% intervals of quantiles, sds and the ends of `summary`'s interval.
 
-Arguments choose among the kinds of draws. The interval is the installed ArviZ's default, and on
-ArviZ 1 the shortest one is measured too.
+Arguments choose among the kinds of draws.
 """
 
 from functools import cache
 
-import arviz as az
 import numpy as np
 import pymc as pm
 from scipy import optimize, stats
@@ -66,10 +64,8 @@ def scores(idata):
     truth = np.transpose([law.ppf(LEVELS) for law in EXACT.values()])
     ratios = (found.value - truth) / (found.ci()[1] - found.value)
     result = dict(zip((f"q {q}" for q in LEVELS), ratios, strict=True))
-    choice = "stats.ci_kind" in az.rcParams
-    for kind in ("eti", "hdi") if choice else ("hdi",):
-        with az.rc_context({"stats.ci_kind": kind} if choice else {}):
-            table = pmis.summary(idata, list(EXACT), ci_prob=PROB)
+    for kind in ("eti", "hdi"):
+        table = pmis.summary(idata, list(EXACT), ci_prob=PROB, ci_kind=kind)
         ends = np.transpose([exact_ends(name, kind == "hdi") for name in EXACT])
         truths = [[law.std() for law in EXACT.values()], *ends]
         names = ("sd", f"{kind} low", f"{kind} high")

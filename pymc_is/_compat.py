@@ -88,12 +88,12 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def interval_style(prob: float | None) -> tuple[float, bool, tuple[str, str]]:
+def interval_style(prob: float | None, kind: str | None) -> tuple[float, bool, tuple[str, str]]:
     """The probability of `az.summary`'s interval, whether it is the shortest, and its columns."""
     prob = float(az.rcParams["stats.ci_prob"]) if prob is None else prob
+    kind = kind or (az.rcParams["stats.ci_kind"] if ARVIZ_1 else "hdi")
     if not ARVIZ_1:
-        return prob, True, (f"hdi_{50 * (1 - prob):g}%", f"hdi_{50 * (1 + prob):g}%")
-    kind = az.rcParams["stats.ci_kind"]
+        return prob, kind == "hdi", (f"{kind}_{50 * (1 - prob):g}%", f"{kind}_{50 * (1 + prob):g}%")
     return prob, kind == "hdi", (f"{kind}{100 * prob:g}_lb", f"{kind}{100 * prob:g}_ub")
 
 

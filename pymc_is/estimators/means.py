@@ -117,27 +117,17 @@ def _beyond_few_particles(
 def _over_draws(values: np.ndarray, weights: Weights, design: Design) -> Mean:
     w = weights.relative
     given, whole = np.asarray(values, float), np.asarray(values).dtype.kind in "biu"
-    single = np.asarray(values).dtype == np.float32
     with np.errstate(all="ignore"):
-        values = _weighted(values, w)
-        # Centring on a typical value first keeps the digits of an f with a large offset.
-        origin = values[w.argmax()]
-        centred = values - origin
-        shift = w @ centred / weights.n
-        centred -= shift
-        terms = w * centred
-        sd = float(np.sqrt(terms @ centred / weights.n))
+        value, sd, centred, terms = _centred(values, weights)
         sums = design.sums(terms)
         error, dof = sums.error(design.replicated)
-        value = float(origin + shift)
         tail = fit_tail(sizes := np.abs(terms, terms)) if np.isfinite(sd) else None
         k, peak, n_terms = (tail.k, *_spread(sizes)) if tail else (np.inf, np.inf, 0.0)
         if tail and design.replicated:
             error = _with_unseen_tail(error, tail, sums)
         if k > weights.tail.k:  # a rare value of a bounded f only looks like a tail
             k = min(k, max(weights.tail.k, _most_k(np.abs(centred, centred), w)))
-    rounding = float(np.finfo(np.float32).eps) if single else _ROUNDING
-    mcse = max(error, rounding * (abs(value) + sd)) if sd > 0 else error
+    mcse = max(error, _rounding_of(values) * (abs(value) + sd)) if sd > 0 else error
     mcse, most_ess = float(np.hypot(mcse, weights.rounding * sd)), np.inf
     if sd == 0 and whole:  # no draw differed, yet the next one might
         mcse = 1 / weights.ess
@@ -155,20 +145,33 @@ def _over_draws(values: np.ndarray, weights: Weights, design: Design) -> Mean:
 
 def _over_particles(values: np.ndarray, weights: Weights, design: Design) -> Mean:
     """The error and the tail are those of the particles' own means."""
-    states = _over_draws(values, weights, Design.independent(weights.n))
-    units = unit_weights(weights, design)
+    units, rounding = unit_weights(weights, design), max(_rounding_of(values), weights.rounding)
     with np.errstate(all="ignore"):
-        w = weights.relative
-        gaps = design.pooled(w * (_weighted(values, w) - states.value))
-        mean = _over_draws(states.value + gaps / units.relative, units, design.of_particles)
-    # Whether a mean exists, or rests on a rare value, shows in the states and not in their means.
-    n_terms = min(mean.n_terms, states.n_terms) if mean.n_terms else states.n_terms
-    mcse = float(np.hypot(mean.mcse, max(_ROUNDING, weights.rounding) * states.sd))
-    if states.sd == 0 and states.mcse > 0:
+        value, sd, _, terms = _centred(values, weights)
+        mean = _over_draws(
+            value + design.pooled(terms) / units.relative, units, design.of_particles
+        )
+        # Whether a mean exists, or rests on a rare value, shows in the states, not in their means.
+        peak, n_terms = _spread(np.abs(terms, terms)) if np.isfinite(sd) else (np.inf, 0.0)
+    n_terms = min(mean.n_terms, n_terms) if mean.n_terms else n_terms
+    mcse = float(np.hypot(mean.mcse, rounding * sd))
+    if sd == 0 and (values.dtype.kind in "biu" or weights.ess < _TOO_FEW):
         mcse = 1 / units.ess
-    return replace(
-        mean, mcse=mcse, sd=states.sd, peak=states.peak, n_terms=n_terms, n_draws=weights.n
-    )
+    return replace(mean, mcse=mcse, sd=sd, peak=peak, n_terms=n_terms, n_draws=weights.n)
+
+
+def _centred(values: np.ndarray, weights: Weights) -> tuple[float, float, np.ndarray, np.ndarray]:
+    """The mean, the sd, the values less their mean, and those times the weights."""
+    values = _weighted(values, w := weights.relative)
+    # Centring on a typical value first keeps the digits of an f with a large offset.
+    centred = values - (origin := values[weights.heaviest])
+    centred -= (shift := w @ centred / weights.n)
+    terms = w * centred
+    return float(origin + shift), float(np.sqrt(terms @ centred / weights.n)), centred, terms
+
+
+def _rounding_of(values: np.ndarray) -> float:
+    return float(np.finfo(np.float32).eps) if values.dtype == np.float32 else _ROUNDING
 
 
 def sd_error(
@@ -192,8 +195,11 @@ def unit_weights(weights: Weights, design: Design) -> Weights:
     """The weights of what is independent: the particles if there are any, and else the draws."""
     if design.particles is None:
         return weights
-    n_nan = -(-weights.n_nan * len(design.of_particles.labels) // weights.n)
-    return Weights(design.pooled(weights.relative), weights.log_mean, n_nan)
+    if (last := vars(weights).get("_units")) is None or last[0] is not design:
+        n_nan = -(-weights.n_nan * len(design.of_particles.labels) // weights.n)
+        last = design, Weights(design.pooled(weights.relative), weights.log_mean, n_nan)
+        vars(weights)["_units"] = last  # as each element of an array asks again
+    return last[1]
 
 
 def plain_mean(values: np.ndarray | float, weights: Weights, design: Design) -> Mean:

@@ -1,11 +1,12 @@
 """Weighted quantiles and credible intervals, with errors under the draws' own design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
+from pymc_is.estimators.quantile_curves import FARTHEST, SCORES, SHARES, Curve, Smoothed
 from pymc_is.estimators.variance import Design, GroupSums
 from pymc_is.estimators.weights import Weights
 
@@ -23,6 +24,14 @@ _OFFSETS = np.unique(np.floor(1.06 ** np.arange(400)).astype(np.int64))
 #: the draws' mean spacing in 95% of runs. That is two errors of this many spacings.
 _SPACINGS = 1.5
 _NEIGHBOURS = 8  # effective draws on each side: enough to steady that spacing, and still near
+#: Smoothing needs so many replicates for its errors, and so many effective draws beyond a quantile.
+_FEWEST_REPLICATES, _FEWEST_BEYOND = 24, 15
+_COLUMNS = 64  # of paired draws or particles, whose signed sums stand in for replicates
+_ROUGHER = 1.15  # on a shortest interval's errors: measured, as its ends are not quite linear
+#: A smoothed quantile must be within so many errors of the plain one. Only the plain one can show
+#: its bias, so it claims an error of no less than this share of that one's.
+_AGREEMENT, _LEAST_SHARE = 3.0, 0.25
+_ATOM = 4  # adjacent scores that share a value: too many for a point that draws have in common
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,8 @@ class Ranked:
     order: np.ndarray
     weights: np.ndarray
     reached: np.ndarray
+    #: Its `Curve`, once that is made.
+    kept: dict[type, Curve | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, values: np.ndarray, weights: Weights) -> "Ranked":
@@ -78,6 +89,62 @@ class Quantiles:
     design: Design
 
     def at(self, ranked: Ranked, q: float) -> Quantile:
+        """From the smoothed curve where even points make that sharper, and else the plain one."""
+        plain = self._plain(ranked, q)
+        even = (
+            self.design.replicated and plain.dof >= _FEWEST_REPLICATES and 0 < plain.mcse < np.inf
+        )
+        if not (even and plain.n_beyond >= _FEWEST_BEYOND and abs(special.ndtri(q)) < FARTHEST):
+            return plain
+        if (curve := self._curve(ranked)) is None or (found := curve.at(q)) is None:
+            return plain
+        value, error = float(found.values[0]), float(found.errors[0])
+        if not (error < plain.mcse and abs(value - plain.value) < _AGREEMENT * plain.mcse):
+            return plain
+        return replace(plain, value=value, mcse=max(error, _LEAST_SHARE * plain.mcse))
+
+    def _curve(self, ranked: Ranked) -> Curve | None:
+        """None unless the quantity is finite and has no atom."""
+        if Curve not in ranked.kept:
+            ranks = np.searchsorted(ranked.reached, SHARES)
+            values, ranked.kept[Curve] = ranked.values[ranks], None
+            inner = values[np.abs(SCORES) < FARTHEST]
+            if np.isfinite(values[[0, -1]]).all() and (inner[_ATOM:] > inner[:-_ATOM]).all():
+                columns, signs, totals, factors = self._columns
+                counts = np.diff(ranks + 1, prepend=0, append=len(ranked.order))
+                cells = np.repeat(np.arange(len(counts)) * len(totals), counts)
+                cells += columns.take(ranked.order)
+                w = ranked.weights if signs is None else ranked.weights * signs.take(ranked.order)
+                table = np.bincount(cells, w, len(counts) * len(totals)).reshape(len(counts), -1)
+                shares = table[:-1].cumsum(axis=0) - np.outer(ranked.reached[ranks], totals)
+                ranked.kept[Curve] = Curve.of(values, shares * factors)
+        return ranked.kept[Curve]
+
+    @cached_property
+    def _columns(self) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
+        """Groups of draws whose sums show an error: each draw's group and sign, each group's
+        weight, and the factor from its sum of terms to its part of the error."""
+        w, n = self.weights.relative, self.weights.n
+        if self.design.replicated:
+            labels = self.design.labels
+            return labels, None, np.bincount(labels, w), (1 - np.bincount(labels) / n) ** -0.5 / n
+        pairs, signs, paired = self.design.paired()
+        totals = np.bincount(pairs % _COLUMNS, signs * w)
+        return pairs % _COLUMNS, signs, totals, np.full(len(totals), paired**-0.5 / n)
+
+    def _smoothly_shortest(self, ranked: Ranked, prob: float) -> Smoothed | None:
+        """Where the curve has a clear least width, and the draws bear out both its ends."""
+        units = self.design.labels if self.design.replicated else self.design.particles
+        few = units is not None and units.max() < _FEWEST_REPLICATES * (2 - self.design.replicated)
+        if few or min(prob, 1 - prob) * self.weights.ess < 2 * _FEWEST_BEYOND:
+            return None
+        if (curve := self._curve(ranked)) is None or (found := curve.shortest(prob)) is None:
+            return None
+        low, high = ranked.reached[np.searchsorted(ranked.values[:-1], found.values)]
+        noise = np.sqrt(prob * (1 - prob) / self._effective(ranked, slice(None)))
+        return found if abs(high - low - prob) < _AGREEMENT * noise else None
+
+    def _plain(self, ranked: Ranked, q: float) -> Quantile:
         """Woodruff's method: the error of the weight below the quantile, mapped back to values.
 
         It needs no density, so atoms and gaps are no special case. The longer side counts, so
@@ -123,6 +190,8 @@ class Quantiles:
             return [end.value for end in ends], [end.mcse for end in ends]
         if np.isnan(ranked.values[-1]):
             return [np.nan] * 2, [np.nan] * 2
+        if found := self._smoothly_shortest(ranked, prob):
+            return list(found.values), list(_ROUGHER * found.errors)
         ranks = ranked.shortest(prob)
         with np.errstate(invalid="ignore"):
             errors = self._shortest_errors(ranked, ranks, prob)

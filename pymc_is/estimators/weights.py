@@ -48,6 +48,10 @@ class Weights:
         """Kish's effective sample size, (Σw)² / Σw²."""
         return max(self.n / (1 + self.variance), 1.0) if self.log_mean > -np.inf else 0.0
 
+    @cached_property
+    def heaviest(self) -> int:
+        return int(self.relative.argmax())
+
     @property
     def cv(self) -> float:
         return float(np.sqrt(self.variance))

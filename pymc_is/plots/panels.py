@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_is import _compat
 from pymc_is._types import VarNames
-from pymc_is.results.tables import elements
+from pymc_is.results.quantities import elements
 
 MOST_PANELS = 24  # six rows of four, beyond which a figure is too tall to read
 

@@ -46,9 +46,11 @@ class Evaluated:
 
 
 def evaluated(
-    f: Any, idata: _compat.InferenceData, result: WeightedDraws, model: Any = None
+    f: Any, idata: _compat.InferenceData, result: WeightedDraws, model: Any = None, label: str = "f"
 ) -> Evaluated:
     """`f` at each weighted draw of `result`, which was read from `idata`."""
+    if result.record.predicted:
+        return _of_prediction(f, idata, result, label)
     asked = model is not None
     model = model_from(model) if asked else pm.Model.get_context(error_if_none=False)
     draws = {name: result.draws_of(name) for name in result.values}
@@ -61,11 +63,30 @@ def evaluated(
     stored = _Stored(idata, result, draws, model and model.root, asked)
     if isinstance(f, Variable):
         return stored.expression(f)
-    function = functions.function_of(f, stored.examples)
+    function = functions.function_of(f, stored.examples, label)
     settled = [result.record.digests.get("of_data", {}).get(name) for name in function.names]
     if settled and all(settled):
         function = replace(function, problems=functions.about_data(settled[0], function.label))
     return stored.by_names(function)
+
+
+def _of_prediction(
+    f: Any, idata: _compat.InferenceData, result: WeightedDraws, label: str
+) -> Evaluated:
+    """No model has a prediction's data, so every name and every variable means the stored one."""
+    stored = _Stored(idata, result, {k: result.draws_of(k) for k in result.values}, None, False)
+    if isinstance(f, Variable):
+        held = [x for x in ancestors([f]) if x.name in stored.draws]
+        for x in ancestors([f], held):
+            own = zip(x.type.shape, stored.examples[x.name].shape, strict=False) if x in held else ()
+            is_stale = isinstance(x, SharedVariable) and hasattr(x.type, "dtype")
+            if is_stale or any(a not in (None, b) for a, b in own) or is_on_bambis_scales(idata):
+                raise ValueError(
+                    "An expression has the model's own data, shapes and scales, and a prediction "
+                    f"may have others. Write {label} as a name or a NumPy function."
+                )
+    function = functions.function_of(f, stored.examples, label, is_read=lambda x: True)
+    return stored._run(function, [])
 
 
 @dataclass(frozen=True)

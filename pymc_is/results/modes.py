@@ -6,9 +6,9 @@ import pandas as pd
 from pymc_is import _arguments, _compat
 from pymc_is._types import VarNames
 from pymc_is.estimators.means import self_normalized_mean
+from pymc_is.results.quantities import default_names, elements
 from pymc_is.results.record import read, result_groups
 from pymc_is.results.reports import with_plain_names
-from pymc_is.results.tables import default_names, elements
 
 
 def modes(idata: _compat.InferenceData, var_names: VarNames = None) -> pd.DataFrame:

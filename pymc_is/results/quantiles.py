@@ -9,11 +9,13 @@ from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles, Ranked
+from pymc_is.parallel.remote import one_blas_thread
 from pymc_is.results.evaluation import evaluated
 from pymc_is.results.record import read
 from pymc_is.results.reports import Estimate, estimate_of, shaped
 
 
+@one_blas_thread()
 def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None) -> Estimate:
     """Estimate quantiles of `f` from the weighted draws.
 
@@ -24,13 +26,14 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
     q
         A probability strictly between 0 and 1, or several.
     idata
-        A result of `sample` or `reweight`.
+        A result of `sample`, `reweight` or `predict`.
 
     Returns
     -------
     Estimate
-        The least value with at least `q` of the weight at or below it. The axes of `q` come before
-        those of `f`, as in NumPy. `ess`, `pareto_k` and `strata` describe that share of weight.
+        The least value with at least `q` of the weight at or below it, smoothed where that is
+        sharper. The axes of `q` come before those of `f`, as in NumPy. `ess`, `pareto_k` and
+        `strata` describe that share of weight.
 
     Examples
     --------

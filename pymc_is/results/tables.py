@@ -1,10 +1,8 @@
 """Tables with a row for each element of each variable: `summary` and `compare`."""
 
 import logging
-import math
-from collections.abc import Iterator, Mapping
-from functools import cache
-from itertools import product
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
 from typing import Any
 
 import arviz as az
@@ -15,60 +13,53 @@ import xarray as xr
 from pymc_is import _arguments, _compat
 from pymc_is._types import VarNames
 from pymc_is.checks import reliability
-from pymc_is.estimators.means import sd_error
+from pymc_is.doubts import Doubt
+from pymc_is.estimators.means import Mean, sd_error, self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles
-from pymc_is.results.added import Added
+from pymc_is.parallel.remote import one_blas_thread
 from pymc_is.results.conditional_means import means_of
-from pymc_is.results.equal_weights import large_among
-from pymc_is.results.record import is_ours, read, result_groups
+from pymc_is.results.quantities import Quantity, default_names, elements, elements_of, quantities
+from pymc_is.results.record import WeightedDraws, is_ours, read
 from pymc_is.results.reports import with_plain_names
 
 _log = logging.getLogger("pymc.pymc_is")
 
 Z_LIMIT = 4.0  # errors: chance alone parts about one pair of means in 16,000 by more
 _SURPRISING = 1.5  # times the draws: chance alone can take an ESS a little above them
-_MOST_ROWS = 20_000  # unless variables are named: a row takes a millisecond or two
-
-
-def elements(group: xr.Dataset, var_names: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Each element's label, as `az.summary` writes it, and its draws as (chain, draw)."""
-    for name in _arguments.var_names(var_names, map(str, group.data_vars)):
-        array = group[name]
-        array = array.expand_dims([d for d in ("chain", "draw") if d not in array.dims])
-        array = array.transpose(..., "chain", "draw")
-        columns = array.values.reshape(-1, *array.shape[-2:])
-        labels = product(*(array[dim].values for dim in array.dims[:-2]))
-        for label, column in zip(labels, columns, strict=True):
-            yield f"{name}[{', '.join(f'{part}' for part in label)}]" if label else name, column
-
-
-def default_names(draws: Mapping[str, Any]) -> list[str]:
-    """All variables but those that would make a table too long."""
-    large = large_among({name: math.prod(x.shape[2:]) for name, x in draws.items()}, _MOST_ROWS)
-    if large:
-        _log.warning(
-            f"The table leaves out {sorted(large)}, as it would have over {_MOST_ROWS:,} rows. "
-            "Name them in var_names to include them, or use expect for their means alone."
-        )
-    return [name for name in draws if name not in large]
 
 
 @_arguments.with_advice
+@one_blas_thread()
 def summary(
-    idata: _compat.InferenceData, var_names: VarNames = None, *, ci_prob: float | None = None
+    idata: _compat.InferenceData,
+    var_names: VarNames | Mapping[str, Any] = None,
+    *,
+    ci_prob: float | None = None,
+    ci_kind: str | None = None,
+    circ_var_names: VarNames = None,
+    model: Any = None,
 ) -> pd.DataFrame:
     """Summarize the posterior from the weighted draws, with honest Monte Carlo errors.
 
     Parameters
     ----------
     idata
-        A result of `sample` or `reweight`.
+        A result of `sample`, `reweight` or `predict`.
     var_names
         The variables to show, or with a leading "~" to leave out. By default all, but for the
         largest where the table would have over 20,000 rows. One that a library has added to
         `posterior` is estimated from the resampled draws, and so has a larger error.
-    ci_prob
-        The probability of the credible interval. Its default and its kind are ArviZ's.
+
+        Or a dict from a name to a derived quantity: what `expect` takes as `f`, or a DataArray
+        that was computed from `idata.weighted_draws` or, less precisely, from `idata.posterior`.
+    ci_prob, ci_kind
+        The credible interval's probability, and "eti" for equal tails or "hdi" for the shortest.
+        The defaults are ArviZ's.
+    circ_var_names
+        The angles among them, in radians. They get a circular mean and sd, and an interval that
+        may run through ±π, so that its first end is the greater.
+    model
+        As for `expect`.
 
     Returns
     -------
@@ -87,31 +78,24 @@ def summary(
     >>> pmis.summary(idata)[["mean", "sd"]].round(2)
        mean    sd
     p  0.67  0.13
+    >>> pmis.summary(idata, {"two heads": lambda p: p**2})[["mean"]].round(2)
+               mean
+    two heads  0.46
     """
     result = read(idata)
     checked = None if ci_prob is None else _arguments.probability(ci_prob, "ci_prob")
-    prob, shortest, ends = _compat.interval_style(checked)
-    groups, rows, doubts = result_groups(idata), {}, []
-    added, quantiles = Added(groups, result), Quantiles(result.weights, result.design)
-    known = {**result.values, **added.variables}
-    names = default_names(known) if var_names is None else _arguments.var_names(var_names, known)
-    for name in names:
-        group, own, finder = groups["weighted_draws"], result, quantiles
-        if name in added.variables:
-            group, own = added.weighted(name)
-            finder = Quantiles(own.weights, own.design)
-        for (label, column), mean in zip(elements(group, name), means_of(own, name), strict=True):
-            values = column.ravel()
-            mcse_sd, variance = sd_error(values, mean, own.weights, own.design)
-            if reliability.may_not_exist(variance):
-                mcse_sd = np.inf
-            bounds, errors = finder.interval(values, prob, shortest)
-            of_mean = (mean.mcse, mean.ess, mean.pareto_k)
-            rows[label] = (mean.value, mean.sd, *bounds, *of_mean, mcse_sd, *errors)
-            doubts += own.problems_of(values, label)
-            held = own.weights.relative > 0
-            if values.dtype.kind == "f" or np.ptp(values[held].astype(float)) > 1:
-                doubts += reliability.mean_problems(mean, label)  # but not for a label's rare value
+    kind = None if ci_kind is None else _arguments.one_of(ci_kind, "ci_kind", ("eti", "hdi"))
+    prob, shortest, ends = _compat.interval_style(checked, kind)
+    asked, rows, doubts = list(quantities(idata, result, var_names, model)), {}, list[Doubt]()
+    names = [x.name for x in asked]
+    angles = _arguments.names(circ_var_names, names, "circ_var_names") if circ_var_names else ()
+    shared = Quantiles(result.weights, result.design)
+    for x in asked:
+        finder = shared if x.result is result else Quantiles(x.result.weights, x.result.design)
+        interval = partial(finder.interval, prob=prob, shortest=shortest)
+        doubts += x.problems
+        for label, row, own in (_angular_rows if x.name in angles else _rows)(x, interval):
+            rows[label], doubts = row, doubts + own
     named, rest = doubts[: _arguments.MOST_WARNED], doubts[_arguments.MOST_WARNED :]
     more = [f"The same doubts hold for {len(rest)} more."] * bool(rest)
     _arguments.warn(result.common_problems or named + more)
@@ -121,6 +105,57 @@ def summary(
     if not result.problems and table["ess_mean"].max() > _SURPRISING * result.weights.n:
         _explain_ess()
     return with_plain_names(table)
+
+
+_Interval = Callable[[np.ndarray], tuple[list[float], list[float]]]
+_Rows = Iterator[tuple[str, tuple[float, ...], list[Doubt]]]
+
+
+def _rows(quantity: Quantity, interval: _Interval) -> _Rows:
+    """Each element's label, figures and doubts."""
+    result, variable = quantity.result, quantity.variable
+    held = result.weights.relative > 0
+    means = means_of(result, variable) if variable and variable in result.moments else None
+    for label, column in elements_of(quantity.name, quantity.array):
+        mean = next(means) if means else _mean(column.ravel(), result)
+        mcse_sd, variance = sd_error(values := column.ravel(), mean, result.weights, result.design)
+        mcse_sd = np.inf if reliability.may_not_exist(variance) else mcse_sd
+        (bounds, errors), doubts = interval(values), result.problems_of(values, label)
+        is_label = variable and values.dtype.kind != "f" and np.ptp(values[held].astype(float)) <= 1
+        doubts += [] if is_label else reliability.mean_problems(mean, label)  # whose value is rare
+        if not (variable or values.dtype.kind == "f" or values.any()):
+            doubts.append(reliability.never_hit(label, len(values)))
+        of_mean = (mean.mcse, mean.ess, mean.pareto_k)
+        yield label, (mean.value, mean.sd, *bounds, *of_mean, mcse_sd, *errors), doubts
+
+
+def _angular_rows(quantity: Quantity, interval: _Interval) -> _Rows:
+    """By the direction and the length of the mean point on the circle, as in ArviZ."""
+    result = quantity.result
+    for label, column in elements_of(quantity.name, quantity.array):
+        x = column.ravel()
+        centre = np.arctan2(_mean(np.sin(x), result).value, _mean(np.cos(x), result).value)
+        offsets = _wrapped(x - centre)
+        across, short = _mean(np.sin(offsets), result), _mean(2 * np.sin(offsets / 2) ** 2, result)
+        length, (bounds, errors) = 1 - short.value, interval(offsets)
+        sd = np.sqrt(-2 * np.log1p(-short.value))
+        doubts = result.problems_of(offsets, label) + reliability.mean_problems(across, label)
+        # A mean point that may be the circle's centre has no direction.
+        mcse = across.mcse / length if length > Z_LIMIT * short.mcse else np.inf
+        of_mean, mcse_sd = (mcse, across.ess, across.pareto_k), short.mcse / (length * sd or 1)
+        yield (
+            label,
+            (centre, sd, *_wrapped(centre + np.array(bounds)), *of_mean, mcse_sd, *errors),
+            doubts,
+        )
+
+
+def _mean(values: np.ndarray, result: WeightedDraws) -> Mean:
+    return self_normalized_mean(values, result.weights, result.design)
+
+
+def _wrapped(angles: np.ndarray) -> np.ndarray:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
 @cache

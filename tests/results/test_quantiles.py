@@ -131,10 +131,10 @@ def test_runs_of_labels_are_summed_as_single_draws_are():
         assert getattr(fast, name) == pytest.approx(getattr(plain, name))
 
 
-def test_the_shortest_interval_is_arvizs():
+def test_the_draws_own_shortest_interval_is_arvizs():
     values = np.random.default_rng(1).gamma(3, size=1001)
-    quantiles = Quantiles(Weights.from_log(np.zeros(1001)), Design.independent(1001))
-    assert quantiles.interval(values, 0.9, True)[0] == pytest.approx(az.hdi(values, 0.9))
+    ranked = Ranked.of(values, Weights.from_log(np.zeros(1001)))
+    assert ranked.values[ranked.shortest(0.9)] == pytest.approx(az.hdi(values, 0.9))
 
 
 @pytest.mark.parametrize(
