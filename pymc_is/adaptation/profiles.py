@@ -83,9 +83,11 @@ def profiled_outwards(objective: Objective, gaussian: Flow) -> tuple[Profiles, F
         if not len(rows):
             break
         own = knots[middle + sides * step]
-        moves = covariance[:, rows] / sds[rows] * _SATURATION * np.tanh(own / _SATURATION / 2) * 2
-        moves[rows, np.arange(len(rows))] = sds[rows] * own
-        logs[rows, middle + sides * step] = objective.logp(centre[:, None] + moves)
+        follows = np.array([own, np.tanh(own)] if d > 1 else [own])
+        moves = (covariance[:, rows] / sds[rows])[:, None] * follows
+        moves[rows, :, np.arange(len(rows))] = (sds[rows] * own)[:, None]
+        found = objective.logp(centre[:, None] + moves.reshape(d, -1))
+        logs[rows, middle + sides * step] = found.reshape(follows.shape).max(axis=0)
     values = centre[:, None] + sds[:, None] * np.array([_quantiles(x, knots) for x in logs])
     start = Flow.gaussian(np.zeros(d), gaussian.factor / sds[:, None])
     return Profiles(d, np.arange(d), values), start
