@@ -8,6 +8,7 @@ from pymc_is.api.integrate import integrate
 from pymc_is.api.lfo import lfo
 from pymc_is.api.loo import loo
 from pymc_is.api.patch_pymc import patch_pymc
+from pymc_is.api.predict import predict
 from pymc_is.api.probability import probability
 from pymc_is.api.reweight import reweight
 from pymc_is.api.sample import sample
@@ -52,6 +53,7 @@ __all__ = [
     "plot_proposal",
     "plot_tuning",
     "plot_weights",
+    "predict",
     "probability",
     "quantile",
     "resample",

@@ -17,7 +17,7 @@ from pymc_is.parallel.runner import Runner
 from pymc_is.results import memory, sources
 from pymc_is.results.building import Contents, build_result, model_data
 from pymc_is.results.joining import joined, shifted
-from pymc_is.results.record import WeightedDraws, digests_of, read
+from pymc_is.results.record import WeightedDraws, digests_of, read, refuse_prediction
 from pymc_is.samplers.base import Sampler
 from pymc_is.search.request import choose
 from pymc_is.search.task import Task
@@ -121,6 +121,7 @@ def _further(result: WeightedDraws, settings: Settings) -> int:
 def _checked(target: Target, idata: Any) -> tuple[WeightedDraws, Contents, np.ndarray | None]:
     """The old draws as a run of this target would give them, and their points if known."""
     result, free = read(idata), target.space.variables
+    refuse_prediction(result.record)
     if result.record.given or result.record.is_relative:
         raise ValueError(
             "idata was drawn given an event, or reweighted from a trace, so new draws of the model "

@@ -176,7 +176,7 @@ def about_data(observed: str | None, label: str) -> Doubts:
     doubt = Kind.AMBIGUOUS.doubt(
         f"{observed!r} is observed, so in {label} it stands for its data, and the answer says "
         "nothing of new ones. For a prediction, add an unobserved variable with the same "
-        "distribution, or use pm.sample_posterior_predictive."
+        "distribution, or use pmis.predict."
     )
     return (doubt,) if observed else ()
 

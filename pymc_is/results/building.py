@@ -277,7 +277,7 @@ def build_result(
         chance = float(np.exp(given["log_probability"]))
         figures["event_probability"] = chance
         figures["event_probability_mcse"] = chance * given["relative_error"]
-    weighted = _dataset(result.values, coords, dims, attrs, (chains, draws))
+    weighted = dataset_of(result.values, coords, dims, attrs, (chains, draws))
     frame = {"chain": np.arange(chains), "draw": np.arange(draws)}
     frame = {dim: weighted.coords.get(dim, labels) for dim, labels in frame.items()}
     if not result.values:
@@ -286,18 +286,20 @@ def build_result(
     described = attrs | figures | result.record.to_attrs()
     groups = {
         "posterior": weighted.copy(deep=False, data=equally_weighted(result, index, cores)),
-        "sample_stats": _dataset(of_draws, frame, {}, attrs | {"tuning_steps": 0}, (chains, draws)),
+        "sample_stats": dataset_of(
+            of_draws, frame, {}, attrs | {"tuning_steps": 0}, (chains, draws)
+        ),
         "weighted_draws": weighted,
-        "weighted_stats": _dataset(stats, frame, {}, described, (chains, draws)),
+        "weighted_stats": dataset_of(stats, frame, {}, described, (chains, draws)),
     }
     if result.moments:
         groups["conditional_moments"] = _moments_group(result, weighted)
     for name, arrays in zip(("observed_data", "constant_data"), model_data(model), strict=True):
         if arrays:
             dense = {k: np.array(x) for k, x in arrays.items() if not hasattr(x, "tocsr")}
-            groups[name] = _dataset(dense, coords, dims, attrs, ())
+            groups[name] = dataset_of(dense, coords, dims, attrs, ())
     if log_likelihood and options.get("log_likelihood"):
-        groups["log_likelihood"] = _dataset(log_likelihood, coords, dims, attrs, (chains, draws))
+        groups["log_likelihood"] = dataset_of(log_likelihood, coords, dims, attrs, (chains, draws))
     if passed := {key: options[key] for key in _GIVEN_GROUPS if options.get(key)}:
         extra = pm.to_inference_data(model=model, coords=coords, dims=dims, **passed)
         groups = _compat.groups_of(extra) | groups
@@ -321,7 +323,7 @@ def _moments_group(result: WeightedDraws, weighted: xr.Dataset) -> xr.Dataset:
     return labelled.assign_coords(labels).assign(variables)
 
 
-def _dataset(
+def dataset_of(
     arrays: Mapping[str, np.ndarray],
     coords: Mapping[str, Any],
     dims: Mapping[str, Any],

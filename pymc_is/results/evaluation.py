@@ -78,7 +78,9 @@ def _of_prediction(
     if isinstance(f, Variable):
         held = [x for x in ancestors([f]) if x.name in stored.draws]
         for x in ancestors([f], held):
-            own = zip(x.type.shape, stored.examples[x.name].shape, strict=False) if x in held else ()
+            own = (
+                zip(x.type.shape, stored.examples[x.name].shape, strict=False) if x in held else ()
+            )
             is_stale = isinstance(x, SharedVariable) and hasattr(x.type, "dtype")
             if is_stale or any(a not in (None, b) for a, b in own) or is_on_bambis_scales(idata):
                 raise ValueError(
@@ -241,7 +243,7 @@ def _redrawn(name: str) -> Doubt:
     return Kind.AMBIGUOUS.doubt(
         f"The distribution of {name!r} has changed since idata was drawn, through new data or "
         "coords, an intervention or another model, and its draws do not follow. Use pmis.reweight "
-        "for a new prior, or pm.sample_posterior_predictive to draw it anew."
+        "for a new prior, or pmis.predict to draw it anew."
     )
 
 

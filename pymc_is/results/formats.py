@@ -54,7 +54,7 @@ def migrated(attrs: Mapping[str, Any]) -> dict[str, Any]:
         texts = {name: json.loads(attrs.get(name, "[]")) for name in _TEXTS.values()}
         kinds = {name: [_released_kind(text).name for text in own] for name, own in texts.items()}
         added["problem_kinds"] = json.dumps(kinds)
-    return added | dict(attrs)
+    return {"predicted": "[]"} | added | dict(attrs)  # which early files of format 4 lack too
 
 
 def _released_kind(text: str) -> Kind:

@@ -36,6 +36,7 @@ class Record:
     are conditional on, and its error. `integrated` names the latents that were integrated out.
     `modes` is empty unless there are several. `free` names the free variables. `digests` tell the
     model that the draws are of: see `digests_of`. `stages` are the entries of the `Ledger`.
+    `predicted` names the variables of a result of `predict`, and is otherwise empty.
     """
 
     method: str
@@ -56,6 +57,7 @@ class Record:
     free: tuple[str, ...] = ()
     digests: dict[str, Any] = field(default_factory=dict)
     stages: tuple[dict[str, Any], ...] = ()
+    predicted: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, target: Target, method: str, proposal: str, problems: Iterable[Doubt]) -> "Record":
@@ -201,6 +203,14 @@ class WeightedDraws:
         return replace(self, record=replace(self.record, doubts=doubts)) if problems else self
 
 
+def refuse_prediction(record: Record) -> None:
+    if record.predicted:
+        raise ValueError(
+            "idata is a prediction, and this call needs the posterior. Pass the result of "
+            "pmis.sample that it was made from, and predict afterwards."
+        )
+
+
 def is_ours(idata: Any) -> bool:
     return _compat.is_inference_data(idata) and "weighted_stats" in _compat.groups_of(idata)
 
@@ -251,7 +261,7 @@ def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> Weig
     result = WeightedDraws(values, arrays, arrays.pop(record.label_name), record)
     whole = result.labels.size == record.n_draws
     if not whole:
-        _check_slice(result, argument)
+        check_slice(result, argument)
     elif "conditional_moments" in groups:
         result = replace(result, moments=_moments(groups["conditional_moments"], draws, result))
     posterior = groups.get("posterior", xr.Dataset())
@@ -305,7 +315,7 @@ def _is_resampled(posterior: xr.Dataset, draws: xr.Dataset, values: Mapping[str,
     return True
 
 
-def _check_slice(result: WeightedDraws, argument: str) -> None:
+def check_slice(result: WeightedDraws, argument: str) -> None:
     method = result.record.method
     if method == "stratified":
         raise ValueError(

@@ -14,7 +14,14 @@ from pymc_is.checks.normalization import normalization_of
 from pymc_is.checks.stein import stein_problems
 from pymc_is.doubts import Doubt, Doubts, Kind, Scope, widened, within
 from pymc_is.estimators.variance import Design
-from pymc_is.results.record import Record, WeightedDraws, digests_of, is_ours, read
+from pymc_is.results.record import (
+    Record,
+    WeightedDraws,
+    digests_of,
+    is_ours,
+    read,
+    refuse_prediction,
+)
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import has_black_box
 from pymc_is.targets.space import Values
@@ -66,9 +73,9 @@ def source_of(target: Target, idata: Any, argument: str, strict: bool = False) -
 
     A trace is only doubted, as its sampler may record its densities in another way.
     """
-    check_data(target, idata, argument)
     if is_ours(idata):
         return _from_result(target, idata, argument, strict)
+    check_data(target, idata, argument)
     return _from_trace(target, idata, argument)
 
 
@@ -97,7 +104,8 @@ def stored_source(target: Target, idata: _compat.InferenceData) -> Source | None
 
 
 def _unconditional(idata: _compat.InferenceData) -> WeightedDraws:
-    if (result := read(idata)).record.given:
+    refuse_prediction((result := read(idata)).record)
+    if result.record.given:
         raise ValueError(
             "idata was drawn given an event, so it does not cover the posterior. Pass a result of "
             "pmis.sample without given."
@@ -107,6 +115,7 @@ def _unconditional(idata: _compat.InferenceData) -> WeightedDraws:
 
 def _from_result(target: Target, idata: Any, argument: str, strict: bool) -> Source:
     result = _unconditional(idata)
+    check_data(target, idata, argument)
     values = free_values(target.space, idata, "weighted_draws", "idata")
     theirs = result.record
     computed, recorded = target.natural_logp(values), result.stats["log_target"]

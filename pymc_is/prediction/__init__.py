@@ -1,0 +1,1 @@
+"""Run a fitted model forwards, under new data or an intervention."""
