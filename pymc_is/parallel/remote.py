@@ -14,9 +14,9 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, wraps
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -29,6 +29,7 @@ from pymc_is.runtime.forks import Check
 from pymc_is.runtime.locks import fork_safe_lock
 from pymc_is.targets.density import Target
 
+P = ParamSpec("P")
 R = TypeVar("R")
 Reply = tuple[list[Any], float]
 
@@ -60,6 +61,17 @@ def one_blas_thread() -> Iterator[None]:
     """
     with _libraries().limit(limits=1, user_api="blas"):
         yield
+
+
+def on_one_blas_thread(function: Callable[P, R]) -> Callable[P, R]:
+    """For many short products, each of which would wait for BLAS's threads to wake."""
+
+    @wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> R:
+        with one_blas_thread():
+            return function(*args, **kwargs)
+
+    return limited
 
 
 class SchedulerLost(KeyboardInterrupt):

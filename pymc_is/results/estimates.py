@@ -10,7 +10,7 @@ from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
 from pymc_is.doubts import Scope, distinct, within
 from pymc_is.estimators.means import plain_mean, self_normalized_mean
-from pymc_is.parallel.remote import one_blas_thread
+from pymc_is.parallel.remote import on_one_blas_thread
 from pymc_is.results.conditional_means import means_of
 from pymc_is.results.evaluation import evaluated
 from pymc_is.results.record import WeightedDraws, read
@@ -18,7 +18,7 @@ from pymc_is.results.reports import Diagnostics, Estimate, estimate_of
 from pymc_is.results.sources import same_observations
 
 
-@one_blas_thread()
+@on_one_blas_thread
 def expect(
     f: Any, idata: _compat.InferenceData, *, self_normalized: bool = True, model: Any = None
 ) -> Estimate:

@@ -9,13 +9,13 @@ from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles, Ranked
-from pymc_is.parallel.remote import one_blas_thread
+from pymc_is.parallel.remote import on_one_blas_thread
 from pymc_is.results.evaluation import evaluated
 from pymc_is.results.record import read
 from pymc_is.results.reports import Estimate, estimate_of, shaped
 
 
-@one_blas_thread()
+@on_one_blas_thread
 def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None) -> Estimate:
     """Estimate quantiles of `f` from the weighted draws.
 

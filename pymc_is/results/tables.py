@@ -16,7 +16,7 @@ from pymc_is.checks import reliability
 from pymc_is.doubts import Doubt
 from pymc_is.estimators.means import Mean, sd_error, self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles
-from pymc_is.parallel.remote import one_blas_thread
+from pymc_is.parallel.remote import on_one_blas_thread
 from pymc_is.results.conditional_means import means_of
 from pymc_is.results.quantities import Quantity, default_names, elements, elements_of, quantities
 from pymc_is.results.record import WeightedDraws, is_ours, read
@@ -29,7 +29,7 @@ _SURPRISING = 1.5  # times the draws: chance alone can take an ESS a little abov
 
 
 @_arguments.with_advice
-@one_blas_thread()
+@on_one_blas_thread
 def summary(
     idata: _compat.InferenceData,
     var_names: VarNames | Mapping[str, Any] = None,
