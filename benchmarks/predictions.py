@@ -34,10 +34,10 @@ def hits(case, seed):
         pmis.predict(fit, model=case.model, random_seed=seed, var_names="y", do=do, **case.new)
         for do in (None, case.do)
     )
-    gap = (other["weighted_draws"]["y"] - new["weighted_draws"]["y"]).values
+    gap = pmis.summary(new, {"gap": other["weighted_draws"]["y"] - new["weighted_draws"]["y"]})
     yield "mean", covers(pmis.expect("y", new), case.law.mean())
     yield "exceedance", covers(pmis.expect(lambda y: y > case.limit, new), case.law.sf(case.limit))
-    yield "contrast", covers(pmis.expect(lambda y: gap.reshape(y.shape), new), case.effect)
+    yield "contrast", abs(gap["mean"] - case.effect) <= 2 * gap["mcse_mean"]  # t for 64 replicates
     if not case.discrete:  # a count's quantile is nearly always exact
         yield "interval ends", covers(pmis.quantile("y", ENDS, new), case.law.ppf(ENDS[:, None]))
 
@@ -79,8 +79,8 @@ def memory():
 
 
 def main(names):
-    if models := [name for name in CASES if not names or {name, "coverage"} & set(names)]:
-        coverage(models)
-    for part in (precision, memory):
+    for part in (memory, precision):  # memory first, as a child inherits its parent's peak
         if not names or part.__name__ in names:
             part()
+    if models := [name for name in CASES if not names or {name, "coverage"} & set(names)]:
+        coverage(models)

@@ -77,7 +77,8 @@ def _predictor(model: Any, name: str, data: pd.DataFrame, coords: dict[str, list
         return pt.dot(columns, coefficients.reshape((columns.shape[1], -1)))
 
     with _of_new_rows():
-        common = part.design.common and part.design.common.evaluate_new_data(data)
+        terms = part.common_terms | part.offset_terms | part.hsgp_terms
+        common = {key: np.asarray(x.term.eval_new_data(data)) for key, x in terms.items()}
     intercept = part.intercept_term and get_aliased_name(part.intercept_term)
     if intercept:
         total = _plus(total, times(np.ones(len(data)), inner[intercept]))
@@ -89,7 +90,8 @@ def _predictor(model: Any, name: str, data: pd.DataFrame, coords: dict[str, list
         total = _plus(total, times(common[key], pt.ones(1)))
     for key, term in part.hsgp_terms.items():
         if term.by_levels is None:
-            x = (common[key] - term.mean) / (term.maximum_distance if term.scale_predictors else 1)
+            x = common[key].reshape(len(data), -1) - term.mean
+            x = x / (term.maximum_distance if term.scale_predictors else 1)
             (basis,) = Graph({}).tried([term.hsgp.prior_linearized(x)[0]])
             total = _plus(total, times(basis, inner[f"{get_aliased_name(term)}_weights"]))
     for term in part.group_specific_terms.values():
