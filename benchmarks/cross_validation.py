@@ -3,16 +3,19 @@
 The folds with the highest k are refitted. `pmis.sample` gives their elpd as a difference of log
 evidences, and `pm.sample` gives the time of a refit, which is scaled by the folds with k over 0.7.
 `cross_validation exact` is the calibration on models with exact folds, and `forward` times `lfo`.
+`arviz` times `loo` against `az.loo` with its log likelihood, on the same draws.
 """
 
 from collections import Counter
 
+import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 import pymc_is as pmis
 from benchmarks import doubts, header, row, timed
-from models import everyday, folds, posteriors
+from models import everyday, folds, posteriors, small_fields
 
 REFITS, TIMED, SEEDS = 8, 2, 20
 
@@ -37,6 +40,10 @@ def cases():
 
 def pointwise(result):
     return (result.elpd_i if hasattr(result, "elpd_i") else result.loo_i).values.ravel()
+
+
+def methods_of(result):
+    return ", ".join(f"{n} {how}" for how, n in Counter(result.method_i.values).items())
 
 
 def exact():
@@ -84,8 +91,39 @@ def forward(n=200, start=10):
             row(build.__name__, horizon, refits, gap, seconds, seconds / nuts / (n - start))
 
 
+def timed_models(n=1500):
+    """Each with its name, the PyMC model inside, and any groups."""
+    import bambi
+
+    rng = np.random.default_rng(0)
+    centre, x = rng.choice(25, n, p=rng.dirichlet(np.full(25, 5))), rng.normal(size=(n, 2))
+    y = x @ [0.3, 0.5] + rng.normal(0, 0.6, 25)[centre] + rng.normal(size=n)
+    data = pd.DataFrame({"y": y, "a": x[:, 0], "b": x[:, 1], "centre": centre})
+    for name, formula in (("regression", "y ~ a + b"), ("centres", "y ~ a + b + (1|centre)")):
+        (model := bambi.Model(formula, data)).build()
+        yield name, model.backend.model, None
+    yield "centres, by centre", model.backend.model, centre
+    yield "local_level", small_fields.local_level().model, None
+
+
+def arviz():
+    header("model", "methods", "seconds", "log likelihood", "az.loo", "ratio", "gap of the totals")
+    for name, model, groups in timed_models():
+        quiet = {"model": model, "progressbar": False}
+        idata = pmis.sample(random_seed=0, **quiet)
+        seconds, ours = timed(pmis.loo, idata, groups=groups, random_seed=0, **quiet)
+        if groups is not None:
+            row(name, methods_of(ours), seconds, *[""] * 4)
+            continue
+        terms = timed(pm.compute_log_likelihood, idata, **quiet)[0]
+        with doubts():
+            scoring, theirs = timed(az.loo, idata, pointwise=True)
+        gap = pointwise(ours).sum() - pointwise(theirs).sum()
+        row(name, methods_of(ours), seconds, terms, scoring, seconds / (terms + scoring), gap)
+
+
 def main(names):
-    for table in (exact, forward):
+    for table in (exact, forward, arviz):
         if table.__name__ in names or not names:
             table()
     header(
@@ -115,7 +153,7 @@ def main(names):
             timed(pm.sample, model=refit, compute_convergence_checks=False, **quiet)[0]
             for refit in refits[:TIMED]
         )
-        methods = ", ".join(f"{n} {how}" for how, n in Counter(result.method_i.values).items())
+        methods = methods_of(result)
         row(
             *(name, len(k), bad, methods, int((~result.reliable_i).sum()), mcse.max(), seconds),
             *(nuts, seconds / (nuts * bad), np.abs(gaps).max(), np.sqrt(np.mean(z**2))),

@@ -1,5 +1,6 @@
 """`lfo`: cross-validation for a series, in which each step is predicted from its past alone."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_is.cross_validation.folds import DataLayout, Folds, labels_for, layout
 from pymc_is.cross_validation.forward import carried
 from pymc_is.cross_validation.observations import Observations, in_steps
 from pymc_is.cross_validation.refitting import known_evidence
-from pymc_is.cross_validation.scores import HeldDraws, reported
+from pymc_is.cross_validation.scores import HeldDraws, Score, collected, reported
 from pymc_is.estimators.resampling import systematic
 from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
@@ -59,7 +60,8 @@ def lfo(
     -------
     ELPDData
         As from `loo`, along the dim `time`, which ends where the horizon reaches the last time.
-        It is ArviZ's class for leave-future-out, where ArviZ has one.
+        It is ArviZ's class for leave-future-out, where ArviZ has one. After Ctrl-C it is
+        `partial`, as that of `loo` is.
 
     Examples
     --------
@@ -92,17 +94,22 @@ def lfo(
     with Runner(target, cores) as runner, progress(progressbar, "Cross-validating") as show:
         show(description="Cross-validating", total=len(steps))
         draws, rng = HeldDraws.of(runner, source), np.random.default_rng(seed.spawn(1)[0])
-        starts, found = draws.z[:, systematic(draws.weights.relative, 1, rng)], []
+        starts = draws.z[:, systematic(draws.weights.relative, 1, rng)]
         whole = known_evidence(target, source, draws.weights)
-        for pair in carried(runner, observations, numbers, steps, horizon, starts, whole, seed):
-            found.append(pair)
-            show(advance=1)
         lags = numbers - np.array(steps)[:, None]
         windows = sparse.csr_array(((lags >= 0) & (lags < horizon)).astype(float))
         seen = observations.log_likelihoods(windows, draws.z)
         fitted = np.array([Weights.from_log(draws.log_weight + x).log_mean for x in seen])
-    fitted -= draws.weights.log_mean
-    (scores, influences), folds = zip(*found, strict=True), Folds(numbers, array)
+        influences = [np.nan] * len(steps)
+
+        def finished() -> Iterator[tuple[int, Score]]:
+            pairs = carried(runner, observations, numbers, steps, horizon, starts, whole, seed)
+            for fold, (score, k) in enumerate(pairs):
+                influences[fold] = k
+                yield fold, score
+
+        scores = collected(finished(), len(steps), show)
+    fitted, folds = fitted - draws.weights.log_mean, Folds(numbers, array)
     refits = [t for t, x in zip(steps, scores, strict=True) if x.method == "refit" and t > first]
     own_fields = {
         "forecast_horizon": horizon,

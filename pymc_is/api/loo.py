@@ -13,7 +13,7 @@ from pymc_is.cross_validation.leaving_out import LeavingOut
 from pymc_is.cross_validation.log_weights import log_weights
 from pymc_is.cross_validation.multivariate import JointNormal
 from pymc_is.cross_validation.observations import Observations, Observed, is_joint_normal
-from pymc_is.cross_validation.scores import Score, reported
+from pymc_is.cross_validation.scores import Score, collected, reported
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.sources import checked_source
 from pymc_is.runtime.progress import progress
@@ -62,11 +62,13 @@ def loo(
         `influence_pareto_k`, the k of its plain weights. `pareto_k` is that of the method used.
         `mcse` is the Monte Carlo error of the total. On ArviZ 1, `log_weights` are for the draws in
         `idata.posterior`, and NaN for a fold that those cannot stand for.
+        After Ctrl-C it is `partial`: the folds in `finished_i` have their scores, and the others
+        and the totals are NaN.
 
     Warns
     -----
     ImportanceWarning
-        If `idata` is doubtful, or a fold stays so.
+        If `idata` is doubtful, or a fold stays so, or the call was interrupted.
 
     Examples
     --------
@@ -88,12 +90,15 @@ def loo(
     runner = Runner(target, cores, executor)
     with runner, progress(progressbar, "Cross-validating") as show:
         show(description="Cross-validating", total=folds.array.size)
-        leaving_out = LeavingOut(runner, source, observe, folds, seed, show)
-        scores, influences, fitted, sound = leaving_out.scores()
-    problems = (*source.problems, *source.weight_problems)
-    weights = log_weights(observe(target), folds, sound, idata)
-    n_draws = source.labels.size
-    return reported(folds, scores, influences, fitted, n_draws, problems, log_weights=weights)
+        run = LeavingOut(runner, source, observe, folds, seed)
+        scores = collected(run.scores(), folds.array.size, show)
+    problems, n_draws = (*source.problems, *source.weight_problems), source.labels.size
+    weights, fitted = log_weights(observe(target), folds, run.sound, idata), float(run.fitted.sum())
+    result = reported(
+        folds, scores, list(run.influences), fitted, n_draws, problems, log_weights=weights
+    )
+    runner.raise_if_lost(result)
+    return result
 
 
 def _observations(target: Target, names: tuple[str, ...]) -> Observations:

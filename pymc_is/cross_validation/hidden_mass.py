@@ -4,6 +4,9 @@ No draw is there, so the weights can be even and Pareto k low while the answer i
 `typical` are draws of the whole posterior.
 """
 
+from collections.abc import Iterator
+from itertools import repeat
+
 import numpy as np
 
 from pymc_is.checks.coverage import probes
@@ -14,7 +17,6 @@ _NEGLIGIBLE = 30.0  # a fall in log density beyond which a likelihood may merely
 #: Steps along each discrete coordinate, and the draws they start from: each pair costs every fold.
 _STEPS, _ORIGINS = (-3, -2, -1, 1, 2, 3), 4
 _SELDOM = 30.0  # draws expected at a value: fewer cannot weigh it
-_MATERIAL = 0.02  # of a fold's mass: more would move its elpd by about the error that is aimed at
 
 
 def beyond_support(
@@ -35,13 +37,14 @@ def beyond_support(
 
 
 def among_labels(
-    observations: Observations, folds: Folds, typical: np.ndarray, ess: float, errors: list[float]
-) -> set[int]:
-    """The folds that all but rule out a value of a discrete coordinate, as an observation does a
-    far component of a mixture."""
-    target, hiding = observations.target, set[int]()
+    observations: Observations, folds: Folds, typical: np.ndarray, ess: float
+) -> Iterator[float]:
+    """For each fold, the most mass that it hides at a value of a discrete coordinate, as an
+    observation does at a far component of a mixture. That is a share of the mass with draws."""
+    target = observations.target
     if not target.space.discrete.any():
-        return hiding
+        yield from repeat(0.0, folds.array.size)
+        return
     origins = typical[:, :_ORIGINS]
     grid = np.meshgrid(np.flatnonzero(target.space.discrete), _STEPS, range(_ORIGINS))
     rows, steps, origin = (axis.ravel() for axis in grid)
@@ -51,16 +54,12 @@ def among_labels(
     first = len(target.model.free_RVs)
     priors = target.terms(*target.space.split(points))[:first]
     allowed = sum(x.reshape(-1, len(rows)).sum(axis=0) for x in priors) > -np.inf
-    owns = observations.log_likelihoods(folds.members, np.hstack([origins, points]))
-    for fold, own in enumerate(owns):
-        with np.errstate(invalid="ignore"):
+    for own in observations.log_likelihoods(folds.members, np.hstack([origins, points])):
+        with np.errstate(invalid="ignore", over="ignore"):
             change = own[_ORIGINS:] - own[origin]
-            # A value outside a label's own support can spoil the likelihood of every fold.
-            used = np.isfinite(fall) & (np.abs(change) > 1e-9)
-            material = np.log(min(_MATERIAL, errors[fold]) + 1e-300)
-            hides = used & (fall < np.log(_SELDOM / ess)) & (fall - change > material)
+            # A value outside a label's own support can spoil the likelihood of every fold, and a
+            # fall that the rest of the model also has, nearly, hides nothing.
+            hides = np.isfinite(fall) & (fall < np.log(_SELDOM / ess)) & (change < -1)
+            share = np.exp(fall - change)[hides].max(initial=0.0)
         ruled_out = (own[_ORIGINS:] == -np.inf) & (np.abs(steps) == 1) & allowed
-        # A fall that the rest of the model also has, nearly, hides nothing.
-        if (hides & (change < -1)).any() or ruled_out.any():
-            hiding.add(fold)
-    return hiding
+        yield np.inf if ruled_out.any() else float(share)

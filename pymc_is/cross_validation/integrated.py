@@ -21,9 +21,31 @@ from pymc_is.search import groups
 from pymc_is.search.task import Task
 from pymc_is.structure.dependence import Dependence
 from pymc_is.structure.groups import Groups
+from pymc_is.structure.roles import Structure
+from pymc_is.targets.density import Target
 
 _MOST_ROUNDS = 8  # each compiles the terms anew, and integrates at every draw
 _TYPICAL = 6  # draws at which a rule is tuned: few, as that is done anew in each round
+#: Of a group's observations. Their weights' k is about that share, so they are as safe as a
+#: regression's, and integrating would only take time.
+_SLIGHT = 1 / 8
+
+
+def slight_folds(target: Target, observations: Observations, folds: Folds) -> np.ndarray:
+    """Which folds hold only a small share of the data on each group of effects."""
+    if target.space.discrete.any():
+        return np.zeros(folds.array.size, bool)
+    if (effects := Structure.of(target).effects) is None:
+        return np.ones(folds.array.size, bool)
+    owned = (_owned(target, effects, observations) != 0).astype(float)
+    shares = (folds.members @ owned).multiply(1 / np.maximum(owned.sum(axis=0), 1))
+    return np.ravel(shares.max(axis=1).toarray()) <= _SLIGHT
+
+
+def _owned(target: Target, own: Groups, observations: Observations) -> sparse.csr_array:
+    """As (observation, group): non-zero where the one's term uses the other."""
+    uses, n = Dependence.of_element(target, own.names, observations.node), len(own.owners)
+    return uses @ sparse.csr_array((np.ones(n), (np.arange(n), own.owners)))
 
 
 @dataclass(frozen=True)
@@ -41,10 +63,7 @@ class Integrals:
         found = groups.discrete(task) or groups.effects(task)
         if found is None or isinstance(found.integrator, labels.Chain):
             return None
-        own, term = found.integrator.groups, observations.node
-        uses = Dependence.of_element(task.target, own.names, term)
-        n = len(own.owners)
-        owned = uses @ sparse.csr_array((np.ones(n), (np.arange(n), own.owners)))
+        owned = _owned(task.target, found.integrator.groups, observations)
         whole = folds.members @ (np.diff(owned.indptr) == 0) == 0
         touched = sparse.csr_array((folds.members @ owned).multiply(whole[:, None]))
         touched.eliminate_zeros()

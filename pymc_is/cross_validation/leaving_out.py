@@ -1,15 +1,16 @@
 """Which method scores which fold of `loo`: the cheapest that serves."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import chain, islice
 
 import numpy as np
 
 from pymc_is.checks.reliability import K_NO_ERROR_BAR
 from pymc_is.cross_validation import hidden_mass
 from pymc_is.cross_validation.folds import Folds
-from pymc_is.cross_validation.integrated import Integrals
+from pymc_is.cross_validation.integrated import Integrals, slight_folds
 from pymc_is.cross_validation.local_matching import Matching
 from pymc_is.cross_validation.multivariate import JointNormal
 from pymc_is.cross_validation.observations import Observations
@@ -20,7 +21,6 @@ from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.sources import Source
 from pymc_is.runtime.fallbacks import optional
-from pymc_is.runtime.progress import Show
 from pymc_is.search.scouts import Scouts
 from pymc_is.search.task import Task
 from pymc_is.structure.branches import has_mixture_prior
@@ -35,11 +35,31 @@ _AMPLE, _LEAST = 0.9, 0.5
 _FEW_REFITS, _FEW_FOLDS = 16, 32
 _JOINT_DRAWS = 1024  # for a joint normal, whose matrix is inverted at each
 _TYPICAL = 256  # draws that the checks start from: enough to show where the mass is
+_MATERIAL = 0.02  # of a fold's mass: more would move its elpd by about the error that is aimed at
+_BLOCK = 16  # folds that a thread scores at a time: enough to hide the cost of handing them over
 _STARTS = 2  # of those draws start a refit: few, as each is searched from
 
 
+@dataclass(frozen=True)
+class _Open:
+    """A fold's best score so far. It `hides` mass if the draws lack some of the posterior without
+    it, and `rows` are the coordinates along which scouts found any."""
+
+    score: Score
+    hides: bool
+    rows: np.ndarray
+
+    def serves(self, least_efficiency: float) -> bool:
+        return not self.hides and self.score.serves(least_efficiency)
+
+
 class LeavingOut:
-    """`observe` makes the observations for a target, on a worker too."""
+    """`observe` makes the observations for a target, on a worker too.
+
+    As `scores` goes, it notes for each fold the k of its plain weights in `influences`, its score
+    on seen data in `fitted`, and in `sound` whether those weights stand for the posterior without
+    it.
+    """
 
     def __init__(
         self,
@@ -48,10 +68,9 @@ class LeavingOut:
         observe: Callable[[Target], Observations],
         folds: Folds,
         seed: np.random.SeedSequence,
-        show: Show,
     ) -> None:
         self._runner, self._source, self._observe = runner, source, observe
-        self._folds, self._seed, self._show = folds, seed, show
+        self._folds, self._seed = folds, seed
         self._observations = observe(runner.target)
         self._rng = np.random.default_rng(seed.spawn(1)[0])
         self._all = self._draws = HeldDraws.of(runner, source)
@@ -60,47 +79,63 @@ class LeavingOut:
         chosen = systematic(self._draws.weights.relative, _TYPICAL, self._rng)
         self._typical = self._draws.z[:, self._rng.permutation(chosen)]
         self._starts = self._typical[:, :_STARTS]
+        self.influences, self.fitted = np.full((2, folds.array.size), np.nan)
+        self.sound = np.zeros(folds.array.size, bool)
 
-    def scores(self) -> tuple[list[Score], list[float], float, np.ndarray]:
-        """Each fold's score, and the k of its plain weights; their score on seen data; and whether
-        each one's plain weights stand for the posterior without it."""
-        draws, scores, fitted = self._draws, [], 0.0
-        for own in self._observations.log_likelihoods(self._folds.members, draws.z):
-            scores.append(draws.left_out(own))
-            fitted += Weights.from_log(draws.log_weight + own).log_mean - draws.weights.log_mean
-        influences, lifted = [score.pareto_k for score in scores], self._lifted(scores)
-        hidden = self._bound | self._labelled(scores) | set(lifted)
-        sound = np.array([x.serves(most_k=K_NO_ERROR_BAR, most_error=VAGUE) for x in scores])
-        sound[list(hidden)] = False
-        with optional("integrating folds"):
-            for fold, score in self._integrated(scores, hidden - self._bound, lifted):
-                hidden = hidden - {fold} if score else hidden | {fold}
-                scores[fold] = score or scores[fold]
-        poor = [f for f, score in enumerate(scores) if f in hidden or not score.serves(_LEAST)]
-        self._show(advance=len(scores) - len(poor))
-        if len(poor) > _FEW_REFITS and not isinstance(self._observations, JointNormal):
+    def scores(self) -> Iterator[tuple[int, Score]]:
+        """Each fold with its score, as soon as that is final."""
+        left: dict[int, _Open] = {}
+        is_joint, may_hide = isinstance(self._observations, JointNormal), self._has_mixture_prior
+        for fold, plain in enumerate(self._plain()):
+            if plain.serves(_AMPLE) and not may_hide:
+                yield fold, plain.score
+            else:
+                left[fold] = plain
+        if left and not is_joint:
+            with optional("integrating folds"):
+                yield from self._integrated(left)
+        yield from _taken(left, [fold for fold, x in left.items() if x.serves(_LEAST)])
+        if len(left) > _FEW_REFITS and not is_joint:
             with optional("moment matching"):
-                ess = self._source.ess
-                matching = Matching(self._runner, draws, ess, self._observations, self._rng)
-                for fold in [fold for fold in poor if fold not in hidden]:
-                    found = matching.score(self._folds.labels == fold)
-                    if found or scores[fold].serves():
-                        scores[fold] = found or scores[fold]
-                        poor.remove(fold)
-                        self._show(advance=1)
-        for fold, rest in zip(poor, self._refits(poor), strict=True):
+                yield from self._matched(left)
+        for (fold, before), rest in zip(left.items(), self._refits(list(left)), strict=True):
             found = ratio(self._whole, rest)
-            elpd = found.elpd if np.isfinite(found.elpd) else scores[fold].elpd
-            scores[fold] = replace(found, elpd=elpd)
-            self._show(advance=1)
-        return scores, influences, fitted, sound
+            yield fold, found if np.isfinite(found.elpd) else replace(found, elpd=before.score.elpd)
+
+    def _plain(self) -> Iterator[_Open]:
+        """By the plain weights, with the checks for mass that the draws lack."""
+        observations, folds, ess = self._observations, self._folds, self._source.ess
+        bound, spread = self._bound, partial(self._runner.map, wide=False)
+        scouts = Scouts.sent(Task(self._runner, self._starts, self._rng), self._typical)
+        far = observations.log_likelihoods(folds.members, scouts.z)
+        shares = hidden_mass.among_labels(observations, folds, self._typical, ess)
+        owns = observations.log_likelihoods(folds.members, self._draws.z, spread=spread)
+        blocks = iter(lambda: list(islice(owns, _BLOCK)), [])
+        scored = chain.from_iterable(spread(self._weighed, blocks))
+        for fold, ((score, fitted), own, share) in enumerate(zip(scored, far, shares, strict=True)):
+            rows = scouts.rows[scouts.lifted(score.elpd - own, ess, score.mcse)]
+            hides = fold in bound or len(rows) > 0 or share > min(_MATERIAL, score.mcse)
+            self.influences[fold], self.fitted[fold] = score.pareto_k, fitted
+            self.sound[fold] = not hides and score.serves(most_k=K_NO_ERROR_BAR, most_error=VAGUE)
+            yield _Open(score, hides, rows)
+
+    def _weighed(self, owns: list[np.ndarray]) -> list[tuple[Score, float]]:
+        """From folds' log likelihoods: their scores left out, and on seen data."""
+        draws = self._draws
+        seen = (Weights.from_log(draws.log_weight + x).log_mean for x in owns)
+        pairs = zip(owns, seen, strict=True)
+        return [(draws.left_out(own), x - draws.weights.log_mean) for own, x in pairs]
+
+    @cached_property
+    def _has_mixture_prior(self) -> bool:
+        return has_mixture_prior(self._runner.target)
 
     @cached_property
     def _bound(self) -> set[int]:
         """The folds that only a refit can score: without them the support is wider, some entry is
         free, or a mixture prior may open."""
         folds, observations = self._folds, self._observations
-        if folds.array.size <= _FEW_FOLDS and has_mixture_prior(self._runner.target):
+        if folds.array.size <= _FEW_FOLDS and self._has_mixture_prior:
             return set(range(folds.array.size))
         freeing = np.concatenate([part.freeing for part in observations.parts])
         found = set(folds.labels[freeing].tolist())
@@ -108,37 +143,45 @@ class LeavingOut:
             return found
         return found | hidden_mass.beyond_support(observations, folds, self._typical, self._rng)
 
-    def _labelled(self, scores: list[Score]) -> set[int]:
-        ess, errors = self._source.ess, [score.mcse for score in scores]
-        return hidden_mass.among_labels(self._observations, self._folds, self._typical, ess, errors)
-
-    def _lifted(self, scores: list[Score]) -> dict[int, np.ndarray]:
-        """The folds without which a far place gains mass, each with the scouts' `rows`."""
-        scouts = Scouts.sent(Task(self._runner, self._starts, self._rng), self._typical)
-        owns, found = self._observations.log_likelihoods(self._folds.members, scouts.z), {}
-        for fold, (own, score) in enumerate(zip(owns, scores, strict=True)):
-            if (lifted := scouts.lifted(score.elpd - own, self._source.ess, score.mcse)).any():
-                found[fold] = scouts.rows[lifted]
-        return found
-
-    def _integrated(
-        self, scores: list[Score], hidden: set[int], lifted: dict[int, np.ndarray]
-    ) -> list[tuple[int, Score | None]]:
-        """None for a fold that frees more of its groups than can be integrated."""
-        wanted = [f for f, x in enumerate(scores) if f in hidden or not x.serves(_AMPLE)]
+    def _integrated(self, left: dict[int, _Open]) -> Iterator[tuple[int, Score]]:
+        """Takes from `left` the folds that this serves, and renews the others that it scores."""
         task = Task(self._runner, self._typical[:, :1], self._rng)
-        may_hide = has_mixture_prior(task.target)
-        if isinstance(self._observations, JointNormal) or not (wanted or may_hide):
-            return []
-        if (integrals := Integrals.found(task, self._observations, self._folds)) is None:
-            return []
+        wanted = {fold for fold, x in left.items() if not x.serves(_AMPLE)}
+        if not self._has_mixture_prior:
+            slight = slight_folds(task.target, self._observations, self._folds)
+            wanted -= {fold for fold in wanted if slight[fold] and left[fold].serves(_LEAST)}
+            yield from _taken(left, sorted(left.keys() - wanted))
+        if (
+            not left
+            or (integrals := Integrals.found(task, self._observations, self._folds)) is None
+        ):
+            return
         inside = np.append(integrals.integrator.groups.mask, False)
-        shared = {fold for fold, rows in lifted.items() if not inside[rows].all()}
-        eligible = {*wanted, *integrals.emptying.tolist()} - self._bound - shared
-        wanted = sorted(eligible, key=lambda f: (f not in hidden, scores[f].efficiency))
-        pairs = integrals.log_likelihoods(task, self._draws, wanted, self._typical)
-        method = "psis, latents integrated out"
-        return [(f, None if x is None else self._draws.left_out(x, method)) for f, x in pairs]
+        wanted |= left.keys() & integrals.emptying.tolist()
+        eligible = [f for f in sorted(wanted - self._bound) if inside[left[f].rows].all()]
+        eligible.sort(key=lambda f: (not left[f].hides, left[f].score.efficiency))
+        for fold, own in integrals.log_likelihoods(task, self._draws, eligible, self._typical):
+            if own is None:  # it frees more of its groups than can be integrated
+                left[fold] = replace(left[fold], hides=True)
+                continue
+            score = self._draws.left_out(own, "psis, latents integrated out")
+            left[fold] = replace(left[fold], score=score, hides=False)
+            if score.serves(_LEAST):
+                yield from _taken(left, [fold])
+
+    def _matched(self, left: dict[int, _Open]) -> Iterator[tuple[int, Score]]:
+        """Takes from `left` the folds that a map serves, or else their uneven weights."""
+        if not (folds := [fold for fold, x in left.items() if not x.hides]):
+            return
+        matching = Matching(self._runner, self._draws, self._source.ess, self._observations)
+        jobs = zip(
+            (self._folds.labels == f for f in folds), self._rng.spawn(len(folds)), strict=True
+        )
+        scores = self._runner.map(lambda job: matching.score(*job), jobs, wide=False)
+        for fold, found in zip(folds, scores, strict=True):
+            if found or left[fold].serves(0.0):
+                before = left.pop(fold)
+                yield fold, found or before.score
 
     def _refits(self, folds: list[int]) -> Iterator[Score]:
         labels = self._folds.labels
@@ -153,6 +196,10 @@ class LeavingOut:
         if known and known.mcse < PRECISE / 2:
             return known
         return refit(target, self._starts, self._seed.spawn(1)[0], self._runner.cores).evidence
+
+
+def _taken(left: dict[int, _Open], folds: list[int]) -> list[tuple[int, Score]]:
+    return [(fold, left.pop(fold).score) for fold in folds]
 
 
 def _evidence_without(

@@ -150,9 +150,8 @@ class Matching:
         draws: HeldDraws,
         ess: float,
         observations: Observations,
-        rng: np.random.Generator,
     ) -> None:
-        self._runner, self._observations, self._rng = runner, observations, rng
+        self._runner, self._observations = runner, observations
         design = draws.design
         units = design.labels if design.replicated else design.particles
         fitting = (np.arange(len(design.labels)) if units is None else units) % _EVERY == 0
@@ -164,7 +163,7 @@ class Matching:
             shares = weights.relative / weights.n
             self._matcher = LocalMatcher(self._fitting.z, shares, ess / _EVERY, movable)
 
-    def score(self, mask: np.ndarray) -> Score | None:
+    def score(self, mask: np.ndarray, rng: np.random.Generator) -> Score | None:
         """Of the observations `mask`, if a map serves."""
         if self._matcher is None:
             return None
@@ -178,7 +177,7 @@ class Matching:
                 return np.where((whole := runner.logp(z, True)) == -np.inf, whole, whole - own(z))
 
         alive = np.flatnonzero(self._fitting.weights.relative)
-        some = self._rng.choice(alive, min(len(alive), _MOST_FITTED), False)
+        some = rng.choice(alive, min(len(alive), _MOST_FITTED), False)
         try:
             found = self._matcher.match(density, self._logps[0], -own(self._fitting.z), some)
         except np.linalg.LinAlgError:  # the weights fell on too few distinct draws

@@ -9,7 +9,7 @@ import pymc as pm
 from scipy import sparse, special
 from scipy.linalg import lapack
 
-from pymc_is.cross_validation.observations import Observations, Observed, joint_parameters
+from pymc_is.cross_validation.observations import Observations, Observed, Spread, joint_parameters
 from pymc_is.engine import Node
 from pymc_is.targets.density import Target
 
@@ -24,7 +24,7 @@ class JointNormal(Observations):
         self._parameters = target.space.natural_function(parameters)
 
     def log_likelihoods(
-        self, members: sparse.csr_array, z: np.ndarray, most: int = 0
+        self, members: sparse.csr_array, z: np.ndarray, most: int = 0, spread: Spread = map
     ) -> Iterator[np.ndarray]:
         folds = np.split(members.indices, members.indptr[1:-1])
         step = max(_CHUNK // self.size**2, 1)

@@ -1,7 +1,7 @@
 """The observations that cross-validation scores, and the target without some of them."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,9 @@ from pymc_is.targets.terms import rescaled
 #: Elements that bound the memory: of the folds' likelihoods (256 MB), and of one evaluation.
 _HELD, _CHUNK = 1 << 25, 1 << 21
 _POINTS = 16_000  # of a default run: the expected use decides whether compiling pays
+
+#: As `map`, perhaps on threads.
+Spread = Callable[..., Iterator[Any]]
 
 
 class Observed:
@@ -256,7 +259,7 @@ class Observations:
         return self._pointwise(*self.target.space.split(z))[0]
 
     def log_likelihoods(
-        self, members: sparse.csr_array, z: np.ndarray, most: int = _HELD
+        self, members: sparse.csr_array, z: np.ndarray, most: int = _HELD, spread: Spread = map
     ) -> Iterator[np.ndarray]:
         """At the points `z`, for one fold after another. `members` is (fold, observation).
 
@@ -264,10 +267,16 @@ class Observations:
         """
         size = int(np.clip(_HELD // z.shape[-1], 1, most))
         width = max(_CHUNK // self.size // 8, 1) * 8
+        spans = [slice(i, i + width) for i in range(0, z.shape[-1], width)]
+
+        def fill(found: np.ndarray, some: sparse.csr_array, span: slice) -> None:
+            found[:, span] = some @ self.pointwise(z[:, span])
+
         for first in range(0, members.shape[0], size):
             some = members[first : first + size]
-            spans = range(0, z.shape[-1], width)
-            yield from np.hstack([some @ self.pointwise(z[:, i : i + width]) for i in spans])
+            fill(found := np.empty((some.shape[0], z.shape[-1])), some, spans[0])  # it may compile
+            list(spread(partial(fill, found, some), spans[1:]))
+            yield from found
 
     def without(self, mask: np.ndarray) -> Target:
         """The target, less the observations `mask`."""

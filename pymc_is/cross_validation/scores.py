@@ -1,6 +1,6 @@
 """A fold's score from weighted draws, and the folds' scores as ArviZ's result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from pymc_is.estimators.variance import Design
 from pymc_is.estimators.weights import Weights
 from pymc_is.parallel.runner import Runner
 from pymc_is.results.sources import Source
+from pymc_is.runtime.progress import Show
 
 #: The error that a fold's elpd is brought under, so that hardly any is off by 0.1, and the error
 #: from which it is doubted.
@@ -51,6 +52,23 @@ class Score:
         return light and self.mcse <= most_error and self.efficiency >= least_efficiency
 
 
+#: Its NaNs reach every total, so that a part cannot pass for the whole.
+UNFINISHED = Score(np.nan, np.nan, np.nan, "unfinished")
+
+
+def collected(finished: Iterable[tuple[int, Score]], count: int, show: Show) -> list[Score]:
+    """The scores of `count` folds, as far as they come before Ctrl-C."""
+    scores = [UNFINISHED] * count
+    try:
+        for fold, score in finished:
+            scores[fold] = score
+            show(advance=1)
+    except KeyboardInterrupt:
+        if all(score is UNFINISHED for score in scores):
+            raise
+    return scores
+
+
 @dataclass(frozen=True, eq=False)
 class HeldDraws:
     """Weighted points of the flat space. One without weight is a copy of one that has some."""
@@ -58,6 +76,8 @@ class HeldDraws:
     z: np.ndarray
     log_weight: np.ndarray
     design: Design
+    #: Stands for these draws, without keeping them alive.
+    _identity: object = field(default_factory=object)
 
     @classmethod
     def of(cls, runner: Runner, source: Source) -> "HeldDraws":
@@ -111,11 +131,6 @@ class HeldDraws:
         return Score(float(top + np.log(mean.value)), mcse, -1.0, "", shared=shared)
 
     @cached_property
-    def _identity(self) -> object:
-        """Stands for these draws, without keeping them alive."""
-        return object()
-
-    @cached_property
     def _batches(self) -> np.ndarray:
         """Sets of draws that are independent of each other."""
         if self.design.replicated:
@@ -143,9 +158,11 @@ def reported(
     problems: Sequence[Doubt],
     **own: Any,
 ) -> Any:
-    """Also warns of `problems`, and of doubtful folds. `fitted` is the score on seen data, and
-    `own` are the fields of ArviZ's class for this kind of cross-validation."""
-    _arguments.warn(warnings := [*problems, *_doubts(scores, folds)])
+    """Also warns of `problems`, and of doubtful or unfinished folds. `fitted` is the score on seen
+    data, and `own` are the fields of ArviZ's class for this kind of cross-validation."""
+    finished = np.array([score is not UNFINISHED for score in scores])
+    _arguments.warn(warnings := [*_interruption(finished), *problems, *_doubts(scores, folds)])
+    reliable = finished & [not score.problems for score in scores]
     good_k = float(min(1 - 1 / np.log10(max(n_draws, 11)), reliability.K_NO_ERROR_BAR))
     return _compat.elpd_data(
         folds.pointwise([score.elpd for score in scores], "elpd_i"),
@@ -158,9 +175,20 @@ def reported(
         mcse=total_error(scores),
         method_i=folds.pointwise([score.method for score in scores], "method_i"),
         mcse_i=folds.pointwise([score.mcse for score in scores], "mcse_i"),
-        reliable_i=folds.pointwise([not score.problems for score in scores], "reliable_i"),
+        reliable_i=folds.pointwise(list(reliable), "reliable_i"),
         influence_pareto_k=folds.pointwise(list(influences), "influence_pareto_k"),
+        partial=not finished.all(),
+        finished_i=folds.pointwise(list(finished), "finished_i"),
     )
+
+
+def _interruption(finished: np.ndarray) -> list[str]:
+    text = (
+        f"Cross-validation was interrupted with {finished.sum()} of {len(finished)} folds "
+        "finished: see finished_i. The other folds and the totals are NaN. The finished ones are "
+        "no fair sample of all, so call again before comparing models."
+    )
+    return [] if finished.all() else [text]
 
 
 def _doubts(scores: Sequence[Score], folds: Folds) -> list[str]:

@@ -136,6 +136,23 @@ def test_a_slab_that_opens_without_the_fold(n):
     )
 
 
+def test_only_the_rows_of_small_groups_have_their_effects_integrated_out():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(8), [40] * 6 + [2, 2])
+    y = rng.normal(size=8)[group] + rng.normal(size=len(group))
+    y[0] = y[:40].mean() + 3.0
+    with pm.Model():
+        effect = pm.Normal("effect", pm.Normal("m"), 1, shape=8)
+        pm.Normal("y", effect[group], 1, observed=y)
+        idata = sample(1024)
+        result, alone = loo(idata), loo(idata, cores=1)
+    precision = np.linalg.inv(1 + (group[:, None] == group) + np.eye(len(y)))
+    own = np.diag(precision)
+    assert_right(result, stats.norm.logpdf(precision @ y / own, 0, own**-0.5))
+    assert (result.method_i[:240] == "psis").all()
+    assert (result.method_i[240:] == "psis, latents integrated out").all()
+    assert pointwise(result).equals(pointwise(alone)) and result.mcse == alone.mcse
+
+
 def test_groups_line_up_by_their_dims():
     y = np.random.default_rng(2).normal(size=(4, 4)) + np.array([[-2], [0], [1], [3]])
     data = xr.DataArray(y, {"site": list("abcd"), "day": range(4)})
