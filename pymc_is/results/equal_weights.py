@@ -18,6 +18,8 @@ SOURCE = "weighted_draw"
 #: Elements a draw that may be held twice. In a default run, each copy of them is a quarter of a GB.
 _MOST_COPIED = 2000
 _UNEQUAL_CHAINS = 0.2  # a range of their mean weights, beyond which equal shares would bias means
+#: Of the variance that copies cause stays in ArviZ's sight. Sobol points save more than the rest.
+_SEEN = 0.8
 _PICKED_PER_THREAD = 250_000  # elements: fewer take no longer than starting a thread
 
 
@@ -35,9 +37,40 @@ def resampled(result: WeightedDraws, draws: int, rng: np.random.Generator) -> np
     shuffle = not result.record.annealing
     # Chains stay independent, unless that would misweigh strata or a chain with little weight.
     if result.record.method == "stratified" or np.ptp(weights.mean(axis=1)) > _UNEQUAL_CHAINS:
-        return systematic(weights.ravel(), chains * draws, rng, shuffle).reshape(chains, draws)
-    rows = [c * length + systematic(w, draws, rng, shuffle) for c, w in enumerate(weights)]
-    return np.array(rows)
+        index = systematic(weights.ravel(), chains * draws, rng, shuffle).reshape(chains, draws)
+    else:
+        rows = [c * length + systematic(w, draws, rng, shuffle) for c, w in enumerate(weights)]
+        index = np.array(rows)
+    if result.record.method != "qmc" or result.record.annealing:
+        return index
+    return _dealt(index, result.stats.get("particle"), rng)
+
+
+def _dealt(index: np.ndarray, particles: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+    """The same draws, with those that tie dealt round the chains.
+
+    A rank test takes a few tied values at the far end of one chain for proof that the chains
+    differ. But ArviZ's ESS sees copies only where they are adjacent, so they move in runs.
+    """
+    (chains, draws), flat = index.shape, index.ravel()
+    copy, length = _places_among_equals(flat), 1
+    # A run of n copies adds n² to the variance of a sum, and its places add up to n (n - 1) / 2.
+    while (2 * (copy % length) + 1).mean() < _SEEN * (2 * copy + 1).mean():
+        length += 1 + length // 4
+    (home, place), turn = np.divmod(np.arange(flat.size) - copy % length, draws), copy // length
+    if particles is not None:  # in twos, as the latents at a shared point offset each other
+        turn += _places_among_equals(particles.ravel())[flat] // 2
+    elif length == 1:  # a replicate's error has longer tails than a random share's
+        home = rng.integers(chains, size=flat.size)[np.arange(flat.size) - copy]
+    return flat[np.argsort((home + turn) % chains * draws + place, kind="stable")].reshape(
+        -1, draws
+    )
+
+
+def _places_among_equals(x: np.ndarray) -> np.ndarray:
+    """Counts from zero along each stretch of equal values."""
+    places = np.arange(len(x))
+    return places - np.maximum.accumulate(places * np.append(True, x[1:] != x[:-1]))
 
 
 def picked(array: np.ndarray, index: np.ndarray, cores: int = 1) -> np.ndarray:

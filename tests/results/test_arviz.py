@@ -5,10 +5,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_is as pmis
 from common import sample
+from models import everyday
 from models.small import Y, normal_mean
 
 MODEL, MEAN, SD, _ = normal_mean()
@@ -21,6 +22,42 @@ def test_an_off_centre_proposal_still_gives_the_posterior_and_its_ess():
     row = az.summary(results[0], round_to="none").loc["mu"]
     assert abs(row["mean"] - MEAN) < 4 * SD / np.sqrt(real)
     assert 0.5 < row["ess_bulk"] / real < 2
+
+
+def test_the_copies_of_a_heavy_far_draw_are_in_different_chains():
+    narrow = pm.Normal.dist(MEAN, 0.85 * SD)
+    idata = sample(model=MODEL, proposal=narrow, method="qmc")
+    x, weighted = idata.posterior["mu"].values, idata.weighted_draws["mu"].values.ravel()
+    source = idata.sample_stats["weighted_draw"].values
+    np.testing.assert_array_equal(x, weighted[source])
+    counts = np.array([np.bincount(row, minlength=x.size) for row in source])
+    weights = special.softmax(idata.weighted_stats["log_weight"].values, axis=1).ravel()
+    assert (np.abs(counts.sum(axis=0) - weights * x.shape[1]) < 1).all()
+    heavy = counts[:, counts.sum(axis=0) >= 4]
+    assert heavy.size and (heavy.max(axis=0) < heavy.sum(axis=0)).all()
+
+
+def test_ranks_in_a_hierarchy_vary_among_chains_no_more_than_by_chance():
+    """Several draws share each value of the scale, as the effects are integrated out."""
+    model = everyday.MODELS["rat_tumours"]()
+    results = [sample(model=model, random_seed=seed) for seed in range(2)]
+    for idata in results:
+        assert "particle" in idata.weighted_stats
+        tied = idata.weighted_stats["particle"].values.ravel()[idata.sample_stats["weighted_draw"]]
+        counts = np.array([np.bincount(row, minlength=tied.size) for row in tied])
+        assert (counts**2).sum() < 0.6 * (counts.sum(axis=0) ** 2).sum()
+        x = idata.posterior[model.free_RVs[0].name].values.reshape(*tied.shape, -1)[..., 0]
+        table = [np.histogram(row, np.quantile(x, np.linspace(0, 1, 21)))[0] for row in x]
+        assert stats.chi2_contingency(table).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("shift", [0.1, 1.0])
+def test_arviz_does_not_overstate_copies_that_are_dealt_out(shift):
+    options = {"proposal": pm.Normal.dist(MEAN + shift, 0.6), "method": "qmc", "model": MODEL}
+    results = [sample(512, random_seed=seed, **options) for seed in range(30)]
+    real = SD**2 / np.mean([(float(r.posterior["mu"].mean()) - MEAN) ** 2 for r in results])
+    theirs = float(az.ess(results[0], method="mean")["mu"])
+    assert theirs < min(real, 1.5 * pmis.diagnose(results[0]).ess)
 
 
 def test_plots_predictions_and_loo():
