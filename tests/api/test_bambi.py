@@ -39,6 +39,16 @@ def test_an_uncentred_predictor_gives_the_least_squares_intercept():
         pmis.expect(model.backend.model["mu"], idata)
 
 
+def test_interpret_takes_fewer_draws():
+    model, data = flat_regression(), table()
+    design = np.c_[np.ones(160), data["x"], data["k"] == "q", data["k"] == "r"]
+    idata = sample(model=model)
+    fewer = pmis.resample(idata, 500, random_seed=1)
+    found = bambi.interpret.comparisons(model, fewer, contrast={"x": [50, 51]}, average_by="k")
+    gaps = getattr(found, "summary", found)["estimate"] - np.linalg.lstsq(design, data["y"])[0][1]
+    assert (gaps.abs() < 4 * float(idata.posterior["x"].std()) / 2000**0.5).all()
+
+
 @pytest.mark.slow
 def test_group_effects_agree_with_fit_and_predict():
     model = bambi.Model("y ~ x + (1|g)", table())
