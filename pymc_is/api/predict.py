@@ -204,15 +204,16 @@ def _fill(
     insists, shape = intervenes or shared_noise, result.labels.shape
     for number, index in enumerate(layout.blocks(result)):
         # A draw of no weight may lie where the model is undefined, so another takes its place.
-        source = np.unravel_index(np.where(weights[index] > 0, index, weights.argmax()), shape)
-        given = {name: x[(..., *source)].astype(float) for name, x in fitted.items()}
+        chain, draw = np.unravel_index(np.where(weights[index] > 0, index, weights.argmax()), shape)
+        given = {name: x[..., chain, draw].astype(float) for name, x in fitted.items()}
         block: Any = given, [*seed, number], len(index), {}, even
         if plain is not None and even:
             with suppress(ValueError):
                 plain.run(*block, True, insists)
         values = forward.run(*block, not insists, insists)
+        chain, draw = np.unravel_index(index, shape)
         for name, array in arrays.items():
-            array[(..., *np.unravel_index(index, shape))] = values[name]
+            array[..., chain, draw] = values[name]
 
 
 def _data_groups(

@@ -139,8 +139,8 @@ class Carried:
         then, now = self.graphs
         if self.is_series:
             real = [x for x in parameters_of(self.rv) if x.type.dtype.startswith("float")]
-            old, new = (graph.tried([graph.of(x) for x in real]) for graph in self.graphs)
-            return all(np.array_equal(a, b) for a, b in zip(old, new, strict=True))
+            both = (graph.tried([graph.of(x) for x in real]) for graph in self.graphs)
+            return all(map(np.array_equal, *both))
         factor, ndim = now.factor(now.law_of(self.rv), self.shape), len(self.shape)
         if any(axis >= ndim - support_ndim(self.rv) for axis in self.moved):
             cause = "its elements depend on each other, and are no longer the same ones"

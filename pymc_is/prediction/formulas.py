@@ -32,7 +32,8 @@ def response_for(model: Any, data: Any, fitted: Graph) -> tuple[pm.Model, dict[s
     for name in outputs if data is not None else ():
         theirs = outputs[name].output
         ours = _predictor(model, name, model.data, {})
-        if not np.allclose(*fitted.tried([fitted.of(ours), fitted.of(theirs)]), _SAME, _SAME):
+        a, b = fitted.tried([fitted.of(ours), fitted.of(theirs)])
+        if not np.allclose(a, b, _SAME, _SAME):
             raise ValueError(f"A term of {name!r} cannot be built for new rows. Use model.predict.")
         outputs[name] = SimpleNamespace(output=_predictor(model, name, data, coords))
     holder = getattr(model, "response_term", None) or model.response_component.term

@@ -19,8 +19,8 @@ from pymc_is.targets.space import Values
 _LEVELS = (0.5, 0.05, 0.95)
 #: Elements up to which any CDF is inverted. For more, a search takes seconds for every hundred.
 _MOST_SEARCHED = 64
-_QUICK = ("Normal", "LogNormal", "HalfNormal", "Exponential", "Laplace", "Logistic", "Uniform")
-_QUICK += ("Cauchy", "Gumbel", "Weibull", "WeibullBeta", "MvNormal", "Bernoulli")
+_QUICK = {"Normal", "LogNormal", "HalfNormal", "Exponential", "Laplace", "Logistic", "Uniform"}
+_QUICK |= {"Cauchy", "Gumbel", "Weibull", "WeibullBeta", "MvNormal", "Bernoulli"}
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,7 @@ class Scenario:
 
     def swaps(self) -> dict[Any, Any]:
         """Not constants: PyTensor would rewrite an index as a slice, even one out of range."""
-        pairs = [(self.model[name], x) for name, x in self.data.items()]
+        pairs: list[Any] = [(self.model[name], x) for name, x in self.data.items()]
         pairs += [(self.model.dim_lengths[dim], n) for dim, n in self.lengths.items()]
         return {
             x: type(x)(type=x.type, value=np.asarray(value, x.type.dtype), strict=False)
