@@ -12,6 +12,7 @@ from pymc_is.api.predict import predict
 from pymc_is.api.probability import probability
 from pymc_is.api.reweight import reweight
 from pymc_is.api.sample import sample
+from pymc_is.api.sample_many import sample_many
 from pymc_is.api.tune import tune
 from pymc_is.plots.comparison import plot_comparison
 from pymc_is.plots.convergence import plot_convergence
@@ -59,6 +60,7 @@ __all__ = [
     "resample",
     "reweight",
     "sample",
+    "sample_many",
     "summary",
     "tune",
 ]

@@ -71,6 +71,18 @@ class Conditional:
             own = replace(own, shifts=shifts, widths=widths)
         return own
 
+    @classmethod
+    def plain(cls, field: Field, logp: BatchFunction, kicks: int) -> "Conditional":
+        """With no refit and no summit: for `around` alone."""
+        shape, gradient = (field.size, 1), field.exact_gradient if kicks else None
+        return cls(field, logp, [], np.zeros(shape), np.ones(shape), gradient, kicks)
+
+    def around(
+        self, gaussians: Gaussians, each: int, noise: Noise
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `drawn`, where the Gaussians are at hand."""
+        return self._from(gaussians, each, noise, self.shifts[:, :1], self.widths[:, :1])
+
     @property
     def work(self) -> int:
         """Array elements of a draw, with its share of a Gaussian."""

@@ -13,8 +13,8 @@ from pymc_is.engine import (
     Accelerated,
     ApproximateGradients,
     Entries,
+    Node,
     Program,
-    joined_gradient,
     nodes,
     rewritten,
 )
@@ -84,6 +84,7 @@ class Field:
         ties = nodes.take(precision.ties, nodes.positions(precision.ties)[plan.order])
         outputs = [nodes.take(precision.slope, plan.order), self._cholesky.entries, ties]
         outputs = rewritten([*outputs, precision.core], replaced=self._ordered)
+        self._slope = Accelerated(inputs, outputs[:1], _DRAWS)
         self._expansion = Accelerated([*inputs, damping], outputs, _EXPANSIONS)
         numbers = len(self._cholesky.triangle.rows)
         places = np.argsort(np.argsort(mask, kind="stable"))
@@ -161,18 +162,23 @@ class Field:
         return slope, factors, concave
 
     @cached_property
-    def _gradients(self) -> tuple[ApproximateGradients, Program]:
-        terms = rewritten(self._paths.terms, replaced=self._ordered)
-        total = sum((nodes.reduce("sum", x) for x in terms), nodes.const(0.0))
-        exact = Program(self._inputs, [joined_gradient(total, self._inputs, self._inputs[:1])])
-        return ApproximateGradients(terms, self._inputs, [], self._inputs[:1]), exact
+    def _terms(self) -> list[Node]:
+        return rewritten(self._paths.terms, replaced=self._ordered)
+
+    @cached_property
+    def _quick(self) -> ApproximateGradients:
+        return ApproximateGradients(self._terms, self._inputs, [], self._inputs[:1])
+
+    def exact_gradient(self, scales: np.ndarray, latents: np.ndarray) -> np.ndarray:
+        return self._slope(scales, latents)[0]
 
     def gradient_near(self, scales: np.ndarray, latents: np.ndarray) -> Gradient:
         """A quick gradient that is good near these."""
-        quick, program = self._gradients
 
         def exact(x: np.ndarray) -> np.ndarray:
-            return program(*np.split(x, [len(scales)]))[0]
+            slope = self._slope.plainly(*np.split(x, [len(scales)]))[0]
+            return np.pad(slope, ((len(scales), 0), (0, 0)))
 
-        best = quick.best_at(np.vstack([scales, latents]), exact) or exact
+        if (best := self._quick.best_at(np.vstack([scales, latents]), exact)) is None:
+            return self.exact_gradient
         return lambda *parts: best(np.vstack(parts))[len(scales) :]

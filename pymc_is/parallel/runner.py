@@ -177,8 +177,15 @@ class Runner:
         job = (integrator.recipe, shared, repeats, rng)
         return self._remote.run(_lifted, [job], self._check)[0]
 
-    def on_workers(self, function: Callable[..., R], jobs: list[tuple]) -> Iterator[R]:
-        """`function(target, cores, *job)` for each job: in turn, or as wholes on an executor."""
+    def on_workers(
+        self, function: Callable[..., R], jobs: list[tuple], on_threads: bool = False
+    ) -> Iterator[R]:
+        """`function(target, cores, *job)` for each job: in turn, or as wholes on an executor.
+
+        Without one, jobs that use a single core may go `on_threads`.
+        """
+        if self._remote is None and on_threads:
+            return self.map(lambda job: function(self.target, 1, *job), jobs)
         if (remote := self._remote) is None:
             return (function(self.target, self.cores, *job) for job in jobs)
         return self.map(lambda job: remote.run(function, [(1, *job)], self._check)[0], jobs)

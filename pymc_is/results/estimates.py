@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_is import _arguments, _compat
 from pymc_is.checks import reliability
@@ -12,7 +13,8 @@ from pymc_is.doubts import Scope, distinct, within
 from pymc_is.estimators.means import plain_mean, self_normalized_mean
 from pymc_is.parallel.remote import on_one_blas_thread
 from pymc_is.results.conditional_means import means_of
-from pymc_is.results.evaluation import evaluated
+from pymc_is.results.datasets import DataSets, has_sets
+from pymc_is.results.evaluation import Evaluated, evaluated
 from pymc_is.results.record import WeightedDraws, read
 from pymc_is.results.reports import Diagnostics, Estimate, estimate_of
 from pymc_is.results.sources import same_observations
@@ -48,8 +50,17 @@ def expect(
     >>> round(pmis.expect(lambda p: p**2, idata).value, 2)  # two more heads
     0.46
     """
-    result = read(idata)
-    found = evaluated(f, idata, result, model)
+    if has_sets(idata):
+        at = (sets := DataSets(idata)).function(f)
+        estimate = sets.estimate(lambda one: _expectation(at(one), one, self_normalized))
+    else:
+        result = read(idata)
+        estimate = _expectation(evaluated(f, idata, result, model), result, self_normalized)
+    _arguments.warn(estimate.problems[: _arguments.MOST_WARNED])
+    return estimate
+
+
+def _expectation(found: Evaluated, result: WeightedDraws, self_normalized: bool) -> Estimate:
     values, label = found.values, found.label
     columns, weights = values.reshape(len(values), -1).T, result.weights
     if self_normalized:
@@ -71,9 +82,7 @@ def expect(
         problems += reliability.nan_problems(weights.n_nan, weights.n)
         problems += [p for mean in means for p in reliability.plain_problems(mean, label)]
     problems = [*found.problems, *problems]
-    estimate = estimate_of(means, values.shape[1:], problems, result.record.strata)
-    _arguments.warn(estimate.problems[: _arguments.MOST_WARNED])
-    return estimate
+    return estimate_of(means, values.shape[1:], problems, result.record.strata)
 
 
 def log_evidence(idata: _compat.InferenceData) -> Estimate:
@@ -87,7 +96,10 @@ def log_evidence(idata: _compat.InferenceData) -> Estimate:
     >>> round(pmis.log_evidence(idata).value, 2)  # the log of 1/11
     -2.4
     """
-    estimate = _log_evidence(read(idata, for_weights=True))
+    if has_sets(idata):
+        estimate = DataSets(idata).estimate(_log_evidence)
+    else:
+        estimate = _log_evidence(read(idata, for_weights=True))
     _arguments.warn(estimate.problems)
     return estimate
 
@@ -158,8 +170,14 @@ def combined(value: float, first: Estimate, second: Estimate) -> Estimate:
     return Estimate(float(value), mcse, ess, k, n_draws, float(dof), problems)
 
 
-def diagnose(idata: _compat.InferenceData) -> Diagnostics:
+def diagnose(idata: _compat.InferenceData) -> Any:
     """Describe a result's weights, and say whether it can be trusted.
+
+    Returns
+    -------
+    Diagnostics
+        Or for a result of `sample_many`, a DataFrame with a row for each data set: `reliable`,
+        `ess`, `cv`, `pareto_k`, `n_draws`, `n_particles`, `proposal` and `problems`.
 
     Examples
     --------
@@ -169,7 +187,14 @@ def diagnose(idata: _compat.InferenceData) -> Diagnostics:
     >>> pmis.diagnose(idata).reliable
     True
     """
-    result = read(idata, for_weights=True)
+    if not has_sets(idata):
+        return _diagnostics(read(idata, for_weights=True))
+    columns = "reliable ess cv pareto_k n_draws n_particles proposal problems".split()  # noqa: SIM905
+    rows = [[getattr(x, name) for name in columns] for x in map(_diagnostics, DataSets(idata))]
+    return pd.DataFrame(rows, DataSets(idata).labels, columns)
+
+
+def _diagnostics(result: WeightedDraws) -> Diagnostics:
     weights = result.units
     return Diagnostics(
         ess=weights.ess,

@@ -10,8 +10,9 @@ from pymc_is.checks import reliability
 from pymc_is.estimators.means import self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles, Ranked
 from pymc_is.parallel.remote import on_one_blas_thread
-from pymc_is.results.evaluation import evaluated
-from pymc_is.results.record import read
+from pymc_is.results.datasets import DataSets, has_sets
+from pymc_is.results.evaluation import Evaluated, evaluated
+from pymc_is.results.record import WeightedDraws, read
 from pymc_is.results.reports import Estimate, estimate_of, shaped
 
 
@@ -44,8 +45,17 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
     array([0.5, 0.8])
     """
     probabilities = _probabilities(q)
-    result = read(idata)
-    given = evaluated(f, idata, result, model)
+    if has_sets(idata):
+        at = (sets := DataSets(idata)).function(f)
+        estimate = sets.estimate(lambda one: _quantiles(at(one), probabilities, one))
+    else:
+        result = read(idata)
+        estimate = _quantiles(evaluated(f, idata, result, model), probabilities, result)
+    _arguments.warn(estimate.problems[: _arguments.MOST_WARNED])
+    return estimate
+
+
+def _quantiles(given: Evaluated, probabilities: np.ndarray, result: WeightedDraws) -> Estimate:
     values, label = given.values, given.label
     quantiles, found, shares = Quantiles(result.weights, result.design), {}, {}
     problems = [*given.problems, *result.common_problems]
@@ -57,14 +67,12 @@ def quantile(f: Any, q: Any, idata: _compat.InferenceData, *, model: Any = None)
             shares[i, j] = self_normalized_mean(column <= one.value, result.weights, result.design)
             problems += reliability.quantile_problems(one, probability, label)
     places, shape = sorted(found), probabilities.shape + values.shape[1:]
-    estimate = replace(
+    return replace(
         estimate_of([shares[place] for place in places], shape, problems, result.record.strata),
         value=shaped((found[place].value for place in places), shape),
         mcse=shaped((found[place].mcse for place in places), shape),
         dof=shaped((found[place].dof for place in places), shape),
     )
-    _arguments.warn(estimate.problems[: _arguments.MOST_WARNED])
-    return estimate
 
 
 def _probabilities(q: Any) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -13,9 +13,10 @@ import xarray as xr
 from pymc_is import _arguments, _compat
 from pymc_is.doubts import Doubts
 from pymc_is.results.added import Added
+from pymc_is.results.datasets import DataSets
 from pymc_is.results.equal_weights import large_among
 from pymc_is.results.evaluation import evaluated
-from pymc_is.results.record import WeightedDraws, result_groups
+from pymc_is.results.record import DATASET, WeightedDraws, result_groups
 
 _log = logging.getLogger("pymc.pymc_is")
 
@@ -86,6 +87,29 @@ def quantities(
             values = found.values.reshape(*result.labels.shape, *found.values.shape[1:])
             array = _labelled(values, f, stored.get(found.variable), stored)
             yield Quantity(name, array, result, found.variable, found.problems)
+
+
+def quantities_by_set(sets: DataSets, asked: Any) -> Callable[[WeightedDraws], list[Quantity]]:
+    """The same for each set of a result of `sample_many`."""
+    stored = sets.draws.isel({DATASET: 0}, drop=True)
+    if not isinstance(asked, Mapping):
+        asked = {name: name for name in _arguments.var_names(asked, map(str, stored.data_vars))}
+    if arrays := [name for name, f in asked.items() if isinstance(f, xr.DataArray)]:
+        raise TypeError(f"For many data sets, write {arrays[0]!r} as a function of the variables.")
+    functions = {str(name): (f, sets.function(f, str(name))) for name, f in asked.items()}
+    frames: dict[str, xr.DataArray] = {}
+
+    def of(result: WeightedDraws) -> list[Quantity]:
+        found = []
+        for name, (f, at) in functions.items():
+            values, variable = at(result).values, f if isinstance(f, str) else None
+            values = values.reshape(*result.labels.shape, *values.shape[1:])
+            if name not in frames:
+                frames[name] = _labelled(values, f, stored.get(variable), stored)
+            found.append(Quantity(name, frames[name].copy(False, values), result, variable))
+        return found
+
+    return of
 
 
 def _labelled(values: np.ndarray, f: Any, variable: Any, stored: xr.Dataset) -> xr.DataArray:

@@ -24,6 +24,7 @@ from pymc_is.targets.atoms import stand_ins
 from pymc_is.targets.density import Target
 from pymc_is.targets.digests import WRITER, Digests, observed_by_name
 
+DATASET = "dataset"  # the leading dim of a result of `sample_many`
 _TRACED_DRAWS = 4  # of `posterior`, sought among the weighted draws: one could be there by chance
 
 
@@ -182,7 +183,7 @@ class WeightedDraws:
     def common_problems(self) -> Doubts:
         """Those that bear on every estimate."""
         known = within(self.record.doubts, Scope.ALL, Scope.REACH)
-        if any_of(known, Kind.IMPROPER):
+        if any_of(known, Kind.IMPROPER) or (known and not self.weights.ess):
             return known  # the weights' doubts only follow from it, and their cures would mislead
         return (*known, *reliability.weight_problems(self.units, bool(self.record.annealing)))
 
@@ -236,7 +237,14 @@ def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> Weig
             "it, or get weights with pmis.sample(proposal=trace)."
         )
     stats, draws = groups["weighted_stats"], groups["weighted_draws"]
-    record = Record.from_attrs(stats.attrs)
+    if DATASET in stats.dims:
+        raise ValueError(
+            f"{argument} holds many data sets, and this call reads one. Take it out, as by "
+            f"{argument}.isel({DATASET}=0)."
+        )
+    own = json.loads(str(stats["record"].item())) if (is_set := "record" in stats) else {}
+    record = Record.from_attrs(stats.attrs | own)
+    stats = stats.drop_vars(["record", "reliable"]) if is_set else stats
     # Selecting a single chain leaves it as a scalar coordinate.
     stats, draws = (
         g.expand_dims([d for d in ("chain", "draw") if d not in g.dims and d in g.coords])
@@ -253,6 +261,7 @@ def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> Weig
         {str(k): v.transpose("chain", "draw", ...).values for k, v in group.data_vars.items()}
         for group in (draws, stats)
     )
+    arrays = of_set(arrays, record) if is_set else arrays
     if record.annealing and "particle" not in arrays:
         raise ValueError(
             f"In {argument}, weighted_stats has lost the variable 'particle', so its errors cannot "
@@ -275,6 +284,12 @@ def read(idata: Any, argument: str = "idata", for_weights: bool = False) -> Weig
             "delete weighted_draws and weighted_stats to use posterior as a plain trace."
         )
     return result
+
+
+def of_set(stats: dict[str, np.ndarray], record: Record) -> dict[str, np.ndarray]:
+    """One set's statistics as a single fit's. All sets store the same names, needed or not."""
+    own = {record.label_name if name == "replicate" else name: x for name, x in stats.items()}
+    return {name: x for name, x in own.items() if name != "particle" or x.flat[0] >= 0}
 
 
 def moment_dims(draws: xr.Dataset) -> tuple[str, str]:

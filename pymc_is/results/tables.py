@@ -18,7 +18,15 @@ from pymc_is.estimators.means import Mean, sd_error, self_normalized_mean
 from pymc_is.estimators.quantiles import Quantiles
 from pymc_is.parallel.remote import on_one_blas_thread
 from pymc_is.results.conditional_means import means_of
-from pymc_is.results.quantities import Quantity, default_names, elements, elements_of, quantities
+from pymc_is.results.datasets import DataSets, has_sets, named_doubts
+from pymc_is.results.quantities import (
+    Quantity,
+    default_names,
+    elements,
+    elements_of,
+    quantities,
+    quantities_by_set,
+)
 from pymc_is.results.record import WeightedDraws, is_ours, read
 from pymc_is.results.reports import with_plain_names
 
@@ -82,29 +90,50 @@ def summary(
                mean
     two heads  0.46
     """
-    result = read(idata)
     checked = None if ci_prob is None else _arguments.probability(ci_prob, "ci_prob")
     kind = None if ci_kind is None else _arguments.one_of(ci_kind, "ci_kind", ("eti", "hdi"))
     prob, shortest, ends = _compat.interval_style(checked, kind)
-    asked, rows, doubts = list(quantities(idata, result, var_names, model)), {}, list[Doubt]()
-    names = [x.name for x in asked]
-    angles = _arguments.names(circ_var_names, names, "circ_var_names") if circ_var_names else ()
+    columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
+    columns += [f"mcse_{name}" for name in ("sd", *ends)]
+    rows_of = partial(_all_rows, prob=prob, shortest=shortest, angles=circ_var_names)
+    if has_sets(idata):
+        return with_plain_names(_by_set(DataSets(idata), var_names, rows_of, columns))
+    result = read(idata)
+    rows, doubts = rows_of(list(quantities(idata, result, var_names, model)), result)
+    named, rest = doubts[: _arguments.MOST_WARNED], doubts[_arguments.MOST_WARNED :]
+    more = [f"The same doubts hold for {len(rest)} more."] * bool(rest)
+    _arguments.warn(result.common_problems or named + more)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    if not result.problems and table["ess_mean"].max() > _SURPRISING * result.weights.n:
+        _explain_ess()
+    return with_plain_names(table)
+
+
+def _all_rows(
+    asked: list[Quantity], result: WeightedDraws, prob: float, shortest: bool, angles: VarNames
+) -> tuple[dict[str, tuple[float, ...]], list[Doubt]]:
+    names, rows, doubts = [x.name for x in asked], {}, list[Doubt]()
+    angular = _arguments.names(angles, names, "circ_var_names") if angles else ()
     shared = Quantiles(result.weights, result.design)
     for x in asked:
         finder = shared if x.result is result else Quantiles(x.result.weights, x.result.design)
         interval = partial(finder.interval, prob=prob, shortest=shortest)
         doubts += x.problems
-        for label, row, own in (_angular_rows if x.name in angles else _rows)(x, interval):
+        for label, row, own in (_angular_rows if x.name in angular else _rows)(x, interval):
             rows[label], doubts = row, doubts + own
-    named, rest = doubts[: _arguments.MOST_WARNED], doubts[_arguments.MOST_WARNED :]
-    more = [f"The same doubts hold for {len(rest)} more."] * bool(rest)
-    _arguments.warn(result.common_problems or named + more)
-    columns = ["mean", "sd", *ends, "mcse_mean", "ess_mean", "pareto_k"]
-    columns += [f"mcse_{name}" for name in ("sd", *ends)]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-    if not result.problems and table["ess_mean"].max() > _SURPRISING * result.weights.n:
-        _explain_ess()
-    return with_plain_names(table)
+    return rows, doubts
+
+
+def _by_set(sets: DataSets, asked: Any, rows_of: Callable, columns: list[str]) -> pd.DataFrame:
+    """Indexed by the set and the element. A set that was not fitted has NaN."""
+    own, tables, doubts = quantities_by_set(sets, asked), {}, {}
+    for label, result in zip(sets.labels.tolist(), sets, strict=True):
+        tables[label], found = rows_of(own(result), result) if result.weights.ess else ({}, [])
+        doubts[label] = [*result.common_problems, *found]
+    _arguments.warn(named_doubts(doubts, len(doubts)))
+    names, missing = list(max(tables.values(), key=len)), [np.nan] * len(columns)
+    index = pd.MultiIndex.from_product([sets.labels, names], names=[sets.labels.name, None])
+    return pd.DataFrame([x.get(k, missing) for x in tables.values() for k in names], index, columns)
 
 
 _Interval = Callable[[np.ndarray], tuple[list[float], list[float]]]

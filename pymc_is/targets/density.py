@@ -111,12 +111,23 @@ class Target:
 
     def with_terms(self, terms: dict[int, nodes.Node]) -> "Target":
         """A copy with `terms` in these places. It keeps what is known of the priors."""
+        return self._with(self.space, self.terms.with_outputs(terms), self.checkpoints)
+
+    def with_inputs(self, given: dict[Any, np.ndarray], terms: list[Any]) -> "Target":
+        """A copy with PyTensor's `terms`, whose `given` inputs are further coordinates."""
+        space, example = self.space.with_inputs(given), np.hstack([*map(np.ravel, given.values())])
+        checkpoints = np.vstack([self.checkpoints, np.tile(example[:, None], 2)])
+        function = space.flat_function(terms)
+        function.verify(*space.split(checkpoints))
+        return self._with(space, function, checkpoints)
+
+    def _with(self, space: Space, terms: Batched, checkpoints: np.ndarray) -> "Target":
         other = copy.copy(self)
         for name in vars(self):
             if isinstance(getattr(Target, name, None), cached_property):
                 del vars(other)[name]
-        other.whole, other.terms, other.priors_from = other, self.terms.with_outputs(terms), self
-        other._kept = {}
+        other.space, other.terms, other.checkpoints = space, terms, checkpoints
+        other.whole, other.priors_from, other._kept = other, self, {}
         with recording(self.fallbacks):
             other._prepare()
         return other

@@ -4,6 +4,7 @@ Points `z` have shape (coordinates, points). A discrete variable is its coordina
 its probabilities are a density that is constant on unit cells.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -117,6 +118,22 @@ class Space:
             self._centres = self._likely_angles()
         self.initial_point = np.where(self._centres != 0, 0.0, self._point(start)[:, 0])
         refuse_point_masses(model.free_RVs, list(self.examples.values()), self.natural_function)
+
+    def with_inputs(self, given: Mapping[Any, np.ndarray]) -> "Space":
+        """With further coordinates for these named inputs of the graph, of which each has an
+        example. It serves `flat_function` and `log_jacobian`."""
+        other = copy.copy(self)
+        for cached in ("owners", "_jacobians"):
+            vars(other).pop(cached, None)
+        other.variables, other._inputs = dict(self.variables), [*self._inputs, *given]
+        other._flat_examples = [*self._flat_examples, *given.values()]
+        for x, value in given.items():
+            span = slice(other.dim, other.dim + value.size)
+            other.variables[x.name] = FreeVariable(x, None, value.shape, value.shape, span)
+            other.dim = span.stop
+        for name in ("discrete", "transformed", "_circular", "_centres"):
+            setattr(other, name, np.pad(getattr(self, name), (0, other.dim - self.dim)))
+        return other
 
     def _likely_angles(self) -> np.ndarray:
         """Where the density is along each angle, if that is nearer to PyMC's seam than to zero.

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_is.engine.autodiff.reverse_mode import NoGradient, elementwise_part, smooth_arguments
 from pymc_is.engine.ir import linalg, nodes
+from pymc_is.engine.ir.lookups import ScatterByPoint, take_by_point
 from pymc_is.engine.ir.nodes import Node, apply, const
 from pymc_is.runtime.fallbacks import OverBudget
 
@@ -140,9 +141,23 @@ def _through(node: Node, i: int, x: Entries) -> list[Entries]:
             raise OverBudget("a running sum links its terms too densely")
         lines = np.moveaxis(rows, node.param, -1)
         rows, reads = (lines[..., index] for index in np.tril_indices(lines.shape[-1]))
+    elif node.param is take_by_point or isinstance(node.param, ScatterByPoint):
+        rows, reads, factors = _by_point(node)
     else:
         raise NoGradient(node.op)
     return [_gathered(x, rows.ravel(), reads.ravel(), factors)]
+
+
+def _by_point(node: Node) -> tuple[np.ndarray, np.ndarray, Node]:
+    """An index that varies may link any element of the table with any of its own."""
+    (x, index), takes = node.args, node.param is take_by_point
+    shape = node.shape if takes else np.broadcast_shapes(x.shape, index.shape)
+    count, size = int(np.prod(shape)), x.size if takes else node.size
+    if count * size > _MOST_ENTRIES:
+        raise OverBudget("an index links its table too densely")
+    own, cells = np.divmod(np.arange(count * size), size)
+    hits = nodes.numeric(apply("eq", nodes.take(index, nodes.stretched(index, shape)[own]), cells))
+    return (own, cells, hits) if takes else (cells, nodes.stretched(x, shape)[own], hits)
 
 
 def _of_product(shape: nodes.Shape, left: Node, right: Node, i: int, x: Entries) -> Entries:

@@ -40,6 +40,10 @@ class Accelerated:
     def __call__(self, *arrays: np.ndarray, n: int = 1) -> list[np.ndarray]:
         return self.compiled(*arrays) if self._pays else self._program(*arrays, n=n)
 
+    def plainly(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        """For a call or two, which would not repay compiling."""
+        return self._program(*arrays)
+
     def is_lanewise(self, often: bool) -> bool:
         """Whether a point's last digits do not depend on its batch. `often` is for `compiled`."""
         return (often or self._pays) and isinstance(self._routine, Routine)
