@@ -11,7 +11,7 @@ ROOT = Path(pymc_is.__file__).parent
 ORDER = """_version _types _arguments _compat _linalg doubts options runtime engine estimators
 mcmc libraries targets structure latents fields integrating integrands proposals points checks
 parallel adaptation multimodal annealing rare_events samplers search results importance
-cross_validation prediction plots api __init__""".split()  # noqa: SIM905
+many cross_validation prediction plots api __init__""".split()  # noqa: SIM905
 METHODS = """laplace pmc smc profiles nested_laplace moment_matching cross_entropy design_points
 subset_simulation""".split()  # noqa: SIM905
 

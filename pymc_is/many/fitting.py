@@ -38,7 +38,7 @@ _SCATTERED = 256  # draws of the prior, from which each set takes its starts
 _LEAST_EFFICIENCY = 0.4  # of a cheap route's draws; below it the whole search will do better
 #: A set is tried again if a mean's ESS is below this share of the draws, or if one draw has this
 #: share of the root of its squared terms. So many elements are judged: a Deterministic may be long.
-_AMPLE, _LARGEST_TERM, _MOST_JUDGED = 0.45, 0.3, 64
+_AMPLE, _LARGEST_TERM, _MOST_JUDGED = 0.4, 0.3, 64
 _BUILDING = threading.RLock()  # graphs are built by one thread at a time
 
 Route = Callable[[Block, np.ndarray], Drawn | None]
@@ -76,7 +76,7 @@ def together(
 ) -> list[WeightedDraws | None]:
     """A result for each set that some route serves, and that passes a single fit's checks.
 
-    Where a result is poor, the other routes are tried, and then all of them `again`.
+    Where a result is poor, its route is tried `again` with more care, and then the next.
     """
     stacked, rng = family.stacked(target), np.random.default_rng(seed)
     with _BUILDING:
@@ -84,7 +84,7 @@ def together(
     data = np.column_stack([stacked.column(x) for x in sets])
     found: list[WeightedDraws | None] = [None] * len(sets)
     worth = np.zeros(len(sets))
-    for careful, route in product((False, True)[: 1 + again], routes):
+    for route, careful in product(routes, (False, True)[: 1 + again]):
         block, left = Block(stacked, data, scattered, settings, rng, careful), worth < 1
         with optional("fitting sets together"), np.errstate(all="ignore"):
             if left.any() and (drawn := route(block, np.flatnonzero(left))):

@@ -94,7 +94,9 @@ def test_a_set_agrees_with_its_single_fit(name):
     assert were_together(idata).all()
     for read in (partial(pmis.expect, variable), pmis.log_evidence):
         ours, theirs = read(idata), read(single)
-        assert np.all(np.abs(ours.value[2] - theirs.value) < 4 * np.hypot(ours.mcse[2], theirs.mcse))
+        assert np.all(
+            np.abs(ours.value[2] - theirs.value) < 4 * np.hypot(ours.mcse[2], theirs.mcse)
+        )
 
 
 def test_a_set_with_two_modes_gets_the_whole_search():
