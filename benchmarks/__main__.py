@@ -26,6 +26,7 @@ NAMES = (
     "annealing",
     "cross_validation",
     "updating",
+    "many",
     "predictions",
     "libraries",
     "differential",

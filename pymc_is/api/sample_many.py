@@ -30,8 +30,8 @@ from pymc_is.targets.density import Target
 
 _log = logging.getLogger("pymc.pymc_is")
 
-#: Default draws a chain: for an ESS of about a thousand, twice as many where they share their scales,
-#: and the fewest, which still fill the replicates. They are halved until the result has these bytes.
+#: Default draws a chain, for an ESS of about a thousand; twice as many where draws share scales.
+#: They are halved, down to the second figure, until the result has so many bytes.
 _DRAWS, _FEWEST_DRAWS, _ROOMY = 256, 32, 2.5e9
 #: Coordinates of a block's draws, and its most sets: so that Ctrl-C answers soon.
 _BLOCK_NUMBERS, _MOST_SETS = 1 << 20, 64

@@ -13,7 +13,7 @@ from pymc_is.proposals.base import log_sum
 #: number is even, so that the chi-square is a sum of half as many exponentials.
 _DF = 6
 _PILOT, _MOST_ROUNDS = 128, 14  # points a round; each round narrows a wide start about threefold
-#: The rounds end at an efficiency above the first figure, or when two in a row are above the second.
+#: The rounds end at an efficiency above the first figure, or two in a row above the second.
 _GOOD, _FAIR = 0.8, 0.5
 _CAREFUL = 1024, 1.0  # the points and the first efficiency, for a set's second try: it is refitted
 #: For a normal e, e + a √(1 + e²) has about this skewness and this mean, for each unit of a.

@@ -19,7 +19,7 @@ _FORM = 'Give each pm.Data its sets, as in {"y": [y1, y2]}, or an array with a r
 
 @dataclass(frozen=True)
 class Sets:
-    """`arrays` has each name's array in each set. `faults` say why some, by number, are unusable."""
+    """`arrays` has each name's array in each set. `faults` say why some are unusable."""
 
     labels: pd.Index
     arrays: dict[str, Sequence[np.ndarray]]

@@ -58,7 +58,7 @@ class Stacked:
         for name, shape in self._shapes.items():
             spare = shape[0] - len(x) if (x := data[name]).shape != shape else 0
             parts.append(np.concatenate([x, x[:1].repeat(spare, 0)]) if spare else x)
-        parts += [len(data[own[0]]) for own in self._rows.values()]
+        parts += [np.array(len(data[own[0]])) for own in self._rows.values()]
         return np.concatenate([np.ravel(x) for x in parts], dtype=float)
 
     def can_pad(self, data: Values) -> bool:

@@ -126,7 +126,7 @@ def _all_rows(
 
 def _by_set(sets: DataSets, asked: Any, rows_of: Callable, columns: list[str]) -> pd.DataFrame:
     """Indexed by the set and the element. A set that was not fitted has NaN."""
-    own, tables, doubts = quantities_by_set(sets, asked), {}, {}
+    own, tables, doubts = quantities_by_set(sets, asked), dict[Any, Any](), {}
     for label, result in zip(sets.labels.tolist(), sets, strict=True):
         tables[label], found = rows_of(own(result), result) if result.weights.ess else ({}, [])
         doubts[label] = [*result.common_problems, *found]
