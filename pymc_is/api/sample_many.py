@@ -15,7 +15,6 @@ from pymc_is.doubts import Kind
 from pymc_is.many import planning
 from pymc_is.many.collecting import BYTES_A_DRAW, Collection, Layout
 from pymc_is.many.fitting import Family, Route, alone, together
-from pymc_is.many.routes import given_scales
 from pymc_is.many.sets import Sets, copied, holding
 from pymc_is.options import Settings
 from pymc_is.parallel.runner import Runner
@@ -30,9 +29,9 @@ from pymc_is.targets.density import Target
 
 _log = logging.getLogger("pymc.pymc_is")
 
-#: Default draws a chain, for an ESS of about a thousand; twice as many where draws share scales.
-#: They are halved, down to the second figure, until the result has so many bytes.
-_DRAWS, _FEWEST_DRAWS, _ROOMY = 256, 32, 2.5e9
+#: Default draws a chain, for an ESS of a thousand or more. They are halved, down to the second
+#: figure, until the result has so many bytes.
+_DRAWS, _FEWEST_DRAWS, _ROOMY = 512, 32, 2.5e9
 #: Coordinates of a block's draws, and its most sets: so that Ctrl-C answers soon.
 _BLOCK_NUMBERS, _MOST_SETS = 1 << 20, 64
 
@@ -59,8 +58,7 @@ def sample_many(
         in a dict or DataArray with their labels. Sets may differ in length. A list or dict of
         whole sets, each as `pm.set_data` takes it, serves too.
     draws, chains
-        For each set. The default is 256 a chain, 512 for a hierarchy, and fewer where the result
-        would take over 2.5 GB.
+        For each set. The default is 512 a chain, and fewer where the result would take over 2.5 GB.
     var_names
         The variables to store. By default the free ones, and those Deterministics that have one
         shape in all the sets and fit in that memory.
@@ -100,9 +98,7 @@ def sample_many(
     runner = Runner(target, cores, executor)
     with runner, progress(progressbar and not quiet, "Starting") as show:
         plans = list(_plans(target, sets, tuple(layout), root))
-        if draws is None:
-            nested = any(routes[0] is given_scales for *_, routes in plans)
-            settings = _fitting(replace(settings, draws=_DRAWS * (1 + nested)), sets, layout)
+        settings = _fitting(settings, sets, layout) if draws is None else settings
         size = _bytes(settings, sets, layout)
         memory.check(size, f"A result of {len(sets.labels):,} sets", "Take fewer draws or sets")
         found = Collection(sets, layout, settings, Record.of(target, "qmc", "", ()))

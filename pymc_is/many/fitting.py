@@ -38,7 +38,7 @@ _SCATTERED = 256  # draws of the prior, from which each set takes its starts
 _LEAST_EFFICIENCY = 0.4  # of a cheap route's draws; below it the whole search will do better
 #: A set is tried again if a mean's ESS is below this share of the draws, or if one draw has this
 #: share of the root of its squared terms. So many elements are judged: a Deterministic may be long.
-_AMPLE, _LARGEST_TERM, _MOST_JUDGED = 0.4, 0.3, 64
+_AMPLE, _LARGEST_TERM, _MOST_JUDGED = 0.2, 0.3, 64
 _BUILDING = threading.RLock()  # graphs are built by one thread at a time
 
 Route = Callable[[Block, np.ndarray], Drawn | None]
