@@ -15,6 +15,7 @@ from scipy import special
 
 #: Normal scores, so close that their steps add little noise, and out to a few draws from each end.
 SCORES = np.linspace(-3.5, 3.5, 141)
+#: The normal distribution function and density at those.
 SHARES, _DENSITY = special.ndtr(SCORES), np.exp(-(SCORES**2) / 2) / np.sqrt(2 * np.pi)
 FARTHEST = 2.4  # score that is smoothed: further out, the window would lack one side
 #: The smoothers, from the widest: each one's width in scores, and its degree. Each has little

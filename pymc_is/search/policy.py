@@ -142,16 +142,20 @@ def annealed(task: Task, reason: str = "") -> Sampler:
     return sampler_from(ANNEALED if task.known else CHAINS, Search(task, reason=reason))
 
 
+def _after_field(task: Task, sampler: FieldSampler) -> Sampler | None:
+    if sampler.problems:
+        return None
+    return sampler.more_careful(_WIDENINGS) or annealed(task, "a field left a heavy tail")
+
+
 def after_heavy_tail(task: Task, sampler: Sampler) -> Sampler | None:
     """What to run next where a fit's final weights had a heavy tail: wider, or else annealing."""
     if isinstance(sampler, FieldSampler):
-        if sampler.problems:
-            return None
-        return sampler.more_careful(_WIDENINGS) or annealed(task, "a field left a heavy tail")
+        return _after_field(task, sampler)
     fitted = core.fitted if isinstance(core := sampler.core, Direct) else None
     if sampler.problems or fitted is None:
         return None  # already flagged for a reason that widening leaves, or nothing to widen
-    integrator = sampler.integrator if isinstance(sampler, Integrating) else None
+    integrator = getattr(sampler, "integrator", None)
     if fitted.caution < _WIDENINGS:
         later = sampler_of(fitted.more_defensive())
     elif task.integrand:
