@@ -17,6 +17,7 @@ from pymc_is.engine.backends.llvm.routine import Routine
 from pymc_is.engine.backends.llvm.steps import subroutine
 from pymc_is.engine.backends.llvm.triangular import Triangle
 from pymc_is.engine.backends.numpy_program import Program
+from pymc_is.engine.equations.solvers import solutions_in, solved_finely, unsolved
 from pymc_is.engine.function import Batched, as_tensor, data_of, is_opaque
 from pymc_is.engine.identity import has_black_box, structure, variables_in
 from pymc_is.engine.ir import linalg, nodes, strays
@@ -59,6 +60,8 @@ __all__ = [
     "recurrence",
     "rewritten",
     "rounding",
+    "solutions_in",
+    "solved_finely",
     "sparse_jacobian",
     "stable_form",
     "strays",
@@ -66,5 +69,6 @@ __all__ = [
     "subroutine",
     "take_by_point",
     "unchecked",
+    "unsolved",
     "variables_in",
 ]

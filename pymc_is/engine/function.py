@@ -18,6 +18,7 @@ from pymc_is.engine import verification
 from pymc_is.engine.backends.jax_function import Jaxed
 from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.backends.pytensor_function import Compiled
+from pymc_is.engine.equations.solvers import Equation
 from pymc_is.engine.ir import nodes, strays
 from pymc_is.engine.ir.nodes import Node
 from pymc_is.engine.lowering import pointwise
@@ -93,7 +94,7 @@ class Batched:
         self._examples = [np.asarray(example) for example in examples]
         self._mode = None if backend is None else _compat.pytensor_mode(backend)
         self.inputs = [nodes.placeholder(x.shape, x.astype(float)) for x in self._examples]
-        lowering = Lowering(may_compile)
+        lowering = Lowering(may_compile, Equation)
         self._generator = lowering.generator
         self._lowered = False
         self.outputs: list[Node] = []
@@ -131,7 +132,9 @@ class Batched:
         """JAX reads the nearest element for an index out of range, so nodes have to watch those."""
         with suppress(pointwise.Unsupported):
             variables, graph = stabilized(self._variables, self._graph)
-            own = Lowering().lower(graph, dict(zip(variables, self.inputs, strict=True)))
+            own = Lowering(solver=Equation).lower(
+                graph, dict(zip(variables, self.inputs, strict=True))
+            )
             found = (strays.spoilt([x], strays.indices_in([x])) for x in own)
             return [strays.marked(*pair) for pair in zip(outputs, found, strict=True)]
         return outputs

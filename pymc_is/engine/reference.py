@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,9 +19,11 @@ from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
+from pymc_is.engine.equations.solvers import Equation, traced
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.lowering import operations
-from pymc_is.engine.lowering.pointwise import perform
+from pymc_is.engine.lowering.graph import Lowering
+from pymc_is.engine.lowering.pointwise import Unsupported, is_equation, perform
 from pymc_is.runtime.locks import FOREIGN_CODE
 
 _SPOT_CHECKS = 128  # elements of an Op that has only scalar code, at some microseconds each
@@ -45,6 +48,7 @@ class Reference:
         #: of Beta(20, 20000) is off by 0.005. That must not pass for a fault of the engine.
         self._doubles = all(getattr(x.type, "dtype", "") != "float32" for x in inputs)
         self._loops: dict[Apply, Any] = {}
+        self._lowering = Lowering(solver=Equation)
 
     def rewritten(self, chosen: Sequence[int]) -> "Reference":
         """The outputs numbered `chosen`, after the rewrites of PyMC's `compile`."""
@@ -95,6 +99,9 @@ class Reference:
             return self._graph(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
         if isinstance(op, Scan):
             return self._loop(step)(*values)
+        if is_equation(op):
+            with suppress(Unsupported):
+                return self._solved(step, values)
         dtypes = [getattr(x.type, "dtype", "") for x in step.inputs + step.outputs]
         if "float32" in dtypes and self._doubles and isinstance(op, Elemwise | DimShuffle):
             step = op.make_node(*(x.type.clone(dtype="float64")() for x in step.inputs))
@@ -102,6 +109,16 @@ class Reference:
         if isinstance(op, Elemwise) and (result := _across_elements(step, values)) is not None:
             return [result]
         return perform(step, values)
+
+    def _solved(self, step: Apply, values: list[Any]) -> list[Any]:
+        """SciPy integrates our form of the function, which is checked where the solution ends."""
+        equation, (inputs, slope) = self._lowering.equation(step.op), traced(step.op)
+        states = equation.by_scipy(*values)
+        point = states[-1], np.array(equation.times[-1]), values[1]
+        (theirs,) = self._graph([slope], dict(zip(inputs, point, strict=True)))
+        if not np.allclose(equation.slope_at(*point), theirs, equal_nan=True):
+            return perform(step, values)
+        return [states, Failure(step, values, NotImplementedError("sensitivities"))]
 
     def _loop(self, step: Apply) -> Any:
         if step not in self._loops:

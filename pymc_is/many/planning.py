@@ -28,7 +28,7 @@ def can_stack(target: Target) -> bool:
     space = target.space
     if space.discrete.any() or any(x.circular for x in space.variables.values()):
         return False
-    plain = target.written_terms and not target.has_black_box and target.gradient is not None
+    plain = target.written_terms and not target.terms.looped and target.gradient is not None
     return bool(plain and not Structure.of(target).rugged and not forcings(target))
 
 

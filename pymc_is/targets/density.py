@@ -26,7 +26,10 @@ from pymc_is.engine import (
     joined_gradient,
     nodes,
     rounding,
+    solutions_in,
+    solved_finely,
     strays,
+    unsolved,
 )
 from pymc_is.runtime.fallbacks import final, optional, recording
 from pymc_is.targets.atoms import without_atoms
@@ -144,7 +147,8 @@ class Target:
     def _program_of(self, total: nodes.Node) -> Accelerated:
         """The total, the size of what may cancel in it, and whether an index is out of range."""
         outside = strays.out_of_range(strays.indices_in(self.terms.outputs))
-        outputs = [total, rounding.magnitude(total), outside]
+        checked = nodes.apply("where", unsolved([total]), np.nan, total)
+        outputs = [checked, rounding.magnitude(total), outside]
         probes = self.space.split(self.checkpoints)
         return Accelerated(self.terms.inputs, outputs, _USUAL_POINTS, probes)
 
@@ -226,7 +230,10 @@ class Target:
         return [v.name for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
 
     def rounding(self, z: np.ndarray, often: bool = False) -> np.ndarray:
-        """The likely absolute rounding error of the log density, where that is finite."""
+        """The likely absolute rounding error of the log density, where that is finite.
+
+        It includes the error of any differential equation's solver, against a finer tolerance.
+        """
         error = self._with_care(self._rounding, z, often)
         if not self._opaque:
             return error
@@ -241,13 +248,17 @@ class Target:
 
     @cached_property
     def _rounding(self) -> Accelerated:
-        return Accelerated(self.terms.inputs, [rounding.error(self.total, self.terms.inputs)], 0)
+        error = rounding.error(self.total, self.terms.inputs)
+        if solutions_in([self.total]):
+            error += nodes.apply("abs", solved_finely(self.total) - self.total)
+        return Accelerated(self.terms.inputs, [error], 0)
 
     @cached_property
     def _careful(self) -> Program:
         """The terms as PyMC wrote them. One that is -inf settles it, whatever the others are."""
         total, impossible = nodes.const(0.0), nodes.const(False)
-        for term in self.terms.outputs:
+        for written in self.terms.outputs:
+            term = nodes.apply("where", unsolved([written]), np.nan, written)
             total = total + nodes.reduce("sum", term)
             is_zero = nodes.reduce("any", nodes.apply("eq", term, -np.inf))
             impossible = nodes.apply("or", impossible, is_zero)

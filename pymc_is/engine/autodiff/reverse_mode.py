@@ -13,7 +13,6 @@ from pymc_is.engine.ir.nodes import Foreign, Node, apply
 from pymc_is.engine.ir.recurrences import Recurrence, rows_at
 from pymc_is.engine.ir.rewriting import rewritten
 from pymc_is.engine.loops import State, recurrence
-from pymc_is.engine.lowering.matrices import WithAdjoint
 
 
 class NoGradient(Exception):
@@ -213,7 +212,8 @@ def _parts(node: Node, wanted: list[int], g: Node, costly: bool) -> dict[int, No
         return {0: nodes.call(ScatterByPoint(x.size), [g, node.args[1]], x.shape)}
     if isinstance(function, ScatterByPoint):
         return {0: nodes.call(take_by_point, [g, node.args[1]], x.shape)}
-    if isinstance(function, WithAdjoint) and (costly or not function.costly):
+    has_rule = hasattr(function, "pull_back") and not isinstance(function, Compiled)
+    if has_rule and (costly or not getattr(function, "costly", False)):
         parts = function.pull_back(node, g)
         return {i: _sum_to(parts[i], node.args[i].shape) for i in wanted}
     try:

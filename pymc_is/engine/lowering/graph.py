@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -45,13 +45,15 @@ class Lowering:
     """Lowers graphs of nodes whose placeholders have examples.
 
     A value is a `Node` where it varies from point to point, `Deferred` where no node can hold it,
-    and else whatever the Op gave. A graph with deferred values needs `may_compile`.
+    and else whatever the Op gave. A graph with deferred values needs `may_compile`. A
+    differential equation is a black box, unless the class of its `solver` is given.
     """
 
-    def __init__(self, may_compile: bool = False) -> None:
+    def __init__(self, may_compile: bool = False, solver: Callable | None = None) -> None:
         #: An extra input for graphs with random variables: the generator, once for each point.
         self.generator = nodes.placeholder((), np.array(np.random.default_rng(0)))
         self._may_compile, self._may_loop = may_compile, True
+        self._solver, self._equations = solver, dict[Any, Any]()
 
     def lower(self, outputs: Sequence[Variable], given: Mapping[Variable, Node]) -> list[Node]:
         with np.errstate(all="ignore"):
@@ -142,6 +144,8 @@ class Lowering:
         arrays = [arg for arg in args if arg is not None]
         if isinstance(op, CheckAndRaise):
             return [_checked(op, values[0], arrays)]
+        if self._solver and pointwise.is_equation(op):
+            return self._solved(step, values, arrays)
         varying = any(map(varies, values))
         if isinstance(op, Elemwise | ScalarOp):
             results = self._elementwise(getattr(op, "scalar_op", op), step, arrays)
@@ -168,6 +172,20 @@ class Lowering:
         if not moved and not (self._may_loop and all(map(pointwise.is_real_array, step.outputs))):
             raise Unsupported(name)
         return moved or pointwise.alone(step, values)
+
+    def equation(self, op: Any) -> Any:
+        """One for all the subjects that share it. Raises `Unsupported` with the reason."""
+        if self._solver and op not in self._equations:
+            self._equations[op] = self._solver(op, self._repeated(may_loop=False).lower)
+        return self._equations[op]
+
+    def _solved(self, step: Apply, values: list[Any], args: list[Node]) -> list[Any]:
+        try:
+            return self.equation(step.op).results(*args)
+        except _NO_FORM as error:
+            if not any(map(varies, values)):
+                return perform(step, values)
+            return pointwise.alone(step, values, f"DifferentialEquation ({error})")
 
     def _write(self, step: Apply, values: list[Any], args: list[Node | None]) -> list[Node]:
         op = step.op

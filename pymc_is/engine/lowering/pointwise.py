@@ -58,12 +58,18 @@ def is_real_array(variable: Variable) -> bool:
     return isinstance(kind, DenseTensorType | ScalarType) and "complex" not in kind.dtype
 
 
-def alone(step: Apply, values: list[Any]) -> list[Node]:
+def is_equation(op: Any) -> bool:
+    """PyMC's own class: one that is derived from it may solve in another way."""
+    return type(op).__name__ == "DifferentialEquation" and type(op).__module__.startswith("pymc.")
+
+
+def alone(step: Apply, values: list[Any], name: str = "") -> list[Node]:
     """Call the Op's own code for each point: slow, but it serves any black box."""
     shapes = [np.shape(result) for result in perform(step, example_of(values))]
     size = sum(map(math.prod, shapes))
     varying = [i for i, value in enumerate(values) if varies(value)]
     looped = _Looped(step, values, varying, size)
+    looped.looped = (name or name_of(step.op),)
     dtypes = tuple(step.inputs[i].type.dtype for i in varying)
     work = 1 + POINT_WORK // max(size, 1)
     foreign = Foreign(looped, looped.graph, dtypes, tuple(shapes), costly=True, work=work)
@@ -76,7 +82,7 @@ class _Looped:
     def __init__(self, step: Apply, values: list[Any], varying: list[int], size: int) -> None:
         self.step, self.varying, self.size = step, varying, size
         self.values = [None if i in varying else value for i, value in enumerate(values)]
-        self.looped = (name_of(step.op),)
+        self.looped: tuple[str, ...] = ()
 
     def graph(self, *variables: Variable) -> list[Variable]:
         """The Op applied to `variables` in place of its varying inputs."""

@@ -214,6 +214,18 @@ class Code:
         self.block = block
 
     @contextmanager
+    def while_(self, condition: Callable[[], Value]) -> Iterator[None]:
+        """For a loop whose state is in memory."""
+        tag = f"while{len(self.lines)}"
+        self.lines.append(f"br label %{tag}")
+        self._enter(tag)
+        self.lines.append(f"br {condition()}, label %{tag}.body, label %{tag}.end")
+        self._enter(f"{tag}.body")
+        yield
+        self.lines.append(f"br label %{tag}")
+        self._enter(f"{tag}.end")
+
+    @contextmanager
     def loop(
         self, stop: Value | int, carried: Sequence[Value] = (), start: Value | int = 0, by: int = 1
     ) -> Iterator[Round]:

@@ -1,0 +1,1 @@
+"""Differential equations for whole batches of points: see docs/methods/equations.md."""
