@@ -18,6 +18,7 @@ NAMES = (
     "first_answer",
     "reach",
     "fields",
+    "equations",
     "parallel",
     "growth",
     "accuracy",

@@ -122,7 +122,8 @@ def nan_problems(n_nan: int, n: int) -> list[Doubt]:
         return []
     return Kind.UNDEFINED.doubts(
         f"The log density was NaN at {n_nan} of {n} draws, which were given no weight. Make the "
-        "model return -inf where it is undefined, or bound its variables."
+        "model return -inf where it is undefined, or bound its variables. NaN also stands where a "
+        "differential equation blows up."
     )
 
 

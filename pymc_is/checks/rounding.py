@@ -16,12 +16,13 @@ _LIMIT = 0.05
 
 
 def rounding_error(
-    logp: BatchFunction, bound: BatchFunction, z: np.ndarray, sd: np.ndarray
+    logp: BatchFunction, bound: BatchFunction, z: np.ndarray, sd: np.ndarray, solves: bool
 ) -> float:
     """At typical points `z`, from how `logp` jitters along a short line (Moré and Wild, 2011).
 
     `bound` gives the error from the graph. It is dearer, and is asked only where there is jitter,
-    or where the density moves in steps too wide for the line to show.
+    where the density moves in steps too wide for the line to show, or where the model `solves` a
+    differential equation, whose error is smooth.
     """
     direction = _STEP * sd[:, None] * np.random.default_rng(0).standard_normal(z.shape)
     line = z[:, None] + direction[:, None] / np.sqrt(len(z)) * np.arange(8)[:, None]
@@ -32,7 +33,7 @@ def rounding_error(
     values = values[:, inside]
     # The median, since a line may cross a kink or a step of the model itself.
     jitter = float(np.median(np.sqrt(np.square(np.diff(values, 4, axis=0)).mean(axis=0) / 70)))
-    if jitter < _NEGLIGIBLE and np.diff(values, axis=0).all():
+    if jitter < _NEGLIGIBLE and np.diff(values, axis=0).all() and not solves:
         return jitter
     return float(np.fmax(jitter, np.median(bound(z[:, inside]))))
 
@@ -42,5 +43,6 @@ def rounding_problems(error: float) -> list[Doubt]:
         return []
     return Kind.ROUNDING.doubts(
         f"The log density has rounding errors of about {error:.2g} where its mass is, so every "
-        "estimate may be off. Centre and scale the data, and drop huge constants from the model."
+        "estimate may be off. Centre and scale the data, and drop huge constants from the model. "
+        "In a differential equation, scale the states to about 1; a chaotic one needs a short span."
     )

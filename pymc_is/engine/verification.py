@@ -7,13 +7,11 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_is.engine.lowering.indexing import INDEX_CURE
-from pymc_is.engine.lowering.pointwise import is_equation
 from pymc_is.engine.reference import Failure, Reference
 
 # PyTensor takes functions of small constants in single precision, and the engine in double.
 _TOLERANCE = 1e-5
-#: A float32 model or an equation's solution has seven digits, and what follows loses several.
-_ROUGH_TOLERANCE = 1e-3
+_SINGLE_TOLERANCE = 1e-3  # a float32 model keeps seven digits, and long sums lose several
 _LOG_EPSILON = float(np.log(np.finfo(float).eps))
 
 
@@ -24,8 +22,7 @@ def agrees(reference: Reference, arrays: Sequence[np.ndarray], ours: Sequence[np
     not finite, PyMC's rewrites may matter, and the graph that they give decides.
     """
     single = any(x.type.dtype == "float32" for x in reference.inputs)
-    solves = any(x.owner and is_equation(x.owner.op) for x in ancestors(reference.outputs))
-    tolerance = _ROUGH_TOLERANCE if single or solves else _TOLERANCE
+    tolerance = _SINGLE_TOLERANCE if single else _TOLERANCE
     points = [[x[..., k] for x in arrays] for k in range(ours[0].shape[-1])]
     unsettled: dict[tuple[int, int], np.ndarray] = {}
     for k, point in enumerate(points):

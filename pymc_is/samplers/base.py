@@ -149,4 +149,4 @@ def rounding_at(runner: Runner, z: np.ndarray, spread: np.ndarray) -> float:
     """The log density's rounding error at `z`. The points `spread` give the scales."""
     low, high = np.quantile(spread, [0.25, 0.75], axis=1)
     sd = (high - low) * ~runner.target.space.discrete
-    return rounding_error(runner.logp, runner.target.rounding, z, sd)
+    return rounding_error(runner.logp, runner.target.rounding, z, sd, runner.target.solves)

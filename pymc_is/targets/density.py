@@ -108,6 +108,8 @@ class Target:
         """Make the log density from `terms`."""
         self.total, self._fast = self._summed()
         self._opaque = any(map(is_opaque, nodes.in_order([self.total])))
+        #: Whether the density rests on our solution of a differential equation.
+        self.solves = bool(solutions_in([self.total]))
         pairs = zip(self.terms.inputs, self.space.variables.values(), strict=True)
         self._discrete = [x for x, variable in pairs if variable.discrete]
         self.work = self._fast.work + self.space.dim
@@ -249,7 +251,7 @@ class Target:
     @cached_property
     def _rounding(self) -> Accelerated:
         error = rounding.error(self.total, self.terms.inputs)
-        if solutions_in([self.total]):
+        if self.solves:
             error += nodes.apply("abs", solved_finely(self.total) - self.total)
         return Accelerated(self.terms.inputs, [error], 0)
 
