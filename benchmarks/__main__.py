@@ -27,6 +27,7 @@ NAMES = (
     "cross_validation",
     "updating",
     "many",
+    "self_calibration",
     "predictions",
     "libraries",
     "differential",

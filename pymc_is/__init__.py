@@ -2,6 +2,7 @@
 
 from pymc_is._arguments import ImportanceWarning
 from pymc_is._version import __version__ as __version__
+from pymc_is.api.calibrate import calibrate
 from pymc_is.api.extend import extend
 from pymc_is.api.from_density import from_density
 from pymc_is.api.integrate import integrate
@@ -14,6 +15,7 @@ from pymc_is.api.reweight import reweight
 from pymc_is.api.sample import sample
 from pymc_is.api.sample_many import sample_many
 from pymc_is.api.tune import tune
+from pymc_is.plots.calibration import plot_calibration
 from pymc_is.plots.comparison import plot_comparison
 from pymc_is.plots.convergence import plot_convergence
 from pymc_is.plots.folds import plot_folds
@@ -34,6 +36,7 @@ __all__ = [
     "Estimate",
     "ImportanceWarning",
     "Tuning",
+    "calibrate",
     "compare",
     "diagnose",
     "expect",
@@ -47,6 +50,7 @@ __all__ = [
     "model_probabilities",
     "modes",
     "patch_pymc",
+    "plot_calibration",
     "plot_comparison",
     "plot_convergence",
     "plot_folds",
