@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_is.engine import Batched, as_tensor
 from pymc_is.many.sets import copied
+from pymc_is.prediction.graphs import Graph
 from pymc_is.targets.atoms import is_custom
 from pymc_is.targets.density import Target
 from pymc_is.targets.distributions.constants import FAILURES, added_transforms, constant_of
@@ -43,8 +44,11 @@ class Simulator:
         self.observed = {k.name: x[..., 0] for k, x in zip(model.observed_RVs, arrays, strict=True)}
         self._examples = known = target.examples | self.observed
         self.shapes = {name: x.shape for name, x in known.items()}
-        rvs = model.basic_RVs
-        self._factors = {rv.name: Factor(rv, self.shapes[rv.name], rvs, known) for rv in rvs}
+        blanks = {rv: rv.type(rv.name) for rv in model.basic_RVs}
+        cut, sources = Graph(dict(blanks)), list(blanks.values())
+        self._factors = {
+            rv.name: Factor(cut.law_of(rv), self.shapes[rv.name], sources, known) for rv in blanks
+        }
 
     def prior(self, n: int, names: list[str], rng: np.random.Generator) -> Values:
         """Every random variable, and the Deterministics among `names`."""
