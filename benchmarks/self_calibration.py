@@ -16,7 +16,7 @@ from models import everyday, generated, many
 EVERYDAY = ["robust", "ordered_logistic", "zi_negbin", "softmax_regression", "spline"]
 EVERYDAY += ["chimpanzees", "baseball", "pharmacokinetics", "media_mix", "cafes"]
 CASES = [*(f"many.{name}" for name in many.MODELS), *EVERYDAY, *map(str, range(20)), "simuk"]
-THEIRS, OURS = 6, 500  # simulations that are timed
+THEIRS, OURS = 3, 200  # simulations that are timed
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
