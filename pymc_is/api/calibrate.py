@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_is import _arguments
 from pymc_is._types import VarNames
 from pymc_is.api.sample_many import sample_many
-from pymc_is.doubts import Kind
+from pymc_is.doubts import Doubts, Kind
 from pymc_is.estimators.ranks import cells_for, weighted_ranks
 from pymc_is.prediction.simulating import Simulator, all_finite, with_slots
 from pymc_is.results.calibration import Simulations
@@ -101,7 +101,9 @@ def calibrate(
         options |= {"model": private, "var_names": kept, "random_seed": rng, "quiet": quiet}
         sets = DataSets(sample_many(data, draws, **options))
 
-    problems = {i: (_UNFINISHED if i in usable else _OVERFLOW,) for i in range(n)}
+    problems: dict[int, Doubts] = {
+        i: (_UNFINISHED if i in usable else _OVERFLOW,) for i in range(n)
+    }
     found, ess = dict[int, np.ndarray](), []
     custom = [name for name in judge.observed if is_custom(judge.target.model[name])]
     for i, fit in zip(sets.labels.tolist(), sets, strict=True):
