@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_is import _arguments, _compat
 from pymc_is._types import VarNames
+from pymc_is.engine import refuse_closed_over
 from pymc_is.libraries.formulas import formula_of, is_bambi
 from pymc_is.prediction import layout
 from pymc_is.prediction.formulas import response_for
@@ -102,10 +103,9 @@ def predict(
                 "For a Bambi model, change the columns of data in place of do or coords."
             )
         response, coords = response_for(model, data, _graph_of(then, probes))
-    now = present.with_new(
-        {} if is_bambi(model) else _by_name(data, "data"), _by_name(coords, "coords")
-    )
-    fixed = _by_name(do, "do")
+    new = {} if is_bambi(model) else _by_name(data, "data")
+    now, fixed = present.with_new(new, _by_name(coords, "coords")), _by_name(do, "do")
+    refuse_closed_over(list(inner.named_vars.values()), [*new, *fixed])
     for name in fixed.keys() - inner.named_vars.keys():
         raise _arguments.unknown_name(name, inner.named_vars, "do")
     wanted, free = _wanted(inner, response, var_names), [rv.name for rv in inner.free_RVs]

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_is import _arguments, _compat
 from pymc_is.doubts import Kind
+from pymc_is.engine import refuse_closed_over
 from pymc_is.many import planning
 from pymc_is.many.collecting import BYTES_A_DRAW, Collection, Layout
 from pymc_is.many.fitting import Family, Route, alone, together
@@ -90,6 +91,7 @@ def sample_many(
     if not model.free_RVs:
         raise ValueError("The model has no free variable to sample. Add one, such as pm.Flat.")
     sets = Sets.read(data, model)
+    refuse_closed_over(list(model.named_vars.values()), list(data))
     target = _first_target(model, sets)
     asked = _DRAWS if draws is None else _arguments.count(draws, "draws")
     settings = Settings(asked, _arguments.count(chains, "chains"), "qmc")

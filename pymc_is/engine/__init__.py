@@ -17,7 +17,12 @@ from pymc_is.engine.backends.llvm.routine import Routine
 from pymc_is.engine.backends.llvm.steps import subroutine
 from pymc_is.engine.backends.llvm.triangular import Triangle
 from pymc_is.engine.backends.numpy_program import Program
-from pymc_is.engine.equations.solvers import solutions_in, solved_finely, unsolved
+from pymc_is.engine.equations.solvers import (
+    refuse_closed_over,
+    solutions_in,
+    solved_finely,
+    unsolved,
+)
 from pymc_is.engine.function import Batched, as_tensor, data_of, is_opaque
 from pymc_is.engine.identity import has_black_box, structure, variables_in
 from pymc_is.engine.ir import linalg, nodes, strays
@@ -58,6 +63,7 @@ __all__ = [
     "nodes",
     "rebuilt",
     "recurrence",
+    "refuse_closed_over",
     "rewritten",
     "rounding",
     "solutions_in",

@@ -119,12 +119,14 @@ class Reference:
         """
         equation, (inputs, slope) = self._lowering.equation(step.op), traced(step.op)
         states = equation.by_scipy(*values)
-        point = states[-1], np.array(equation.times[-1]), values[1]
+        point = states[-1], np.array(equation.times[-1]), np.hstack(values)
         (theirs,) = self._graph([slope], dict(zip(inputs, point, strict=True)))
-        if not np.allclose(equation.slope_at(*point), theirs, equal_nan=True):
+        if not np.allclose(equation.slope_at(*point[:2], values[1]), theirs, equal_nan=True):
             return perform(step, values)
         ours = equation.solution(nodes.const(values[0]), nodes.const(values[1]), ()).param[..., 0]
-        if (np.abs(ours - states) <= _SOLVERS_GAP * np.abs(states).max(0) + _SOLVERS_FLOOR).all():
+        ranges = np.abs(states).max(axis=0)
+        allowed = _SOLVERS_GAP * ranges + _SOLVERS_FLOOR * min(ranges.max(), 1.0)
+        if (np.abs(ours - states) <= allowed).all():
             states = ours
         return [states, Failure(step, values, NotImplementedError("sensitivities"))]
 

@@ -72,6 +72,59 @@ def test_the_gradient_is_the_slope_of_the_density(name):
     np.testing.assert_allclose(target.gradient(z)[:, 0], slopes, rtol=1e-4)
 
 
+def solution(states, rate, value):
+    function = Batched([rate], [states], [np.array(value)])
+    function.verify(np.array([value]))
+    assert not function.looped
+    return function(np.array([value]))[0][..., 0]
+
+
+def test_a_python_variable_has_the_value_that_pymc_saw():
+    rate, courses = pt.scalar(), []
+    for dose in (1.0, 2.0):
+        inflow = equation(lambda y, t, p: dose - p[0] * y[0], TIMES, 1, 1)  # noqa: B023
+        courses.append(inflow([0.0], [rate])[:, 0])
+    exact = np.outer([1, 2], (1 - np.exp(-0.5 * TIMES)) / 0.5)
+    np.testing.assert_allclose(solution(pt.stack(courses), rate, 0.5), exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize("start, value", [(1e-20, 1.0), (1.0, 12.0), (1e-20, -5.0)])
+def test_a_tiny_solution_keeps_its_digits(start, value):
+    rate = pt.scalar()
+    states = equation(lambda y, t, p: -p[0] * y[0], TIMES, 1, 1)([start], [rate])[:, 0]
+    exact = start * np.exp(-value * TIMES)
+    np.testing.assert_allclose(solution(states, rate, value), exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize("value", [1e3, 1e4, 1e7])
+def test_a_stiff_state_follows_its_forcing(value):
+    rate = pt.scalar()
+    states = equation(lambda y, t, p: p[0] * (np.cos(t) - y[0]), TIMES, 1, 1)([0.0], [rate])[:, 0]
+    exact = value * (value * np.cos(TIMES) + np.sin(TIMES)) / (value**2 + 1)
+    np.testing.assert_allclose(solution(states, rate, value), exact, atol=1e-7)
+
+
+def test_a_pulse_among_the_times_is_seen():
+    def slope(y, t, p):
+        return pt.switch((t > 3) & (t < 3.01), 100.0, 0.0) - p[0] * y[0]
+
+    rate = pt.scalar()
+    last = equation(slope, [3, 3.005, 3.01, 4], 1, 1)([0.0], [rate])[-1, 0]
+    exact = 100 * (1 - np.exp(-0.003)) / 0.3 * np.exp(-0.3 * 0.99)
+    np.testing.assert_allclose(solution(last, rate, 0.3), exact, rtol=1e-4)
+
+
+def test_data_that_the_function_reads_cannot_be_changed_in_silence():
+    with pm.Model():
+        dose = pm.Data("dose", 1.0)
+        inflow = equation(lambda y, t, p: dose - p[0] * y[0], TIMES, 1, 1)
+        pm.Normal("y", inflow([0.0], [pm.Gamma("rate", 4, 4)])[:, 0], observed=SEEN)
+        with pytest.raises(ValueError, match="through theta"):
+            pmis.sample_many({"dose": [1.0, 2.0]}, **QUIET)
+        with pytest.raises(ValueError, match="through theta"):
+            pmis.predict(pmis.sample(256, **QUIET), data={"dose": 2.0})
+
+
 def decay(slope=lambda y, t, p: -p[0] * y[0]):
     with pm.Model() as model:
         rate = pt.exp(pm.Normal("log_rate", -0.5, 0.5))

@@ -1,12 +1,12 @@
 """`pm.ode.DifferentialEquation` as one node, with its gradient from the sensitivities."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy.integrate import odeint
 
@@ -18,15 +18,16 @@ from pymc_is.engine.backends.llvm.steps import Subroutine, is_supported, subrout
 from pymc_is.engine.backends.numpy_program import Program
 from pymc_is.engine.equations import steps
 from pymc_is.engine.equations.driver import CompiledDriver, PlainDriver
+from pymc_is.engine.identity import variables_in
 from pymc_is.engine.ir import nodes
 from pymc_is.engine.ir.nodes import Node, const
 from pymc_is.engine.ir.rewriting import merge_duplicates, rewritten
-from pymc_is.engine.lowering.pointwise import Unsupported
-from pymc_is.runtime.locks import FOREIGN_CODE
+from pymc_is.engine.lowering.pointwise import Unsupported, is_equation
 
 #: Relative and absolute: that of `odeint`, which PyMC calls with its defaults.
 TOLERANCE = 1.49012e-8
-_FINER = 1e-3  # times that, for a solution against which its error shows
+#: Against the finer solution the usual one's error shows. Its steps differ even where both pass.
+_USUAL, _FINER = steps.Care(TOLERANCE, 6.0), steps.Care(TOLERANCE / 1000, 1.5)
 _USUAL_STEPS, _WORK_A_STEP = 100, 60  # of a solution, and array elements for each of its numbers
 
 #: Lowers outputs, given nodes for their inputs.
@@ -34,13 +35,24 @@ Lower = Callable[[Sequence[Variable], dict[Variable, Node]], list[Node]]
 
 
 def traced(op: Any) -> tuple[list[Variable], Variable]:
-    """The states, the time and the parameters, and the user's function of them."""
-    inputs = [
-        pt.tensor(shape=shape, dtype="float64") for shape in ((op.n_states,), (), (op.n_theta,))
-    ]
-    with FOREIGN_CODE:
-        slope = op.func(*inputs)
-        return inputs, pt.atleast_1d(slope) if isinstance(slope, Variable) else pt.stack(slope)
+    """The states, the time, and the start with the parameters; and the user's function of them.
+
+    It is PyMC's own trace, since a Python variable that the function reads may have changed since.
+    """
+    maker = op._augmented_func.maker
+    return [x.variable for x in maker.inputs[:3]], maker.outputs[0].variable
+
+
+def refuse_closed_over(outputs: Sequence[Variable], names: Collection[str]) -> None:
+    """Data that an equation's function reads by itself are not in the graph, so a copy of the
+    model cannot change them."""
+    ops = {x.owner.op for x in variables_in(outputs) if x.owner and is_equation(x.owner.op)}
+    read = {x.name for x in variables_in([traced(op)[1] for op in ops]) if hasattr(x, "get_value")}
+    if hidden := [name for name in names if name in read]:
+        raise ValueError(
+            f"A differential equation's function reads {hidden} directly, so new values would not "
+            "reach it. Pass them in through theta or y0."
+        )
 
 
 class Equation:
@@ -51,6 +63,7 @@ class Equation:
         variables, slope = traced(op)
         self._source = nodes.placeholder((self.n + 1 + self.m,), np.ones(self.n + 1 + self.m))
         given = nodes.split(self._source, [(self.n,), (), (self.m,)])
+        given[2] = nodes.concat([const(np.zeros(self.n)), given[2]])
         self._slope = nodes.flatten(
             nodes.numeric(*lower([slope], dict(zip(variables, given, strict=True))))
         )
@@ -75,7 +88,7 @@ class Equation:
     def solution(self, start: Node, parameters: Node, by: tuple[int, ...]) -> Node:
         """As (time, state, column). After the states come their derivatives `by` some of the start
         and the parameters, which are numbered end to end."""
-        solver, shape = self.solver(by, TOLERANCE), (len(self.times) - 1, self.n, 1 + len(by))
+        solver, shape = self.solver(by, _USUAL), (len(self.times) - 1, self.n, 1 + len(by))
         both = nodes.concat([start, const(np.eye(self.n, self.n + self.m)[:, by])])
         places = np.c_[np.arange(self.n), self.n + np.arange(self.n * len(by)).reshape(self.n, -1)]
         args = [nodes.take(both, places.ravel()), nodes.numeric(parameters)]
@@ -84,7 +97,8 @@ class Equation:
         return nodes.reshape(nodes.call(solver.function, args, (int(np.prod(shape)),)), shape)
 
     def derivatives(self, by: tuple[int, ...]) -> tuple[list[Node], Node, Node]:
-        """Inputs for the time, the solution and the parameters; their slope; and its Jacobian."""
+        """Inputs for the time, the solution and the parameters; their slope; and its Jacobian in
+        the states and the time."""
         inputs = [nodes.placeholder(shape) for shape in ((), (self.n, 1 + len(by)), (self.m,))]
         places = nodes.positions(inputs[1])
         given = {
@@ -93,12 +107,13 @@ class Equation:
         slope, whole = rewritten([self._slope, self._jacobian], replaced=given)
         cells = nodes.positions(whole)
         jacobian = nodes.take(whole, cells[:, : self.n])
+        with_time = nodes.take(whole, cells[:, : self.n + 1])
         if by:
             direct = nodes.take(whole, cells[:, np.add(by, 1)]) * (np.array(by) >= self.n)
             moved = nodes.matmul(jacobian, nodes.take(inputs[1], places[:, 1:])) + direct
             order = np.c_[np.arange(self.n), self.n + nodes.positions(moved)]
             slope = nodes.take(nodes.concat([slope, moved]), order)
-        return inputs, nodes.reshape(slope, places.shape), jacobian
+        return inputs, nodes.reshape(slope, places.shape), with_time
 
     @cached_property
     def slope_at(self) -> Callable[[np.ndarray, float, np.ndarray], np.ndarray]:
@@ -106,18 +121,23 @@ class Equation:
         return lambda y, t, p: program(np.concatenate([y, [t], p])[:, None])[0][:, 0]
 
     def by_scipy(self, start: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """The states at one point, by PyMC's own integrator. PyMC would first compile."""
-        tolerances = dict.fromkeys(["rtol", "atol"], TOLERANCE / 100)
-        options = {"args": (parameters,), "full_output": True, "mxstep": 20_000} | tolerances
-        found, report = odeint(self.slope_at, start, self.times, **options)
-        return found[1:] if report["message"] == "Integration successful." else found[1:] * np.nan
+        """The states at one point, by PyMC's own integrator, which is made to stop at each time."""
+        found = [np.asarray(start, float)]
+        options = {"args": (parameters,), "full_output": True, "mxstep": 20_000}
+        for span in pairwise(self.times):
+            size, tight = min(np.abs(found[-1]).max() or steps.FROM_NOTHING, 1.0), TOLERANCE / 100
+            options |= {"rtol": tight, "atol": tight * max(size, steps.SMALLEST), "tcrit": span[1:]}
+            path, report = odeint(self.slope_at, found[-1], span, **options)
+            solved = span[0] == span[1] or report["message"] == "Integration successful."
+            found.append(path[1] if solved else path[1] * np.nan)
+        return np.array(found[1:])
 
 
 class Solver:
     """Of an equation's states, and their derivatives `by` some inputs. It compiles at first use."""
 
-    def __init__(self, equation: Equation, by: tuple[int, ...], tolerance: float) -> None:
-        self.equation, self._by, self._tolerance = equation, by, tolerance
+    def __init__(self, equation: Equation, by: tuple[int, ...], care: steps.Care) -> None:
+        self.equation, self._by, self._care = equation, by, care
         self._inputs, *self._functions = equation.derivatives(by)
         order, size = nodes.in_order(self._functions), self._inputs[1].size
         self._compiles = jit.is_wanted() and all(map(is_supported, order))
@@ -146,7 +166,7 @@ class Solver:
         slope, jacobian = (self._applied(x, parameters) for x in self._functions)
         attempts = []
         for stiff, method in enumerate([steps.explicit(slope), steps.implicit(slope, jacobian)]):
-            later = steps.attempt(method, steps.Progress(*parts), end, self._tolerance, bool(stiff))
+            later = steps.attempt(method, steps.Progress(*parts), end, self._care, bool(stiff))
             attempts.append(merge_duplicates([nodes.concat(later.parts)], [source]))
         times = self.equation.times
         if self._compiles:
@@ -179,7 +199,7 @@ class Solver:
         )
 
     def finer(self, node: Node) -> Node:
-        own = self.equation.solver(self._by, self._tolerance * _FINER)
+        own = self.equation.solver(self._by, _FINER)
         return nodes.call(own.function, node.args, node.shape)
 
 

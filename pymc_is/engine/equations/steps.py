@@ -24,7 +24,7 @@ _STAGES = (
 #: Those of order 5 less those of order 4.
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _ORDER = 5  # of both methods, so that one rule sets the next step
-_SAFETY, _SHORTEST, _LONGEST = 0.9, 0.2, 6.0  # on the step that the error asks for, and its limits
+_SAFETY, _SHORTEST = 0.9, 0.2  # on the step that the error asks for, and the least factor
 #: A step over this many times the fastest time scale is held back by stability, and not accuracy.
 #: After so many of those, less a few for each other step, the system is stiff.
 _HELD_BACK, STIFF, _FORGIVEN = 2.0, 20.0, 0.25
@@ -32,13 +32,23 @@ _HELD_BACK, STIFF, _FORGIVEN = 2.0, 20.0, 0.25
 #: the time. A solution that needs more is blowing up.
 _MOST_ATTEMPTS, _LEAST_STEP = 5000, 1e-15
 #: The absolute tolerance shrinks with the largest state, so that a small solution keeps its digits,
-#: down to this share: a solution that starts from nothing has none to keep.
-_SMALLEST = 1e-6
+#: down to this share. A solution that starts from nothing has none to keep.
+SMALLEST, FROM_NOTHING = 1e-50, 1e-3
+#: The fewest substeps. With one, a forced stiff system keeps an error that extrapolation misses.
+_FEWEST = 3
 
 #: From the time and the solution.
 Function = Callable[[Node, Node], Node]
 #: From those and the step: the new solution, its error, and the step over the fastest time scale.
 Method = Callable[[Node, Node, Node], tuple[Node, Node, Node]]
+
+
+@dataclass(frozen=True)
+class Care:
+    """A step's tolerance, and the most times longer that the next may be."""
+
+    tolerance: float
+    growth: float
 
 
 @dataclass(frozen=True)
@@ -74,13 +84,18 @@ def implicit(slope: Function, jacobian: Function) -> Method:
     holds with any matrix, so the states' Jacobian serves their sensitivities too."""
 
     def method(t: Node, y: Node, h: Node) -> tuple[Node, Node, Node]:
-        first, matrix, before = slope(t, y), jacobian(t, y), list[Node]()
-        for count in range(1, _ORDER + 1):
+        first, whole, before = slope(t, y), jacobian(t, y), list[Node]()
+        places = nodes.positions(whole)
+        matrix = nodes.take(whole, places[:, :-1])
+        drift = nodes.take(whole, places[:, -1:]) * (np.arange(y.shape[1]) == 0)
+        drift = apply("where", apply("lt", apply("abs", drift), np.inf), drift, 0.0)
+        for count in range(_FEWEST, _FEWEST + _ORDER):
             part = h / float(count)
             inverse = _inverse(const(np.eye(matrix.shape[0])) - part * matrix) * part
-            move = nodes.matmul(inverse, first)
+            move = nodes.matmul(inverse, first + part * drift)
             for done in range(1, count):
-                move += nodes.matmul(inverse, slope(t + part * float(done), y + move))
+                later = slope(t + part * float(done), y + move)
+                move += nodes.matmul(inverse, later + part * drift)
             row = [move]
             for k, earlier in enumerate(before, 1):  # by Aitken and Neville's rule
                 row.append(row[-1] + (row[-1] - earlier) * ((count - k) / k))
@@ -90,19 +105,20 @@ def implicit(slope: Function, jacobian: Function) -> Method:
     return method
 
 
-def attempt(method: Method, now: Progress, end: Node, tolerance: float, stiff: bool) -> Progress:
+def attempt(method: Method, now: Progress, end: Node, care: Care, stiff: bool) -> Progress:
     """Towards `end`, for the points that have not reached it and whose method this is."""
     rest, y = end - now.time, now.solution
     is_last = apply("ge", now.step, rest)
     h = apply("where", is_last, rest, now.step)
     new, error, ratio = method(now.time, y, h)
     sizes = apply("maximum", apply("abs", _states(y)), apply("abs", _states(new)))
-    floor = apply("minimum", apply("maximum", _largest(sizes), _SMALLEST), 1.0)
+    least = apply("where", apply("gt", _largest(_states(y)), 0.0), SMALLEST, FROM_NOTHING)
+    floor = apply("minimum", apply("maximum", _largest(sizes), least), 1.0)
     squares = nodes.reduce("sum", apply("square", _states(error) / (sizes + floor)))
-    squares = squares / (sizes.size * tolerance**2)
+    squares = squares / (sizes.size * care.tolerance**2)
     factor = _SAFETY * apply("exp", apply("log", squares + 1e-300) * (-0.5 / _ORDER))
     factor = apply("where", apply("gt", factor, _SHORTEST), factor, _SHORTEST)  # also for NaN
-    step, passes = h * apply("minimum", factor, _LONGEST), apply("le", squares, 1.0)
+    step, passes = h * apply("minimum", factor, care.growth), apply("le", squares, 1.0)
     step = apply("where", apply("and", passes, is_last), apply("maximum", step, now.step), step)
     time = apply("where", passes, apply("where", is_last, end, now.time + h), now.time)
     held = apply("where", apply("gt", ratio, _HELD_BACK), 1.0, -_FORGIVEN)
