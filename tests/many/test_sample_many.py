@@ -100,7 +100,7 @@ def test_a_set_agrees_with_its_single_fit(name):
 
 
 def test_a_set_with_two_modes_gets_the_whole_search():
-    y, grid = np.random.default_rng(0).normal(0, 0.2, (20, 4)), np.linspace(-30, 30, 60_001)
+    y, grid = np.random.default_rng(0).normal(0, 0.2, (100, 4)), np.linspace(-30, 30, 12_001)
     y[7] = [-6, -5.9, 5, 5.3]
     with pm.Model() as model:
         pm.StudentT("obs", 3, mu=pm.Normal("mu", 0, 5), sigma=0.3, observed=pm.Data("y", y[0]))

@@ -11,7 +11,7 @@ import pytest
 
 import pymc_is as pmis
 from common import QUIET, assert_close, sample
-from pymc_is.results import memory, tables
+from pymc_is.results import memory
 
 X = np.linspace(0, 1, 3000)
 Y = 2 * X + np.random.default_rng(0).normal(size=len(X))
@@ -84,7 +84,7 @@ def test_arviz_and_pymc_read_it():
 
 
 def test_a_summary_leaves_it_out_unless_it_is_named(monkeypatch, caplog):
-    monkeypatch.setattr(tables, "_MOST_ROWS", 100)
+    monkeypatch.setattr("pymc_is.results.quantities._MOST_ROWS", 100)
     idata = sample(64, model=MODEL)
     with caplog.at_level("WARNING", "pymc"):
         assert list(pmis.summary(idata).index) == ["slope"]

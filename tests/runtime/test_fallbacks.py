@@ -15,7 +15,7 @@ from scipy import stats
 
 import pymc_is as pmis
 from common import assert_close, probability, sample
-from models import folds, hard
+from models import folds, hard, small_fields
 from models.small import normal_mean, prior
 from pymc_is.engine.lowering.graph import Lowering
 from pymc_is.runtime.fallbacks import OverBudget, optional
@@ -75,6 +75,7 @@ POSTERIORS = {
     ("several modes", "weighing modes"): (conjugate, "annealed"),
     ("non-centring",): (conjugate, "annealed"),
     ("summing labels and counts",): (hard.labels, "auto"),
+    ("sparse field",): (small_fields.local_level, "auto"),
     ("grid",): (hard.random_intercepts, "auto"),
     ("first look", "grid", "integrating effects", *NESTED): (hard.random_intercepts, "auto"),
 }
@@ -84,6 +85,9 @@ OTHERS |= {
     "integrating folds",
     "moment matching",
     "leading latents",
+    "fitting sets together",
+    "padding sets",
+    "late sparse field",  # the same code as "sparse field"
 }
 
 
@@ -122,6 +126,18 @@ def test_a_graph_that_cannot_be_batched_runs_point_by_point(fail, monkeypatch):
         idata = sample(256, model=case.model)
     assert_right(case, idata, "batching")
     assert pmis.diagnose(idata).looped
+
+
+@pytest.mark.parametrize("stage", ["padding sets", "fitting sets together"])
+def test_sets_that_cannot_go_together_are_fitted_apart(stage, fail):
+    sets = [np.array([0.3, 1.0, 2.0]), np.array([-1.0, 0.4]), np.array([0.5])]
+    entered = fail(stage)
+    with pm.Model():
+        y = pm.Data("y", sets[0])
+        pm.Normal("obs", pm.Normal("mu"), observed=y, shape=y.shape)
+        fits = pmis.sample_many({"y": sets}, random_seed=0, progressbar=False)
+    assert entered == {stage}
+    assert_close(pmis.expect("mu", fits), [x.sum() / (len(x) + 1) for x in sets])
 
 
 def test_given_draws_that_cannot_be_fitted_leave_the_search(fail):
