@@ -91,7 +91,7 @@ def sample_many(
     if not model.free_RVs:
         raise ValueError("The model has no free variable to sample. Add one, such as pm.Flat.")
     sets = Sets.read(data, model)
-    refuse_closed_over(list(model.named_vars.values()), list(data))
+    refuse_closed_over(list(model.named_vars.values()), list(sets.arrays))
     target = _first_target(model, sets)
     asked = _DRAWS if draws is None else _arguments.count(draws, "draws")
     settings = Settings(asked, _arguments.count(chains, "chains"), "qmc")

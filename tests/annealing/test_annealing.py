@@ -280,6 +280,7 @@ def test_particles_in_separate_modes_are_flagged_unless_each_is_a_stratum(monkey
         sample(1024, model=case.model, **ANNEALED)
 
 
+@pytest.mark.slow
 def test_a_neck_that_moves_cannot_enter_is_flagged(monkeypatch):
     monkeypatch.setattr(warmup, "_SEARCHES", ())
     with pytest.warns(pmis.ImportanceWarning):
@@ -328,6 +329,7 @@ def test_a_rushed_run_is_never_wrong_in_silence(fault):
     assert study.study("poisson intercepts", range(2), fault)[2] == 0
 
 
+@pytest.mark.slow
 def test_a_count_that_is_tied_to_a_rate_gets_time_to_reach_its_tails():
     case = hard.unknown_count()
     runs = [sample(model=case.model, proposal="annealed", random_seed=seed) for seed in range(8)]

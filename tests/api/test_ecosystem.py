@@ -18,6 +18,7 @@ def correlated():
     return model
 
 
+@pytest.mark.slow
 def test_a_nuts_trace_gets_its_evidence_agrees_and_is_reweighted():
     model, mean, _, evidence = normal_mean()
     trace = pm.sample(chains=2, cores=1, model=model, random_seed=1, progressbar=False)

@@ -97,6 +97,7 @@ def test_a_forecast_continues_from_the_fitted_end(kind):
         predict(fit, model=model, coords={"t": [4, 5]})
 
 
+@pytest.mark.slow
 def test_latents_of_rows_that_were_integrated_out():
     x = np.linspace(-1, 1, 200)
     with pm.Model() as model:
@@ -285,6 +286,7 @@ def test_pymc_dims():
     assert_close(pmis.expect(lambda u, b: (u[:, 1] - b) ** 2, new), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "family"),
     [

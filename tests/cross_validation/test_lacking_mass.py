@@ -30,6 +30,7 @@ def ahead(rows, log_prior, start, horizon=1):
     return evidence[horizon:] - evidence[:-horizon]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("back", "horizon"), [(0, 2), (50, 1)])
 def test_lfo_when_a_mode_returns_and_may_leave_again(back, horizon):
     y = np.repeat([0.0, 1.0, 0.0], [40, 50, back])

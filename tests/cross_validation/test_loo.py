@@ -119,6 +119,7 @@ def test_moment_matching_where_refits_would_be_many(monkeypatch):
     assert (result.method_i == "moment matching").any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [4, 80])
 def test_a_slab_that_opens_without_the_fold(n):
     y = np.resize([0.1, -0.4, 0.6, 0.2], n)

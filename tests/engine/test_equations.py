@@ -64,6 +64,7 @@ def test_solutions_without_a_compiler(stiff, monkeypatch):
     check_solutions(10, stiff)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["epidemic", "stiff_reaction"])
 def test_the_gradient_is_the_slope_of_the_density(name):
     target = target_of(equations.MODELS[name]())
@@ -163,6 +164,7 @@ def elpd_of(folds):
     return np.ravel(folds.elpd_i if hasattr(folds, "elpd_i") else folds.loo_i)
 
 
+@pytest.mark.slow
 def test_the_solvers_error_is_measured():
     """Errors of 1e-8 in the solution are as large as this noise."""
     times = np.linspace(1, 30, 30)
@@ -174,6 +176,7 @@ def test_the_solvers_error_is_measured():
             pmis.sample(**QUIET)
 
 
+@pytest.mark.slow
 def test_draws_that_blow_up_are_counted():
     """The solution 1 / (1 - rate t) ends before the last time for a rate over 1."""
     with pm.Model():

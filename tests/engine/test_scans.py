@@ -234,6 +234,7 @@ def local_level(y):
     return model
 
 
+@pytest.mark.slow
 def test_a_filter_of_5000_steps_has_the_exact_posterior_and_the_nodes_of_a_short_one():
     rng, n = np.random.default_rng(2), 5000
     y = 0.5 + np.cumsum(rng.normal(0.1, 0.5, n)) + rng.normal(size=n)

@@ -45,6 +45,7 @@ def sticky_states(rng, width):
     return np.transpose(states).ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_sds_error_allows_for_a_tail_that_particles_seldom_enter(sign):
     rng, truth, scores = np.random.default_rng(0), stats.lognorm(0.5).std(), []

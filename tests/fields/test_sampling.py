@@ -98,6 +98,7 @@ def log_evidence_of(y, kept):
     return small_fields.quadrature(lambda **x: local_level_given(y, kept, **x), priors, 1.2)[1]
 
 
+@pytest.mark.slow
 def test_loo_and_lfo_agree_with_exact_refits():
     case, idata = fitted("local_level")
     y, times = case.model.rvs_to_values[case.model["y"]].data, np.arange(300)

@@ -24,6 +24,7 @@ def test_real_posteriors(name):
         np.testing.assert_allclose(pmis.summary(idata, variable)["sd"], known["sd"], rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", hard.SIMULATED)
 def test_hard_posteriors(name):
     case = hard.SIMULATED[name]()
@@ -43,6 +44,7 @@ def test_a_model_beyond_the_method_ends_flagged_with_advice():
         assert not pmis.diagnose(sample(1024, model=model)).reliable
 
 
+@pytest.mark.slow
 def test_rounding_errors_at_vast_parameters_make_no_mode():
     rng = np.random.default_rng(0)
     trials = rng.integers(10, 50, 12)

@@ -55,6 +55,7 @@ def test_counts_from_two_far_components():
     assert_close(found, share_of(stats.poisson.pmf(y, 0.2), stats.poisson.pmf(y, 3.0)))
 
 
+@pytest.mark.slow
 def test_effects_from_two_far_components():
     y = np.random.default_rng(0).normal(3, 8, 25)
     with pm.Model():
