@@ -103,9 +103,9 @@ def predict(
                 "For a Bambi model, change the columns of data in place of do or coords."
             )
         response, coords = response_for(model, data, _graph_of(then, probes))
-    new = {} if is_bambi(model) else _by_name(data, "data")
-    now, fixed = present.with_new(new, _by_name(coords, "coords")), _by_name(do, "do")
-    refuse_closed_over(list(inner.named_vars.values()), [*new, *fixed])
+    changed = {} if is_bambi(model) else _by_name(data, "data")
+    now, fixed = present.with_new(changed, _by_name(coords, "coords")), _by_name(do, "do")
+    refuse_closed_over(list(inner.named_vars.values()), [*changed, *fixed])
     for name in fixed.keys() - inner.named_vars.keys():
         raise _arguments.unknown_name(name, inner.named_vars, "do")
     wanted, free = _wanted(inner, response, var_names), [rv.name for rv in inner.free_RVs]

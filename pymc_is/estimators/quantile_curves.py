@@ -65,7 +65,7 @@ class Curve:
     def _misfit(self, shares: ArrayLike) -> np.ndarray:
         """Whether each smoother strays near these. Its bias may be hidden just there."""
         near = np.abs(_CHECKED[:, None] - special.ndtri(shares)).min(axis=1) < _NEARBY
-        return self._strays[:, near].any(axis=1)
+        return np.asarray(self._strays[:, near].any(axis=1))
 
     def at(self, q: float) -> Smoothed | None:
         """None if even the narrowest smoothers disagree, as at a kink or a gap."""

@@ -119,7 +119,7 @@ class Cholesky:
             definite &= np.isfinite(log_determinant)
         found = Factors(self.triangle, values, axes, stretch, log_determinant)
         if not definite.all():
-            found[~definite] = Factors.units(self.triangle, 1, stretch.shape[-1])
+            found[~definite] = Factors.units(self.triangle, 1, np.size(stretch, -1))
         return found, definite
 
     def _factor(self, values: np.ndarray) -> np.ndarray:
