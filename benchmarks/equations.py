@@ -113,7 +113,10 @@ def measure(sampler, name, seed):
     if sampler == "diffrax":
         stiff = name == "stiff_reaction"
         model = built_with(name, lambda slope, times: by_diffrax(slope, times, stiff))
-        return timed(pm.sample, model=model, chains=4, nuts_sampler="numpyro", random_seed=0)[0]
+        from pymc.sampling.jax import sample_numpyro_nuts
+
+        options = {"chains": 4, "chain_method": "vectorized", "progressbar": False}
+        return timed(sample_numpyro_nuts, model=model, random_seed=0, **options)[0]
     model = equations.MODELS[name]()
     if sampler == "pymc":
         function = model.compile_fn([model.logp(), model.dlogp()])
@@ -131,7 +134,7 @@ def measure(sampler, name, seed):
 def in_fresh_process(*task):
     with tempfile.TemporaryDirectory() as cache:
         flags = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        flags |= {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_ENABLE_X64": "1"}
+        flags |= {"JAX_ENABLE_X64": "1"}
         command = [sys.executable, "-m", "benchmarks.equations", json.dumps(task)]
         done = subprocess.run(command, env=os.environ | flags, capture_output=True, text=True)
     if done.returncode:
