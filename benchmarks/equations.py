@@ -16,7 +16,6 @@ from importlib.util import find_spec
 from unittest import mock
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
